@@ -1,0 +1,70 @@
+"""Network files, through the toolkits' own readers."""
+
+import logging
+import warnings
+import zipfile
+from pathlib import Path
+from typing import Any
+
+from dne_pypsa.errors import InputError, require_extra
+
+_PICKLED = {".p", ".pkl", ".pickle", ".h5", ".hdf5"}  # PyTables unpickles parts of an HDF5 file
+_FORMATS = "PyPSA netCDF (.nc) or CSV folder, pandapower .json or .xlsx, or MATPOWER .m"
+
+
+def read_network(path: str | Path) -> Any:
+    """A PyPSA network from netCDF or a CSV folder; a pandapower net from JSON, Excel or `.m`."""
+    path = Path(path)
+    suffix = path.suffix.lower()
+    if not path.exists():
+        raise InputError(f"There is no file or folder '{path}'.")
+    if path.is_dir() and not (path / "buses.csv").exists():
+        raise InputError(f"'{path}' has no buses.csv, so it is not a PyPSA CSV folder.")
+    if suffix in _PICKLED:
+        raise InputError(
+            f"'{path}' may hold pickled objects, which run code when they are opened. "
+            f"Save the network as {_FORMATS}."
+        )
+    if not path.is_dir() and suffix not in (".nc", ".json", ".xlsx", ".m"):
+        raise InputError(f"'{path}' is not of a known kind: {_FORMATS}.")
+    is_pypsa = path.is_dir() or suffix == ".nc"
+    if not is_pypsa:
+        require_extra("pandapower", "pandapower")
+    logger = logging.getLogger("pandapower")
+    level = logger.level
+    logger.setLevel(logging.ERROR)
+    try:
+        network = _read_pypsa(path) if is_pypsa else _read_pandapower(path, suffix)
+    except InputError:
+        raise
+    except Exception as error:
+        reason = (str(error).splitlines() or [type(error).__name__])[0][:200]
+        raise InputError(f"'{path}' cannot be read as a network: {reason}") from error
+    finally:
+        logger.setLevel(level)
+    if not len(network.c.buses.static if is_pypsa else getattr(network, "bus", ())):
+        raise InputError(f"'{path}' holds no network with buses.")
+    return network
+
+
+def _read_pypsa(path: Path) -> Any:
+    import pypsa
+
+    with pypsa.option_context("general.allow_network_requests", False):
+        return pypsa.Network(str(path))
+
+
+def _read_pandapower(path: Path, suffix: str) -> Any:
+    import pandapower
+
+    with warnings.catch_warnings(action="ignore", category=FutureWarning):
+        if suffix == ".json":
+            return pandapower.from_json_string(path.read_text(encoding="utf-8-sig"), convert=True)
+        if suffix == ".xlsx":
+            with zipfile.ZipFile(path) as workbook:
+                if b'name="bus"' not in workbook.read("xl/workbook.xml"):
+                    raise InputError(f"'{path}' has no sheet 'bus', so it is not a pandapower net.")
+            return pandapower.from_excel(str(path))
+        from pandapower.converter.matpower import from_mpc
+
+        return from_mpc(str(path))

@@ -1,0 +1,147 @@
+"""One door to both toolkits. A pandapower net is read by way of its PyPSA twin."""
+
+import copy
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from dne_pypsa.adapters.pypsa_grid import read_grid
+from dne_pypsa.adapters.pypsa_system import read_system
+from dne_pypsa.adapters.pypsa_tables import Reader, refuse_dimensions
+from dne_pypsa.adapters.pypsa_time import positions
+from dne_pypsa.errors import InputError, listing, warn
+from dne_pypsa.history.history import match_names
+from dne_pypsa.model.grid import ShiftFactors
+from dne_pypsa.model.system import System
+
+Profiles = Mapping[tuple[str, str], pd.DataFrame] | None
+
+
+def is_pandapower(network: Any) -> bool:
+    """Tells the toolkits apart without importing either, and refuses anything else."""
+    packages = {kind.__module__.split(".")[0] for kind in type(network).__mro__}
+    if "pandapower" in packages or ("pypsa" in packages and hasattr(network, "optimize")):
+        return "pandapower" in packages
+    raise InputError(
+        f"network must be a pypsa.Network or a pandapower net, not a {type(network).__name__}."
+    )
+
+
+def to_pypsa(
+    net: Any, profiles: Profiles = None, *, renewables: Sequence[str] = (), set_points: bool = True
+) -> Any:
+    """A pandapower net as a PyPSA network with the same DC flows, limits and costs.
+
+    `p_set` holds the net's operating point, so that `lpf` agrees with `rundcpp`. PyPSA's
+    `optimize` would hold every unit there; `set_points=False` frees the controllable ones.
+    `renewables` names the generators whose `p_mw` is a forecast.
+    """
+    if not is_pandapower(net):
+        raise InputError("to_pypsa takes a pandapower net; this is a PyPSA network already.")
+    from dne_pypsa.adapters.pandapower_network import convert
+
+    network, notes = convert(net, profiles, renewables, set_points)
+    for note in notes:
+        warn(note)
+    return network
+
+
+def read(
+    network: Any,
+    farms: Sequence[str],
+    snapshots: Iterable[Any] | slice,
+    corrective: Mapping[str, float],
+    profiles: Profiles,
+) -> System:
+    notes: list[str] = []
+    if is_pandapower(network):
+        from dne_pypsa.adapters.pandapower_network import convert
+
+        network, notes = convert(network, profiles, farms, set_points=False)
+    elif profiles:
+        raise InputError("profiles is for pandapower nets; a PyPSA network holds its own series.")
+    refuse_dimensions(network)
+    reader = Reader(network, positions(network.snapshots, snapshots))
+    for note in notes:
+        reader.assume(note)
+    names = pd.Index(match_names(farms, network.c.generators.static.index))
+    if names.has_duplicates:
+        raise InputError(f"Several columns stand for {listing(names[names.duplicated()])}.")
+    return read_system(reader, list(names), corrective)
+
+
+def shift_factors(network: Any) -> pd.DataFrame:
+    """Branches by buses: MW of flow per MW injected at a bus and taken out at its island's first.
+
+    The table is dense, so it takes 8 bytes for every branch and bus.
+    """
+    merged = {}
+    if is_pandapower(network):
+        from dne_pypsa.adapters.pandapower_network import convert_grid
+
+        network, merged = convert_grid(network)
+    refuse_dimensions(network)
+    reader = Reader(network, np.arange(1))
+    grid = read_grid(reader)
+    reader.faults.raise_any()
+    factors = pd.DataFrame(
+        ShiftFactors(grid).rows(np.arange(len(grid.branches))),
+        pd.Index(grid.branches, name="branch"),
+        pd.Index(grid.buses, name="bus"),
+    )
+    if not merged:
+        return factors
+    return factors[list(merged.values())].set_axis(pd.Index(list(merged), name="bus"), axis=1)
+
+
+def shell(network: Any) -> Any:
+    """A second handle on a PyPSA network's data, without its solver model."""
+    twin = object.__new__(type(network))
+    vars(twin).update(vars(network), _model=None)
+    return twin
+
+
+def duplicate(network: Any) -> Any:
+    """A deep copy. PyPSA's own refuses a network that still holds a solver."""
+    return copy.deepcopy(network) if is_pandapower(network) else shell(network).copy()
+
+
+def call_with_model(
+    function: Callable[[Any, Any], None], network: Any, snapshot: Any, model: Any
+) -> None:
+    """Call `extra_functionality(n, snapshots)` as PyPSA does, with our model as `n.model`."""
+    if is_pandapower(network):
+        twin = copy.copy(network)
+        twin["model"] = model
+    else:
+        twin = shell(network)
+        twin._model = model
+    function(twin, pd.Index([snapshot], name="snapshot"))
+
+
+def select_period(network: Any, period: Any) -> Any:
+    """One investment period of a PyPSA network, with the assets that exist in it."""
+    if is_pandapower(network) or period not in network.periods:
+        known = "none" if is_pandapower(network) else listing(network.periods) or "none"
+        raise InputError(f"The network has no investment period {period!r}; it has {known}.")
+    import pypsa
+
+    single = pypsa.Network(name=network.name)
+    single.set_snapshots(network.snapshot_weightings.loc[period].index)
+    single.snapshot_weightings = network.snapshot_weightings.loc[period]
+    for component in network.components:
+        if component.name == "SubNetwork" or component.static.empty:
+            continue
+        static = component.static.drop(single.c[component.name].static.index, errors="ignore")
+        if "build_year" in static:
+            static = static.assign(active=component.get_active_assets(period))
+        target = single.c[component.name]
+        target.static = static if target.static.empty else pd.concat([target.static, static])
+        for attribute, frame in component.dynamic.items():
+            if not frame.empty:
+                target.dynamic[attribute] = frame.loc[period].set_axis(single.snapshots)
+        for attribute, curves in getattr(component, "piecewise", {}).items():
+            target.piecewise[attribute] = curves.copy()
+    return single

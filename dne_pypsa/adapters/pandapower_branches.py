@@ -1,0 +1,172 @@
+"""pandapower's own electrical model, as PyPSA buses, lines and transformers."""
+
+import copy
+import logging
+import warnings
+from typing import Any
+
+import numpy as np
+import pandapower as pp
+import pandas as pd
+from pandapower.pypower import idx_brch, idx_bus
+
+from dne_pypsa.adapters.pandapower_tables import Elements, add_components
+from dne_pypsa.errors import InputError, listing
+from dne_pypsa.model.grid import Array
+
+_UNSUPPORTED = (
+    *("asymmetric_load", "asymmetric_sgen", "bus_dc", "line_dc", "load_dc", "source_dc"),
+    *("tcsc", "vsc", "vsc_bipolar", "vsc_stacked"),
+)
+_ENDS = {
+    "line": ("from_bus", "to_bus"),
+    "trafo": ("hv_bus", "lv_bus"),
+    "impedance": ("from_bus", "to_bus"),
+    "switch": ("bus", "element"),
+}
+_POSITIVE = {
+    "line": ("length_km", "parallel"),
+    "trafo": ("sn_mva", "parallel", "df", "vn_hv_kv", "vn_lv_kv"),
+    "impedance": ("sn_mva",),
+    "bus": ("vn_kv",),
+}
+_REACTANCE = {"line": "x_ohm_per_km", "trafo": "vk_percent", "impedance": "xft_pu"}
+_PLACEHOLDER_MW = 9899.0  # MATPOWER's cases write "no limit" as 9,900 MVA
+
+
+def check_tables(elements: Elements) -> None:
+    """What would otherwise fail deep inside pandapower, or be ignored."""
+    net = elements.net
+    for table in _UNSUPPORTED:
+        if table in net and (live := net[table].index[net[table]["in_service"].astype(bool)]).size:
+            elements.faults.add(
+                f"{table} {listing(live)} is not supported. Take it out of service."
+            )
+    for table in elements.names:
+        for column in (each for each in net[table] if each == "bus" or each.endswith("_bus")):
+            buses = net[table][column]
+            unknown = ~buses.isin(net.bus.index).to_numpy()
+            elements.refuse(table, unknown, column, buses.to_numpy(), "must be an index of net.bus")
+    for table, columns in _POSITIVE.items():
+        for column in columns:
+            values = elements.column(table, column)
+            broken = ~(values > 0) & elements.in_service(table)
+            elements.refuse(table, broken, column, values, "must be positive")
+    for table, column in _REACTANCE.items():
+        values = elements.column(table, column)
+        broken = ((values == 0) | ~np.isfinite(values)) & elements.in_service(table)
+        elements.refuse(table, broken, column, values, "must be finite and not zero")
+    if len(net.get("controller", ())):
+        elements.notes.append("Controllers are not run; taps and set points stay as they are.")
+
+
+def solved_copy(elements: Elements) -> Any:
+    """A scratch net after `rundcpp`, which builds the model that its own power flow uses."""
+    net = copy.deepcopy(elements.net)
+    for table in "line", "trafo", "trafo3w":
+        net[table]["max_loading_percent"] = elements.column(table, "max_loading_percent", 100.0)
+    slack = elements.flag("gen", "slack", False) & elements.in_service("gen")
+    if not (slack.any() or elements.in_service("ext_grid").any()):
+        pp.create_ext_grid(net, net.bus.index[elements.in_service("bus")][0])
+    logger = logging.getLogger("pandapower")
+    level = logger.level
+    logger.setLevel(logging.ERROR)
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            pp.rundcpp(net)
+    except Exception as error:
+        raise InputError(f"pandapower cannot run a DC power flow on this net: {error}") from error
+    finally:
+        logger.setLevel(level)
+    return net
+
+
+def add_buses(network: Any, elements: Elements, solved: Any) -> pd.Series:
+    """Gives each pandapower bus's PyPSA bus. Buses joined by closed switches become one."""
+    buses, names = solved.bus, elements.names["bus"]
+    nodes = solved._pd2ppc_lookups["bus"][buses.index]
+    merged = names.groupby(nodes).transform("first")
+    first = (merged == names).to_numpy()
+    add_components(network, "Bus", names[first], v_nom=buses["vn_kv"].to_numpy(float)[first])
+    stars = elements.names["trafo3w"] + ":star"
+    add_components(network, "Bus", stars, v_nom=solved.trafo3w["vn_hv_kv"].to_numpy(float))
+    # pandapower has already added up shunts and the wards' constant-impedance parts.
+    drawn = np.nan_to_num(solved._ppc["bus"][nodes, idx_bus.GS].real)
+    shunted = first & (drawn != 0)
+    conductance = (drawn / buses["vn_kv"].to_numpy(float) ** 2)[shunted]
+    at = names[shunted].to_numpy()
+    add_components(network, "ShuntImpedance", at, bus=at, g=conductance)
+    return merged
+
+
+def add_branches(network: Any, elements: Elements, solved: Any, merged: pd.Series) -> None:
+    lookups, model = solved._pd2ppc_lookups, solved._ppc["branch"].real
+    for table, (first, last) in lookups["branch"].items():
+        if table == "xward":  # its inner branch ends in a voltage source and carries no power
+            continue
+        rows, frame, names = model[first:last], solved[table], elements.names[table]
+        rating = rows[:, idx_brch.RATE_A]
+        if table == "switch":
+            frame, names = (
+                frame[solved._impedance_bb_switches],
+                names[solved._impedance_bb_switches],
+            )
+            voltage = solved.bus["vn_kv"][frame["bus"]].to_numpy()
+            rating = frame["in_ka"].to_numpy(float) * voltage * np.sqrt(3)
+        if table == "trafo3w":
+            star = (names + ":star").to_numpy()
+            outer = np.concatenate([frame[f"{side}_bus"] for side in ("hv", "mv", "lv")])
+            labels = np.concatenate([names + f":{side}" for side in ("hv", "mv", "lv")])
+            high = np.arange(len(rows)) < len(frame)
+            attached = _attached(
+                solved, outer, np.where(high, rows[:, idx_brch.F_BUS], rows[:, idx_brch.T_BUS])
+            )
+            pair = merged[outer].to_numpy(), np.tile(star, 3)
+            ends = np.where(high, *pair), np.where(high, *pair[::-1])
+        else:
+            start, end = (frame[column].to_numpy() for column in _ENDS[table])
+            attached = _attached(solved, start, rows[:, idx_brch.F_BUS]) & _attached(
+                solved, end, rows[:, idx_brch.T_BUS]
+            )
+            labels, ends = names.to_numpy(), (merged[start].to_numpy(), merged[end].to_numpy())
+        active = attached & (rows[:, idx_brch.BR_STATUS] > 0)
+        _report_ratings(elements, table, labels, rating, active)
+        unrated = ~(rating > 0) | np.isinf(rating)
+        if table.startswith("trafo"):
+            base = np.where(unrated, solved.sn_mva, rating)
+            kind, scale = "Transformer", base / solved.sn_mva
+            more = {
+                "s_nom": base,
+                "s_max_pu": np.where(unrated, np.inf, 1.0),
+                "tap_ratio": np.where(rows[:, idx_brch.TAP] == 0, 1.0, rows[:, idx_brch.TAP]),
+                "phase_shift": rows[:, idx_brch.SHIFT],
+                "model": "pi",
+            }
+        else:
+            voltage = network.c.buses.static["v_nom"][ends[0]].to_numpy()
+            kind, scale = "Line", voltage**2 / solved.sn_mva
+            more = {"s_nom": np.where(unrated, np.inf, rating)}
+        impedance = {"x": rows[:, idx_brch.BR_X] * scale, "r": rows[:, idx_brch.BR_R] * scale}
+        add_components(
+            network, kind, labels, bus0=ends[0], bus1=ends[1], active=active, **impedance, **more
+        )
+
+
+def _attached(solved: Any, buses: Array, nodes: Array) -> Array:
+    """An open switch moves a branch's end from its bus to a node of its own."""
+    live = solved.bus["in_service"][buses].to_numpy(bool)
+    return live & (solved._pd2ppc_lookups["bus"][buses] == nodes)
+
+
+def _report_ratings(
+    elements: Elements, table: str, names: Array, rating: Array, active: Array
+) -> None:
+    for chosen, message in (
+        (~(rating > 0), "the rating is missing or 0, so it is taken as unlimited"),
+        (rating >= _PLACEHOLDER_MW, "the rating looks like a placeholder (9,900 MVA or more)"),
+    ):
+        if (chosen & active).any():
+            elements.notes.append(f"{table} {listing(names[chosen & active], 4)}: {message}.")
+    if table in ("line", "trafo", "trafo3w"):
+        unset = np.isnan(elements.column(table, "max_loading_percent"))
+        elements.note(table, unset, "max_loading_percent is missing, so the full rating applies")

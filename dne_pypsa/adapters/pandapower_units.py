@@ -1,0 +1,254 @@
+"""pandapower's generators, loads, storage and DC lines, with their limits and costs."""
+
+import json
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from dne_pypsa.adapters.pandapower_tables import Elements, add_components
+from dne_pypsa.model.grid import Array
+
+_COST_TERMS = {
+    "stand_by_cost": "cp0_eur",
+    "marginal_cost": "cp1_eur_per_mw",
+    "marginal_cost_quadratic": "cp2_eur_per_mw2",
+}
+
+
+@dataclass(frozen=True)
+class UnitConverter:
+    network: Any
+    elements: Elements
+    merged: pd.Series  # each pandapower bus's PyPSA bus
+    hours: Array
+    set_points: bool
+
+    def _add(
+        self,
+        kind: str,
+        table: str,
+        chosen: Array | None = None,
+        names: Any = None,
+        **attributes: Any,
+    ) -> None:
+        elements = self.elements
+        chosen = np.ones(len(elements.net[table]), bool) if chosen is None else chosen
+        attributes["active"] = elements.in_service(table)
+        if kind != "Link" and "bus" not in attributes:
+            attributes["bus"] = self._buses(table, "bus")
+        names = elements.names[table] if names is None else names
+        picked = {
+            name: each[..., chosen] if np.ndim(each) else each for name, each in attributes.items()
+        }
+        add_components(self.network, kind, names[chosen], **picked)
+
+    def _buses(self, table: str, column: str) -> Array:
+        return self.merged[self.elements.net[table][column]].to_numpy()
+
+    def add_loads(self) -> None:
+        elements = self.elements
+        self._add(
+            "Load",
+            "load",
+            ~elements.flag("load", "controllable", False),
+            p_set=elements.power("load"),
+        )
+        for table in "ward", "xward":
+            self._add("Load", table, p_set=elements.power(table, "ps_mw"))
+        share = elements.column("motor", "loading_percent", 100) / elements.column(
+            "motor", "efficiency_percent", 100
+        )
+        self._add("Load", "motor", p_set=elements.power("motor", "pn_mech_mw") * share)
+
+    def add_generators(self, solved: Any, farms: Sequence[str]) -> None:
+        elements = self.elements
+        # Stands in for an external grid's missing limits: more than it could ever be asked for.
+        plenty = 1000 + 2 * sum(
+            np.fmax(
+                abs(elements.power(table)).max(0, initial=0),
+                np.nan_to_num(abs(elements.column(table, "max_p_mw")), posinf=0),
+            ).sum()
+            for table in ("load", "gen", "sgen", "storage", "dcline")
+        )
+        for table in "ext_grid", "gen", "sgen", "load":
+            self._add_generators(
+                table, solved, elements.names[table].isin(farms).to_numpy(), plenty
+            )
+
+    def _add_generators(self, table: str, solved: Any, farm: Array, plenty: float) -> None:
+        elements = self.elements
+        slack = elements.flag(table, "slack", table == "ext_grid")
+        low, high = elements.series(table, "min_p_mw"), elements.series(table, "max_p_mw")
+        power = np.zeros(low.shape) if table == "ext_grid" else elements.power(table)
+        free = slack | elements.flag(table, "controllable", table == "gen")
+        chosen, farm = (free.copy(), farm & False) if table == "load" else (None, farm)
+        capacity = np.where(np.isfinite(high).all(0), high.max(0), elements.column(table, "sn_mva"))
+        elements.refuse(table, farm & slack, "slack", slack, "must be False for a renewable unit")
+        elements.refuse(
+            table,
+            farm & ~(capacity > 0),
+            "max_p_mw",
+            capacity,
+            "must be the renewable unit's capacity",
+        )
+        outside = farm & ((power > capacity + 1e-9) | (power < 0)).any(0)
+        extreme = np.where(power.min(0) < 0, power.min(0), power.max(0))
+        elements.refuse(
+            table, outside, "p_mw", extreme, "must be between 0 and max_p_mw: it is the forecast"
+        )
+        unbounded = ~np.isfinite(high).all(0)
+        elements.note(
+            table,
+            slack & (unbounded | ~np.isfinite(low).all(0)),
+            "min_p_mw or max_p_mw is missing, so it is unlimited that way",
+        )
+        elements.note(
+            table, free & unbounded & ~slack & ~farm, "max_p_mw is missing, so it stays at p_mw"
+        )
+        free = free & (slack | ~unbounded) & ~farm
+        low = np.where(np.isfinite(low), low, np.where(slack, -plenty, np.minimum(high, 0)))
+        high = np.where(np.isfinite(high), high, plenty)
+        crossed = free & (low > high).any(0) & elements.in_service(table)
+        elements.refuse(table, crossed, "min_p_mw", low.max(0), "must not exceed max_p_mw")
+        low, high = np.where(free, low, power * ~farm), np.where(free, high, power)
+        nominal = np.fmax(np.maximum(abs(low), abs(high)).max(0), np.where(free, 0, capacity))
+        scale = np.where(nominal > 0, nominal, 1.0)
+        ramp = elements.column(table, "ramp_mw_per_hour") * self.hours[:, None] / scale
+        balancing = (
+            solved[f"res_{table}"]["p_mw"].reindex(elements.net[table].index).fillna(0).to_numpy()
+        )
+        power = np.where(slack, balancing, power)
+        taken = pd.concat([elements.names[each] for each in ("gen", "sgen", "ext_grid")])
+        names = elements.names[table]
+        self._add(
+            "Generator",
+            table,
+            chosen,
+            names.mask(names.isin(taken), "load:" + names.index.astype(str).to_series(names.index))
+            if table == "load"
+            else names,
+            control=np.where(slack, "Slack", "PQ"),
+            sign=-1.0 if table == "load" else 1.0,
+            p_nom=nominal,
+            p_min_pu=low / scale,
+            p_max_pu=high / scale,
+            p_set=np.where(self.set_points | ~(free | farm), power, np.nan),
+            controllable=free | farm,
+            ramp_limit_up=ramp,
+            ramp_limit_down=ramp,
+            corrective_mw=elements.column(table, "corrective_mw"),
+            **self._costs(table, free),
+        )
+
+    def _costs(self, table: str, needed: Array) -> dict[str, Array]:
+        elements = self.elements
+        index = elements.net[table].index
+        polynomials, curves = (
+            each[each["et"] == table] for each in (elements.net.poly_cost, elements.net.pwl_cost)
+        )
+        curves = curves[curves["power_type"] == "p"]
+        for name, rows in ("poly_cost", polynomials), ("pwl_cost", curves):
+            twice = index.isin(rows["element"][rows["element"].duplicated()])
+            elements.refuse(table, twice, name, np.array("given twice"), "must have one row")
+        priced = index.isin(polynomials["element"]) | index.isin(curves["element"])
+        elements.note(table, needed & ~priced, "the cost is missing, so it is taken as 0")
+        by_element = polynomials.drop_duplicates("element").set_index("element")
+        costs = {
+            attribute: by_element[column].reindex(index, fill_value=0.0).to_numpy(float)
+            for attribute, column in _COST_TERMS.items()
+        }
+        for attribute, column in _COST_TERMS.items():
+            values = costs[attribute]
+            elements.refuse(table, ~np.isfinite(values), column, values, "must be a finite number")
+        texts = pd.Series("", index, dtype=object)
+        for element, points in zip(curves["element"], curves["points"], strict=True):
+            start, end, slope = np.array(points, dtype=float).reshape(-1, 3).T
+            joined = len(start) and np.allclose(start[1:], end[:-1])
+            elements.refuse(
+                table,
+                (index == element) & (not joined),
+                "pwl_cost",
+                np.array(str(points)),
+                "must be pieces that join",
+            )
+            if joined and element in index:
+                cost = np.r_[start[0] * slope[0], (end - start) * slope].cumsum()
+                texts[element] = json.dumps(np.c_[np.r_[start[0], end], cost].tolist())
+        return {**costs, "cost_curve": texts.to_numpy()}
+
+    def add_storage(self) -> None:
+        """pandapower counts charging as positive; PyPSA counts discharging."""
+        elements, net = self.elements, self.elements.net
+        if net.storage.empty:
+            return
+        power, rated = elements.power("storage"), elements.column("storage", "sn_mva")
+        rated = np.fmax(rated, abs(power).max(0))
+        low, high = (elements.column("storage", f"{end}_p_mw") for end in ("min", "max"))
+        low, high = (
+            np.where(np.isfinite(low), low, -rated),
+            np.where(np.isfinite(high), high, rated),
+        )
+        nominal = np.maximum(np.maximum(abs(low), abs(high)), 1e-9)
+        empty, full = (
+            elements.column("storage", "min_e_mwh", 0),
+            elements.column("storage", "max_e_mwh", 0),
+        )
+        efficiency = elements.column("storage", "efficiency_percent", 100)
+        efficiency = np.where(efficiency > 1, efficiency / 100, efficiency)  # SimBench has shares
+        reach = elements.column("storage", "corrective_mw")
+        waiting = elements.flag("storage", "controllable", False) & np.isnan(reach)
+        elements.note(
+            "storage", waiting, "it is controllable, but moves only if named in corrective"
+        )
+        priced = pd.concat(
+            [each["element"][each["et"] == "storage"] for each in (net.poly_cost, net.pwl_cost)]
+        )
+        elements.note("storage", net.storage.index.isin(priced), "costs of storage are not applied")
+        self._add(
+            "StorageUnit",
+            "storage",
+            p_nom=nominal,
+            p_min_pu=-high / nominal,
+            p_max_pu=-low / nominal,
+            p_set=-power,
+            max_hours=(full - empty) / nominal,
+            efficiency_store=efficiency,
+            efficiency_dispatch=efficiency,
+            corrective_mw=reach,
+        )
+        # Set afterwards, since `add` would turn an unknown charge into an empty one.
+        charge = elements.column("storage", "soc_percent") / 100 * full - empty
+        self.network.c.storage_units.static["state_of_charge_initial"] = charge
+
+    def add_dc_lines(self) -> None:
+        """Losses fall on the receiving end, so a DC line keeps the direction of its `p_mw`."""
+        elements = self.elements
+        power, fixed_loss = elements.power("dcline"), elements.column("dcline", "loss_mw", 0)
+        kept = 1 - elements.column("dcline", "loss_percent", 0) / 100
+        nominal = np.fmax(
+            np.nan_to_num(elements.column("dcline", "max_p_mw"), posinf=0),
+            abs(power).max(0, initial=1e-9),
+        )
+        backwards, least = power < 0, elements.column("dcline", "min_p_mw") / nominal
+        two_way = (kept == 1) & (fixed_loss == 0) & np.isfinite(least)
+        start, end = self._buses("dcline", "from_bus"), self._buses("dcline", "to_bus")
+        costs = self._costs("dcline", np.zeros(len(nominal), bool))
+        self._add(
+            "Link",
+            "dcline",
+            bus0=start,
+            bus1=end,
+            p_nom=nominal,
+            efficiency=np.where(backwards, 1 / kept, kept),
+            p_set=np.where(backwards, power * kept, power),
+            p_min_pu=np.where(two_way, least, -kept * backwards),
+            p_max_pu=1.0 * (two_way | ~backwards),
+            corrective_mw=elements.column("dcline", "corrective_mw"),
+            **costs,
+        )
+        for side, buses, receiving in ("from", start, power <= 0), ("to", end, power > 0):
+            loss, names = fixed_loss * receiving, elements.names["dcline"] + f":loss-{side}"
+            self._add("Load", "dcline", loss.any(0), names, bus=buses, p_set=loss)

@@ -1,0 +1,74 @@
+"""Operating costs of PyPSA components."""
+
+import json
+
+import numpy as np
+
+from dne_pypsa.adapters.pypsa_tables import Table
+from dne_pypsa.model.grid import Array
+from dne_pypsa.model.period import Costs
+
+Curve = tuple[Array, Array]  # MW, and cost per hour there
+
+
+def _curves(table: Table) -> dict[int, Curve]:
+    """Piecewise-linear costs, from PyPSA's own breakpoints or from the column `cost_curve`."""
+    curves = {}
+    native = getattr(table.component, "piecewise", {}).get("marginal_cost")
+    if native is not None and not native.empty:
+        nominal = table.column("e_nom" if table.kind == "Store" else "p_nom")
+        for at in np.flatnonzero(table.names.isin(native.columns.get_level_values(0))):
+            points = native[table.names[at]].dropna()
+            output = points.drop(columns="marginal_cost").iloc[:, 0].to_numpy() * nominal[at]
+            steps = np.diff(output) * points["marginal_cost"].to_numpy()[1:]
+            curves[int(at)] = output, np.r_[0.0, steps.cumsum()]
+    for at, text in enumerate(table.static.get("cost_curve", [])):
+        if isinstance(text, str) and text:
+            try:
+                output, cost = np.array(json.loads(text), dtype=float).T
+                curves[at] = np.atleast_1d(output), np.atleast_1d(cost)
+            except (ValueError, TypeError):
+                curves[at] = np.empty(0), np.empty(0)
+    return curves
+
+
+def read_costs(table: Table, running: Array | float = 1.0) -> Costs:
+    """Terms by snapshot. The stand-by cost is due in each snapshot that a unit is `running`."""
+    linear, quadratic = table.finite("marginal_cost"), table.finite("marginal_cost_quadratic")
+    table.refuse(quadratic < 0, "marginal_cost_quadratic", quadratic, "must not be negative")
+    stand_by = table.finite("stand_by_cost") if "stand_by_cost" in table.static else 0 * linear
+    curves = _curves(table)
+    count = max([len(output) - 2 for output, _ in curves.values()] + [0])
+    kinks, rises = np.zeros((2, len(table), count))
+    offset, slope = np.zeros((2, len(table)))
+    for at, (output, cost) in curves.items():
+        problem = f"{table.kind} '{table.names[at]}': the piecewise cost"
+        if len(output) < 2 or not (np.diff(output) > 0).all() or not np.isfinite(cost).all():
+            table.reader.faults.add(f"{problem} needs two or more [MW, cost] points, MW rising.")
+            continue
+        slopes = np.diff(cost) / np.diff(output)
+        if (np.diff(slopes) < -1e-9 * abs(slopes).max()).any():
+            shown = ", ".join(f"{each:g}" for each in slopes)
+            table.reader.faults.add(f"{problem} is not convex: its slopes are {shown}.")
+        offset[at], slope[at] = cost[0] - slopes[0] * output[0], slopes[0]
+        kinks[at], rises[at, : len(slopes) - 1] = output[-1], np.diff(slopes).clip(0)
+        kinks[at, : len(slopes) - 1] = output[1:-1]
+    return Costs((stand_by + offset) * running, linear + slope, quadratic, kinks, rises)
+
+
+def join_costs(parts: list[Costs]) -> Costs:
+    count = max(part.kinks.shape[1] for part in parts)
+
+    def padded(values: Array, mode: str) -> Array:
+        if not values.size:
+            return np.zeros((len(values), count))
+        widths = (0, 0), (0, count - values.shape[1])
+        return np.pad(values, widths, "edge") if mode == "edge" else np.pad(values, widths)
+
+    return Costs(
+        constant=np.hstack([part.constant for part in parts]),
+        linear=np.hstack([part.linear for part in parts]),
+        quadratic=np.hstack([part.quadratic for part in parts]),
+        kinks=np.vstack([padded(part.kinks, "edge") for part in parts]),
+        rises=np.vstack([padded(part.rises, "zero") for part in parts]),
+    )

@@ -1,0 +1,100 @@
+"""PyPSA's lines and transformers as a `Grid`, without changing the network."""
+
+import numpy as np
+import pandas as pd
+
+from dne_pypsa.adapters.pypsa_tables import Reader, Table, labels
+from dne_pypsa.errors import listing
+from dne_pypsa.model.grid import Array, Grid
+
+
+def read_grid(reader: Reader) -> Grid:
+    lines, transformers = reader.table("Line"), reader.table("Transformer")
+    impedance = np.r_[_line_impedance(lines), _transformer_impedance(transformers)]
+    return Grid(
+        buses=tuple(reader.buses),
+        branches=labels([lines, transformers]),
+        start=np.r_[lines.bus("bus0"), transformers.bus("bus0")],
+        end=np.r_[lines.bus("bus1"), transformers.bus("bus1")],
+        susceptance=1 / np.where(impedance == 0, np.nan, impedance),
+    )
+
+
+def _types(table: Table) -> tuple[Array, pd.DataFrame]:
+    """Which branches have a standard type, and a line of its data for every branch."""
+    known, types = table.reader.network.c[f"{table.kind}Type"].static, table.static["type"]
+    typed = (types.fillna("") != "").to_numpy()
+    unknown = typed & ~types.isin(known.index).to_numpy()
+    table.refuse(unknown, "type", types.to_numpy(), "the network has no such type")
+    return typed & ~unknown, known.reindex(types if typed.any() else [])
+
+
+def _check_impedance(table: Table, values: Array, attribute: str, where: Array) -> None:
+    broken = where & ((values == 0) | ~np.isfinite(values))
+    table.refuse(broken, attribute, values, "must be finite and not zero for a DC power flow")
+
+
+def _line_impedance(lines: Table) -> Array:
+    buses = lines.reader.network.c.buses.static
+    start = lines.bus("bus0")
+    voltage = buses["v_nom"].to_numpy(float)[start]
+    lines.refuse(~(voltage > 0), "the v_nom of bus0", voltage, "must be positive")
+    direct = (buses["carrier"] == "DC").to_numpy()[start]
+    typed, types = _types(lines)
+    ohms = {}
+    for attribute, used in ("x", ~direct), ("r", direct):
+        ohms[attribute] = lines.column(attribute)
+        if typed.any():
+            length = lines.column("length") / lines.static["num_parallel"].replace(0, np.nan)
+            derived = types[f"{attribute}_per_length"].to_numpy(float) * length.to_numpy()
+            ohms[attribute] = np.where(typed, derived, ohms[attribute])
+            name = f"{attribute} (from type, length and num_parallel)"
+            _check_impedance(lines, derived, name, used & typed)
+        _check_impedance(lines, ohms[attribute], attribute, used & ~typed)
+    return np.where(direct, ohms["r"], ohms["x"]) / np.where(voltage > 0, voltage, np.nan) ** 2
+
+
+def _transformer_impedance(transformers: Table) -> Array:
+    reactance, base, tap = (transformers.column(name) for name in ("x", "s_nom", "tap_ratio"))
+    typed, types = _types(transformers)
+    if typed.any():
+        data = {name: types[name].to_numpy(float) for name in types.select_dtypes("number")}
+        derived = np.sqrt(data["vsc"] ** 2 - data["vscr"] ** 2) / 100
+        reactance = np.where(typed, derived / transformers.column("num_parallel"), reactance)
+        base = np.where(typed, data["s_nom"], base)
+        steps = transformers.column("tap_position") - data["tap_neutral"]
+        tap = np.where(typed, 1 + steps * data["tap_step"] / 100, tap)
+    for attribute, values in ("x", reactance), ("s_nom", base), ("tap_ratio", tap):
+        _check_impedance(transformers, values, attribute, np.ones(len(typed), bool))
+    return reactance * tap / np.where(base == 0, np.nan, base)
+
+
+def read_ratings(reader: Reader) -> tuple[Array, Array]:
+    """Snapshots by branches: the ratings in MW and the phase shifts in radians."""
+    lines, transformers = reader.table("Line"), reader.table("Transformer")
+    typed, types = _types(transformers)
+    shift = transformers.finite("phase_shift")
+    steered = transformers.column("phase_shift_min") < transformers.column("phase_shift_max")
+    if steered.any():
+        shift = np.where(steered, transformers.solved("phase_shift_opt"), shift)
+        cause = "must be solved, since phase_shift_min and phase_shift_max leave it open"
+        transformers.refuse(steered & np.isnan(shift), "phase_shift_opt", shift, cause)
+    ratings = []
+    for table in lines, transformers:
+        nominal = table.capacity("s_nom", unlimited=True)
+        fixed = ~table.flag("s_nom_extendable")
+        if table is transformers and typed.any():
+            nominal = np.where(typed & fixed, types["s_nom"].to_numpy(float), nominal)
+            shift = np.where(typed, types["phase_shift"].to_numpy(float), shift)
+        if table is lines:
+            table.refuse(
+                fixed & (nominal == 0), "s_nom", nominal, "must be a rating, or inf for none"
+            )
+        share = table.series("s_max_pu")
+        table.refuse(~(share >= 0), "s_max_pu", share, "must not be negative or missing")
+        ratings.append(np.where(np.isinf(nominal), np.inf, np.nan_to_num(nominal) * share.clip(0)))
+        if (capped := np.isfinite(table.column("v_ang_max"))).any():
+            reader.assume(
+                f"Angle limits (v_ang_max) are not enforced: {listing(table.names[capped])}."
+            )
+    return np.hstack(ratings), np.hstack([np.zeros(ratings[0].shape), np.radians(shift)])

@@ -1,0 +1,240 @@
+"""A PyPSA network as a `System`."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from dne_pypsa.adapters.pypsa_costs import join_costs, read_costs
+from dne_pypsa.adapters.pypsa_grid import read_grid, read_ratings
+from dne_pypsa.adapters.pypsa_tables import Reader, Table, labels
+from dne_pypsa.adapters.pypsa_time import read_hours
+from dne_pypsa.adapters.pypsa_units import Units, ports, read_machines, read_storage, running
+from dne_pypsa.errors import listing, suggestion
+from dne_pypsa.model.grid import Array
+from dne_pypsa.model.system import State, Storage, System
+
+STEERABLE = ("Generator", "Link", "StorageUnit", "Store")
+
+
+def read_system(
+    reader: Reader, farm_names: Sequence[str], corrective: Mapping[str, float]
+) -> System:
+    """Raises one `InputError` with every fault, those already in `reader` included."""
+    hours, source = read_hours(reader.network)
+    hours = hours[reader.steps]
+    reader.assumptions.append(source)
+    _report_unmodelled(reader)
+    grid = read_grid(reader)
+    rating, phase_shift = read_ratings(reader)
+    tables = [reader.table(kind) for kind in STEERABLE]
+    names = dict(zip(STEERABLE, _split(labels(tables), tables), strict=True))
+    farms = _find_farms(tables[0], farm_names)
+    forecast, capacity = _read_forecast(farms)
+    _check_corrective(reader, corrective, names, farm_names)
+
+    demand = np.zeros((len(hours), len(reader.buses)))
+    steered, units = [], []
+    for table in tables:
+        chosen = ~table.names.isin(farms.names)
+        if table.kind != "Generator":
+            named = np.array([corrective.get(name, np.nan) for name in names[table.kind]], float)
+            chosen = np.where(np.isnan(named), table.column("corrective_mw"), named) > 0
+            _subtract_schedule(demand, table.only(~chosen))
+        if chosen.any() or table.kind == "Generator":
+            steered.append(table.only(chosen))
+            units += [name for name, used in zip(names[table.kind], chosen, strict=True) if used]
+    _add_loads(demand, reader)
+    parts, storage, charge = _read_units(steered, hours)
+    _report_firm_renewables(steered[0])
+
+    buses, columns, weights, first = [], [], [], 0
+    for table in [*steered, farms]:
+        for bus, weight in ports(table):
+            buses.append(bus)
+            columns.append(first + np.arange(len(table)))
+            weights.append(weight)
+        first += len(table)
+
+    def joined(field: str) -> Array:
+        return np.hstack([getattr(part, field) for part in parts])
+
+    costs = join_costs([*(part.costs for part in parts), read_costs(farms)])
+    reach = _corrective(reader, parts, units, corrective, hours)
+    reader.faults.raise_any()
+    return System(
+        snapshots=reader.snapshots,
+        hours=hours,
+        grid=grid,
+        units=tuple(units),
+        farms=tuple(farms.names),
+        ports=(np.concatenate(buses), np.concatenate(columns)),
+        port_weights=np.hstack(weights),
+        demand=demand,
+        rating=rating,
+        phase_shift=phase_shift,
+        minimum=joined("minimum"),
+        maximum=joined("maximum"),
+        corrective=reach,
+        ramp_up=joined("ramp_up"),
+        ramp_down=joined("ramp_down"),
+        forecast=forecast,
+        capacity=capacity,
+        costs=costs,
+        storage=storage,
+        previous=State(joined("previous"), charge),
+        assumptions=tuple(reader.assumptions),
+        outages=np.empty(0, int),
+    )
+
+
+def _split(names: tuple[str, ...], tables: list[Table]) -> list[tuple[str, ...]]:
+    ends = np.cumsum([len(table) for table in tables])
+    return [names[end - len(table) : end] for table, end in zip(tables, ends, strict=True)]
+
+
+def _report_unmodelled(reader: Reader) -> None:
+    for name in reader.table("Process").names:
+        reader.faults.add(f"Process '{name}': processes are not supported. Model it as a Link.")
+    generators = reader.table("Generator")
+    summed = np.isfinite(generators.column("e_sum_min")) | np.isfinite(
+        generators.column("e_sum_max")
+    )
+    spanning = [*reader.network.c.global_constraints.static.index, *generators.names[summed]]
+    if spanning:
+        reader.assume(f"Constraints over the whole horizon are not applied: {listing(spanning)}.")
+
+
+def _report_firm_renewables(generators: Table) -> None:
+    if (varying := generators.varying("p_max_pu") & ~generators.varying("p_min_pu")).any():
+        generators.reader.assumptions.append(
+            f"Availability that varies but has no history is taken as certain: "
+            f"{listing(generators.names[varying])}."
+        )
+
+
+def _find_farms(generators: Table, names: Sequence[str]) -> Table:
+    everyone = generators.component.static.index
+    for name in names:
+        if name not in everyone:
+            hint = suggestion(name, everyone)
+            generators.reader.faults.add(f"Renewable unit '{name}' is not a generator.{hint}")
+        elif name not in generators.names:
+            generators.reader.faults.add(
+                f"Generator '{name}' is not active (out of service), so it can have no limits. "
+                "Activate it or take its column out."
+            )
+    return generators.only([name for name in names if name in generators.names])
+
+
+def _read_forecast(farms: Table) -> tuple[Array, Array]:
+    capacity, share = farms.capacity("p_nom"), farms.finite("p_max_pu")
+    outside = (share < -1e-9) | (share > 1 + 1e-9)
+    farms.refuse(outside, "p_max_pu", share, "must be between 0 and 1: it is the forecast")
+    sign = farms.column("sign")
+    farms.refuse(sign != 1, "sign", sign, "must be 1 for a renewable unit")
+    status = running(farms)
+    farms.refuse(~status, "status", status * 1.0, "must be 1 for a renewable unit")
+    held = (~np.isnan(farms.series("p_set")) & ~farms.flag("controllable")).any(0)
+    held |= (farms.series("p_min_pu") != 0).any(0)
+    held |= np.isfinite(farms.series("ramp_limit_up")).any(0)
+    held |= np.isfinite(farms.series("ramp_limit_down")).any(0)
+    if held.any():
+        farms.reader.assume(
+            "A renewable unit follows the weather and can be curtailed to zero, so p_set, "
+            f"p_min_pu and ramp limits are not applied to {listing(farms.names[held])}."
+        )
+    return share.clip(0, 1) * capacity, capacity
+
+
+def _check_corrective(
+    reader: Reader,
+    corrective: Mapping[str, float],
+    names: dict[str, tuple[str, ...]],
+    farms: Sequence[str],
+) -> None:
+    known = {name for kind in names.values() for name in kind}
+    for name in corrective:
+        if name in farms:
+            reader.faults.add(f"corrective: '{name}' is a renewable unit.")
+        elif name not in known:
+            hint = suggestion(name, known)
+            reader.faults.add(
+                f"corrective: '{name}' is no active generator, link or storage.{hint}"
+            )
+
+
+def _inject(demand: Array, buses: Array, power: Array) -> None:
+    np.subtract.at(demand.T, buses, power.T)
+
+
+def _subtract_schedule(demand: Array, table: Table) -> None:
+    """Links and storage that are not corrective keep to their set or solved power."""
+    if not len(table):
+        return
+    power = table.series("p_set")
+    if table.kind == "StorageUnit":
+        parts = np.array([table.series("p_dispatch_set"), -table.series("p_store_set")])
+        power = np.where(np.isnan(power) & ~np.isnan(parts).any(0), parts.sum(0), power)
+        lone = np.isnan(power) & ~np.isnan(parts).all(0) & (not table.reader.solved)
+        power = np.where(lone, np.nansum(parts, 0), power)
+    power = np.where(np.isnan(power), table.solved("p0" if table.kind == "Link" else "p"), power)
+    if (idle := np.isnan(power).any(0)).any():
+        table.reader.assume(
+            f"{table.kind} {listing(table.names[idle])}: no p_set and no solved power, so it "
+            "stands at 0 MW. Solve the network, set p_set, or name it in corrective."
+        )
+    for bus, weight in ports(table):
+        _inject(demand, bus, weight * np.nan_to_num(power))
+
+
+def _add_loads(demand: Array, reader: Reader) -> None:
+    loads, shunts = reader.table("Load"), reader.table("ShuntImpedance")
+    _inject(demand, loads.bus(), loads.finite("p_set") * loads.finite("sign"))
+    if len(shunts):
+        voltage = reader.network.c.buses.static["v_nom"].to_numpy(float)[shunts.bus()]
+        _inject(demand, shunts.bus(), shunts.finite("g") * voltage**2 * shunts.finite("sign"))
+
+
+def _read_units(tables: list[Table], hours: Array) -> tuple[list[Units], Storage, Array]:
+    parts, energy = [], []
+    for table in tables:
+        if table.kind in ("Generator", "Link"):
+            parts.append(read_machines(table))
+        else:
+            units, fields = read_storage(table, hours)
+            parts.append(units)
+            energy.append(fields)
+
+    def joined(field: str) -> Array:
+        return np.hstack([np.empty((len(hours), 0)), *(fields[field] for fields in energy)])
+
+    charge, count = joined("charge"), sum(len(table) for table in tables)
+    fields = {name: joined(name) for name in Storage.__annotations__ if name != "units"}
+    return parts, Storage(np.arange(count - charge.shape[1], count), **fields), charge
+
+
+def _corrective(
+    reader: Reader, parts: list[Units], units: list[str], given: Mapping[str, float], hours: Array
+) -> Array:
+    """Each unit's corrective range, from the first source that has one."""
+    for part in parts:
+        values = part.table.column("corrective_mw")
+        part.table.refuse(values < 0, "corrective_mw", values, "must not be negative")
+    ramp = np.hstack([part.ramp_rate for part in parts]) / hours[:, None] / 6
+    sources = {
+        "the option corrective": np.array([given.get(name, np.nan) for name in units], float),
+        "the column corrective_mw": np.hstack(
+            [part.table.column("corrective_mw") for part in parts]
+        ),
+        "ten minutes of the ramp limit": np.where(np.isinf(ramp), np.nan, ramp),
+        "the whole output range": np.array(np.inf),
+    }
+    reach = np.full(ramp.shape, np.nan)
+    for source, values in sources.items():
+        filled = np.isnan(reach) & ~np.isnan(values)
+        reach = np.where(filled, values, reach)
+        if filled.any():
+            names = listing(np.array(units)[filled.any(0)], most=4)
+            reader.assumptions.append(f"The corrective range is {source} for {names}.")
+    return reach

@@ -1,0 +1,163 @@
+"""Checked access to a PyPSA network's components, under either components API."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from dne_pypsa.errors import Faults, InputError, listing, suggestion, warn
+from dne_pypsa.model.grid import Array
+
+
+@dataclass
+class Reader:
+    """One pass over a network, with the faults and assumptions found on the way."""
+
+    network: Any
+    steps: Array  # positions of the snapshots to read
+    faults: Faults = field(default_factory=Faults)
+    assumptions: list[str] = field(default_factory=list)
+
+    def __post_init__(self) -> None:
+        self.buses = self.network.c.buses.static.index
+        self.snapshots = self.network.snapshots[self.steps]
+        outputs = self.network.c.generators.dynamic["p"]
+        self.solved = bool(self.network.is_solved or not outputs.empty)
+
+    def table(self, component: str) -> "Table":
+        return Table(self, self.network.c[component])
+
+    def assume(self, message: str) -> None:
+        """Record something that the user may not expect, and warn of it."""
+        self.assumptions.append(message)
+        warn(message)
+
+
+def refuse_dimensions(network: Any) -> None:
+    if network.has_scenarios:
+        raise InputError(
+            f"The network has the scenarios {listing(network.scenarios)}. Pick one with "
+            f"network.get_scenario({network.scenarios[0]!r})."
+        )
+    if network.has_periods:
+        raise InputError(
+            f"The network has the investment periods {listing(network.periods)}. Pick one with "
+            f"dne_pypsa.select_period(network, {network.periods[0]})."
+        )
+
+
+class Table:
+    """The active components of one kind. Values come as snapshots by components."""
+
+    def __init__(self, reader: Reader, component: Any) -> None:
+        self.reader, self.component, self.kind = reader, component, component.name
+        static = component.static
+        self.static = static if static["active"].all() else static[static["active"].astype(bool)]
+
+    @property
+    def names(self) -> pd.Index:
+        return self.static.index
+
+    def __len__(self) -> int:
+        return len(self.static)
+
+    def only(self, chosen: Any) -> "Table":
+        part = Table(self.reader, self.component)
+        part.static = self.static.loc[chosen]
+        return part
+
+    def flag(self, attribute: str) -> Array:
+        if attribute not in self.static:
+            return np.zeros(len(self), bool)
+        return self.static[attribute].isin([True, "True"]).to_numpy()
+
+    def column(self, attribute: str) -> Array:
+        """Static numbers; NaN for an attribute that the table lacks."""
+        if attribute not in self.static:
+            return np.full(len(self), np.nan)
+        given = self.static[attribute]
+        if given.dtype.kind in "fiub":
+            return given.to_numpy(float)
+        numbers = pd.to_numeric(given, errors="coerce").to_numpy(float)
+        text = np.isnan(numbers) & (given.notna() & (given != "")).to_numpy()
+        self.refuse(text, attribute, given.to_numpy(), "must be a number")
+        return numbers
+
+    def varying(self, attribute: str) -> Array:
+        frame = self.component.dynamic.get(attribute)
+        return self.names.isin([] if frame is None else frame.columns)
+
+    def series(self, attribute: str, lag: int = 0, default: float | None = None) -> Array:
+        """The time series where there is one, else the static value or `default`."""
+        static = self.column(attribute) if default is None else np.full(len(self), default)
+        values = np.broadcast_to(static, (len(self.reader.steps), len(self)))
+        varying = self.varying(attribute)
+        if varying.any():
+            frame, values = self.component.dynamic[attribute], values.copy()
+            when = self.reader.network.snapshots[self.reader.steps - lag]
+            frame = frame.reindex(index=when, columns=self.names[varying])
+            if any(kind.kind not in "fiub" for kind in set(frame.dtypes)):
+                frame = frame.apply(pd.to_numeric, errors="coerce")
+            values[:, varying] = frame.to_numpy(float)
+        return values
+
+    def finite(self, attribute: str) -> Array:
+        values = self.series(attribute)
+        self.refuse(~np.isfinite(values), attribute, values, "must be a finite number")
+        return values
+
+    def solved(self, attribute: str, lag: int = 0) -> Array:
+        """A solver's output, or NaN. Files leave out a series that is zero throughout."""
+        return self.series(attribute, lag, 0.0 if self.reader.solved else np.nan)
+
+    def bus(self, attribute: str = "bus") -> Array:
+        names = self.static[attribute]
+        positions = self.reader.buses.get_indexer(names)
+        for name, bus in names[positions < 0].items():
+            self.reader.faults.add(
+                f"{self.kind} '{name}': {attribute} is '{bus}', which is not a bus."
+                + suggestion(bus, self.reader.buses)
+            )
+        return positions
+
+    def capacity(self, attribute: str, unlimited: bool = False) -> Array:
+        """The nominal capacity, which for an extendable asset is the solved one."""
+        extendable = self.flag(f"{attribute}_extendable")
+        optimal = self.column(f"{attribute}_opt")
+        if not (self.reader.network.is_solved or self.reader.solved and optimal.any()):
+            self.refuse(
+                extendable & ~(optimal > 0),
+                f"{attribute}_extendable",
+                extendable,
+                f"there is no solved capacity. Solve the network, or fix {attribute}",
+            )
+        values = np.where(extendable, optimal.clip(0), self.column(attribute))
+        valid = (values >= 0) & (unlimited | np.isfinite(values))
+        self.refuse(~valid, attribute, values, "must be finite and not negative")
+        return values
+
+    def refuse(self, broken: Array, attribute: str, values: Array, cause: str) -> None:
+        """Report each component where `broken` is true, at the first snapshot it is."""
+        if not broken.any():
+            return
+        broken, values = np.broadcast_arrays(np.atleast_2d(broken), values)
+        for at in np.flatnonzero(broken.any(0)):
+            step = broken[:, at].argmax()
+            always = len(broken) == 1 or broken[:, at].all()
+            when = "" if always else f" at {self.reader.snapshots[step]}"
+            value = values[step, at]
+            shown = f"{value:g}" if isinstance(value, float) else f"{value}"
+            joint = "; it" if cause.startswith("must") else ", but"
+            self.reader.faults.add(
+                f"{self.kind} '{self.names[at]}': {attribute} is {shown}{when}{joint} {cause}."
+            )
+
+
+def labels(tables: list[Table]) -> tuple[str, ...]:
+    """Names for several kinds of component; a name that is taken gets its kind in front."""
+    taken: dict[str, None] = {}
+    for table in tables:
+        for name in table.names.tolist():
+            taken[f"{table.kind}:{name}" if name in taken else name] = None
+    return tuple(taken)

@@ -1,0 +1,58 @@
+"""Which snapshots a user means, and how long each one lasts."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from dne_pypsa.errors import InputError, listing
+from dne_pypsa.model.grid import Array
+
+
+def positions(snapshots: pd.Index, chosen: Iterable[Any] | slice) -> Array:
+    """Where the chosen snapshots stand. Text will do for a label; a slice counts positions."""
+    if isinstance(chosen, slice):
+        chosen = snapshots[chosen]
+    single = isinstance(chosen, str) or not isinstance(chosen, Iterable)
+    wanted = pd.Index([chosen] if single else chosen)
+    found = np.full(len(wanted), -1)
+    if not snapshots.is_unique:
+        raise InputError(f"Snapshots repeat: {listing(snapshots[snapshots.duplicated()])}.")
+    if not isinstance(snapshots, pd.DatetimeIndex):
+        found = snapshots.astype(str).get_indexer(wanted.astype(str))
+    elif wanted.dtype.kind not in "iuf":
+        found = snapshots.get_indexer(pd.to_datetime(wanted, errors="coerce", format="ISO8601"))
+    if (found < 0).any():
+        raise InputError(
+            f"The network has no snapshot {listing(wanted[found < 0], 3)}. "
+            f"Its snapshots run from '{snapshots[0]}' to '{snapshots[-1]}'."
+        )
+    if not len(found) or (np.diff(found) <= 0).any():
+        raise InputError("snapshots must name one or more snapshots, in the network's order.")
+    return found
+
+
+def hours_from_stamps(snapshots: pd.Index) -> Array:
+    """Each snapshot lasts until the next; the last one, or one before a gap, as the one before."""
+    if not isinstance(snapshots, pd.DatetimeIndex) or len(snapshots) < 2:
+        return np.ones(len(snapshots))
+    steps = pd.Series(np.diff(snapshots) / np.timedelta64(1, "h"))
+    steps[(steps <= 0) | (steps > max(6, 4 * steps.median()))] = np.nan
+    return steps.reindex(range(len(snapshots))).ffill().bfill().fillna(1.0).to_numpy()
+
+
+def read_hours(network: Any) -> tuple[Array, str]:
+    """The hours of every snapshot, and a sentence on their source."""
+    for column in "stores", "generators":
+        weights = network.snapshot_weightings[column].to_numpy(float)
+        if not (weights > 0).all():
+            raise InputError(f"snapshot_weightings.{column} must be positive at every snapshot.")
+        if (weights != 1).any():
+            return weights, f"Period lengths come from snapshot_weightings.{column}."
+    # Weightings stay at 1 by default even for five-minute snapshots.
+    if isinstance(network.snapshots, pd.DatetimeIndex) and len(network.snapshots) > 1:
+        return hours_from_stamps(
+            network.snapshots
+        ), "Period lengths come from the snapshots' times."
+    return np.ones(len(network.snapshots)), "Each period lasts one hour."

@@ -1,0 +1,130 @@
+"""The calls for one period: `dispatch` and `verify`."""
+
+import time
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from dne_pypsa.dispatcher import Dispatcher
+from dne_pypsa.errors import Faults, InputError, listing, suggestion
+from dne_pypsa.history.history import History
+from dne_pypsa.model.grid import Array
+from dne_pypsa.model.period import Box
+from dne_pypsa.options import Options
+from dne_pypsa.problem import load_system, prepare
+from dne_pypsa.results import Dispatch
+from dne_pypsa.verification.check import DEFAULT_SECONDS, Verification, Verifier
+
+
+def _one(snapshot: Any) -> list[Any] | slice:
+    return slice(1) if snapshot is None else [snapshot]
+
+
+def dispatch(network: Any, history: History, snapshot: Any = None, **options: Any) -> Dispatch:
+    """Proven-secure do-not-exceed limits and base points for one period, by default the first.
+
+    `network` is a PyPSA network or a pandapower net, and is not changed. The columns of
+    `history` name the renewable units. The options are listed in docs/reference.md.
+    Raises `InputError` for unusable input and `InfeasibleError` if no dispatch is secure.
+    """
+    began, parsed = time.perf_counter(), Options.parse(options)
+    if parsed.method == "hindsight" or parsed.learn:
+        option = "learn" if parsed.learn else "method='hindsight'"
+        raise InputError(f"{option} needs the observed output, so it works only in a simulation.")
+    problem = prepare(network, history, _one(snapshot), parsed)
+    system, samples = problem.system, problem.sampler.select(0)
+    period = system.period(0, system.state_before(0))
+    dispatcher = Dispatcher(parsed, problem.extension)
+    dispatcher.clock.start(parsed.time_limit, began)
+    decision = dispatcher.decide(period, samples)
+    plan, figures = decision.plan, decision.figures
+    dispatcher.clock.note(f"{figures['status']}, {figures['missed_samples']} samples missed")
+    if parsed.verify:
+        verifier = Verifier(system.grid, system.outages)
+        figures["verified"] = verifier.check(period, plan.box, plan.base_points).secure
+    farms, units = pd.Index(system.farms, name="name"), pd.Index(system.units, name="name")
+    sides = pd.MultiIndex.from_arrays(
+        [farms.append(farms), np.repeat(["upper", "lower"], len(farms))], names=["name", "side"]
+    )
+    binding = pd.DataFrame(decision.reasons, sides).rename(columns={"room": "room_mw"})
+    storage = units[system.storage.units]
+    return Dispatch(
+        snapshot=period.snapshot,
+        limits=pd.DataFrame({"lower": plan.box.lower, "upper": plan.box.upper}, farms),
+        base_points=pd.Series(plan.base_points, units, name="base_point"),
+        scheduled=pd.Series(plan.scheduled, farms, name="scheduled"),
+        samples=pd.DataFrame(samples.limits, columns=farms),
+        binding=binding.sort_index(),
+        log=pd.DataFrame(dispatcher.clock.log, columns=["seconds", "stage", "event"]),
+        summary=pd.Series({**figures, "seconds": dispatcher.clock.elapsed}),
+        settings={
+            **parsed.settings(),
+            "state_of_charge": dict(zip(storage, system.previous.charge[0].tolist(), strict=True)),
+        },
+        assumptions=problem.assumptions,
+    )
+
+
+def verify(
+    network: Any,
+    limits: pd.DataFrame,
+    base_points: pd.Series | Mapping[str, float],
+    snapshot: Any = None,
+    *,
+    corrective: Mapping[str, float] | None = None,
+    previous: Mapping[str, float] | None = None,
+    state_of_charge: Mapping[str, float] | None = None,
+    branch_outages: Any = None,
+    emergency_factor: float = 1.0,
+    profiles: Mapping[tuple[str, str], pd.DataFrame] | None = None,
+    time_limit: float | None = DEFAULT_SECONDS,
+) -> Verification:
+    """Check anyone's limits: can every output within them be rebalanced with no overload?
+
+    `limits` has a row per renewable unit and the columns `lower` and `upper`. The options mean
+    what they do in `dispatch`, except that ramps are checked only against a given `previous`.
+    """
+    options = Options.parse(
+        {
+            "corrective": corrective,
+            "previous": previous,
+            "state_of_charge": state_of_charge,
+            "branch_outages": branch_outages,
+            "emergency_factor": emergency_factor,
+            "profiles": profiles,
+            "time_limit": time_limit,
+        }
+    )
+    if not isinstance(limits, pd.DataFrame) or limits.empty or {"lower", "upper"} - set(limits):
+        raise InputError("limits must be a DataFrame with the columns 'lower' and 'upper'.")
+    farms = [str(name) for name in limits.index]
+    system = load_system(network, farms, _one(snapshot), options)
+    period, faults = system.period(0, system.state_before(0)), Faults()
+    box = Box(
+        *(_numbers(limits[side], farms, f"{side} limit", faults) for side in ("lower", "upper"))
+    )
+    points = _numbers(pd.Series(base_points), system.units, "base point", faults)
+    faults.raise_any()
+    beyond = np.maximum(period.ramp_floor - points, points - period.ramp_ceiling)
+    for name, excess in zip(system.units, beyond, strict=True):
+        if name in options.previous and excess > 1e-5:
+            message = f"Not secure: the base point of '{name}' is {excess:.6g} MW beyond its ramp."
+            return Verification(False, message)
+    return Verifier(system.grid, system.outages).check(period, box, points, time_limit)
+
+
+def _numbers(given: pd.Series, names: Sequence[str], what: str, faults: Faults) -> Array:
+    given = given.rename(str)
+    if given.index.has_duplicates:
+        raise InputError(f"The {what} of {listing(given.index[given.index.duplicated()])} repeats.")
+    for name in given.index.difference(names):
+        faults.add(
+            f"There is a {what} for '{name}', which is not a dispatched unit. Links and storage "
+            f"count only when they are named in corrective.{suggestion(name, names)}"
+        )
+    values = pd.to_numeric(given, errors="coerce").reindex(names).to_numpy(float)
+    for at in np.flatnonzero(~np.isfinite(values)):
+        faults.add(f"The {what} of '{names[at]}' is missing or not a number.")
+    return values

@@ -1,0 +1,1 @@
+"""The built-in cases. docs/cases.md defines them and credits their sources."""

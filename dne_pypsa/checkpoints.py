@@ -1,0 +1,125 @@
+"""Finished stretches on disk, so that a killed run can go on."""
+
+import dataclasses
+import hashlib
+import json
+import shutil
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from dne_pypsa.errors import InputError
+from dne_pypsa.horizon import Stretch
+from dne_pypsa.output.files import written_whole
+from dne_pypsa.problem import Problem
+
+_FORMAT = 1
+
+
+def _digest(*values: Any) -> str:
+    digest = hashlib.sha256()
+
+    def feed(value: Any) -> None:
+        if dataclasses.is_dataclass(value):
+            for field in dataclasses.fields(value):
+                if field.name != "assumptions":
+                    feed(getattr(value, field.name))
+        elif isinstance(value, np.ndarray):
+            digest.update(np.ascontiguousarray(value).data)
+        elif isinstance(value, tuple | list | pd.Index):
+            for each in value:
+                feed(each)
+        else:
+            digest.update(f"{value}\0".encode())
+
+    feed(values)
+    return digest.hexdigest()
+
+
+def _identity(problem: Problem, blocks: int) -> dict[str, Any]:
+    function = problem.options.extra_functionality
+    code = getattr(function, "__code__", None)
+    cells = [cell.cell_contents for cell in getattr(function, "__closure__", None) or ()]
+    constants = [*(code.co_consts if code else ()), *cells]
+    plain = [each for each in constants if isinstance(each, str | int | float)]
+    return {
+        "checkpoint format": _FORMAT,
+        **problem.options.settings(),
+        "extra_functionality": _digest(code and code.co_code, code and code.co_names, plain),
+        "blocks": blocks,
+        "network or snapshots": _digest(problem.system),
+        "history": _digest(problem.sampler.contents),
+        "observed output": _digest(problem.available),
+    }
+
+
+class Checkpoints:
+    """The saved stretches of some studies, in a folder that holds nothing else."""
+
+    def __init__(self, folder: Path, problems: list[Problem], blocks: int, resume: bool) -> None:
+        self.folder = folder
+        current = json.loads(json.dumps([_identity(problem, blocks) for problem in problems]))
+        manifest = folder / "run.json"
+        if manifest.exists():
+            if not resume:
+                raise InputError(
+                    f"'{folder}' holds a saved run. Resume it (--resume, or resume=True), "
+                    "or delete that folder to start again."
+                )
+            _require_same(manifest, current)
+        elif folder.exists() and any(not each.name.startswith(".") for each in folder.iterdir()):
+            raise InputError(f"'{folder}' is not empty and holds no saved run. Choose another.")
+        else:
+            with written_whole(manifest) as path:
+                path.write_text(json.dumps({"version": version("dne-pypsa"), "studies": current}))
+
+    def _path(self, study: int, steps: range) -> Path:
+        return self.folder / f"study-{study}-from-{steps[0]}.npz"
+
+    def load(self, study: int, steps: range) -> Stretch | None:
+        path = self._path(study, steps)
+        if not path.exists():
+            return None
+        try:
+            with np.load(path, allow_pickle=False) as saved:
+                arrays, figures = (
+                    {
+                        name.removeprefix(kind): saved[name]
+                        for name in saved
+                        if name.startswith(kind)
+                    }
+                    for kind in ("array.", "figure.")
+                )
+                binding = [tuple(row) for row in json.loads(saved["binding"].item())]
+        except Exception as error:
+            raise InputError(f"'{path}' is damaged ({error}). Delete it and resume.") from error
+        return Stretch(arrays, figures, binding)
+
+    def save(self, study: int, steps: range, stretch: Stretch) -> None:
+        named: dict[str, Any] = {f"array.{name}": each for name, each in stretch.arrays.items()}
+        named |= {f"figure.{name}": each for name, each in stretch.figures.items()}
+        with written_whole(self._path(study, steps)) as path:
+            np.savez(path, binding=json.dumps(stretch.binding), **named)
+
+
+def discard(folder: Path) -> None:
+    if (folder / "run.json").exists():
+        shutil.rmtree(folder)
+
+
+def _require_same(manifest: Path, current: list[dict[str, Any]]) -> None:
+    try:
+        saved = json.loads(manifest.read_text())["studies"]
+    except (ValueError, KeyError) as error:
+        raise InputError(f"'{manifest}' is damaged. Delete its folder to start again.") from error
+    changed = ["the number of studies"] if len(saved) != len(current) else []
+    for before, now in zip(saved, current, strict=False):
+        changed += [name for name in before if before[name] != now.get(name)]
+    if changed:
+        raise InputError(
+            f"Cannot resume, because this changed: {', '.join(dict.fromkeys(changed))}. "
+            f"Restore it, or delete '{manifest.parent}' to start again."
+        )

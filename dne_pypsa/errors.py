@@ -1,0 +1,72 @@
+"""What the package raises and warns, and how it words a list of faults."""
+
+import difflib
+import importlib.util
+import inspect
+import warnings
+from collections.abc import Iterable
+from pathlib import Path
+
+_FAULTS_SHOWN = 50
+
+
+class InputError(ValueError):
+    """The network, history or options cannot be used as given."""
+
+
+class InfeasibleError(RuntimeError):
+    """No secure dispatch exists in a period."""
+
+
+class InputWarning(UserWarning):
+    """Part of the input was assumed, adjusted or left out by a documented rule."""
+
+
+class Faults:
+    """Collects faults, so that a user learns of all of them in one run."""
+
+    def __init__(self) -> None:
+        self.found: list[str] = []
+
+    def add(self, message: str) -> None:
+        if message not in self.found[-_FAULTS_SHOWN:]:
+            self.found.append(message)
+
+    def raise_any(self) -> None:
+        if len(self.found) == 1:
+            raise InputError(self.found[0])
+        if self.found:
+            lines = self.found[:_FAULTS_SHOWN]
+            if len(self.found) > _FAULTS_SHOWN:
+                lines.append(f"and {len(self.found) - _FAULTS_SHOWN} more")
+            raise InputError("\n  - ".join([f"The input has {len(self.found)} faults:", *lines]))
+
+
+def warn(message: str) -> None:
+    """Warn, pointing at the first caller outside this package."""
+    package, level, frame = str(Path(__file__).parent), 1, inspect.currentframe()
+    while frame and frame.f_code.co_filename.startswith(package):
+        level, frame = level + 1, frame.f_back
+    warnings.warn(message, InputWarning, stacklevel=level)
+
+
+def listing(names: Iterable[object], most: int = 8) -> str:
+    """Quote the first few names and count the rest."""
+    quoted = [f"'{name}'" for name in names]
+    rest = f" and {len(quoted) - most} more" if len(quoted) > most else ""
+    return ", ".join(quoted[:most]) + rest
+
+
+def suggestion(name: object, known: Iterable[object]) -> str:
+    """A sentence that offers the closest known name, or nothing."""
+    by_folded = {str(each).casefold(): each for each in known}
+    close = difflib.get_close_matches(str(name).strip().casefold(), by_folded, n=1, cutoff=0.5)
+    return f" Did you mean '{by_folded[close[0]]}'?" if close else ""
+
+
+def require_extra(module: str, extra: str) -> None:
+    if importlib.util.find_spec(module) is None:
+        raise InputError(
+            f"This needs {module}, which comes with the extra '{extra}'. "
+            f"In the dne-pypsa checkout, run: pip install '.[{extra}]'"
+        )

@@ -1,0 +1,1 @@
+"""Past forecasts and outcomes, and the files they come in."""

@@ -1,0 +1,126 @@
+"""Holds history and observations against the units' capacity."""
+
+import numpy as np
+import pandas as pd
+
+from dne_pypsa.errors import Faults, InputError, listing, suggestion, warn
+from dne_pypsa.history.history import (
+    History,
+    averaged,
+    checked_frame,
+    clock_free,
+    match_names,
+    step_of,
+)
+from dne_pypsa.model.grid import Array
+from dne_pypsa.model.system import System
+
+_LOWEST, _HIGHEST = -0.1, 2.0  # shares of capacity beyond which a reading is no measurement
+_ROUNDING = 1e-6
+
+
+def _check_scale(values: Array, system: System, what: str, notes: list[str]) -> None:
+    farms, capacity = np.array(system.farms), system.capacity
+    huge = (values > 20 * capacity).sum(0) > 0.5 * (values > 0).sum(0)
+    if (huge := huge & (capacity > 0)).any():
+        first = huge.argmax()
+        raise InputError(
+            f"The {what} of {listing(farms[huge])} looks like kW: '{farms[first]}' reaches "
+            f"{values[:, first].max():g} with a capacity of {capacity[first]:g} MW. "
+            "Divide by 1000, or read it with unit='kW'."
+        )
+    peak = values.max(0)
+    if len(values) >= 10 and (tiny := (peak > 0) & (peak <= 1.05) & (capacity >= 5)).any():
+        notes.append(
+            f"The {what} of {listing(farms[tiny])} never exceeds 1 and looks per-unit, but is "
+            "taken as MW. If it is per-unit, multiply by capacity or read it with unit='pu'."
+        )
+
+
+def _wild(values: Array, capacity: Array) -> Array:
+    return (capacity > 0) & ((values < _LOWEST * capacity) | (values > _HIGHEST * capacity))
+
+
+def _clipped(values: Array, system: System, what: str, notes: list[str]) -> Array:
+    farms = np.array(system.farms)
+    for outside, fault in (
+        (values < -_ROUNDING, "are negative and are set to 0"),
+        (values > system.capacity + _ROUNDING, "are above capacity and are set to it"),
+    ):
+        if outside.any():
+            notes.append(
+                f"{outside.sum()} values of the {what} {fault}: {listing(farms[outside.any(0)])}."
+            )
+    return values.clip(0, system.capacity)
+
+
+def clean_history(history: History, system: System) -> tuple[pd.DataFrame, pd.DataFrame, list[str]]:
+    """The forecast and the actual in the order of `system.farms`, and what was done to them."""
+    notes: list[str] = []
+    frames = {"past forecast": history.forecast, "past actual": history.actual}
+    wild = np.zeros(history.forecast.shape, bool)
+    for what, frame in frames.items():
+        _check_scale(frame.to_numpy(), system, what, notes)
+        wild |= _wild(frame.to_numpy(), system.capacity) | frame.isna().to_numpy()
+    kept = ~wild.any(1)
+    if not kept.all():
+        message = (
+            f"{(~kept).sum()} of {len(kept)} history rows hold values below {_LOWEST:.0%} or above "
+            f"{_HIGHEST:.0%} of the capacity of {listing(np.array(system.farms)[wild.any(0)])}"
+        )
+        if kept.mean() < 0.5:
+            raise InputError(f"{message}. Check the history's unit and sign, and the capacity.")
+        notes.append(f"{message} and are left out.")
+    forecast, actual = (
+        pd.DataFrame(_clipped(frame.to_numpy()[kept], system, what, notes), frame.index[kept])
+        for what, frame in frames.items()
+    )
+    for note in notes:
+        warn(note)
+    return forecast, actual, notes
+
+
+def clean_observed(observed: object, system: System) -> tuple[Array, list[str]]:
+    """Snapshots by farms. Finer observations are averaged over each period; none may be missing."""
+    what, faults = "observed output", Faults()
+    frame = checked_frame(observed, what)
+    frame = frame.set_axis(match_names(frame.columns, system.farms), axis=1)
+    for name in system.farms:
+        if name not in frame:
+            others = frame.columns.difference(system.farms)
+            faults.add(f"The {what} has no column '{name}'.{suggestion(name, others)}")
+    faults.raise_any()
+    frame = frame[list(system.farms)].set_axis(clock_free(frame.index))
+    notes, snapshots, step = [], system.snapshots, step_of(frame.index)
+    if frame.index.has_duplicates and frame.index[frame.index.duplicated()].isin(snapshots).any():
+        raise InputError(f"The {what} repeats the clock-change hour. Give it a time zone.")
+    frame = frame[~frame.index.duplicated()]
+    lengths = pd.Series(pd.to_timedelta(system.hours, "h")).dt.round("s")
+    if step and isinstance(snapshots, pd.DatetimeIndex) and step < lengths.max():
+        if (
+            not frame.index[(frame.index >= snapshots[0]) & (frame.index <= snapshots[-1])]
+            .isin(snapshots)
+            .all()
+        ):
+            lengths = lengths.clip(upper=pd.Series(snapshots).diff().shift(-1).ffill())
+            frame = averaged(frame, snapshots, lengths).droplevel(1)
+            notes.append(f"The {what} is averaged over each period.")
+    values = frame.reindex(snapshots).to_numpy()
+    for at, name in enumerate(system.farms):
+        if (gaps := ~np.isfinite(values[:, at])).any():
+            faults.add(
+                f"The {what} of '{name}' is missing at {gaps.sum()} of {len(gaps)} snapshots, "
+                f"first at {snapshots[gaps.argmax()]}. Fill them, or leave them out of snapshots."
+            )
+    faults.raise_any()
+    _check_scale(values, system, what, notes)
+    for step_at, at in np.argwhere(_wild(values, system.capacity)):
+        faults.add(
+            f"The {what} of '{system.farms[at]}' is {values[step_at, at]:g} MW at "
+            f"{snapshots[step_at]}, with a capacity of {system.capacity[at]:g} MW."
+        )
+    faults.raise_any()
+    values = _clipped(values, system, what, notes)
+    for note in notes:
+        warn(note)
+    return values, notes

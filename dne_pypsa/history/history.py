@@ -1,0 +1,192 @@
+"""Forecasts and outcomes, paired by time and by name."""
+
+from collections.abc import Iterable
+
+import numpy as np
+import pandas as pd
+
+from dne_pypsa.errors import Faults, InputError, listing, suggestion, warn
+
+
+def folded(name: object) -> str:
+    """A name without its letter case and padding."""
+    return " ".join(str(name).split()).casefold()
+
+
+def match_names(names: Iterable[object], known: Iterable[object]) -> list[str]:
+    """Each name as `known` spells it, where only letter case or padding differs."""
+    exact = {str(each) for each in known}
+    spellings: dict[str, list[str]] = {}
+    for each in exact:
+        spellings.setdefault(folded(each), []).append(each)
+    close = {name: found[0] for name, found in spellings.items() if len(found) == 1}
+    return [name if name in exact else close.get(folded(name), name) for name in map(str, names)]
+
+
+def clock_free(index: pd.Index) -> pd.Index:
+    """Times with a zone become plain UTC, which is what PyPSA's snapshots stand for."""
+    return index if getattr(index, "tz", None) is None else index.tz_convert(None)
+
+
+def checked_frame(frame: object, what: str) -> pd.DataFrame:
+    """Numbers under unique names, in the order of time, each time once."""
+    if not isinstance(frame, pd.DataFrame):
+        kind = type(frame).__name__
+        raise InputError(f"The {what} must be a DataFrame with a column per unit, not a {kind}.")
+    if frame.empty:
+        raise InputError(f"The {what} is empty.")
+    frame = frame.set_axis([str(name) for name in frame.columns], axis=1)
+    if frame.columns.has_duplicates:
+        raise InputError(
+            f"The {what} repeats {listing(frame.columns[frame.columns.duplicated()])}."
+        )
+    faults = Faults()
+    for name, kind in frame.dtypes.items():
+        if kind.kind not in "fiu":
+            text = pd.to_numeric(frame[name], errors="coerce").isna() & frame[name].notna()
+            if text.any() or kind.kind == "M":
+                value = frame[name].iloc[text.argmax()]
+                faults.add(f"The {what} of '{name}' holds '{value}', which is not a number.")
+    if frame.index.to_series().isna().any():
+        faults.add(f"The {what} has rows with no time.")
+    faults.raise_any()
+    if frame.index.inferred_type == "string":
+        # Left as text, dates would sort wrongly and escape the check against looking ahead.
+        times = pd.to_datetime(frame.index, errors="coerce", format="ISO8601", utc=True)
+        frame = frame if times.hasnans else frame.set_axis(times.tz_convert(None))
+    frame = frame.astype(float)
+    if isinstance(frame.index, pd.DatetimeIndex) and not frame.index.is_monotonic_increasing:
+        frame = frame.sort_index(kind="stable")
+    return frame if frame.index.is_unique else _without_repeats(frame, what)
+
+
+def _without_repeats(frame: pd.DataFrame, what: str) -> pd.DataFrame:
+    """Keep both passes through the hour when clocks go back. Other repeats must be equal."""
+    index = frame.index
+    repeated = index.duplicated()
+    if isinstance(index, pd.DatetimeIndex) and index.tz is None:
+        autumn = index.month.isin([3, 4, 9, 10, 11]) & (index.dayofweek >= 5) & (index.hour <= 3)
+        hours = pd.Series(index[repeated].floor("h"))
+        lone_hour = (hours.groupby(hours.dt.date).transform("nunique") == 1).to_numpy()
+        twice = (_passes(index) == 1)[repeated]
+        repeated[repeated] = ~(autumn[repeated] & lone_hour & twice)
+    if repeated.any():
+        first = frame[~index.duplicated()].loc[index[repeated]].to_numpy()
+        same = np.isclose(first, frame[repeated].to_numpy(), rtol=0, equal_nan=True).all(1)
+        if not same.all():
+            raise InputError(
+                f"The {what} has different values for the same time, first at "
+                f"{index[repeated][same.argmin()]}. Keep one row for each time."
+            )
+        warn(f"The {what} repeats {repeated.sum()} rows exactly; each is used once.")
+    return frame[~repeated]
+
+
+def _passes(index: pd.Index) -> pd.Index:
+    """For each row, how often its time came before."""
+    if index.is_unique:
+        return pd.Index(np.zeros(len(index), int))
+    return pd.Index(index.to_series().groupby(level=0).cumcount().to_numpy())
+
+
+def step_of(index: pd.Index) -> pd.Timedelta | None:
+    """The usual time between rows."""
+    if not isinstance(index, pd.DatetimeIndex) or index.nunique() < 2:
+        return None
+    return pd.Series(index.unique()).diff().mode().iloc[0]
+
+
+def _keyed(frame: pd.DataFrame) -> pd.DataFrame:
+    return frame.set_axis(pd.MultiIndex.from_arrays([frame.index, _passes(frame.index)]))
+
+
+def averaged(fine: pd.DataFrame, starts: pd.DatetimeIndex, lengths: pd.Series) -> pd.DataFrame:
+    """The mean of `fine` over each interval, by start and pass; NaN unless it is complete."""
+    owner = (starts.searchsorted(fine.index, "right") - 1).clip(0)
+    offset = fine.index - starts[owner]
+    inside = (offset >= pd.Timedelta(0)) & (offset < pd.TimedeltaIndex(lengths)[owner])
+    groups = fine[inside].groupby([owner[inside], _passes(fine.index)[inside]])
+    means = groups.mean()
+    owners = means.index.get_level_values(0)
+    expected = (pd.TimedeltaIndex(lengths)[owners] / step_of(fine.index)).to_numpy().round(6) // 1
+    means = means.where(groups.count().ge(expected, axis=0))
+    return means.set_axis(
+        pd.MultiIndex.from_arrays([starts[owners], means.index.get_level_values(1)])
+    )
+
+
+class History:
+    """Past forecasts and the output that was really available, in MW with a column per unit.
+
+    Rows pair by time and columns by name. The finer series is averaged to the coarser one.
+    Rows that lack a value are left out, and a warning counts them.
+    """
+
+    def __init__(self, forecast: pd.DataFrame, actual: pd.DataFrame) -> None:
+        forecast, actual = checked_frame(forecast, "forecast"), checked_frame(actual, "actual")
+        actual = actual.set_axis(match_names(actual.columns, forecast.columns), axis=1)
+        faults = Faults()
+        for one, other, has, lacks in (
+            (forecast, actual, "a forecast", "actual"),
+            (actual, forecast, "actual values", "forecast"),
+        ):
+            for name in one.columns.difference(other.columns):
+                hint = suggestion(name, other.columns.difference(one.columns))
+                faults.add(f"'{name}' has {has} but no {lacks} column.{hint}")
+            for name in one.columns[one.isna().all()]:
+                faults.add(f"The column for {has} of '{name}' holds no value.")
+        faults.raise_any()
+        forecast, actual = _paired(forecast, actual[forecast.columns])
+        missing = ~(np.isfinite(forecast) & np.isfinite(actual))
+        gaps = missing.any(axis=1).to_numpy()
+        if gaps.all():
+            raise InputError("No time has both a forecast and an actual value for every unit.")
+        if gaps.any():
+            warn(
+                f"{gaps.sum()} of {len(gaps)} history rows lack a forecast or an actual value "
+                f"(gaps in {listing(missing.columns[missing.any()])}) and are left out."
+            )
+            forecast, actual = forecast[~gaps], actual[~gaps]
+        self.forecast: pd.DataFrame = forecast
+        self.actual: pd.DataFrame = actual
+
+    def __len__(self) -> int:
+        return len(self.forecast)
+
+    def __repr__(self) -> str:
+        index = self.forecast.index
+        return f"History of {listing(self.forecast)}: {len(index)} rows, {index[0]} to {index[-1]}"
+
+
+def _paired(forecast: pd.DataFrame, actual: pd.DataFrame) -> tuple[pd.DataFrame, pd.DataFrame]:
+    if forecast.index.equals(actual.index):
+        return forecast, actual
+    dated = [isinstance(each.index, pd.DatetimeIndex) for each in (forecast, actual)]
+    if dated[0] != dated[1]:
+        raise InputError(
+            "Only one of forecast and actual is indexed by time. Give both their times."
+        )
+    if all(dated) and (forecast.index.tz is None) != (actual.index.tz is None):
+        raise InputError(
+            "Only one of forecast and actual has a time zone. State the other's, "
+            "as in read_history(..., timezone='Europe/Brussels')."
+        )
+    if all(dated) and forecast.index.tz is not None:
+        actual = actual.tz_convert(forecast.index.tz)
+    frames, steps = [forecast, actual], [step_of(forecast.index), step_of(actual.index)]
+    keyed = [_keyed(each) for each in frames]
+    if steps[0] and steps[1] and steps[0] != steps[1]:
+        coarse, fine = (0, 1) if steps[0] > steps[1] else (1, 0)
+        starts = frames[coarse].index.unique()
+        keyed[fine] = averaged(frames[fine], starts, pd.Series(steps[coarse], range(len(starts))))
+        warn(
+            f"The {('forecast', 'actual')[fine]} is averaged from steps of "
+            f"{steps[fine].total_seconds() / 60:g} to {steps[coarse].total_seconds() / 60:g} minutes."  # type: ignore[union-attr]
+        )
+    if keyed[0].index.intersection(keyed[1].index).empty:
+        raise InputError(
+            f"Forecast and actual share no time: one runs from {forecast.index[0]} to "
+            f"{forecast.index[-1]}, the other from {actual.index[0]} to {actual.index[-1]}."
+        )
+    forecast, actual = keyed[0].align(keyed[1], join="outer", axis=0)
+    return forecast.droplevel(1), actual.droplevel(1)

@@ -1,0 +1,190 @@
+"""The receding horizon, a stretch of periods at a time."""
+
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from dne_pypsa.dispatcher import Dispatcher
+from dne_pypsa.errors import InfeasibleError
+from dne_pypsa.model.grid import Array
+from dne_pypsa.model.period import Period, Plan
+from dne_pypsa.model.system import State
+from dne_pypsa.problem import Problem
+from dne_pypsa.results import ESTIMATES, Study
+from dne_pypsa.search.economic import Operation
+from dne_pypsa.verification.check import Verifier
+
+# Only the state crosses from one stretch to the next. So memory stays flat, and a run that is
+# resumed or spread over workers breaks ties exactly as an unbroken one does.
+STRETCH = 24
+
+_NO_PLAN = {
+    "status": "emergency",
+    "samples": 0,
+    "missed_samples": 0,
+    "missed_bound": 0,
+    "fitted_coverage": 0.0,
+    **dict.fromkeys(ESTIMATES, 0.0),
+    "expected_cost": np.nan,
+    "limit_seconds": 0.0,
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Stretch:
+    """Results of consecutive periods. `arrays` and `figures` have a line for each."""
+
+    arrays: dict[str, Array]
+    figures: dict[str, Array]
+    binding: list[tuple[str, str, str, int]]  # constraint, branch, outage, periods
+
+    @property
+    def state(self) -> State:
+        units = self.arrays["base_points"].shape[1]
+        return State(self.arrays["output"][-1, :units], self.arrays["state_of_charge"][-1])
+
+
+class Horizon:
+    def __init__(self, problem: Problem) -> None:
+        self.problem = problem
+        self.dispatcher = Dispatcher(problem.options, problem.extension)
+        self.verifier = (
+            Verifier(problem.system.grid, problem.system.outages)
+            if problem.options.verify
+            else None
+        )
+
+    def run(
+        self, steps: range, state: State | None, tick: Callable[[int], None] | None = None
+    ) -> Stretch:
+        """Without a `state`, start from the network's own record."""
+        system = self.problem.system
+        state = state or system.state_before(steps[0])
+        self.dispatcher.forget()
+        arrays, figures = [], []
+        binding: Counter[tuple[str, str, str]] = Counter()
+        for step in steps:
+            vectors, numbers = self._period(step, state, binding)
+            state = system.state_after(step, state, vectors["output"][: len(system.units)])
+            arrays.append({**vectors, "state_of_charge": state.charge})
+            figures.append(numbers)
+            if tick:
+                tick(1)
+        return Stretch(
+            _stacked(arrays), _stacked(figures), [(*key, n) for key, n in binding.items()]
+        )
+
+    def _period(
+        self, step: int, state: State, binding: Counter[tuple[str, str, str]]
+    ) -> tuple[dict[str, Array], dict[str, Any]]:
+        problem, dispatcher = self.problem, self.dispatcher
+        assert problem.available is not None
+        dispatcher.clock.start(problem.options.time_limit)
+        period, available = problem.system.period(step, state), problem.available[step]
+        plan, figures, cause = None, _NO_PLAN, ""
+        try:
+            decision = dispatcher.decide(period, problem.sampler.select(step), available)
+            plan, figures = decision.plan, decision.figures
+            binding.update(
+                dict.fromkeys(
+                    (
+                        each[:3]
+                        for each in decision.reasons
+                        if not each.room and each[0] != "capacity"
+                    ),
+                    1,
+                )
+            )
+        except InfeasibleError as error:
+            cause = str(error)
+        operation = dispatcher.operate(plan, available)
+        figures = {
+            **_outcome(period, plan, operation, available),
+            **figures,
+            "seconds": dispatcher.clock.elapsed,
+            "cause": cause,
+        }
+        if self.verifier:
+            figures["verified"] = bool(
+                plan and self.verifier.check(period, plan.box, plan.base_points)
+            )
+        branches = dispatcher.branches
+        flows = branches.flows(operation.output) + branches.factors.flows(operation.unserved)
+        units, farms = np.split(operation.output, [len(period.units)])
+        return {
+            "lower": plan.box.lower if plan else np.full(len(farms), np.nan),
+            "upper": plan.box.upper if plan else np.full(len(farms), np.nan),
+            "base_points": plan.base_points if plan else units,
+            "scheduled": plan.scheduled if plan else farms,
+            "available": available,
+            "output": operation.output,
+            "flows": flows,
+        }, figures
+
+
+def _outcome(
+    period: Period, plan: Plan | None, operation: Operation, available: Array
+) -> dict[str, Any]:
+    spilled = available - operation.output[len(period.units) :]
+    return {
+        "covered": bool(plan and plan.box.holds(available, tolerance=1e-6)),
+        "available_mwh": available.sum() * period.hours,
+        "curtailed_mwh": spilled.sum() * period.hours,
+        "unserved_mwh": operation.unserved.clip(0).sum() * period.hours,
+        "surplus_mwh": (0.0 - operation.unserved).clip(0).sum() * period.hours,
+        "cost": float(period.costs.of(operation.output)) * period.hours,
+        "hours": period.hours,
+    }
+
+
+def _stacked(lines: list[dict[str, Any]]) -> dict[str, Array]:
+    return {name: np.array([line[name] for line in lines]) for name in lines[0]}
+
+
+def assemble(problem: Problem, stretches: list[Stretch], blocks: int) -> Study:
+    system = problem.system
+    storage = [system.units[at] for at in system.storage.units]
+    columns = {
+        "base_points": system.units,
+        "output": system.units + system.farms,
+        "flows": system.grid.branches,
+        "state_of_charge": storage,
+    }
+    frames = {
+        name: pd.DataFrame(
+            np.vstack([each.arrays[name] for each in stretches]),
+            system.snapshots,
+            pd.Index(columns.get(name, system.farms), name="name"),
+        )
+        for name in stretches[0].arrays
+    }
+    figures = {
+        name: np.concatenate([each.figures[name] for each in stretches])
+        for name in stretches[0].figures
+    }
+    keys = ["constraint", "branch", "outage"]
+    binding = pd.DataFrame(
+        [row for each in stretches for row in each.binding], columns=[*keys, "periods"]
+    )
+    binding = binding.groupby(keys, as_index=False).sum()
+    settings = {**problem.options.settings(), "blocks": blocks}
+    settings["state_of_charge"] = dict(
+        zip(storage, system.previous.charge[0].tolist(), strict=True)
+    )
+    assumptions = problem.assumptions
+    if blocks > 1:
+        assumptions += (
+            f"The run is split into {blocks} independent blocks: "
+            "ramps and stored energy do not carry from one block to the next.",
+        )
+    return Study(
+        **frames,
+        periods=pd.DataFrame(figures, system.snapshots),
+        binding=binding.sort_values("periods", ascending=False, kind="stable", ignore_index=True),
+        settings=settings,
+        assumptions=assumptions,
+    )

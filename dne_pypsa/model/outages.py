@@ -1,0 +1,57 @@
+"""Which branch outages a study has to survive."""
+
+from collections.abc import Iterable
+from dataclasses import replace
+
+import numpy as np
+
+from dne_pypsa.errors import Faults, InputError, listing, suggestion, warn
+from dne_pypsa.model.system import System
+
+_MOST_FACTORS = 100_000_000  # outages times branches; 800 MB of distribution factors
+
+BranchOutages = str | Iterable[str | tuple[str, str]] | None
+
+
+def with_outages(system: System, chosen: BranchOutages, emergency_factor: float) -> System:
+    """Branches go by name or, as in PyPSA, by (component, name)."""
+    if chosen is None:
+        return system
+    branches, bridges = system.grid.branches, system.grid.bridges()
+    notes = []
+    if isinstance(chosen, str) and chosen == "all":
+        outages = [at for at in range(len(branches)) if at not in bridges]
+        if bridges:
+            names = listing(branches[at] for at in sorted(bridges))
+            notes.append(f"Outages that would split the grid are left out: {names}.")
+            warn(notes[-1])
+    else:
+        positions = {name: at for at, name in enumerate(branches)}
+        faults, outages = Faults(), []
+        for branch in [chosen] if isinstance(chosen, str) else chosen:
+            name = str(branch)
+            if isinstance(branch, tuple | list):
+                name = ":".join(map(str, branch))
+                name = name if name in positions else str(branch[-1])
+            if name not in positions:
+                hint = suggestion(name, branches)
+                faults.add(f"branch_outages: '{name}' is no line or transformer in service.{hint}")
+            elif positions[name] in bridges:
+                faults.add(
+                    f"branch_outages: losing '{name}' splits the grid, and no dispatch can "
+                    "prepare for that. Take it off the list."
+                )
+            else:
+                outages.append(positions[name])
+        faults.raise_any()
+    if len(outages) * len(branches) > _MOST_FACTORS:
+        raise InputError(
+            f"branch_outages: {len(outages)} outages are too many for {len(branches)} branches. "
+            f"List at most {_MOST_FACTORS // len(branches)}."
+        )
+    return replace(
+        system,
+        outages=np.unique(np.array(outages, dtype=int)),
+        emergency_factor=emergency_factor,
+        assumptions=(*system.assumptions, *notes),
+    )

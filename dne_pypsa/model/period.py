@@ -1,0 +1,143 @@
+"""One dispatch period, and the decisions made for it."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+from scipy import sparse
+
+from dne_pypsa.model.grid import Array, Grid
+
+
+@dataclass(frozen=True, eq=False)
+class Costs:
+    """Convex cost per hour: a polynomial whose slope also rises at each kink."""
+
+    constant: Array
+    linear: Array
+    quadratic: Array
+    kinks: Array  # columns by kinks, MW
+    rises: Array  # columns by kinks, the step in marginal cost
+
+    def of(self, output: Array) -> Array:
+        """The total cost per hour of an output vector, or of each row of a matrix."""
+        kinked = (np.maximum(output[..., None] - self.kinks, 0) * self.rises).sum(-1)
+        return (self.constant + (self.linear + self.quadratic * output) * output + kinked).sum(-1)
+
+    def slope(self, output: Array) -> Array:
+        passed = (output[:, None] > self.kinks) * self.rises
+        return self.linear + 2 * self.quadratic * output + passed.sum(1)
+
+
+@dataclass(frozen=True, eq=False)
+class Box:
+    """A range of output for each farm."""
+
+    lower: Array
+    upper: Array
+
+    @property
+    def sides(self) -> Array:
+        """Upper limits, then negated lower limits, so that larger is always wider."""
+        return np.concatenate([self.upper, -self.lower])
+
+    @classmethod
+    def from_sides(cls, sides: Array) -> Self:
+        upper, negated = np.split(sides, 2)
+        return cls(0.0 - negated, upper)
+
+    @classmethod
+    def around(cls, points: Array) -> Self:
+        return cls(points.min(0), points.max(0))
+
+    @property
+    def centre(self) -> Array:
+        return (self.lower + self.upper) / 2
+
+    @property
+    def radius(self) -> Array:
+        return (self.upper - self.lower) / 2
+
+    def trimmed(self, within: "Box") -> "Box":
+        """The part that lies in `within`, or the nearest edge where none does."""
+        upper = within.upper.clip(self.lower, self.upper)
+        return Box(within.lower.clip(self.lower, upper), upper)
+
+    def holds(self, points: Array, tolerance: float = 1e-9) -> Array:
+        return ((points >= self.lower - tolerance) & (points <= self.upper + tolerance)).all(-1)
+
+
+@dataclass(frozen=True, eq=False)
+class Period:
+    """Everything that one dispatch needs, in MW.
+
+    A *unit* is anything the operator steers: a generator, or a corrective link or storage.
+    A *farm* is a renewable unit that gets limits. *Columns* are the units, then the farms.
+    """
+
+    snapshot: object
+    hours: float
+    grid: Grid
+    units: tuple[str, ...]
+    farms: tuple[str, ...]
+    injection: sparse.csc_array  # buses by columns: MW into each bus per MW of output
+    demand: Array  # by bus, net of everything that follows a schedule
+    rating: Array
+    phase_shift: Array
+    outages: Array
+    emergency_factor: float
+    minimum: Array
+    maximum: Array
+    corrective: Array
+    ramp_floor: Array  # the outputs that ramping from the previous period can reach
+    ramp_ceiling: Array
+    forecast: Array
+    capacity: Array
+    costs: Costs
+
+    @cached_property
+    def balance(self) -> Array:
+        """Islands by columns: MW into each island per MW of output."""
+        return (self.grid.island_sum @ self.injection).toarray()
+
+    @cached_property
+    def island_demand(self) -> Array:
+        demand = self.grid.island_sum @ self.demand
+        # An island that only follows a solved schedule still carries that solver's rounding.
+        return np.where(~self.balance.any(1) & (abs(demand) < 1e-4), 0.0, demand)
+
+    @cached_property
+    def lowest(self) -> Array:
+        """The lowest base points, (4) and (5)."""
+        return np.maximum(self.minimum, self.ramp_floor)
+
+    @cached_property
+    def highest(self) -> Array:
+        return np.minimum(self.maximum, self.ramp_ceiling)
+
+    @cached_property
+    def movable(self) -> Array:
+        """The units that can leave their base points."""
+        return np.flatnonzero((self.corrective > 0) & (self.maximum > self.minimum))
+
+    @property
+    def widest(self) -> Box:
+        return Box(np.zeros(len(self.farms)), self.capacity)
+
+    def windows(self, base_points: Array) -> Box:
+        """The outputs that a corrective dispatch may give each unit, (12) and (13)."""
+        lower = np.clip(base_points - self.corrective, self.minimum, self.maximum)
+        return Box(lower, np.clip(base_points + self.corrective, self.minimum, self.maximum))
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    """Limits with base points that keep them secure."""
+
+    box: Box
+    base_points: Array
+    scheduled: Array  # the farms' output in the base case, (6)
+    optimal: bool = True
+    missed_bound: int = 0
+    cost: float | None = None  # expected per hour, once it is known

@@ -1,0 +1,121 @@
+"""The keyword options that `dispatch`, `simulate`, `compare` and `sweep` share."""
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, fields
+from numbers import Integral, Real
+from typing import Any, Self
+
+import numpy as np
+
+from dne_pypsa.errors import Faults, InputError, listing, suggestion
+
+CHOICES = {
+    "method": ("coverage", "energy", "odne", "forecast", "hindsight"),
+    "algorithm": ("fast", "paper"),
+    "sampling": ("nearest", "random"),
+}
+_BY_UNIT = ("corrective", "previous", "state_of_charge")
+
+
+@dataclass(frozen=True)
+class Options:
+    """docs/reference.md describes each."""
+
+    method: str = "coverage"
+    algorithm: str = "fast"
+    limit_samples: int = 400
+    cost_samples: int = 20
+    sampling: str = "nearest"
+    widen: bool = True
+    lower_weight: float = 1.0
+    corrective: Mapping[str, float] = field(default_factory=dict)
+    previous: Mapping[str, float] = field(default_factory=dict)
+    state_of_charge: Mapping[str, float] = field(default_factory=dict)
+    branch_outages: Any = None
+    emergency_factor: float = 1.0
+    time_limit: float | None = 60.0
+    solver_name: str = "highs"
+    solver_options: Mapping[str, Any] = field(default_factory=dict)
+    extra_functionality: Callable[[Any, Any], None] | None = None
+    profiles: Mapping[tuple[str, str], Any] | None = None
+    learn: bool = False
+    verify: bool = False
+
+    @classmethod
+    def parse(cls, given: Mapping[str, Any]) -> Self:
+        """Check everything at once. None stands for the default, except as `time_limit`."""
+        faults, known = Faults(), [each.name for each in fields(cls)]
+        values = {}
+        for name, value in given.items():
+            if name not in known:
+                faults.add(f"There is no option '{name}'.{suggestion(name, known)}")
+            elif value is not None or name == "time_limit":
+                values[name] = _by_unit(name, value, faults) if name in _BY_UNIT else value
+        outages = values.get("branch_outages")
+        if outages is not None and not isinstance(outages, str):
+            if not np.iterable(outages):
+                raise InputError(f"branch_outages is {outages!r}; it must be 'all' or a list.")
+            values["branch_outages"] = [
+                [str(part) for part in each] if isinstance(each, tuple | list) else str(each)
+                for each in outages
+            ]
+        options = cls(**values)
+        options._check(faults)
+        faults.raise_any()
+        return options
+
+    def _check(self, faults: Faults) -> None:
+        def require(name: str, valid: Any, rule: str) -> None:
+            if not valid:
+                faults.add(f"{name} is {getattr(self, name)!r}; it must be {rule}.")
+
+        for name, choices in CHOICES.items():
+            require(name, getattr(self, name) in choices, f"one of {listing(choices)}")
+        for name in "limit_samples", "cost_samples":
+            count = getattr(self, name)
+            require(name, _is(count, Integral) and count >= 1, "a whole number of at least 1")
+        for name in "widen", "learn", "verify":
+            require(name, isinstance(getattr(self, name), bool | np.bool_), "True or False")
+        weight, factor, limit = self.lower_weight, self.emergency_factor, self.time_limit
+        require("lower_weight", _is(weight, Real) and 0 <= weight < math.inf, "0 or more")
+        require("emergency_factor", _is(factor, Real) and 0 < factor < math.inf, "above 0")
+        require("time_limit", limit is None or (_is(limit, Real) and limit > 0), "seconds above 0")
+        require("solver_options", isinstance(self.solver_options, Mapping), "a dictionary")
+        extension = self.extra_functionality
+        require("extra_functionality", extension is None or callable(extension), "a function")
+        highs = self.algorithm != "fast" or self.solver_name == "highs"
+        require("solver_name", highs, "'highs', unless algorithm is 'paper'")
+
+    def settings(self) -> dict[str, Any]:
+        """As plain JSON values, to be stored with a result."""
+        values = {each.name: getattr(self, each.name) for each in fields(self)}
+        del values["profiles"]
+        values["extra_functionality"] = self.extra_functionality is not None
+        values["solver_options"] = {name: str(each) for name, each in self.solver_options.items()}
+        if self.time_limit == math.inf:
+            values["time_limit"] = None
+        return {
+            name: value.item() if isinstance(value, np.generic) else value
+            for name, value in values.items()
+        }
+
+
+def _is(value: Any, kind: type) -> bool:
+    return isinstance(value, kind) and not isinstance(value, bool)
+
+
+def _by_unit(option: str, given: Any, faults: Faults) -> dict[str, float]:
+    if not hasattr(given, "items"):
+        faults.add(f"{option} is {given!r}; it must be a dictionary or Series of numbers by unit.")
+        return {}
+    values = {}
+    for name, value in given.items():
+        signed = option == "previous"
+        if _is(value, Real) and (math.isfinite(value) if signed else value >= 0):
+            # JSON has no infinity, and no unit comes near this.
+            values[str(name)] = min(float(value), 1e12)
+        else:
+            rule = "a finite number" if signed else "0 or more"
+            faults.add(f"{option} of '{name}' is {value}; it must be {rule}.")
+    return values

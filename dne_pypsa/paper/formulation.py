@@ -1,0 +1,168 @@
+"""The paper's constraints, each under a name and its equation number."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import linopy
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from dne_pypsa.model.grid import Array
+from dne_pypsa.model.period import Period
+
+
+@dataclass(frozen=True, eq=False)
+class BranchRows:
+    """Signed branch limits: `coefficients @ output <= limits`."""
+
+    coefficients: Array
+    limits: Array
+
+
+def labelled(values: Array, **axes: Any) -> xr.DataArray:
+    """Values with labelled axes, in order. An axis given as None is numbered."""
+    coords = {
+        axis: np.arange(size) if labels is None else list(labels)
+        for (axis, labels), size in zip(axes.items(), np.shape(values), strict=True)
+    }
+    return xr.DataArray(values, coords=coords, dims=list(axes))
+
+
+class Formulation:
+    """The first stage, (4)-(7), to which a problem adds its other constraints."""
+
+    def __init__(self, period: Period) -> None:
+        self.period, self.model = period, linopy.Model()
+        self.units, self.farms = list(period.units), list(period.farms)
+        self.names = self.units + self.farms
+        self._no_output = np.zeros(len(self.farms))
+        # PyPSA's name and axes, so that constraints written for `n.optimize` carry over.
+        self.output = self._first_stage(
+            "Generator-p",
+            self.names,
+            np.r_[period.lowest, self._no_output],
+            np.r_[period.highest, period.forecast],
+        )
+        self.lower, self.upper = (
+            self._first_stage(f"Generator-dne_{side}", self.farms, self._no_output, period.capacity)
+            for side in ("lower", "upper")
+        )
+
+    def _first_stage(self, variable: str, names: list[str], lower: Array, upper: Array) -> Any:
+        axes = {"snapshot": pd.Index([self.period.snapshot]), "name": names}
+        bounds = (labelled(bound[None], **axes) for bound in (lower, upper))
+        return self.model.add_variables(*bounds, name=variable).isel(snapshot=0, drop=True)
+
+    def by_farm(self, values: Array) -> xr.DataArray:
+        return labelled(values, name=self.farms)
+
+    def add_base_case(self, rows: BranchRows) -> None:
+        """(2), (3) and (7)."""
+        self._add_power_flow("base", self.output, rows)
+        self.model.add_constraints(self.lower - self.upper <= 0, name="limit-order")
+
+    def _add_power_flow(self, stage: str, output: Any, rows: BranchRows) -> None:
+        period = self.period
+        balance = labelled(period.balance, island=None, name=self.names)
+        demand = labelled(period.island_demand, island=None)
+        self.model.add_constraints(
+            (output * balance).sum("name") == demand, name=f"{stage}-balance"
+        )
+        if len(rows.limits):
+            flow = (output * labelled(rows.coefficients, row=None, name=self.names)).sum("name")
+            limits = labelled(rows.limits, row=None)
+            self.model.add_constraints(flow <= limits, name=f"{stage}-branch")
+
+    def _add_corrective(self, stage: str, lower: Array, upper: Array, rows: BranchRows) -> Any:
+        """A dispatch for each line of the farms' bounds: (10)-(13), or (26)-(29)."""
+        period, axes = self.period, {stage: None, "name": self.names}
+        bounds = (
+            labelled(np.hstack([np.tile(units, (len(farms), 1)), farms]), **axes)
+            for units, farms in ((period.minimum, lower), (period.maximum, upper))
+        )
+        output = self.model.add_variables(*bounds, name=f"{stage}-output")
+        self._add_power_flow(stage, output, rows)
+        move = output.sel(name=self.units) - self.output.sel(name=self.units)
+        reach = labelled(period.corrective, name=self.units)
+        self.model.add_constraints(move <= reach, name=f"{stage}-move-up")
+        self.model.add_constraints(move >= -reach, name=f"{stage}-move-down")
+        return output
+
+    def add_corners(self, corners: Array, rows: BranchRows) -> None:
+        """(8)-(13) at the given corners, where 1 is a farm's upper limit and 0 its lower."""
+        capacity = np.tile(self.period.capacity, (len(corners), 1))
+        output = self._add_corrective("corner", 0 * capacity, capacity, rows)
+        high = labelled(corners, corner=None, name=self.farms)
+        self.model.add_constraints(
+            output.sel(name=self.farms) - self.upper * high - self.lower * (1 - high) == 0,
+            name="corner-renewables",  # (9)
+        )
+
+    def add_sample_count_big_m(self, samples: Array) -> None:
+        """DNE-2, (22)-(24). Weaker than DNE-3, and kept to check it against."""
+        missed = self._add_missed(len(samples))
+        values = labelled(samples, sample=None, name=self.farms)
+        headroom = self.by_farm(self.period.capacity) - values
+        self.model.add_constraints(missed * headroom - self.lower >= -values, name="hold-lower")
+        self.model.add_constraints(missed * values + self.upper >= values, name="hold-upper")
+
+    def add_sample_count(self, samples: Array, most_missed: int) -> None:
+        """DNE-3, (30)-(37). `most_missed` is the paper's K."""
+        missed = self._add_missed(len(samples))
+        self.model.add_constraints(missed.sum() <= most_missed, name="most-missed")
+        for side, limit, values, last in (
+            ("lower", -self.lower, -samples, -self.period.capacity),
+            ("upper", 1 * self.upper, samples, self._no_output),
+        ):
+            order = np.argsort(-values, axis=0, kind="stable")
+            ranked = np.vstack([np.take_along_axis(values, order, 0), last])[: most_missed + 1]
+            steps = labelled(-np.diff(ranked, axis=0), rank=None, name=self.farms)
+            passed = self.model.add_variables(
+                coords=steps.coords, binary=True, name=f"passed-{side}"
+            )
+            self.model.add_constraints(  # (30), (34)
+                (passed * steps).sum("rank") + limit >= self.by_farm(ranked[0]), name=f"hold-{side}"
+            )
+            if most_missed > 1:
+                outer = passed.isel(rank=slice(-1))
+                inner = passed.isel(rank=slice(1, None)).assign_coords(rank=outer.coords["rank"])
+                self.model.add_constraints(outer - inner >= 0, name=f"order-{side}")  # (31), (35)
+            owners = labelled(order[:most_missed], rank=None, name=self.farms)
+            self.model.add_constraints(  # (32), (36)
+                missed.isel(sample=owners, drop=True) - passed >= 0, name=f"miss-{side}"
+            )
+
+    def _add_missed(self, count: int) -> Any:
+        samples = pd.RangeIndex(count, name="sample")
+        missed = self.model.add_variables(coords=[samples], binary=True, name="missed")
+        self.model.add_objective(missed.sum())
+        return missed
+
+    def add_energy(self, samples: Array, lower_weight: float) -> None:
+        """The expected MW above the upper limits, plus the weighted MW below the lower."""
+        values = labelled(samples, sample=None, name=self.farms)
+        above = self.model.add_variables(0, coords=values.coords, name="above")
+        below = self.model.add_variables(0, coords=values.coords, name="below")
+        self.model.add_constraints(above + self.upper >= values, name="energy-above")
+        self.model.add_constraints(below - self.lower >= -values, name="energy-below")
+        self.model.add_objective((above.sum() + lower_weight * below.sum()) / len(samples))
+
+    def add_expected_cost(
+        self, lower: Array, upper: Array, samples: Array, rows: BranchRows
+    ) -> None:
+        """OBP-2, (25)-(29), times the number of samples."""
+        costs = self.period.costs
+        self.model.add_constraints(self.lower == self.by_farm(lower), name="fixed-lower")
+        self.model.add_constraints(self.upper == self.by_farm(upper), name="fixed-upper")
+        output = self._add_corrective("sample", samples, samples, rows)
+        total = (output * labelled(costs.linear, name=self.names)).sum()
+        if costs.rises.any():
+            kinks = labelled(costs.kinks, name=self.names, kink=None)
+            axes = [output.indexes["sample"], kinks.indexes["name"], kinks.indexes["kink"]]
+            beyond = self.model.add_variables(0, coords=axes, name="beyond-kink")
+            self.model.add_constraints(beyond - output >= -kinks, name="cost-kink")
+            total = total + (beyond * labelled(costs.rises, name=self.names, kink=None)).sum()
+        if costs.quadratic.any():
+            total = (output * output * labelled(costs.quadratic, name=self.names)).sum() + total
+        self.model.add_objective(total)

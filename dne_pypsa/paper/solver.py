@@ -1,0 +1,59 @@
+"""Runs a linopy model quietly and within the clock."""
+
+import logging
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any
+
+import linopy
+
+from dne_pypsa.errors import InputError, listing
+from dne_pypsa.search.clock import Clock, Stopped
+
+_TIME_OPTION = {
+    "cbc": "sec",
+    "copt": "TimeLimit",
+    "cplex": "timelimit",
+    "gurobi": "TimeLimit",
+    "highs": "time_limit",
+    "mosek": "MSK_DPAR_OPTIMIZER_MAX_TIME",
+    "scip": "limits/time",
+}
+_DEFAULTS: dict[str, dict[str, Any]] = {
+    "highs": {"output_flag": False, "mip_feasibility_tolerance": 1e-8},
+    "gurobi": {"OutputFlag": 0},
+    "scip": {"display/verblevel": 0},
+}
+
+
+@contextmanager
+def strict_and_quiet() -> Iterator[None]:
+    """By default linopy pairs mismatched labels by position and turns NaN into 0."""
+    logger = logging.getLogger("linopy")
+    level = logger.level
+    logger.setLevel(logging.ERROR)
+    try:
+        with linopy.options:
+            linopy.options["semantics"] = "v1"
+            yield
+    finally:
+        logger.setLevel(level)
+
+
+class Solver:
+    def __init__(self, name: str, options: Mapping[str, Any], clock: Clock) -> None:
+        if name not in linopy.available_solvers:
+            available = listing(linopy.available_solvers)
+            raise InputError(f"solver_name: '{name}' is not installed. linopy finds {available}.")
+        self.name, self.options, self.clock = name, options, clock
+
+    def solve(self, model: linopy.Model) -> bool:
+        """True when optimal and False when infeasible. The status "ok" would hide a time-out."""
+        options = dict(_DEFAULTS.get(self.name, {}))
+        remaining = self.clock.remaining()
+        if self.name in _TIME_OPTION and remaining < 1e9:
+            options[_TIME_OPTION[self.name]] = remaining
+        _, condition = model.solve(self.name, progress=False, **{**options, **self.options})
+        if condition not in ("optimal", "infeasible", "infeasible_or_unbounded"):
+            raise Stopped(f"{self.name} ended with: {condition}")
+        return bool(condition == "optimal")

@@ -1,0 +1,107 @@
+"""A user's network, history and options, checked and turned into plain arrays."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from dne_pypsa.adapters import networks
+from dne_pypsa.errors import Faults, InputError, suggestion
+from dne_pypsa.history.cleaning import clean_history, clean_observed
+from dne_pypsa.history.history import History
+from dne_pypsa.model.grid import Array
+from dne_pypsa.model.outages import with_outages
+from dne_pypsa.model.system import State, System
+from dne_pypsa.options import Options
+from dne_pypsa.sampling import Sampler
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """All that a run needs. It holds no network, so it travels to other processes."""
+
+    system: System
+    sampler: Sampler
+    options: Options
+    available: Array | None
+    extension: Any
+    assumptions: tuple[str, ...]
+
+
+def load_system(
+    network: Any, farms: Sequence[str], snapshots: Iterable[Any] | slice, options: Options
+) -> System:
+    """The network with the options that change it: outages and the state at the start."""
+    system = networks.read(network, farms, snapshots, options.corrective, options.profiles)
+    system = with_outages(system, options.branch_outages, options.emergency_factor)
+    faults, storage = Faults(), [system.units[at] for at in system.storage.units]
+    output = _overridden(
+        system.previous.output, options.previous, system.units, "previous", faults, system.farms
+    )
+    charge = _overridden(
+        system.previous.charge, options.state_of_charge, storage, "state_of_charge", faults
+    )
+    for at in np.flatnonzero(charge[0] > system.storage.most[0] + 1e-5):
+        faults.add(
+            f"state_of_charge of '{storage[at]}' is {charge[0, at]:g} MWh; "
+            f"it holds {system.storage.most[0, at]:g} MWh at most."
+        )
+    faults.raise_any()
+    return replace(system, previous=State(output, charge))
+
+
+def _overridden(
+    values: Array,
+    given: Mapping[str, float],
+    names: Sequence[str],
+    option: str,
+    faults: Faults,
+    harmless: Sequence[str] = (),
+) -> Array:
+    values, positions = values.copy(), {name: at for at, name in enumerate(names)}
+    for name, value in given.items():
+        if name in positions:
+            values[0, positions[name]] = value
+        elif name not in harmless:
+            kind = "dispatched unit" if option == "previous" else "corrective storage"
+            faults.add(f"{option}: '{name}' is no {kind}.{suggestion(name, names)}")
+    return values
+
+
+def prepare(
+    network: Any,
+    history: History,
+    snapshots: Iterable[Any] | slice,
+    options: Options,
+    observed: Any = None,
+) -> Problem:
+    if not isinstance(history, History):
+        raise InputError(
+            f"history must be a History, not a {type(history).__name__}. "
+            "Build one with History(forecast, actual) or read_history(...)."
+        )
+    system = load_system(network, list(history.forecast.columns), snapshots, options)
+    forecast, actual, notes = clean_history(history, system)
+    available = None
+    if observed is not None:
+        available, more = clean_observed(observed, system)
+        notes += more
+    sampler = Sampler(system, forecast, actual, options, available if options.learn else None)
+    extension = None
+    if options.extra_functionality:
+        extension = partial(networks.call_with_model, options.extra_functionality, network)
+    restricted = np.isfinite(system.previous.output[0]) & np.isfinite(
+        system.ramp_up[0] + system.ramp_down[0]
+    )
+    if not restricted.any():
+        notes.append("No ramp limit restricts the first period.")
+    return Problem(
+        system,
+        sampler,
+        options,
+        available,
+        extension,
+        (*system.assumptions, *notes, *sampler.assumptions),
+    )

@@ -1,0 +1,128 @@
+"""Runs studies stretch by stretch, here or on a Dask cluster."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from itertools import pairwise
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from dne_pypsa.checkpoints import Checkpoints
+from dne_pypsa.errors import InputError
+from dne_pypsa.horizon import STRETCH, Horizon, Stretch, assemble
+from dne_pypsa.model.system import State
+from dne_pypsa.problem import Problem
+from dne_pypsa.results import Study
+
+Progress = Callable[[int, int], None]  # periods done, periods in all
+
+
+@dataclass
+class _Chain:
+    """One block of one study. Each stretch starts from the state that the last one left."""
+
+    study: int
+    ranges: list[range]
+    done: list[Stretch] = field(default_factory=list)
+
+    @property
+    def upcoming(self) -> range | None:
+        return self.ranges[len(self.done)] if len(self.done) < len(self.ranges) else None
+
+    @property
+    def state(self) -> State | None:
+        return self.done[-1].state if self.done else None
+
+
+def run(
+    problems: list[Problem],
+    blocks: int = 1,
+    client: Any = None,
+    checkpoint: str | Path | None = None,
+    resume: bool = False,
+    progress: Progress | None = None,
+) -> list[Study]:
+    count = len(problems[0].system.snapshots)
+    if not isinstance(blocks, int | np.integer) or not 1 <= blocks <= count:
+        raise InputError(f"blocks is {blocks!r}; it must be a whole number from 1 to {count}.")
+    if resume and checkpoint is None:
+        raise InputError("resume needs the folder of the saved run, as checkpoint.")
+    blocks = int(blocks)
+    edges = [count * block // blocks for block in range(blocks + 1)]
+    chains = [
+        _Chain(study, [range(at, min(at + STRETCH, end)) for at in range(start, end, STRETCH)])
+        for study in range(len(problems))
+        for start, end in pairwise(edges)
+    ]
+    saved = None if checkpoint is None else Checkpoints(Path(checkpoint), problems, blocks, resume)
+    finished = 0
+
+    def tick(periods: int) -> None:
+        nonlocal finished
+        finished += periods
+        if progress:
+            progress(finished, count * len(problems))
+
+    def keep(chain: _Chain, steps: range, stretch: Stretch) -> None:
+        if saved:
+            saved.save(chain.study, steps, stretch)
+        chain.done.append(stretch)
+
+    for chain in chains:
+        while saved and (steps := chain.upcoming) and (stretch := saved.load(chain.study, steps)):
+            chain.done.append(stretch)
+            tick(len(steps))
+    if client is not None:
+        _run_on_cluster(client, problems, chains, keep, tick)
+    for chain in chains:
+        horizon = None
+        while steps := chain.upcoming:
+            horizon = horizon or Horizon(problems[chain.study])
+            keep(chain, steps, horizon.run(steps, chain.state, tick))
+    return [
+        assemble(
+            problem,
+            [each for chain in chains if chain.study == study for each in chain.done],
+            blocks,
+        )
+        for study, problem in enumerate(problems)
+    ]
+
+
+def _run_stretch(problem: Problem, steps: range, state: State | None) -> Stretch:
+    return Horizon(problem).run(steps, state)
+
+
+def _same(problem: Problem) -> Problem:
+    return problem
+
+
+def _run_on_cluster(
+    client: Any,
+    problems: list[Problem],
+    chains: list[_Chain],
+    keep: Callable[[_Chain, range, Stretch], None],
+    tick: Callable[[int], None],
+) -> None:
+    from distributed import as_completed
+
+    # Scattered data dies with its worker. The result of a task is simply computed again.
+    shared = [client.submit(_same, problem, pure=False) for problem in problems]
+    running, waiting = {}, as_completed(loop=client.loop)
+
+    def submit(chain: _Chain) -> None:
+        if steps := chain.upcoming:
+            future = client.submit(
+                _run_stretch, shared[chain.study], steps, chain.state, pure=False
+            )
+            running[future] = chain, steps
+            waiting.add(future)
+
+    for chain in chains:
+        submit(chain)
+    for future in waiting:
+        chain, steps = running.pop(future)
+        keep(chain, steps, future.result())
+        tick(len(steps))
+        submit(chain)

@@ -1,0 +1,56 @@
+"""The time budget and the log of one period."""
+
+import math
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+
+class Stopped(Exception):
+    """A step gave up, for lack of time or because a solver failed. Earlier answers stand."""
+
+
+class Clock:
+    """Shares a time limit out among the stages of a period, and records what they do."""
+
+    def __init__(self) -> None:
+        self.start(None)
+
+    def start(self, limit: float | None, began: float | None = None) -> None:
+        self._began = time.perf_counter() if began is None else began
+        self._limit = math.inf if limit is None else limit
+        self._deadline = math.inf
+        self._stage, self._stage_began = "start", self.elapsed
+        self.spent: dict[str, float] = {}
+        self.log: list[tuple[float, str, str]] = []
+
+    def stage(self, name: str, until: float = math.inf) -> None:
+        """Begin a stage that has to end by the share `until` of the limit."""
+        now = self.elapsed
+        self.spent[self._stage] = self.spent.get(self._stage, 0.0) + now - self._stage_began
+        self._stage, self._stage_began = name, now
+        self._deadline = math.inf if math.isinf(until) else until * self._limit
+
+    @contextmanager
+    def share(self, share: float) -> Iterator[None]:
+        """Allow a block only a share of the time that is left."""
+        deadline = self._deadline
+        self._deadline = self.elapsed + share * self.remaining()
+        try:
+            yield
+        finally:
+            self._deadline = deadline
+
+    @property
+    def elapsed(self) -> float:
+        return time.perf_counter() - self._began
+
+    def remaining(self) -> float:
+        """Seconds left in this stage. Raises when there are none."""
+        left = self._deadline - self.elapsed
+        if left <= 0:
+            raise Stopped("the time limit was reached")
+        return left
+
+    def note(self, event: str) -> None:
+        self.log.append((self.elapsed, self._stage, event))

@@ -1,0 +1,111 @@
+"""Limits around fixed base points: free widening, and the ranges of the paper's baseline."""
+
+import contextlib
+from dataclasses import replace
+
+import numpy as np
+
+from dne_pypsa.model.grid import Array
+from dne_pypsa.model.period import Box, Plan
+from dne_pypsa.search.clock import Stopped
+from dne_pypsa.search.master import Workspace
+from dne_pypsa.search.policy import PolicyMaster
+from dne_pypsa.search.program import Program
+from dne_pypsa.search.proof import Verdict
+
+_RETREATS = (0.9, 0.5, 0.2)  # shares of a widening to try when the whole has no proof
+
+
+def side_rows(work: Workspace, plan: Plan) -> tuple[Array, Array]:
+    """The known security rows, then the user's, as `coefficients @ growth <= room`."""
+    coefficients, room = work.prover.security.on_sides(work.period.windows(plan.base_points))
+    user = work.user_rows
+    output = np.concatenate([plan.base_points, plan.scheduled])
+    coefficients = np.vstack([coefficients, user.on_sides])
+    room = np.concatenate([room, user.limits - user.on_output @ output])
+    coefficients[coefficients < 1e-10] = 0
+    return coefficients, np.maximum(room - coefficients @ plan.box.sides, 0)
+
+
+def widen(
+    work: Workspace, plan: Plan, upper: bool, lower: bool, prices: Array | None = None
+) -> Plan:
+    """Move the chosen sides out as far as the base points allow, evenly by capacity.
+
+    With `prices` by farm, the price-weighted width comes first and evenness settles ties.
+    """
+    period, prover = work.period, work.prover
+    start = plan.box.sides
+    span = (period.widest.sides - start).clip(0) * np.repeat([upper, lower], len(period.farms))
+    try:
+        verdict = Verdict.BROKEN
+        while verdict is Verdict.BROKEN:
+            known = len(prover.security.limits)
+            growth = _share_out(work, plan, span, prices)
+            wider = replace(plan, box=_grown(work, plan, growth))
+            verdict = prover.check(plan.base_points, wider.box, thorough=True)
+            if verdict is Verdict.BROKEN and known == len(prover.security.limits):
+                raise Stopped("a known security row is broken")
+        if verdict is Verdict.SECURE:
+            return wider
+        for share in (1.0, *_RETREATS):
+            wider = replace(plan, box=_grown(work, plan, share * growth))
+            if _served_by_policy(work, wider) or (
+                share < 1 and prover.check(plan.base_points, wider.box, True) is Verdict.SECURE
+            ):
+                break
+        else:
+            share, wider = 0.0, plan
+        if share == 1:
+            return wider
+        prover.clock.note(f"{share:.0%} of the free widening could be proven secure")
+    except Stopped as reason:
+        prover.clock.note(f"stopped: {reason}")
+        return replace(plan, optimal=False)
+    return wider if prices is None else replace(wider, optimal=False)
+
+
+def _grown(work: Workspace, plan: Plan, growth: Array) -> Box:
+    return Box.from_sides(np.minimum(plan.box.sides + growth, work.period.widest.sides))
+
+
+def _served_by_policy(work: Workspace, plan: Plan) -> bool:
+    with contextlib.suppress(Stopped):
+        policy = PolicyMaster(work, np.empty(0, int), shape=plan.box)
+        policy.program.set_bounds(policy.base, plan.base_points, plan.base_points)
+        policy.program.set_bounds(policy.scheduled, plan.scheduled, plan.scheduled)
+        return isinstance(policy.reach(plan.box), Plan)
+    return False
+
+
+def _share_out(work: Workspace, plan: Plan, span: Array, prices: Array | None) -> Array:
+    """Raise all sides together; those that are blocked stay, and the others go on."""
+    coefficients, room = side_rows(work, plan)
+    limiting = coefficients @ span > room
+    if not limiting.any():
+        return span
+    program = Program(work.prover.clock)
+    growth = program.add_columns(0.0, span)
+    program.add_rows(growth, coefficients[limiting], upper=room[limiting])
+    if prices is not None:
+        weights = np.tile(prices, 2)
+        program.set_costs(growth, -weights)
+        program.solve_feasible()
+        program.add_rows(growth, weights, lower=-program.objective * (1 - 1e-9) - 1e-9)
+        program.set_costs(growth, 0.0)
+    shares = np.tile(work.period.capacity / work.period.capacity.max(), 2)
+    rising = span > 0
+    level = program.add_columns([0.0], np.inf, -1.0).repeat(len(span))
+    floors = program.add_rows(np.c_[growth, level], np.c_[np.ones(len(span)), -shares])
+    program.set_row_bounds(floors[rising], 0.0, np.inf)
+    while rising.any():
+        program.solve_feasible()
+        pressure = program.duals()[floors] * shares * rising
+        blocked = pressure >= min(1e-9, pressure.max())
+        reached = (program.values[growth[blocked]] - 1e-10).clip(0, span[blocked])
+        program.set_bounds(
+            growth[blocked & rising], reached[rising[blocked]], span[blocked & rising]
+        )
+        program.set_row_bounds(floors[blocked], -np.inf, np.inf)
+        rising &= ~blocked
+    return program.values[growth].clip(0, span)

@@ -1,0 +1,1 @@
+"""An independent check of limits. It imports nothing from the search that finds them."""
