@@ -1,6 +1,39 @@
-from dne_pypsa.api import dispatch, verify
-from dne_pypsa.studies import *
-from dne_pypsa.cases.catalogue import load_case
+"""Proven-secure do-not-exceed limits for wind and solar, for PyPSA and pandapower studies."""
+
 from dne_pypsa.adapters.files import read_network
-from dne_pypsa.adapters.networks import to_pypsa, shift_factors
+from dne_pypsa.adapters.networks import select_period, shift_factors, to_pypsa
+from dne_pypsa.api import dispatch, verify
+from dne_pypsa.cases.catalogue import Case, load_case
+from dne_pypsa.errors import InfeasibleError, InputError, InputWarning
 from dne_pypsa.history.history import History
+from dne_pypsa.history.reading import read_history
+from dne_pypsa.results import Comparison, Dispatch, Study
+from dne_pypsa.storing import apply_limits, read_results, write_results
+from dne_pypsa.studies import compare, simulate, sweep
+from dne_pypsa.verification.check import Verification
+
+__all__ = [
+    "Case",
+    "Comparison",
+    "Dispatch",
+    "History",
+    "InfeasibleError",
+    "InputError",
+    "InputWarning",
+    "Study",
+    "Verification",
+    "apply_limits",
+    "compare",
+    "dispatch",
+    "load_case",
+    "read_history",
+    "read_network",
+    "read_results",
+    "select_period",
+    "shift_factors",
+    "simulate",
+    "sweep",
+    "to_pypsa",
+    "verify",
+    "write_results",
+]

@@ -63,14 +63,15 @@ class Checkpoints:
         self.folder = folder
         current = json.loads(json.dumps([_identity(problem, blocks) for problem in problems]))
         manifest = folder / "run.json"
-        if manifest.exists():
+        # A run that stopped before its first stretch has nothing to lose.
+        if manifest.exists() and (resume or any(folder.glob("study-*"))):
             if not resume:
                 raise InputError(
                     f"'{folder}' holds a saved run. Resume it (--resume, or resume=True), "
                     "or delete that folder to start again."
                 )
             _require_same(manifest, current)
-        elif folder.exists() and any(not each.name.startswith(".") for each in folder.iterdir()):
+        elif not manifest.exists() and any(folder.glob("[!.]*")):
             raise InputError(f"'{folder}' is not empty and holds no saved run. Choose another.")
         else:
             with written_whole(manifest) as path:
@@ -105,8 +106,13 @@ class Checkpoints:
             np.savez(path, binding=json.dumps(stretch.binding), **named)
 
 
-def discard(folder: Path) -> None:
-    if (folder / "run.json").exists():
+def mark_delivered(folder: Path) -> None:
+    """The run's results are written, so a new run may take the folder over."""
+    (folder / "delivered").touch()
+
+
+def discard_if_delivered(folder: Path) -> None:
+    if (folder / "delivered").exists():
         shutil.rmtree(folder)
 
 

@@ -96,6 +96,7 @@ class Dispatcher:
             solver = Solver(options.solver_name, options.solver_options, clock)
             algorithm = PaperAlgorithm(self.branches, solver, extend)
         plan = METHODS[options.method](Task(work, algorithm, options, samples, fallback, available))
+        plan = replace(plan, optimal=plan.optimal and not clock.expired)
         if plan.cost is None:
             clock.note("the expected cost is that of the base case")
             cost = period.costs.of(np.r_[plan.base_points, plan.scheduled])

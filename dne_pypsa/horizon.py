@@ -69,6 +69,7 @@ class Horizon:
         binding: Counter[tuple[str, str, str]] = Counter()
         for step in steps:
             vectors, numbers = self._period(step, state, binding)
+            vectors["initial_charge"] = state.charge
             state = system.state_after(step, state, vectors["output"][: len(system.units)])
             arrays.append({**vectors, "state_of_charge": state.charge})
             figures.append(numbers)
@@ -152,6 +153,7 @@ def assemble(problem: Problem, stretches: list[Stretch], blocks: int) -> Study:
         "base_points": system.units,
         "output": system.units + system.farms,
         "flows": system.grid.branches,
+        "initial_charge": storage,
         "state_of_charge": storage,
     }
     frames = {
@@ -172,9 +174,6 @@ def assemble(problem: Problem, stretches: list[Stretch], blocks: int) -> Study:
     )
     binding = binding.groupby(keys, as_index=False).sum()
     settings = {**problem.options.settings(), "blocks": blocks}
-    settings["state_of_charge"] = dict(
-        zip(storage, system.previous.charge[0].tolist(), strict=True)
-    )
     assumptions = problem.assumptions
     if blocks > 1:
         assumptions += (

@@ -1,5 +1,6 @@
 """What `dispatch` and `simulate` give back."""
 
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from html import escape
 from typing import TYPE_CHECKING, Any
@@ -15,7 +16,7 @@ ESTIMATES = ["estimated_coverage", "estimated_coverage_low", "estimated_coverage
 
 
 def _html(title: str, *tables: pd.DataFrame) -> str:
-    shown = (table.to_html(max_rows=20, float_format="{:,.4g}".format) for table in tables)
+    shown = (table.to_html(max_rows=20, float_format="{:,.3f}".format) for table in tables)
     return f"<p><b>{escape(title)}</b></p>" + "".join(shown)
 
 
@@ -36,7 +37,7 @@ class Dispatch:
 
     @property
     def status(self) -> str:
-        """ "optimal", or "feasible" when the answer is secure but not proven the best."""
+        """Either "optimal", or "feasible" when the answer is secure but not proven the best."""
         return str(self.summary["status"])
 
     @property
@@ -52,9 +53,12 @@ class Dispatch:
     def expected_cost(self) -> float:
         return float(self.summary["expected_cost"])
 
-    def plot_samples(self, x: str | None = None, y: str | None = None) -> "Figure":
-        """The samples and the limits of two units, by default the first two."""
-        return plots.samples_and_boxes(self.samples, {self.settings["method"]: self.limits}, x, y)
+    def plot_samples(
+        self, x: str | None = None, y: str | None = None, *, beside: Iterable["Dispatch"] = ()
+    ) -> "Figure":
+        """Samples and limits of two units, by default the first two; `beside` adds other limits."""
+        boxes = {each.settings["method"]: each.limits for each in (self, *beside)}
+        return plots.samples_and_boxes(self.samples, boxes, x, y)
 
     def _headline(self) -> str:
         return (
@@ -80,6 +84,7 @@ class Study:
     available: pd.DataFrame
     output: pd.DataFrame
     flows: pd.DataFrame
+    initial_charge: pd.DataFrame
     state_of_charge: pd.DataFrame
     periods: pd.DataFrame
     binding: pd.DataFrame
@@ -144,6 +149,9 @@ class Comparison:
             for study in self.studies.values()
         ]
         return pd.DataFrame(rows, pd.Index(list(self.studies), name=self.option))
+
+    def __iter__(self) -> Iterator[Any]:
+        return iter(self.studies)
 
     def __getitem__(self, value: Any) -> Study:
         return self.studies[value]

@@ -12,6 +12,8 @@ from dne_pypsa.model.grid import Array
 from dne_pypsa.model.system import System
 from dne_pypsa.options import Options
 
+_UNSEEN = 400  # rows for the coverage estimate
+_BUFFER = 3  # rows next to a fitted one share its weather, so they are not unseen
 _DARK_SHARE = 0.25  # a unit with no forecast and no output this often is taken for solar
 
 
@@ -90,15 +92,27 @@ class Sampler:
 
     def select(self, step: int) -> Samples:
         options, forecast = self.options, self.system.forecast[step]
-        fitted = max(options.limit_samples, options.cost_samples)
-        rows = self._nearest(forecast, self._eligible(step), fitted + options.limit_samples, step)
-        outputs = forecast + (self._actual[rows] - self._forecast[rows])
-        outputs = outputs.clip(0, self.system.capacity)
-        night = self._solar & (forecast == 0) & ~outputs[:fitted].any(0)
+        known = slice(self._known[step])
+        # One product ranks all rows, but rounds too much to settle ties.
+        rough = self._norms[known] - 2 * (self._forecast[known] @ forecast)
+        eligible = self._eligible(step)
+        count = max(options.limit_samples, options.cost_samples)
+        fitted = self._nearest(step, eligible, rough, count)
+        for buffer in _BUFFER, 0:
+            used = np.zeros(len(rough), bool)
+            used[(fitted[:, None] + np.arange(-buffer, buffer + 1)).clip(0, len(used) - 1)] = True
+            unseen = self._nearest(step, eligible[~used[eligible]], rough, _UNSEEN)
+            if len(unseen) >= _UNSEEN / 8:
+                break
+        outputs, others = (
+            (forecast + (self._actual[rows] - self._forecast[rows])).clip(0, self.system.capacity)
+            for rows in (fitted, unseen)
+        )
+        night = self._solar & (forecast == 0) & ~outputs.any(0)
         return Samples(
             limits=outputs[: options.limit_samples],
             costs=outputs[: options.cost_samples],
-            unseen=outputs[fitted:],
+            unseen=others,
             capacity=np.where(night, 0.0, self.system.capacity),
         )
 
@@ -116,17 +130,14 @@ class Sampler:
                 eligible = near if (near & dawn).any() else eligible
         return np.flatnonzero(eligible) if eligible.any() else np.arange(len(lit))
 
-    def _nearest(self, forecast: Array, rows: Array, count: int, step: int) -> Array:
+    def _nearest(self, step: int, rows: Array, rough: Array, count: int) -> Array:
         if self.options.sampling == "random":
             seed = zlib.crc32(str(self.system.snapshots[step]).encode())
             return np.random.default_rng(seed).permutation(rows)[:count]
         if len(rows) > count:
-            # One product shortlists; it rounds too much to settle ties.
-            known = slice(self._known[step])
-            rough = (self._norms[known] - 2 * (self._forecast[known] @ forecast))[rows]
             margin = 1e-9 * (self.system.capacity**2).sum()
-            rows = rows[rough <= np.partition(rough, count - 1)[count - 1] + margin]
-        distances = ((self._forecast[rows] - forecast) ** 2).sum(1)
+            rows = rows[rough[rows] <= np.partition(rough[rows], count - 1)[count - 1] + margin]
+        distances = ((self._forecast[rows] - self.system.forecast[step]) ** 2).sum(1)
         return rows[distances.round(9).argsort(kind="stable")[:count]]
 
 

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from dne_pypsa.adapters.pandapower_tables import Elements
 from dne_pypsa.adapters.pypsa_grid import read_grid
 from dne_pypsa.adapters.pypsa_system import read_system
 from dne_pypsa.adapters.pypsa_tables import Reader, refuse_dimensions
@@ -145,3 +146,24 @@ def select_period(network: Any, period: Any) -> Any:
         for attribute, curves in getattr(component, "piecewise", {}).items():
             target.piecewise[attribute] = curves.copy()
     return single
+
+
+def snapshots_of(network: Any, profiles: Profiles) -> pd.Index:
+    if is_pandapower(network):
+        return Elements(network, profiles).snapshots
+    refuse_dimensions(network)
+    return network.snapshots
+
+
+def capacities(network: Any) -> dict[str, float]:
+    """The generators' MW, as a per-unit history needs them."""
+    if is_pandapower(network):
+        elements = Elements(network, None)
+        return {
+            name: capacity
+            for table in ("gen", "sgen")
+            for name, capacity in zip(elements.names[table], elements.capacity(table), strict=True)
+        }
+    refuse_dimensions(network)
+    generators = Reader(network, np.arange(1)).table("Generator")
+    return dict(zip(generators.names, generators.capacity("p_nom"), strict=True))

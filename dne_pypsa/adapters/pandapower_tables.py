@@ -138,6 +138,11 @@ class Elements:
         self.refuse(table, missing, column, power[0], "must be a finite number")
         return np.nan_to_num(power, posinf=0, neginf=0)
 
+    def capacity(self, table: str) -> Array:
+        """`max_p_mw`, or else `sn_mva`."""
+        high = self.series(table, "max_p_mw").max(0)
+        return np.where(np.isfinite(high), high, self.column(table, "sn_mva"))
+
     def flag(self, table: str, column: str, default: bool) -> Array:
         given = self.net[table].get(column, pd.Series(np.nan, self.net[table].index)).astype(object)
         return given.where(given.notna(), default).to_numpy(bool)

@@ -85,7 +85,7 @@ class UnitConverter:
         power = np.zeros(low.shape) if table == "ext_grid" else elements.power(table)
         free = slack | elements.flag(table, "controllable", table == "gen")
         chosen, farm = (free.copy(), farm & False) if table == "load" else (None, farm)
-        capacity = np.where(np.isfinite(high).all(0), high.max(0), elements.column(table, "sn_mva"))
+        capacity = elements.capacity(table)
         elements.refuse(table, farm & slack, "slack", slack, "must be False for a renewable unit")
         elements.refuse(
             table,

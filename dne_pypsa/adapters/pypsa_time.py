@@ -10,7 +10,7 @@ from dne_pypsa.errors import InputError, listing
 from dne_pypsa.model.grid import Array
 
 
-def positions(snapshots: pd.Index, chosen: Iterable[Any] | slice) -> Array:
+def positions(snapshots: pd.Index, chosen: Iterable[Any] | slice, owner: str = "network") -> Array:
     """Where the chosen snapshots stand. Text will do for a label; a slice counts positions."""
     if isinstance(chosen, slice):
         chosen = snapshots[chosen]
@@ -25,7 +25,7 @@ def positions(snapshots: pd.Index, chosen: Iterable[Any] | slice) -> Array:
         found = snapshots.get_indexer(pd.to_datetime(wanted, errors="coerce", format="ISO8601"))
     if (found < 0).any():
         raise InputError(
-            f"The network has no snapshot {listing(wanted[found < 0], 3)}. "
+            f"The {owner} has no snapshot {listing(wanted[found < 0], 3)}. "
             f"Its snapshots run from '{snapshots[0]}' to '{snapshots[-1]}'."
         )
     if not len(found) or (np.diff(found) <= 0).any():

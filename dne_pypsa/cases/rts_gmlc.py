@@ -28,7 +28,7 @@ def build(lead: str) -> Tables:
     return Tables(
         buses=pd.DataFrame({"kv": buses["BaseKV"]}),
         branches=_branches(),
-        units=_running_units(plants, load.sum(axis=1).max()),
+        units=_running_units(plants, buses["Area"], load),
         farms=pd.DataFrame(
             {
                 "bus": farms["Bus ID"],
@@ -72,8 +72,8 @@ def _net_load(buses: pd.DataFrame, plants: pd.DataFrame) -> pd.DataFrame:
     return load.loc[:, load.any()]
 
 
-def _running_units(plants: pd.DataFrame, peak_mw: float) -> pd.DataFrame:
-    """The cheapest at full output, until they could carry the day's peak with no wind or sun."""
+def _running_units(plants: pd.DataFrame, regions: pd.Series, load: pd.DataFrame) -> pd.DataFrame:
+    """In each region the cheapest at full output, until they alone could carry its day's peak."""
     thermal = plants[plants["Unit Type"].isin(_THERMAL)]
     output = (
         thermal[[f"Output_pct_{point}" for point in range(4)]].to_numpy()
@@ -95,7 +95,10 @@ def _running_units(plants: pd.DataFrame, peak_mw: float) -> pd.DataFrame:
             "corrective_mw": 10 * thermal["Ramp Rate MW/Min"],
         }
     ).iloc[(cost[:, -1] / output[:, -1]).argsort(kind="stable")]
-    return units[units["maximum_mw"].cumsum() - units["maximum_mw"] < peak_mw].sort_index()
+    region = units["bus"].map(regions)
+    cheaper = units["maximum_mw"].groupby(region).cumsum() - units["maximum_mw"]
+    peaks = load.T.groupby(regions).sum().max(axis=1)
+    return units[cheaper < region.map(peaks)].sort_index()
 
 
 def _storage(plants: pd.DataFrame) -> pd.DataFrame:

@@ -1,5 +1,6 @@
 """The largest set of samples that a secure box can hold."""
 
+import math
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -15,8 +16,8 @@ from dne_pypsa.search.clock import Clock, Stopped
 from dne_pypsa.search.master import Cut
 
 _FEW_FARMS = 3
-_FEW_MISSED = 30
-_ROUNDS_PER_MISS = 15
+_HARD_BELOW = 0.65  # of the samples held
+_POLISH_ROUNDS = 1000
 _SEARCH_SHARE = 0.85  # of the stage; the rest is for proving what the search found
 
 
@@ -49,45 +50,47 @@ class SampleSearch:
         if self._offer(~self.held):
             return
         self._peel()
-        polished = False
+        few_farms = self.samples.shape[1] <= _FEW_FARMS
+        if not few_farms and 0 < self.count < _HARD_BELOW * len(self.samples):
+            self._polish()
         while self.count < self.most:
-            if self.samples.shape[1] <= _FEW_FARMS:
-                better = search_sides(self.budget, self.count + 1, self.clock)
-                self._bound(0 if better is None else int(better.sum()))
-            elif not polished and len(self.samples) - self.count > _FEW_MISSED:
-                polished = True
-                self._polish()
-                continue
-            else:
-                better = self._strong()
+            better = self._exact_by_sides() if few_farms else self._exact_by_relaxation()
             if better is None:
                 return
             if not self._offer(better):
                 self._peel(better)
 
-    def _strong(self) -> Array | None:
-        strong = Strong(self._necessary, self.count + 1, self.clock, self.options)
-        self._bound(strong.bound)
-        if self.count == self.most or len(self.budget.limits) > len(self._necessary.limits):
-            return None
-        with self.clock.share(_SEARCH_SHARE):
-            few = len(self.samples) - self.count <= _FEW_MISSED
-            better = strong.branch() if few else None
-            if better is None and strong.bound > self.count:
-                better = strong.solve()
-        self._bound(strong.bound)
+    def _exact_by_sides(self) -> Array | None:
+        self._bound(len(self.budget.candidates(self.count + 1)))
+        better = search_sides(self.budget, self.count + 1, self.clock)
+        self._bound(0 if better is None else int(better.sum()))
         return better
+
+    def _exact_by_relaxation(self) -> Array | None:
+        # Under a policy's cuts no optimum can be proven, so only the bound is of use.
+        restricted = len(self.budget.limits) > len(self._necessary.limits)
+        strong = Strong(self._necessary, self.count + 1, self.clock, self.options)
+        try:
+            with self.clock.share(_SEARCH_SHARE):
+                strong.search(1 if restricted else math.inf)
+        except Stopped as reason:
+            self.clock.note(f"stopped: {reason}")
+            self._bound(strong.bound)
+            if strong.best is not None and not restricted:
+                self._offer(strong.best)
+            return None
+        self._bound(strong.bound)
+        return None if restricted else strong.best
 
     def _polish(self) -> None:
         """With many missed the relaxation is weak, and local search gets further than branching."""
-        self._bound(len(self._necessary.candidates(self.count + 1)))
-        rounds = min(3000, _ROUNDS_PER_MISS * min(self.count, len(self.samples) - self.count))
         for _ in range(3):
-            if not 0 < self.count < self.most:
-                return
-            with self.clock.share(0.5):
-                better = improve(
-                    self.budget, peel(self.budget, self.clock, self.held), rounds, self.clock
+            start = peel(self.budget, self.clock, self.held)
+            with self.clock.share(_SEARCH_SHARE):
+                better = (
+                    improve(self.budget, start, _POLISH_ROUNDS, self.clock)
+                    if start.any()
+                    else start
                 )
             if better.sum() <= self.count or self._offer(better):
                 return

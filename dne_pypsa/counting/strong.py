@@ -1,4 +1,8 @@
-"""The strong extended formulation, (30)-(37), over the cuts alone."""
+"""Branch and bound on the strong extended formulation, (30)-(37), over the cuts alone.
+
+It branches on how far a side moves in. That settles in tens of nodes what takes a general
+solver, branching on single samples, hundreds.
+"""
 
 import math
 from collections.abc import Mapping
@@ -8,109 +12,125 @@ import numpy as np
 
 from dne_pypsa.counting.budget import Budget
 from dne_pypsa.model.grid import Array
-from dne_pypsa.search.clock import Clock, Stopped
+from dne_pypsa.search.clock import Clock
 from dne_pypsa.search.program import Program
 
-_OWN_NODES = 300  # past this, HiGHS's presolve and cuts repay the cost of starting them
+_WHOLE = 1e-6
+_WEAK = 5  # samples between bound and best set; above it, conflicts are worth their cost
 
 
 class Strong:
-    """Looks for a set of at least `needed` samples.
+    """Looks for the largest set of at least `needed` samples.
 
-    `bound` is the most that such a set can hold, as far as is proven.
+    `best` and `bound` (the most that any such set holds) stay valid if the search is stopped.
     """
 
     def __init__(
         self, budget: Budget, needed: int, clock: Clock, options: Mapping[str, Any]
     ) -> None:
-        self.budget, self.needed = budget, needed
-        self.alive = budget.candidates(needed)
-        self.bound = len(self.alive)
-        self.program = Program(clock, options)
-        if self.bound >= needed:
-            self._build()
-            self._tighten(self.program.objective if self.program.solve() else math.inf)
+        self.budget, self.needed, self.clock = budget, needed, clock
+        self.best: Array | None = None
+        self._alive = budget.candidates(needed, pairs=needed < 0.75 * len(budget.points))
+        self._program = Program(clock, options)
+        # A node is the bounds of all columns, and the most samples that its parent could hold.
+        self._nodes: list[tuple[Array, Array, int]] = []
+        if len(self._alive) >= needed:
+            count = self._build()
+            self._nodes.append((np.zeros(count), np.ones(count), len(self._alive)))
 
-    def _build(self) -> None:
-        program, budget = self.program, self.budget
-        points, spare = budget.points[self.alive], len(self.alive) - self.needed
-        limiting = np.flatnonzero(budget.weights.any(0))
+    @property
+    def bound(self) -> int:
+        return max([self.needed - 1, *(most for _, _, most in self._nodes)])
+
+    def _build(self) -> int:
+        program, budget = self._program, self.budget
+        points, spare = budget.points[self._alive], len(self._alive) - self.needed
+        self._limiting = limiting = np.flatnonzero(budget.weights.any(0))
         order = np.argsort(-points.T[limiting], axis=1, kind="stable")[:, : spare + 1]
-        values = np.take_along_axis(points.T[limiting], order, 1)
-        steps = -np.diff(values)
-        # A side can only pass a value if it passes all of that value's samples.
-        passable = values[:, :-1] > values[:, -1:]
-        self._outer, owner = np.unique(order[:, :-1][passable], return_inverse=True)
-        self.missed = program.add_columns(np.zeros(len(self._outer)), 1.0, 1.0)
-        passed = np.full(steps.shape, -1)
+        self._values = values = np.take_along_axis(points.T[limiting], order, 1)
+        # Passing a sample gains nothing unless the side can pass all samples of that value.
+        self._passable = passable = values[:, :-1] > values[:, -1:]
+        self._missed = program.add_columns(np.zeros(len(points)), 1.0, 1.0)
+        self._passed = passed = np.zeros(passable.shape, int)
         passed[passable] = program.add_columns(np.zeros(passable.sum()), 1.0)
-        program.add_columns([0.0], 0.0)  # HiGHS does not solve a program with no columns
-        program.add_rows(np.c_[self.missed[owner], passed[passable]], [1.0, -1.0], 0.0)  # (32)
+        owners = self._missed[order[:, :-1][passable]]
+        program.add_rows(np.c_[owners, passed[passable]], [1.0, -1.0], 0.0)  # (32), (36)
         chain = np.c_[passed[:, :-1][passable[:, 1:]], passed[:, 1:][passable[:, 1:]]]
-        program.add_rows(chain, [1.0, -1.0], 0.0)  # (31)
+        program.add_rows(chain, [1.0, -1.0], 0.0)  # (31), (35)
         weights = budget.weights[:, limiting]
         program.add_rows(  # (30) and (34), put into each cut
             passed[passable],
-            (weights[:, :, None] * steps)[:, passable],
+            (weights[:, :, None] * -np.diff(values))[:, passable],
             lower=weights @ values[:, 0] - budget.limits,
         )
-        self._count = program.add_rows(self.missed, 1.0, upper=spare)
+        return len(points) + int(passable.sum())
 
-    def _tighten(self, least_missed: float) -> None:
-        if least_missed == math.inf:
-            self.bound = 0
-        elif math.isfinite(least_missed):
-            self.bound = min(self.bound, len(self.alive) - math.ceil(least_missed - 1e-6))
+    def search(self, most_nodes: float = math.inf) -> None:
+        visited = 0
+        while self._nodes and visited < most_nodes:
+            self.clock.remaining()
+            lower, upper, most = self._nodes[-1]
+            children = self._visit(lower, upper, most, visited > 0) if most >= self.needed else []
+            self._nodes[-1:] = children
+            visited += 1
 
-    def _held(self, threshold: float = 0.5) -> Array:
-        held = np.zeros(len(self.budget.points), bool)
-        held[self.alive] = True
-        held[self.alive[self._outer[self.program.values[self.missed] > threshold]]] = False
-        return held
+    def _visit(
+        self, lower: Array, upper: Array, most: int, tighten: bool
+    ) -> list[tuple[Array, Array, int]]:
+        program = self._program
+        if tighten and most - self.needed > _WEAK:
+            lower, upper = self._tightened(lower, upper)
+        if (lower > upper).any() or len(self._alive) - lower[self._missed].sum() < self.needed:
+            return []
+        program.set_bounds(np.arange(len(lower)), lower, upper)
+        if not program.solve():
+            return []
+        values, reach = program.values, len(self._alive) - program.objective + _WHOLE
+        self._keep(self._alive[values[self._missed] < 1e-9])
+        if reach < self.needed:
+            return []
+        # A column whose reduced cost exceeds the gap cannot leave its bound.
+        reduced, gap = program.reduced_costs(), reach - self.needed
+        upper = np.where(reduced > gap, lower, upper)
+        lower = np.where(-reduced > gap, upper, lower)
+        column = self._branching_column(values, lower < upper)
+        if column is None:
+            return []
+        chosen = np.arange(len(lower)) == column
+        children = [(lower, upper * ~chosen, int(reach)), (lower + chosen, upper, int(reach))]
+        return children if values[column] > 0.5 else children[::-1]
 
-    def hint(self) -> Array:
-        """The samples that the relaxation holds at least in part."""
-        return self._held(1 - 1e-6)
+    def _keep(self, samples: Array) -> None:
+        if len(samples) >= self.needed:
+            sides = self.budget.points[samples].max(0)
+            if self.budget.fits(sides):
+                self.best = self.budget.inside(sides)
+                self.needed = int(self.best.sum()) + 1
 
-    def _fits(self, held: Array) -> bool:
-        return bool(self.budget.fits(self.budget.points[held].max(0)))
+    def _branching_column(self, values: Array, free: Array) -> int | None:
+        """The middle of the longest stretch over which a side is undecided."""
+        doubt = np.where(free, np.minimum(values, 1 - values).clip(0), 0)
+        by_side = np.where(self._passable & (doubt[self._passed] > _WHOLE), doubt[self._passed], 0)
+        if by_side.any():
+            side = by_side.sum(1).argmax()
+            running = by_side[side].cumsum()
+            return int(self._passed[side, running.searchsorted(running[-1] / 2)])
+        # Whole within the solver's tolerance, yet no fit: decide a held sample exactly.
+        open_samples = self._missed[free[self._missed]]
+        return int(open_samples[doubt[open_samples].argmax()]) if len(open_samples) else None
 
-    def branch(self) -> Array | None:
-        """A short depth-first search, which settles most periods. Gives the best set it saw."""
-        program, best = self.program, None
-        most = len(self.alive) - self.needed
-        nodes = [(np.zeros(len(self.missed)), np.ones(len(self.missed)))]
-        for _ in range(_OWN_NODES):
-            lower, upper = nodes.pop()
-            program.set_bounds(self.missed, lower, upper)
-            if program.solve() and program.objective <= most + 1e-6:
-                missed = program.values[self.missed]
-                held = self._held(1e-9)
-                if len(self.alive) - held.sum() <= most and self._fits(held):
-                    best, most = held, len(self.alive) - held.sum() - 1
-                if program.objective <= most + 1e-6:
-                    doubt = np.where(lower < upper, np.minimum(missed, 1 - missed), -1)
-                    chosen = np.arange(len(missed)) == doubt.argmax() if len(missed) else False
-                    if doubt.max(initial=-1) >= 0:
-                        nodes += [(lower, upper * ~chosen), (lower + chosen, upper)]
-            if not nodes:
-                self.bound = len(self.alive) - most - 1
-                break
-        program.set_bounds(self.missed, 0.0, 1.0)
-        return best
-
-    def solve(self) -> Array | None:
-        """HiGHS's branch and cut, for as long as the clock allows."""
-        while True:
-            found, least_missed = self.program.solve_integer(self.missed)
-            self._tighten(least_missed)
-            if not found:
-                return None
-            held = self._held()
-            if self._fits(held):
-                return held
-            # It fits only within the solver's tolerance: one of its samples has to go.
-            kept = self.missed[self.program.values[self.missed] <= 0.5]
-            if not len(kept):
-                raise Stopped("the sample count is lost in the solver's tolerance")
-            self.program.add_rows(kept, 1.0, lower=1.0)
+    def _tightened(self, lower: Array, upper: Array) -> tuple[Array, Array]:
+        """Carry a node's decisions on the sides over to the samples."""
+        points = self.budget.points[self._alive]
+        sides = np.arange(len(self._limiting))
+        stopped = np.c_[~self._passable | (upper[self._passed] == 0), np.ones(len(sides), bool)]
+        passed = (self._passable & (lower[self._passed] == 1)).any(1)
+        deepest = (self._passable * lower[self._passed]).cumsum(1).argmax(1)
+        floor = points.min(0)
+        floor[self._limiting] = self._values[sides, stopped.argmax(1)]
+        ceiling = np.where(passed, self._values[sides, deepest], np.inf)
+        inside = (lower[self._missed] == 0) & (points[:, self._limiting] <= ceiling).all(1)
+        kept = self.budget.candidates(self.needed, self._alive[inside], floor, pairs=True)
+        lower = lower.copy()
+        lower[self._missed[~np.isin(self._alive, kept)]] = 1
+        return lower, upper

@@ -22,6 +22,7 @@ class Clock:
         self._deadline = math.inf
         self._stage, self._stage_began = "start", self.elapsed
         self.spent: dict[str, float] = {}
+        self.expired = False  # whether any step was cut short, which makes a run unrepeatable
         self.log: list[tuple[float, str, str]] = []
 
     def stage(self, name: str, until: float = math.inf) -> None:
@@ -49,8 +50,12 @@ class Clock:
         """Seconds left in this stage. Raises when there are none."""
         left = self._deadline - self.elapsed
         if left <= 0:
-            raise Stopped("the time limit was reached")
+            raise self.expire()
         return left
+
+    def expire(self) -> Stopped:
+        self.expired = True
+        return Stopped("the time limit was reached")
 
     def note(self, event: str) -> None:
         self.log.append((self.elapsed, self._stage, event))

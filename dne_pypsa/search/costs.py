@@ -56,7 +56,7 @@ class ConvexCost:
             self._place(self._span.centre, self._span.radius / 4)
 
     def _place(self, centre: Array, step: Array) -> None:
-        self._step = step
+        self._centre, self._step = centre, step
         edges = self._chords.place(centre[:, None] + step[:, None] * _OFFSETS, self._span)
         slopes = self._curvature[:, None] * (edges[:, :-1] + edges[:, 1:])
         self.program.set_costs(self._chords.pieces, slopes)
@@ -78,5 +78,7 @@ class ConvexCost:
         self.converged = gap <= 1e-6 * size
         if gap <= self._relative_gap * size or self._rounds > _MOST_ROUNDS:
             return False
-        self._place(output, np.maximum(self._step, abs(best - output)) / 4)
+        # A column that ran to the last close chord has further to go, so its chords stay as wide.
+        travelling = abs(output - self._centre) > 0.9 * _OFFSETS[-1] * self._step
+        self._place(output, self._step * np.where(travelling, 1, 0.25))
         return True

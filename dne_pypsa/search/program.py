@@ -22,6 +22,7 @@ _OPTIONS = {
     "presolve": "off",
     # Rows are in MW with coefficients near one; scaling would blow up tiny shift factors.
     "simplex_scale_strategy": 0,
+    "simplex_dual_edge_weight_strategy": 1,  # Devex needs no costly restart after each new row
     "small_matrix_value": NEGLIGIBLE,
     "primal_feasibility_tolerance": SOLVER_TOLERANCE,
 }
@@ -105,6 +106,8 @@ class Program:
         if status == _Status.kOptimal:
             self._solution = self.highs.getSolution()
             self.values = np.array(self._solution.col_value)
+        elif status == _Status.kTimeLimit:
+            raise self.clock.expire()
         elif status != _Status.kInfeasible:
             raise Stopped(f"HiGHS ended with: {self.highs.modelStatusToString(status).lower()}")
         return bool(status == _Status.kOptimal)
@@ -114,22 +117,6 @@ class Program:
         if not self.solve():
             raise Stopped("HiGHS found no solution to a program that has one")
 
-    def solve_integer(self, integers: Array) -> tuple[bool, float]:
-        """Solve with `integers` whole. Gives whether `values` is a solution, and the bound."""
-        self.set_options({"presolve": "on", "mip_rel_gap": 0.0, "simplex_scale_strategy": 2})
-        self.set_options({"time_limit": self.clock.remaining()})
-        whole = np.ones(integers.size, dtype=np.uint8)
-        self.highs.changeColsIntegrality(integers.size, _indices(integers), whole)
-        self.highs.clearSolver()
-        self.highs.run()
-        status, info = self.highs.getModelStatus(), self.highs.getInfo()
-        if status == _Status.kInfeasible:
-            return False, np.inf
-        self.values = np.array(self.highs.getSolution().col_value)
-        found = info.primal_solution_status == highspy.SolutionStatus.kSolutionStatusFeasible
-        trusted = status in (_Status.kOptimal, _Status.kTimeLimit)
-        return found, info.mip_dual_bound if trusted else -np.inf
-
     @property
     def objective(self) -> float:
         return float(self.highs.getObjectiveValue())
@@ -137,6 +124,9 @@ class Program:
     def duals(self) -> Array:
         """By row: the objective's rate of change with the row's bound."""
         return np.array(self._solution.row_dual)
+
+    def reduced_costs(self) -> Array:
+        return np.array(self._solution.col_dual)
 
     def _run(self) -> Any:
         # The limit of a linear program counts the time of all runs so far.

@@ -59,7 +59,7 @@ class Verifier:
                     obstacles = Rule(setting, part, signals).obstacles()
                     if not obstacles:
                         break
-                    if breach := _suspect_corners(setting, part, obstacles):
+                    if (breach := _suspect_corners(setting, part, obstacles)) is not None:
                         return breach
                 if obstacles:
                     if not part.radius.any():

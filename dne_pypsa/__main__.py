@@ -1,0 +1,3 @@
+from dne_pypsa.cli.commands import main
+
+main()

@@ -1,0 +1,84 @@
+"""Where results live in a pandapower net: the tables `res_dne*`."""
+
+import json
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from dne_pypsa.adapters.pandapower_tables import element_names
+from dne_pypsa.errors import InputError, listing
+
+
+class PandapowerStore:
+    """Each table has a row per snapshot, which it names as text: JSON turns times into integers."""
+
+    def __init__(self, net: Any) -> None:
+        self.net = net
+
+    def meta(self) -> dict[str, Any] | None:
+        if "res_dne" not in self.net or self.net["res_dne"].empty:
+            return None
+        table = self.net["res_dne"]
+        return {
+            field: json.loads(text)
+            for field, text in zip(table["field"], table["json"].astype(str), strict=True)
+        }
+
+    def places(self) -> dict[str, Any]:
+        return {}
+
+    def _table(self, field: str) -> pd.DataFrame:
+        table = self.net.get(f"res_dne_{field}")
+        if table is None or table.empty:
+            return pd.DataFrame()
+        # By position, since a unit may be called "snapshot" too.
+        values = table.iloc[:, 1:].astype(float).rename(columns=str)
+        return values.set_axis(table.iloc[:, 0].astype(str).to_numpy())
+
+    def read(
+        self, field: str, snapshots: pd.Index, columns: list[str], places: Any
+    ) -> pd.DataFrame:
+        table = self._table(field).reindex(index=[str(each) for each in snapshots], columns=columns)
+        return pd.DataFrame(table.to_numpy(float), snapshots, pd.Index(columns, name="name"))
+
+    def _owners(self, units: pd.Index) -> dict[str, tuple[str, Any]]:
+        names = element_names(self.net)
+        owners = {
+            name: (table, index)
+            for table in ("gen", "sgen")
+            for index, name in names[table].items()
+        }
+        if unknown := [name for name in units if name not in owners]:
+            raise InputError(f"The result is for another net: this has no {listing(unknown)}.")
+        return owners
+
+    def write(self, frames: dict[str, pd.DataFrame], meta: dict[str, Any]) -> None:
+        self._owners(frames["lower"].columns)
+        rows = [str(each) for each in frames["lower"].index]
+        stored = [name.removeprefix("res_dne_") for name in self.net if name.startswith("res_dne_")]
+        tables = {}
+        for field in {*frames, *stored}:
+            parts = [self._table(field).drop(rows, errors="ignore")]
+            parts += [frames[field].set_axis(rows)] if field in frames else []
+            if parts := [part for part in parts if not part.empty]:
+                table = pd.concat(parts).rename_axis(columns=None)
+                label = "snapshot_" if "snapshot" in table else "snapshot"
+                tables[f"res_dne_{field}"] = table.rename_axis(label).reset_index()
+        texts = [json.dumps(value) for value in meta.values()]
+        tables["res_dne"] = pd.DataFrame({"field": list(meta), "json": texts}, dtype=object)
+        for field in stored:
+            del self.net[f"res_dne_{field}"]
+        self.net.update(tables)
+
+    def cap(self, upper: pd.DataFrame) -> None:
+        """Set `max_p_mw` for one snapshot, and let the optimal power flow curtail to it."""
+        owners = self._owners(upper.columns)
+        for name, limit in upper.iloc[0].items():
+            kind, index = owners[name]
+            table = self.net[kind]
+            forecast = table.at[index, "p_mw"] * table.at[index, "scaling"]
+            if "controllable" not in table:
+                table["controllable"] = kind == "gen"
+            table.loc[index, ["min_p_mw", "max_p_mw"]] = 0.0, np.fmin(limit, forecast)
+            table.at[index, "controllable"] = True

@@ -1,0 +1,143 @@
+"""Where results live in a PyPSA network: custom series, and `meta["dne"]`."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from dne_pypsa.adapters.pypsa_system import STEERABLE
+from dne_pypsa.adapters.pypsa_tables import Reader, labels, refuse_dimensions
+from dne_pypsa.adapters.pypsa_time import positions
+from dne_pypsa.adapters.pypsa_units import ports
+from dne_pypsa.errors import InputError, listing
+
+_SERIES = {
+    "lower": "dne_lower",
+    "upper": "dne_upper",
+    "base_points": "base_point",
+    "scheduled": "dne_scheduled",
+    "available": "dne_available",
+    "output": "dne_output",
+    "flows": "dne_flow",
+    "initial_charge": "dne_initial_charge",
+    "state_of_charge": "dne_state_of_charge",
+}
+_BRANCHES = ("Line", "Transformer")
+Places = dict[str, dict[str, list[str]]]  # by group of components and label: kind and name
+
+
+class PypsaStore:
+    def __init__(self, network: Any) -> None:
+        refuse_dimensions(network)
+        self.network = network
+
+    def meta(self) -> dict[str, Any] | None:
+        return self.network.meta.get("dne")
+
+    def places(self) -> Places:
+        """Where each label points, unless that is the generator or line of its own name."""
+        reader, places = Reader(self.network, np.arange(1)), {}
+        for kinds in STEERABLE, _BRANCHES:
+            tables = [reader.table(kind) for kind in kinds]
+            owners = [[table.kind, name] for table in tables for name in table.names]
+            pairs = zip(labels(tables), owners, strict=True)
+            places[kinds[0]] = {label: owner for label, owner in pairs if owner[0] != kinds[0]}
+        return places
+
+    @staticmethod
+    def _by_kind(field: str, columns: list[str], places: Places) -> dict[str, dict[str, str]]:
+        usual = "Line" if field == "flows" else "Generator"
+        found: dict[str, dict[str, str]] = {}
+        for label in columns:
+            kind, name = places[usual].get(label, (usual, label))
+            found.setdefault(kind, {})[label] = name
+        return found
+
+    def read(
+        self, field: str, snapshots: pd.Index, columns: list[str], places: Places
+    ) -> pd.DataFrame:
+        frame = pd.DataFrame(np.nan, snapshots, pd.Index(columns, name="name"))
+        rows = self.network.snapshots[positions(self.network.snapshots, snapshots)]
+        for kind, names in self._by_kind(field, columns, places).items():
+            stored = self.network.c[kind].dynamic.get(_SERIES[field], pd.DataFrame())
+            frame[list(names)] = stored.reindex(index=rows, columns=list(names.values())).to_numpy(
+                float
+            )
+        return frame
+
+    def write(self, frames: dict[str, pd.DataFrame], meta: dict[str, Any]) -> None:
+        """Prepares every series first, so that an error leaves the network as it was."""
+        network, places = self.network, self.places()
+        steps = positions(network.snapshots, frames["lower"].index)
+        pending: dict[tuple[str, str], pd.DataFrame] = {}
+
+        def stage(kind: str, attribute: str) -> pd.DataFrame:
+            if (kind, attribute) not in pending:
+                # A series over only some snapshots would come back from a file shifted in time.
+                old = network.c[kind].dynamic.get(attribute, pd.DataFrame())
+                pending[kind, attribute] = old.reindex(network.snapshots).astype(float)
+            return pending[kind, attribute]
+
+        def put(kind: str, attribute: str, values: pd.DataFrame) -> None:
+            old = stage(kind, attribute)
+            # Files leave out a solved series that is zero throughout.
+            absent = 0.0 if network.is_solved and attribute not in _SERIES.values() else np.nan
+            columns = old.columns.union(values.columns, sort=False)
+            new = old.reindex(columns=columns, fill_value=absent).to_numpy(float, copy=True)
+            new[np.ix_(steps, columns.get_indexer(values.columns))] = values.to_numpy()
+            pending[kind, attribute] = pd.DataFrame(new, network.snapshots, columns.rename("name"))
+
+        for kind in *STEERABLE, *_BRANCHES:
+            for attribute in set(_SERIES.values()) & set(network.c[kind].dynamic):
+                stage(kind, attribute).iloc[steps] = np.nan
+        for field, frame in frames.items():
+            for kind, names in self._by_kind(field, list(frame.columns), places).items():
+                values = frame[list(names)].rename(columns=names)
+                if len(unknown := values.columns.difference(network.c[kind].static.index)):
+                    raise InputError(
+                        f"The result is for another network: this has no {listing(unknown)}."
+                    )
+                put(kind, _SERIES[field], values)
+                for attribute, series in self._standard(field, kind, values, steps).items():
+                    put(kind, attribute, series)
+        for (kind, attribute), frame in pending.items():
+            network.c[kind].dynamic[attribute] = frame
+        network.meta = {**network.meta, "dne": meta}
+
+    def _standard(
+        self, field: str, kind: str, values: pd.DataFrame, steps: Any
+    ) -> dict[str, pd.DataFrame]:
+        """A simulated quantity under PyPSA's own output names."""
+        if field == "flows":
+            return {"p0": values, "p1": -values}
+        if field == "state_of_charge":
+            return {"e" if kind == "Store" else "state_of_charge": values}
+        if field != "output":
+            return {}
+        series = {"p": values}
+        if kind == "StorageUnit":
+            series |= {"p_dispatch": values.clip(lower=0), "p_store": (-values).clip(lower=0)}
+        if kind == "Link":
+            connections = ports(Reader(self.network, steps).table(kind).only(values.columns))
+            series |= {f"p{at}": -values * weight for at, (_, weight) in enumerate(connections)}
+        return series
+
+    def cap(self, upper: pd.DataFrame) -> None:
+        """Lower `p_max_pu` to the upper limits."""
+        network = self.network
+        if len(unknown := upper.columns.difference(network.c.generators.static.index)):
+            raise InputError(f"The result is for another network: this has no {listing(unknown)}.")
+        farms = (
+            Reader(network, np.arange(len(network.snapshots)))
+            .table("Generator")
+            .only(upper.columns)
+        )
+        shares, steps = farms.series("p_max_pu").copy(), positions(network.snapshots, upper.index)
+        capacity = farms.capacity("p_nom")
+        shares[steps] = np.fmin(
+            shares[steps], upper.to_numpy() / np.where(capacity > 0, capacity, np.inf)
+        )
+        dynamic = network.c.generators.dynamic
+        capped = pd.DataFrame(shares, network.snapshots, upper.columns)
+        others = dynamic["p_max_pu"].drop(columns=upper.columns, errors="ignore")
+        dynamic["p_max_pu"] = pd.concat([others, capped], axis=1).rename_axis(columns="name")

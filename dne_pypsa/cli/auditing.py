@@ -1,0 +1,84 @@
+"""`dne-pypsa verify`: stored results, or limits from CSV files."""
+
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from dne_pypsa.adapters.pypsa_time import positions
+from dne_pypsa.api import verify
+from dne_pypsa.cli.inputs import Inputs
+from dne_pypsa.errors import InputError, listing
+from dne_pypsa.history.history import folded
+from dne_pypsa.results import Study
+from dne_pypsa.storing import all_results, frames_of, read_results
+from dne_pypsa.verification.check import Verification
+
+_STORED_OPTIONS = ("corrective", "branch_outages", "emergency_factor", "state_of_charge")
+
+
+def _read_table(path: Path, columns: list[str]) -> pd.DataFrame:
+    """A table as `dispatch --out` writes it, or as a spreadsheet saves that again."""
+    try:
+        raw = path.read_bytes()
+        utf16 = raw[:2] in (b"\xff\xfe", b"\xfe\xff")
+        table = pd.read_csv(
+            path,
+            sep=None,
+            engine="python",
+            dtype=str,
+            keep_default_na=False,
+            encoding="utf-16" if utf16 else "utf-8-sig",
+        )
+    except Exception as error:
+        raise InputError(f"'{path}' cannot be read as a UTF-8 CSV table: {error}") from error
+    table = table.rename(columns=folded).map(lambda cell: str(cell).strip())
+    if table.empty or set(columns) - set(table.columns[1:]):
+        raise InputError(
+            f"'{path}' needs a first row with the unit's name and then {listing(columns)}."
+        )
+    table = table[(table != "").any(axis=1)]
+    names = table.iloc[:, 0].str.replace(r"^'(?=[=+\-@])", "", regex=True)
+    return table[columns].set_axis(list(names))
+
+
+def check_files(
+    inputs: Inputs, limits: Path, base_points: Path, snapshot: str | None, options: dict[str, Any]
+) -> Iterator[tuple[Any, Verification]]:
+    points = _read_table(base_points, ["base_point"])["base_point"]
+    box = _read_table(limits, ["lower", "upper"])
+    yield (
+        snapshot or "the first snapshot",
+        verify(inputs.network, box, points, snapshot, profiles=inputs.profiles, **options),
+    )
+
+
+def check_stored(
+    inputs: Inputs, snapshot: str | None, options: dict[str, Any]
+) -> Iterator[tuple[Any, Verification]]:
+    """Each period under the settings it was computed with, unless `options` replace them."""
+    network = inputs.network
+    for result in [read_results(network, snapshot)] if snapshot else all_results(network):
+        frames = frames_of(result)
+        index = frames["lower"].index
+        for step in positions(index, [snapshot] if snapshot else index):
+            stored = {name: result.settings[name] for name in _STORED_OPTIONS}
+            if isinstance(result, Study):
+                if result.periods["status"].iloc[step] == "emergency":
+                    yield index[step], Verification(False, result.periods["cause"].iloc[step])
+                    continue
+                stored["state_of_charge"] = result.initial_charge.iloc[step].to_dict()
+            limits = pd.DataFrame({side: frames[side].iloc[step] for side in ("lower", "upper")})
+            points = frames["base_points"].iloc[step]
+            yield (
+                index[step],
+                verify(
+                    network,
+                    limits,
+                    points,
+                    index[step],
+                    profiles=inputs.profiles,
+                    **{**stored, **options},
+                ),
+            )

@@ -1,0 +1,272 @@
+"""The commands, and how they end."""
+
+import json
+import logging
+import os
+import sys
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import partial
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from dne_pypsa import api, checkpoints, studies
+from dne_pypsa.cli import auditing, display
+from dne_pypsa.cli.flags import (
+    Data,
+    Json,
+    Method,
+    Output,
+    Running,
+    Search,
+    Security,
+    Snapshot,
+    grouped,
+)
+from dne_pypsa.cli.inputs import Inputs
+from dne_pypsa.errors import InfeasibleError, InputError, InputWarning, require_extra
+from dne_pypsa.output.folder import check_folder, write_folder
+from dne_pypsa.storing import plain
+
+app = typer.Typer(
+    help="Proven-secure do-not-exceed limits for wind and solar.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+)
+_MOST_FAILURES_SHOWN = 10
+
+
+@app.command()
+@grouped
+def dispatch(
+    data: Data,
+    security: Security,
+    search: Search,
+    output: Output,
+    snapshot: Snapshot = None,
+    method: Method = "coverage",
+) -> None:
+    """Limits and base points for one period, by default the first."""
+    inputs = Inputs(data)
+    if output.out:
+        check_folder(output.out, inputs.files, output.overwrite)
+    options = {**security.options(), **search.options()}
+    result = api.dispatch(
+        inputs.network, inputs.history, snapshot, method=method, profiles=inputs.profiles, **options
+    )
+    _deliver(result, inputs, output)
+
+
+@app.command()
+@grouped
+def simulate(
+    data: Data,
+    security: Security,
+    search: Search,
+    running: Running,
+    output: Output,
+    method: Method = "coverage",
+) -> None:
+    """Dispatch each snapshot in turn and operate it against the observed output."""
+    _study(partial(studies.simulate, method=method), data, security, search, running, output)
+
+
+@app.command()
+@grouped
+def compare(
+    data: Data,
+    security: Security,
+    search: Search,
+    running: Running,
+    output: Output,
+    methods: Annotated[str, typer.Option(help="Separated by commas.")] = ",".join(
+        studies.METHODS_COMPARED
+    ),
+) -> None:
+    """Simulate several methods on the same data."""
+    _study(
+        partial(studies.compare, methods=_values(methods)), data, security, search, running, output
+    )
+
+
+@app.command()
+@grouped
+def sweep(
+    data: Data,
+    option: Annotated[str, typer.Argument(help="Such as limit-samples.")],
+    values: Annotated[str, typer.Argument(help="Separated by commas, such as 100,200,400.")],
+    security: Security,
+    search: Search,
+    running: Running,
+    output: Output,
+    method: Annotated[str | None, typer.Option(help="The method of every run.")] = None,
+) -> None:
+    """Simulate once for each value of an option."""
+    fixed = {"method": method} if method else {}
+    call = partial(studies.sweep, option=option.replace("-", "_"), values=_values(values), **fixed)
+    _study(call, data, security, search, running, output)
+
+
+@app.command()
+@grouped
+def verify(
+    source: Annotated[
+        str,
+        typer.Argument(
+            metavar="CASE-OR-FILE", help="A network with stored results, or one for --limits."
+        ),
+    ],
+    security: Security,
+    limits: Annotated[Path | None, typer.Option(help="CSV with name, lower, upper.")] = None,
+    base_points: Annotated[Path | None, typer.Option(help="CSV with name, base_point.")] = None,
+    snapshot: Snapshot = None,
+    profile: Annotated[
+        list[str] | None,
+        typer.Option(metavar="TABLE.COLUMN=FILE", help="A pandapower time series."),
+    ] = None,
+    as_json: Json = False,
+) -> None:
+    """Check stored results, or anyone's limits. Exits with 1 unless all are proven secure."""
+    if (limits is None) != (base_points is None):
+        raise InputError("--limits and --base-points go together.")
+    folder = Path(source) / "network.nc"
+    inputs = Inputs(Data(str(folder) if folder.is_file() else source, profile=profile))
+    if limits and base_points:
+        checks = list(
+            auditing.check_files(inputs, limits, base_points, snapshot, security.options())
+        )
+    elif inputs.case:
+        raise InputError(
+            "A built-in case holds no results. Give --limits and --base-points, or a run's network.nc."
+        )
+    else:
+        checks = list(auditing.check_stored(inputs, snapshot, security.options()))
+    failures = [(when, check) for when, check in checks if not check.secure]
+    if as_json:
+        details = [
+            {
+                "snapshot": str(when),
+                **vars(check),
+                "outputs": None if check.outputs is None else plain(check.outputs),
+            }
+            for when, check in failures
+        ]
+        display.print_json({"secure": not failures, "periods": len(checks), "failures": details})
+    else:
+        for when, check in failures[:_MOST_FAILURES_SHOWN]:
+            display.say(f"{when}: {check.message}")
+        display.say(f"{len(checks) - len(failures)} of {len(checks)} periods are proven secure.")
+    raise typer.Exit(1 if failures else 0)
+
+
+def _values(text: str) -> list[Any]:
+    def value(word: str) -> Any:
+        try:
+            return None if word.lower() == "none" else json.loads(word.lower())
+        except ValueError:
+            return word
+
+    return [value(word.strip()) for word in text.split(",")]
+
+
+@contextmanager
+def _cluster(running: Running) -> Iterator[Any]:
+    if not (running.workers or running.scheduler):
+        yield None
+        return
+    if running.workers and running.scheduler:
+        raise InputError("Give either --workers or --scheduler.")
+    require_extra("distributed", "dask")
+    from distributed import Client
+
+    local = {
+        "n_workers": running.workers,
+        "threads_per_worker": 1,
+        "host": "127.0.0.1",
+        "dashboard_address": "127.0.0.1:0",
+        "silence_logs": logging.CRITICAL,
+    }
+    try:
+        client = Client(running.scheduler, timeout=15) if running.scheduler else Client(**local)
+    except (OSError, ValueError) as error:
+        raise InputError(f"Cannot reach the Dask scheduler: {error}") from error
+    with client:
+        yield client
+
+
+def _study(
+    call: Callable[..., Any],
+    data: Data,
+    security: Security,
+    search: Search,
+    running: Running,
+    output: Output,
+) -> None:
+    if running.resume and not output.out:
+        raise InputError("--resume needs the --out folder of the run to continue.")
+    inputs = Inputs(data)
+    history, observed = inputs.history, inputs.observed(running)
+    saved = output.out and output.out / "checkpoint"
+    if output.out:
+        check_folder(output.out, inputs.files, output.overwrite)
+    if saved and not running.resume:
+        checkpoints.discard_if_delivered(saved)
+    options = {
+        **security.options(),
+        **search.options(),
+        **({"learn": True} if running.learn else {}),
+    }
+    try:
+        with _cluster(running) as client, display.progress_bar() as progress:
+            result = call(
+                inputs.network,
+                history,
+                observed,
+                snapshots=inputs.snapshots(running),
+                profiles=inputs.profiles,
+                blocks=running.blocks,
+                client=client,
+                checkpoint=saved,
+                resume=running.resume,
+                progress=progress,
+                **options,
+            )
+    except KeyboardInterrupt:
+        hint = " Run the same command with --resume to continue." if saved else ""
+        display.say(f"The run was stopped.{hint}", "Interrupted")
+        raise typer.Exit(130) from None
+    _deliver(result, inputs, output)
+    if saved:
+        checkpoints.mark_delivered(saved)
+
+
+def _deliver(result: Any, inputs: Inputs, output: Output) -> None:
+    if output.out:
+        write_folder(
+            output.out, Path(inputs.data.source).name, inputs.network, inputs.profiles, result
+        )
+    display.show(result, output.as_json)
+    if output.out and not output.as_json:
+        display.say(f"Written to {output.out}")
+
+
+def main() -> None:
+    os.environ["PYPSA_GENERAL__ALLOW_NETWORK_REQUESTS"] = "false"
+    logging.disable(logging.WARNING)
+    shown: set[str] = set()
+
+    def show_warning(message: Any, category: type[Warning], *_: Any) -> None:
+        if issubclass(category, InputWarning) and str(message) not in shown:
+            shown.add(str(message))
+            display.say(str(message), "Warning")
+
+    warnings.showwarning = show_warning  # type: ignore[assignment]
+    try:
+        app()
+    except (InputError, InfeasibleError, OSError) as error:
+        display.say(str(error), "Error")
+        sys.exit(3 if isinstance(error, InfeasibleError) else 2)

@@ -1,0 +1,116 @@
+"""The terminal. Users' names are printed as plain text, never as markup."""
+
+import json
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import pandas as pd
+from rich import box
+from rich.console import Console
+from rich.progress import MofNCompleteColumn, Progress
+from rich.table import Table
+from rich.text import Text
+
+from dne_pypsa.output.folder import summary_fields
+from dne_pypsa.output.tables import as_comparison, summary_table
+from dne_pypsa.results import Comparison, Dispatch, Study
+from dne_pypsa.storing import plain
+
+_MOST_ROWS = 60
+
+
+def _text(value: object, style: str = "") -> Text:
+    """Control characters in a name could otherwise steer the terminal."""
+    return Text(
+        "".join(each if each.isprintable() or each == "\n" else "?" for each in str(value)), style
+    )
+
+
+def say(message: str, kind: str = "") -> None:
+    """An error or a warning goes to standard error."""
+    label = Text(f"{kind}: " if kind else "", "bold red" if kind == "Error" else "yellow")
+    Console(stderr=bool(kind)).print(label + _text(message), soft_wrap=True)
+
+
+def print_json(value: Any) -> None:
+    print(json.dumps(value, indent=2, allow_nan=False))
+
+
+def _print_table(frame: pd.DataFrame, corner: str) -> None:
+    table = Table(_text(corner), box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True)
+    for name in frame.columns:
+        table.add_column(_text(name), justify="left" if "by" in str(name).split() else "right")
+    for label, row in frame.head(_MOST_ROWS).iterrows():
+        table.add_row(_text(label), *map(_text, row))
+    if len(frame) > _MOST_ROWS:
+        table.caption = f"and {len(frame) - _MOST_ROWS} more; see --out or --json"
+    # Too wide a table is better wrapped by the terminal than cut short.
+    needed = Console(width=10_000).measure(table).maximum
+    Console(width=max(Console().width, needed)).print(table)
+
+
+@contextmanager
+def progress_bar() -> Iterator[Callable[[int, int], None]]:
+    console = Console(stderr=True)
+    columns = *Progress.get_default_columns(), MofNCompleteColumn()
+    with Progress(
+        *columns, console=console, transient=True, disable=not console.is_terminal
+    ) as bar:
+        task = bar.add_task("Periods", total=None)
+        yield lambda done, total: bar.update(task, completed=done, total=total)
+
+
+def _reason(row: Any) -> str:
+    name = f"branch {row.branch}" if row.branch else row.constraint
+    name += f" after losing {row.outage}" if row.outage else ""
+    return f"{name}, in {row.room_mw:,.1f} MW" if row.room_mw else name
+
+
+def _show_dispatch(result: Dispatch) -> None:
+    summary = result.summary
+    say(repr(result).splitlines()[0])
+    if result.status != "optimal" and result.settings["method"] == "coverage":
+        say(f"No limits can miss fewer than {result.missed_bound}.")
+    if pd.notna(summary["estimated_coverage"]):
+        low, high = summary["estimated_coverage_low"], summary["estimated_coverage_high"]
+        say(
+            f"Coverage on unseen history: {summary['estimated_coverage']:.1%} (95 % interval {low:.1%} to {high:.1%})"
+        )
+    if "verified" in summary:
+        say(
+            "Verified secure."
+            if summary["verified"]
+            else "The verifier could not confirm these limits."
+        )
+    reasons = result.binding.apply(_reason, axis=1).unstack().add_suffix(" stopped by")
+    _print_table(
+        result.limits.map("{:,.2f}".format).add_suffix(", MW").join(reasons), "renewable unit"
+    )
+    _print_table(result.base_points.map("{:,.2f}".format).to_frame("base point, MW"), "unit")
+    for assumption in result.assumptions:
+        say(assumption)
+
+
+def show(result: Dispatch | Study | Comparison, as_json: bool) -> None:
+    if as_json:
+        fields = summary_fields(result)
+        if isinstance(result, Dispatch):
+            fields |= {
+                "snapshot": str(result.snapshot),
+                "limits": {name: plain(row) for name, row in result.limits.iterrows()},
+                "base_points": plain(result.base_points),
+                "binding": [plain(row) for _, row in result.binding.reset_index().iterrows()],
+                "assumptions": result.assumptions,
+            }
+        print_json(fields)
+    elif isinstance(result, Dispatch):
+        _show_dispatch(result)
+    else:
+        comparison = as_comparison(result)
+        _print_table(summary_table(comparison), comparison.option)
+        for study in comparison.studies.values():
+            if causes := [cause for cause in study.periods["cause"] if cause]:
+                say(f"{len(causes)} emergency periods. The first: {causes[0]}", "Warning")
+        if (first := next(iter(comparison.studies.values()))).settings["blocks"] > 1:
+            say(first.assumptions[-1])

@@ -1,0 +1,89 @@
+"""What a command line names, loaded: a built-in case, or a user's files."""
+
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from dne_pypsa.adapters import networks
+from dne_pypsa.adapters.files import read_network
+from dne_pypsa.adapters.pypsa_time import positions
+from dne_pypsa.cases.catalogue import LEADS, load_case
+from dne_pypsa.cli.flags import Data, Running, pairs
+from dne_pypsa.errors import InputError, listing, suggestion
+from dne_pypsa.history.headers import ROLES
+from dne_pypsa.history.history import History, clock_free
+from dne_pypsa.history.reading import SeriesReader
+
+
+class Inputs:
+    def __init__(self, data: Data) -> None:
+        self.data, self.case = data, None
+        self.files = [path for path in (data.forecast, data.actual) if path]
+        if data.source in LEADS:
+            self.case = load_case(data.source, data.toolkit, data.lead)
+            self.network, self.profiles = self.case.network, self.case.profiles
+        elif not Path(data.source).exists():
+            raise InputError(
+                f"'{data.source}' is neither a file nor one of the cases {listing(LEADS)}."
+                + suggestion(data.source, LEADS)
+            )
+        elif data.lead or data.toolkit != "pypsa":
+            raise InputError("--lead and --toolkit apply to the built-in cases only.")
+        else:
+            self.files.append(Path(data.source))
+            self.network, self.profiles = read_network(data.source), None
+        for key, path in pairs("--profile", data.profile).items():
+            table, _, column = key.partition(".")
+            self.files.append(Path(path))
+            self.profiles = {
+                **(self.profiles or {}),
+                (table, column): self._reader().observed(path),
+            }
+
+    def _reader(self, **more: Any) -> SeriesReader:
+        data = self.data
+        form = {
+            name: getattr(data, name)
+            for name in ("dayfirst", "decimal", "timezone", "encoding", "sheet")
+        }
+        return SeriesReader(**form, **more)
+
+    @cached_property
+    def _renewables(self) -> SeriesReader:
+        columns: dict[str, str | tuple[str, str]] = {}
+        for header, target in pairs("--column", self.data.column).items():
+            name, _, role = target.rpartition(":")
+            columns[header] = (name, role) if role in ROLES else target
+        return self._reader(
+            columns=columns or None, unit=self.data.unit, capacity=networks.capacities(self.network)
+        )
+
+    @cached_property
+    def history(self) -> History:
+        if self.data.forecast:
+            return self._renewables.history(self.data.forecast, self.data.actual)
+        if self.case and not self.data.actual:
+            return self.case.history
+        raise InputError(
+            "Give the history: --forecast FILE --actual FILE, or --history FILE with both."
+        )
+
+    def snapshots(self, running: Running) -> pd.Index:
+        index = networks.snapshots_of(self.network, self.profiles)
+        first = positions(index, [running.start])[0] if running.start else 0
+        return index[first:][: running.periods]
+
+    def observed(self, running: Running) -> pd.DataFrame:
+        if running.observed:
+            self.files.append(running.observed)
+            return self._renewables.observed(running.observed)
+        if self.case and not self.data.forecast:
+            return self.case.observed
+        if not self.snapshots(running).isin(clock_free(self.history.actual.index)).any():
+            raise InputError(
+                "Give the available output over the snapshots with --observed FILE; "
+                "the history does not reach them."
+            )
+        return self.history.actual

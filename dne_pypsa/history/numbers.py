@@ -1,0 +1,108 @@
+"""Numbers as people write them."""
+
+import re
+from collections.abc import Iterable
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+from pyarrow import compute
+
+from dne_pypsa.errors import InputError
+from dne_pypsa.model.grid import Array
+
+TEXT = pd.ArrowDtype(pa.string())
+_MISSING = r"(?i:|-+|#?n/?a|n/e|n\.[aev]\.|nan|null|none|\?)|" + "[\u2013\u2014]"
+_SIGN = "[+\u2212-]?"
+_SPACES = "[ '\u00a0\u202f\u2009\u2019]"
+
+
+def _pattern(decimal: str) -> str:
+    point, group = re.escape(decimal), re.escape("," if decimal == "." else ".")
+    whole = (
+        rf"(\d+|[1-9]\d{{0,2}}(({group}|{_SPACES})\d{{3}})+|[1-9]\d?({group}\d\d)+{group}\d{{3}})"
+    )
+    return rf"{_SIGN}({whole}({point}\d*)?|{point}\d+)([eE][+-]?\d+)?"
+
+
+def _matches(cells: pd.Series, pattern: str) -> Array:
+    return np.asarray(compute.match_substring_regex(pa.array(cells), f"^(?:{pattern})$"))
+
+
+def split_cells(column: pd.Series) -> tuple[Array | None, pd.Series | None]:
+    """A column's typed numbers and its trimmed text. A spreadsheet column can hold both."""
+    if column.dtype.kind in "fiu":
+        return column.to_numpy(float, na_value=np.nan), None
+    typed = None
+    if column.dtype == object:
+        is_number = column.map(
+            lambda cell: isinstance(cell, int | float) and not isinstance(cell, bool)
+        )
+        typed = column.where(is_number).to_numpy(float, na_value=np.nan)
+        column = column.mask(is_number)
+    if column.dtype != TEXT:
+        column = column.astype(object).map(str, na_action="ignore").astype(TEXT)
+    return typed, column.fillna("").str.strip(' \t\u00a0"')
+
+
+def is_missing(cells: pd.Series) -> Array:
+    return _matches(cells, _MISSING)
+
+
+def is_numeric(column: pd.Series) -> bool:
+    """Whether a column is meant for numbers: some of its cells are, or all are empty."""
+    typed, cells = split_cells(column.iloc[:: max(1, len(column) // 2000)])
+    if cells is None or (typed is not None and not np.isnan(typed).all()):
+        return True
+    numbers = _matches(
+        cells,
+        rf"{_SIGN}[.,]?\d([\d.,]|{_SPACES})*([eE][+-]?\d+)?\s*(%|[kKMG]?Wh?)?",
+    )
+    return bool(numbers.any() or is_missing(cells).all())
+
+
+def find_decimal(columns: Iterable[pd.Series], separator: str | None, source: str) -> str:
+    """The decimal mark, from the first cell that reads only one way."""
+    doubtful = None
+    for column in columns:
+        _, cells = split_cells(column)
+        for first in range(0, 0 if cells is None else len(cells), 100_000):
+            assert cells is not None
+            some = cells.iloc[first : first + 100_000]
+            point, comma = (_matches(some, _pattern(mark)) for mark in ".,")
+            if (point != comma).any():
+                return "." if point[(point != comma).argmax()] else ","
+            marked = some[point & some.str.contains("[.,]").to_numpy(bool)]
+            doubtful = doubtful or next(iter(marked), None)
+    if doubtful and not (separator == "," and "." in doubtful):
+        raise InputError(
+            f"{source}: '{doubtful}' could have a decimal mark or a thousands separator. "
+            "Pass decimal='.' or decimal=',' (--decimal)."
+        )
+    return "."
+
+
+def parse_numbers(column: pd.Series, decimal: str, times: pd.Index, source: str) -> Array:
+    typed, cells = split_cells(column)
+    if cells is None:
+        assert typed is not None
+        return typed
+    valid = _matches(cells, _pattern(decimal))
+    if not valid.all():
+        wrong = np.flatnonzero(~valid)[~is_missing(cells[~valid])]
+        if len(wrong):
+            raise InputError(
+                f"{source}: '{cells.iloc[wrong[0]]}' in column '{column.name}' at "
+                f"{times[wrong[0]]} is not a number with '{decimal}' as the decimal mark. "
+                "Correct it, or pass decimal=."
+            )
+        cells = cells.where(valid)
+    group = "," if decimal == "." else r"\."
+    if cells.str.contains(f"{group}|{_SPACES}|[+\u2212]").any():
+        cells = cells.str.replace(f"{group}|{_SPACES}|^\\+", "", regex=True).str.replace(
+            "\u2212", "-"
+        )
+    if decimal == ",":
+        cells = cells.str.replace(",", ".")
+    numbers = np.asarray(pa.array(cells).cast(pa.float64()))
+    return numbers if typed is None else np.where(np.isnan(typed), numbers, typed)

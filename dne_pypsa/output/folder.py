@@ -1,0 +1,112 @@
+"""The folder that `--out` writes."""
+
+import json
+import re
+import tempfile
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from dne_pypsa.adapters import networks
+from dne_pypsa.errors import InputError
+from dne_pypsa.results import Comparison, Dispatch, Study
+from dne_pypsa.storing import frames_of, plain, write_results
+
+_WRITTEN = re.compile(
+    r"network\.(nc|json)|summary\.(json|csv)|report\.html|(limits|base_points|binding|log|periods"
+    r"|lower|upper|scheduled|available|output|flows|initial_charge|state_of_charge)\.csv"
+)
+
+
+def check_folder(folder: Path, inputs: Iterable[Path], overwrite: bool) -> None:
+    """Before any work: can the folder be written, and would that replace an input?"""
+    for path in [] if overwrite else inputs:
+        for place in path.resolve(), path.parent.resolve() / path.name:
+            among = folder.resolve() in place.parents[:2] and _WRITTEN.fullmatch(place.name)
+            if among or place == folder.resolve():
+                raise InputError(
+                    f"Writing to '{folder}' could overwrite the input '{path}'. "
+                    "Choose another --out, or pass --overwrite."
+                )
+    existing = next(each for each in (folder, *folder.absolute().parents) if each.exists())
+    try:
+        tempfile.TemporaryDirectory(dir=existing).cleanup()
+    except OSError as error:
+        raise InputError(f"Cannot write to '{folder}': {error.strerror}.") from error
+
+
+def _inert(cell: Any) -> Any:
+    """Spreadsheets run text that starts like a formula, unless an apostrophe comes first."""
+    return (
+        f"'{cell}"
+        if isinstance(cell, str) and cell.lstrip(" ").startswith(tuple("=+-@\t\r"))
+        else cell
+    )
+
+
+def _write_csv(table: pd.DataFrame, path: Path) -> None:
+    table = table.rename(index=_inert, columns=_inert)
+    for name in table.columns[[kind.kind not in "fiubM" for kind in table.dtypes]]:
+        table[name] = table[name].map(_inert)
+    table.to_csv(path, index=any(table.index.names))
+
+
+def summary_fields(result: Dispatch | Study | Comparison) -> dict[str, Any]:
+    if isinstance(result, Comparison):
+        return {str(value): plain(row) for value, row in result.summary.iterrows()}
+    return plain(result.summary)
+
+
+def _write_one(folder: Path, network: Any, profiles: Any, result: Dispatch | Study) -> None:
+    folder.mkdir(exist_ok=True)
+    frames = frames_of(result)
+    network = networks.duplicate(network)
+    if networks.is_pandapower(network):
+        import pandapower
+
+        write_results(network, result)
+        pandapower.to_json(network, str(folder / "network.json"))
+        network = networks.to_pypsa(
+            network, profiles, renewables=list(frames["lower"]), set_points=False
+        )
+    write_results(network, result)
+    network.export_to_netcdf(folder / "network.nc")
+    if isinstance(result, Study):
+        tables = {**frames, "periods": result.periods}
+    else:
+        tables = {
+            "limits": result.limits,
+            "base_points": result.base_points.to_frame(),
+            "log": result.log,
+        }
+    for name, table in {**tables, "binding": result.binding}.items():
+        if table.shape[1]:
+            _write_csv(table, folder / f"{name}.csv")
+    (folder / "summary.json").write_text(json.dumps(summary_fields(result), indent=2))
+
+
+def write_folder(
+    folder: Path, title: str, network: Any, profiles: Any, result: Dispatch | Study | Comparison
+) -> None:
+    """Every file is complete before any takes its place. Each study of several has a subfolder."""
+    folder.mkdir(parents=True, exist_ok=True)
+    with tempfile.TemporaryDirectory(dir=folder, prefix=".draft-") as name:
+        draft = Path(name)
+        if isinstance(result, Comparison):
+            for value, study in result.studies.items():
+                label = str(value) if result.option == "method" else f"{result.option}-{value}"
+                _write_one(draft / re.sub(r"[^\w.-]", "_", label), network, profiles, study)
+            _write_csv(result.summary, draft / "summary.csv")
+            (draft / "summary.json").write_text(json.dumps(summary_fields(result), indent=2))
+        else:
+            _write_one(draft, network, profiles, result)
+        if not isinstance(result, Dispatch):
+            from dne_pypsa.output.report import render
+
+            (draft / "report.html").write_text(render(result, title), encoding="utf-8")
+        for path in sorted(each for each in draft.rglob("*") if each.is_file()):
+            target = folder / path.relative_to(draft)
+            target.parent.mkdir(exist_ok=True)
+            path.replace(target)

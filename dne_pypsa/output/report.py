@@ -1,0 +1,45 @@
+"""report.html: one file that needs no network."""
+
+from importlib.metadata import version
+from importlib.resources import files
+
+import jinja2
+from plotly.offline import get_plotlyjs
+
+from dne_pypsa.output.tables import as_comparison, summary_table
+from dne_pypsa.results import Comparison, Study
+
+_MOST_EMERGENCIES = 10
+
+
+def render(result: Study | Comparison, title: str) -> str:
+    comparison = as_comparison(result)
+    studies = comparison.studies
+    figures = [comparison.plot_limits(), comparison.plot_output()]
+    if len(studies) > 1:
+        figures.insert(0, comparison.plot_summary())
+    first = next(iter(studies.values()))
+    settings = {
+        name: ", ".join(dict.fromkeys(str(study.settings[name]) for study in studies.values()))
+        for name in first.settings
+        if any(study.settings[name] not in (None, {}) for study in studies.values())
+    }
+    causes = [cause for study in studies.values() for cause in study.periods["cause"] if cause]
+    drawn = [
+        figure.to_html(full_html=False, include_plotlyjs=False, config={"displaylogo": False})
+        for figure in [*figures, comparison.plot_binding()]
+    ]
+    template = files("dne_pypsa.output").joinpath("report.html.jinja").read_text(encoding="utf-8")
+    return jinja2.Template(template, autoescape=True).render(
+        title=title,
+        snapshots=first.periods.index,
+        units=first.available.shape[1],
+        summary=summary_table(comparison),
+        figures=drawn[:-1],
+        binding=drawn[-1],
+        emergencies=causes[:_MOST_EMERGENCIES],
+        settings=settings,
+        assumptions=dict.fromkeys(each for study in studies.values() for each in study.assumptions),
+        plotly=get_plotlyjs(),
+        version=version("dne-pypsa"),
+    )

@@ -1,0 +1,207 @@
+"""Results into a network and out again. docs/results.md describes the format."""
+
+import json
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from dne_pypsa.adapters import networks
+from dne_pypsa.adapters.pandapower_results import PandapowerStore
+from dne_pypsa.adapters.pypsa_results import PypsaStore
+from dne_pypsa.adapters.pypsa_time import positions
+from dne_pypsa.errors import InputError, warn
+from dne_pypsa.results import Dispatch, Study
+
+FORMAT_VERSION = 1
+_STUDY_FRAMES = (
+    *("lower", "upper", "base_points", "scheduled"),
+    *("available", "output", "flows", "initial_charge", "state_of_charge"),
+)
+Record = dict[str, Any]
+
+
+def _store(network: Any) -> PypsaStore | PandapowerStore:
+    return PandapowerStore(network) if networks.is_pandapower(network) else PypsaStore(network)
+
+
+def plain(values: pd.Series) -> dict[str, Any]:
+    """As JSON values, with None for NaN."""
+    items = {
+        str(name): each.item() if isinstance(each, np.generic) else each
+        for name, each in values.items()
+    }
+    return {name: None if pd.isna(each) else each for name, each in items.items()}
+
+
+def _pack(table: pd.DataFrame) -> dict[str, list[Any]]:
+    return {str(name): list(plain(table[name].reset_index(drop=True)).values()) for name in table}
+
+
+def _unpack(columns: dict[str, list[Any]]) -> pd.DataFrame:
+    return pd.DataFrame(
+        {
+            name: [np.nan if each is None else each for each in values]
+            for name, values in columns.items()
+        }
+    )
+
+
+def frames_of(result: Dispatch | Study) -> dict[str, pd.DataFrame]:
+    """A result's quantities in MW or MWh, each as snapshots by names."""
+    if isinstance(result, Study):
+        return {field: getattr(result, field) for field in _STUDY_FRAMES}
+    if not isinstance(result, Dispatch):
+        raise InputError(
+            f"Expected the result of dispatch or simulate, not a {type(result).__name__}. "
+            "From a comparison, pick one study: comparison['coverage']."
+        )
+    rows = {**result.limits, "base_points": result.base_points, "scheduled": result.scheduled}
+    snapshots = pd.Index([result.snapshot], name="snapshot")
+    return {field: values.to_frame().T.set_axis(snapshots) for field, values in rows.items()}
+
+
+def _record(result: Dispatch | Study, frames: dict[str, pd.DataFrame]) -> Record:
+    snapshots = frames["lower"].index
+    record = {
+        "kind": "study" if isinstance(result, Study) else "dispatch",
+        "settings": result.settings,
+        "summary": plain(result.summary),
+        "assumptions": result.assumptions,
+        "dated": isinstance(snapshots, pd.DatetimeIndex),
+        "snapshots": [
+            each if isinstance(each, int | float) else str(each) for each in snapshots.tolist()
+        ],
+        "columns": {field: list(frame.columns) for field, frame in frames.items()},
+    }
+    if isinstance(result, Study):
+        tables = {"periods": result.periods, "binding": result.binding}
+    else:
+        tables = {
+            "binding": result.binding.reset_index(),
+            "log": result.log,
+            "samples": result.samples,
+        }
+    record["tables"] = {name: _pack(table) for name, table in tables.items()}
+    return dict(json.loads(json.dumps(record)))
+
+
+def _snapshots(record: Record) -> pd.Index:
+    return (pd.DatetimeIndex if record["dated"] else pd.Index)(record["snapshots"], name="snapshot")
+
+
+def _records(store: PypsaStore | PandapowerStore) -> list[Record]:
+    """Oldest first."""
+    meta = store.meta()
+    if meta is None:
+        return []
+    version = meta.get("format_version") if isinstance(meta, dict) else None
+    if version != FORMAT_VERSION:
+        raise InputError(
+            f"The stored results have format_version {version}, and this release reads "
+            f"{FORMAT_VERSION}. Upgrade dne-pypsa."
+        )
+    latest = {
+        name: each for name, each in meta.items() if name not in ("format_version", "earlier")
+    }
+    return [*meta["earlier"], latest]
+
+
+def _without(record: Record, snapshots: pd.Index) -> Record | None:
+    """What is left of an earlier result once `snapshots` are written anew."""
+    kept = np.flatnonzero(~_snapshots(record).isin(snapshots))
+    if len(kept) in (0, len(record["snapshots"])):
+        return record if len(kept) else None
+    periods = {
+        name: [values[at] for at in kept] for name, values in record["tables"]["periods"].items()
+    }
+    note = "Some periods were replaced by a later result; summary and periods leave them out."
+    return {
+        **record,
+        "snapshots": [record["snapshots"][at] for at in kept],
+        "tables": {**record["tables"], "periods": periods},
+        "assumptions": list(dict.fromkeys([*record["assumptions"], note])),
+    }
+
+
+def write_results(network: Any, result: Dispatch | Study) -> None:
+    """Store a result in the network it was computed for. Results for other snapshots stay."""
+    store, frames = _store(network), frames_of(result)
+    earlier = [_without(record, frames["lower"].index) for record in _records(store)]
+    meta = {
+        "format_version": FORMAT_VERSION,
+        **_record(result, frames),
+        "places": store.places(),
+        "earlier": [record for record in earlier if record],
+    }
+    store.write(frames, meta)
+
+
+def _result(store: PypsaStore | PandapowerStore, record: Record) -> Dispatch | Study:
+    snapshots = _snapshots(record)
+    frames = {
+        field: store.read(field, snapshots, columns, record["places"])
+        for field, columns in record["columns"].items()
+    }
+    tables = {name: _unpack(columns) for name, columns in record["tables"].items()}
+    shared: dict[str, Any] = {
+        "settings": dict(record["settings"]),
+        "assumptions": tuple(record["assumptions"]),
+    }
+    if record["kind"] == "study":
+        return Study(
+            **frames,
+            periods=tables["periods"].set_axis(snapshots),
+            binding=tables["binding"],
+            **shared,
+        )
+    rows = {field: frame.iloc[0] for field, frame in frames.items()}
+    return Dispatch(
+        snapshot=snapshots[0],
+        limits=pd.DataFrame({side: rows[side] for side in ("lower", "upper")}),
+        base_points=rows["base_points"].rename("base_point"),
+        scheduled=rows["scheduled"].rename("scheduled"),
+        samples=tables["samples"].rename_axis(columns="name"),
+        binding=tables["binding"].set_index(["name", "side"]),
+        log=tables["log"],
+        summary=pd.Series(
+            {name: np.nan if each is None else each for name, each in record["summary"].items()}
+        ),
+        **shared,
+    )
+
+
+def all_results(network: Any) -> list[Dispatch | Study]:
+    store = _store(network)
+    if not (records := _records(store)):
+        raise InputError("The network holds no DNE results. Store some with write_results.")
+    return [_result(store, record) for record in records]
+
+
+def read_results(network: Any, snapshot: Any = None) -> Dispatch | Study:
+    """The result that was written last, or the one that holds `snapshot`."""
+    results = all_results(network)
+    if snapshot is None:
+        return results[-1]
+    owners = pd.concat(
+        [pd.Series(at, frames_of(each)["lower"].index) for at, each in enumerate(results)]
+    ).sort_index()
+    return results[owners.iloc[positions(owners.index, [snapshot], "stored result")[0]]]
+
+
+def apply_limits(network: Any, result: Dispatch | Study, snapshot: Any = None) -> Any:
+    """A copy of the network in which no renewable unit can exceed its upper limit.
+
+    Sets `p_max_pu`, or in pandapower `max_p_mw`, to the lesser of the limit and the forecast.
+    A pandapower net holds one moment, so a study needs a `snapshot`.
+    """
+    upper = frames_of(result)["upper"]
+    if snapshot is not None:
+        upper = upper.iloc[positions(upper.index, [snapshot], "result")]
+    if (open_ended := upper.isna().any(axis=1)).any():
+        warn(f"{open_ended.sum()} emergency periods have no limits and stay as they are.")
+    if networks.is_pandapower(network) and len(upper) > 1:
+        raise InputError("A pandapower net holds one moment. Choose it with snapshot=.")
+    capped = networks.duplicate(network)
+    _store(capped).cap(upper)
+    return capped

@@ -1,0 +1,260 @@
+"""pandapower nets, against pandapower's own power flow."""
+
+import copy
+import runpy
+from pathlib import Path
+
+import numpy as np
+import pandapower as pp
+import pandapower.networks as stock
+import pandas as pd
+import pytest
+from grids import history_of
+from test_storing import assert_same_result
+
+import dne_pypsa as dne
+from dne_pypsa.adapters.pandapower_tables import element_names
+
+pytestmark = pytest.mark.filterwarnings("ignore::dne_pypsa.InputWarning")
+STEADY = history_of({"W": [0]})
+NETWORKS = Path(__file__).parents[1] / "networks"
+
+
+def rundcpp_flows(net):
+    pp.rundcpp(net, numba=False)
+    names, parts = element_names(net), []
+    for table, column in ("line", "p_from_mw"), ("trafo", "p_hv_mw"), ("impedance", "p_from_mw"):
+        parts.append(net[f"res_{table}"][column].rename(names[table]))
+    for side, sign in ("hv", 1), ("mv", -1), ("lv", -1):
+        parts.append(sign * net.res_trafo3w[f"p_{side}_mw"].rename(names["trafo3w"] + f":{side}"))
+    return pd.concat([part for part in parts if len(part)]).fillna(0)
+
+
+def assert_same_flows(net):
+    """`lpf` on the converted network, and our own flows at the same operating point."""
+    from dne_pypsa.adapters import networks
+    from dne_pypsa.model.grid import ShiftFactors
+
+    network = dne.to_pypsa(net)
+    expected = rundcpp_flows(net)
+    period = (system := networks.read(net, [], slice(1), {}, None)).period(
+        0, system.state_before(0)
+    )
+    factors = ShiftFactors(period.grid)
+    injection = (
+        period.injection @ network.generators.p_set[list(period.units)].to_numpy() - period.demand
+    )
+    own = pd.Series(
+        factors.flows(injection) + factors.loop_flows(period.phase_shift), period.grid.branches
+    )
+    network.lpf()
+    lpf = pd.concat([network.lines_t.p0.iloc[0], network.transformers_t.p0.iloc[0]])
+    for flows in own, lpf:
+        assert (flows.reindex(expected.index).fillna(0) - expected).abs().max() < 1e-6
+
+
+@pytest.mark.parametrize(
+    "name", ["case6ww", "case118", "case300", "case1354pegase", "example_multivoltage"]
+)
+def test_stock_cases_also_with_elements_switched_out(name):
+    net = getattr(stock, name)()
+    assert_same_flows(net)
+    factors = dne.shift_factors(net)
+    ends = net.line[["from_bus", "to_bus"]].map(element_names(net)["bus"].get).to_numpy()
+    lines = element_names(net)["line"]
+    meshed = [
+        index
+        for (index, line), (start, end) in zip(lines.items(), ends, strict=True)
+        if line in factors.index and factors.at[line, start] - factors.at[line, end] < 0.9
+    ]
+    net.line.loc[meshed[0], "in_service"] = False
+    net.load.loc[net.load.index[1], "in_service"] = False
+    net.gen.loc[net.gen.index[0], "in_service"] = False
+    if name != "example_multivoltage":
+        pp.create_switch(net, net.line.at[meshed[-1], "to_bus"], meshed[-1], "l", closed=False)
+    assert_same_flows(net)
+
+
+def small_net():
+    net = pp.create_empty_network()
+    farm, town = pp.create_buses(net, 2, 110, name=["farm", "town"])
+    pp.create_line_from_parameters(
+        net, farm, town, 1, 0, 1, 0, 0.5, name="tie", max_loading_percent=100
+    )
+    pp.create_load(net, town, 100)
+    pp.create_ext_grid(net, town, name="G", min_p_mw=0, max_p_mw=200)
+    pp.create_poly_cost(net, 0, "ext_grid", 10)
+    pp.create_sgen(net, farm, 20, name="W", max_p_mw=50)
+    return net
+
+
+def test_every_kind_of_element():
+    net = stock.example_multivoltage()
+    high = net.bus.index[net.bus["vn_kv"] == 110]
+    pp.create_dcline(net, high[-1], high[-3], 7, 2, 0.5, 1, 1, max_p_mw=20)
+    pp.create_dcline(net, high[-2], high[-4], -5, 3, 0.2, 1, 1, max_p_mw=20)
+    pp.create_storage(net, high[-2], 3, 10, scaling=0.5)
+    pp.create_ward(net, high[-1], 2, 0, 1, 0)
+    pp.create_motor(net, high[-1], 2, 0.9, efficiency_percent=80, loading_percent=50)
+    pp.create_shunt(net, high[-1], 0, p_mw=1, vn_kv=100, step=2, max_step=2)
+    pp.create_ext_grid(net, high[-3], va_degree=-1)
+    pp.create_switch(net, high[-1], high[-2], "b", z_ohm=5)
+    net.load["scaling"], net.sgen["scaling"] = 0.9, 1.1
+    net.line.loc[0, "parallel"] = 2
+    net.trafo.loc[0, ["tap_pos", "shift_degree"]] = 2, 1
+    assert_same_flows(net)
+    pp.create_switch(net, net.trafo3w.at[0, "lv_bus"], 0, "t3", closed=False)
+    pp.create_ext_grid(net, net.trafo3w.at[0, "lv_bus"])
+    net.bus.loc[net.bus.index[-1], "in_service"] = False
+    assert_same_flows(net)
+
+
+def test_limits_and_costs_give_pandapowers_optimum():
+    net = stock.case6ww()
+    network = dne.to_pypsa(net, set_points=False)
+    network.optimize(log_to_console=False)
+    pp.rundcopp(net)
+    assert network.objective + network.generators.stand_by_cost.sum() == pytest.approx(net.res_cost)
+
+
+def test_rating_counts_parallel_derating_and_loading():
+    net = small_net()
+    net.line.loc[0, ["max_i_ka", "parallel", "df", "max_loading_percent"]] = 0.2, 2, 0.8, 50
+    assert dne.dispatch(net, STEADY).limits.loc["W", "upper"] == pytest.approx(
+        0.16 * 110 * np.sqrt(3)
+    )
+
+
+def test_controllable_piecewise_and_names():
+    net = small_net()
+    pp.create_gen(net, 1, 7, name="twin", controllable=False, min_p_mw=0, max_p_mw=90)
+    pp.create_sgen(net, 1, 0, name="twin", controllable=True, min_p_mw=0, max_p_mw=90)
+    pp.create_pwl_cost(net, 1, "sgen", [[0, 30, 5], [30, 90, 20]])
+    pp.create_load(net, 1, 0, controllable=True, min_p_mw=0, max_p_mw=4)
+    pp.create_poly_cost(net, 1, "load", -50)
+    before = copy.deepcopy(net)
+    result = dne.dispatch(net, STEADY, method="odne")
+    assert result.base_points.to_dict() == pytest.approx(
+        {"G": 47, "gen:0": 7, "sgen:1": 30, "load:1": 4}
+    )
+    assert result.expected_cost == pytest.approx(470 + 150 - 200)
+    assert pp.toolbox.nets_equal(net, before)
+    assert dne.dispatch(dne.to_pypsa(net), STEADY, method="odne").base_points.equals(
+        result.base_points
+    )
+
+
+def test_corrective_storage_and_dc_line():
+    net = small_net()
+    net.line["in_service"] = False
+    pp.create_dcline(net, 0, 1, 10, 10, 1, 1, 1, name="cable", max_p_mw=30)
+    pp.create_storage(net, 1, 0, 10, soc_percent=50, min_e_mwh=1, name="S", min_p_mw=-8, max_p_mw=8)
+    result = dne.dispatch(net, STEADY, method="odne", corrective={"cable": 30, "S": 8})
+    assert result.base_points.to_dict() == pytest.approx({"G": 100 - 17 - 4, "cable": 20, "S": 4})
+    assert list(result.limits.loc["W"]) == pytest.approx([0, 30])
+
+
+def test_what_is_missing_is_reported():
+    with pytest.warns(dne.InputWarning, match="placeholder"):
+        dne.to_pypsa(stock.case118())
+    net = small_net()
+    net.line["max_i_ka"] = np.nan
+    net.poly_cost = net.poly_cost[:0]
+    notes = " ".join(dne.dispatch(net, STEADY).assumptions)
+    assert "line 'tie': the rating is missing" in notes
+    assert "ext_grid 'G': the cost is missing" in notes
+    net.line["x_ohm_per_km"], net.load["p_mw"] = 0.0, np.nan
+    pp.create_asymmetric_load(net, 1)
+    with pytest.raises(
+        dne.InputError, match=r"(?s)asymmetric_load.*x_ohm_per_km is 0.*p_mw is nan"
+    ):
+        dne.dispatch(net, STEADY)
+
+
+def test_islanded_load_is_not_dropped():
+    net = small_net()
+    pp.create_load(net, pp.create_bus(net, 110, name="cut off"), 3)
+    with pytest.raises(dne.InfeasibleError, match="bus 'cut off' is short of power by 3 MW"):
+        dne.dispatch(net, STEADY)
+
+
+@pytest.mark.parametrize("name", ["six-bus", "ieee118", "rts-gmlc"])
+def test_cases_are_the_same_in_both_toolkits(name):
+    twin, case = dne.load_case(name), dne.load_case(name, toolkit="pandapower")
+    expected = dne.simulate(twin.network, twin.history, twin.observed, slice(55, 60))
+    study = dne.simulate(
+        case.network, case.history, case.observed, slice(55, 60), profiles=case.profiles
+    )
+    assert list(study.periods["missed_samples"]) == list(expected.periods["missed_samples"])
+    assert list(study.periods["cost"]) == pytest.approx(list(expected.periods["cost"]), rel=1e-5)
+    net, row = case.network, study.output.iloc[0]
+    net.load["p_mw"] = case.profiles["load", "p_mw"].iloc[55]
+    for table, sign in ("gen", 1), ("sgen", 1), ("dcline", 1), ("storage", -1):
+        net[table]["p_mw"] = sign * row[net[table]["name"]].to_numpy()
+    assert (rundcpp_flows(net) - study.flows.iloc[0]).abs().max(skipna=False) < 1e-6
+
+
+def test_ieee118_is_pandapowers_case118(ieee118):
+    for name, table in runpy.run_path(NETWORKS / "derive_ieee118.py")["derive"]().items():
+        pd.testing.assert_frame_equal(
+            pd.read_csv(NETWORKS / "ieee118" / f"{name}.csv"), table, check_dtype=False
+        )
+    net = stock.case118()
+    expected, network = rundcpp_flows(net), ieee118.network
+    flows = dne.shift_factors(network) @ -net.res_bus["p_mw"].rename(net.bus["name"].astype(str))
+    assert list(flows) == pytest.approx(list(expected), abs=1e-6)
+    assert (pd.concat([network.lines.s_nom, network.transformers.s_nom]) == 500).sum() == 39
+
+
+def test_results_survive_json_and_a_power_flow(tmp_path):
+    case = dne.load_case("six-bus", toolkit="pandapower")
+    net, options = case.network, {"profiles": case.profiles}
+    study = dne.simulate(net, case.history, case.observed, slice(3), **options)
+    single = dne.dispatch(net, case.history, "2020-12-24 09:00", **options)
+    for result in study, single:
+        dne.write_results(net, result)
+    pp.rundcpp(net, numba=False)
+    pp.to_json(net, str(tmp_path / "net.json"))
+    loaded = dne.read_network(tmp_path / "net.json")
+    assert_same_result(dne.read_results(loaded), single)
+    assert_same_result(dne.read_results(loaded, "2020-12-22 01:00"), study)
+
+
+def test_apply_limits_binds_the_optimal_power_flow():
+    net = small_net()
+    capped = dne.apply_limits(net, dne.dispatch(net, history_of({"W": [-8, -5]}), widen=False))
+    pp.rundcopp(capped)
+    assert capped.res_sgen.at[0, "p_mw"] == pytest.approx(15, abs=1e-3)
+    assert net.sgen.at[0, "max_p_mw"] == 50
+
+
+MATPOWER = """function mpc = tiny
+mpc.version = '2';
+mpc.baseMVA = 100;
+mpc.bus = [
+1 2 0 0 0 0 1 1 0 110 1 1.1 0.9;
+2 3 100 0 0 0 1 1 0 110 1 1.1 0.9;
+];
+mpc.gen = [
+2 80 0 0 0 1 100 1 200 0;
+1 20 0 0 0 1 100 1 50 0;
+];
+mpc.branch = [
+1 2 0 0.1 0 30 0 0 0 0 1 -360 360;
+1 2 0 0.1 0 30 0 0 0 0 0 -360 360;
+];
+mpc.gencost = [
+2 0 0 2 10 0;
+2 0 0 2 0 0;
+];
+"""
+
+
+def test_excel_and_matpower_files(tmp_path):
+    pp.to_excel(small_net(), str(tmp_path / "net.xlsx"))
+    assert dne.dispatch(
+        dne.read_network(tmp_path / "net.xlsx"), STEADY
+    ).expected_cost == pytest.approx(800)
+    (tmp_path / "tiny.m").write_text(MATPOWER)
+    result = dne.dispatch(dne.read_network(tmp_path / "tiny.m"), history_of({"gen:0": [0]}))
+    assert (result.limits.at["gen:0", "upper"], result.expected_cost) == pytest.approx((30, 800))

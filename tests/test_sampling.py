@@ -1,0 +1,71 @@
+import numpy as np
+import pandas as pd
+import pytest
+from grids import history_of, observed_of, two_buses
+
+import dne_pypsa as dne
+
+
+def frame(values, start="2019-01-01"):
+    return pd.DataFrame(
+        {"W": values}, pd.date_range(start, periods=len(values), freq="h"), dtype=float
+    )
+
+
+def test_nearest_first_ties_to_the_earlier_row_and_clipped():
+    history = dne.History(frame([50, 22, 18, 20, 5, 22]), frame([0, 23, 20, 23, 45, 26]))
+    assert list(dne.dispatch(two_buses(), history).samples["W"]) == [23, 21, 22, 24, 50, 0]
+    assert list(dne.dispatch(two_buses(), history, limit_samples=2).samples["W"]) == [23, 21]
+
+
+def test_random_samples_are_repeatable_and_not_the_nearest(six_bus):
+    nearest, first, second = (
+        dne.dispatch(six_bus.network, six_bus.history, sampling=each).samples
+        for each in ("nearest", "random", "random")
+    )
+    assert first.equals(second)
+    assert not first.equals(nearest)
+
+
+def test_rows_from_the_dispatched_time_on_are_not_used():
+    history = dne.History(
+        frame([20] * 4, "2019-12-31 22:00"), frame([21, 22, 23, 24], "2019-12-31 22:00")
+    )
+    with pytest.warns(dne.InputWarning, match="2 of 4 history rows"):
+        assert list(dne.dispatch(two_buses(), history).samples["W"]) == [21, 22]
+    with pytest.warns(dne.InputWarning, match="look ahead"):
+        dne.dispatch(two_buses(), dne.History(frame([20], "2021"), frame([20], "2021")))
+
+
+def test_learning_uses_only_finished_periods():
+    network = two_buses(snapshots=3)
+    observed = observed_of(network, W=[30, 40, 5])
+    study = dne.simulate(network, history_of({"W": [0]}), observed, learn=True, widen=False)
+    assert list(study.upper["W"]) == [20, 30, 40]
+    assert list(study.lower["W"]) == [20, 20, 20]
+
+
+def test_the_estimate_uses_rows_that_the_fit_did_not_see():
+    errors = np.r_[np.zeros(20), np.zeros(3), np.tile([0, 0, 0, 9], 25)]
+    summary = dne.dispatch(
+        two_buses(), history_of({"W": errors}), limit_samples=20, widen=False
+    ).summary
+    assert (summary["fitted_coverage"], summary["estimated_coverage"]) == (1, 0.75)
+    interval = [summary["estimated_coverage_low"], summary["estimated_coverage_high"]]
+    assert interval == pytest.approx([0.657, 0.825], abs=1e-3)  # Wilson, 75 of 100
+    assert np.isnan(
+        dne.dispatch(two_buses(), history_of({"W": errors})).summary["estimated_coverage"]
+    )
+
+
+def test_night_is_not_mixed_with_day():
+    case = dne.load_case("rts-gmlc")
+    solar = case.history.forecast.filter(like="PV").columns
+    night = dne.dispatch(case.network, case.history, "2020-12-22 01:00")
+    assert (night.samples[solar] == 0).all().all()
+    assert (night.limits.loc[solar] == 0).all().all()
+    morning = dne.dispatch(case.network, case.history, "2020-12-22 08:00", verify=True)
+    assert (morning.samples[solar].std() > 0).all()
+    assert morning.summary["verified"]
+    assert {"DC1", "313_STORAGE_1"} < set(morning.base_points.index)
+    assert (len(case.network.buses), len(case.observed)) == (73, 288)

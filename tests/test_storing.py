@@ -1,0 +1,94 @@
+import dataclasses
+
+import pandas as pd
+import pypsa
+import pytest
+from grids import history_of, observed_of, random_grid, two_buses
+
+import dne_pypsa as dne
+
+
+def assert_same_result(one, other):
+    assert type(one) is type(other)
+    for field in dataclasses.fields(one):
+        left, right = getattr(one, field.name), getattr(other, field.name)
+        loose = {
+            "check_dtype": False,
+            "check_index_type": False,
+            "check_freq": False,
+            "atol": 1e-9,
+            "rtol": 0,
+        }
+        if isinstance(left, pd.DataFrame):
+            pd.testing.assert_frame_equal(left, right, check_column_type=False, **loose)
+        elif isinstance(left, pd.Series):
+            pd.testing.assert_series_equal(left, right, **loose)
+        else:
+            assert left == right
+
+
+def through_netcdf(network, folder):
+    network.export_to_netcdf(folder / "network.nc")
+    return pypsa.Network(folder / "network.nc")
+
+
+def test_a_study_of_some_snapshots_keeps_its_place_in_time(six_bus, day, tmp_path):
+    network = six_bus.network.copy()
+    network.meta["mine"] = 1
+    dne.write_results(network, day)
+    loaded = through_netcdf(network, tmp_path)
+    assert_same_result(dne.read_results(loaded), day)
+    assert loaded.generators_t.dne_upper.dropna().index.equals(day.upper.index)
+    assert (loaded.generators_t.p.dropna() == day.output).all().all()
+    assert (loaded.lines_t.p0.dropna() == day.flows).all().all()
+    assert (loaded.meta["mine"], loaded.meta["dne"]["format_version"]) == (1, 1)
+    assert loaded.meta["dne"]["summary"]["cost"] == day.summary["cost"]
+
+
+def test_later_results_replace_only_their_snapshots(six_bus, day, tmp_path):
+    network = six_bus.network.copy()
+    inside = dne.dispatch(network, six_bus.history, day.upper.index[3], method="odne")
+    outside = dne.dispatch(network, six_bus.history)
+    for result in day, inside, outside:
+        dne.write_results(network, result)
+    loaded = through_netcdf(network, tmp_path)
+    assert_same_result(dne.read_results(loaded), outside)
+    assert_same_result(dne.read_results(loaded, inside.snapshot), inside)
+    rest = dne.read_results(loaded, day.upper.index[0])
+    assert rest.upper.to_numpy().tolist() == day.upper.drop(inside.snapshot).to_numpy().tolist()
+    assert rest.summary["periods"] == 29
+
+
+def test_links_storage_and_emergencies_survive(tmp_path):
+    network, history, corrective = random_grid(0, storage=True, link=True)
+    network.set_snapshots(range(3))
+    network.loads_t.p_set["b0"] = [30.0, 900.0, 30.0]
+    study = dne.simulate(
+        network, history, history.actual[:3].set_axis(network.snapshots), corrective=corrective
+    )
+    dne.write_results(network, study)
+    loaded = through_netcdf(network, tmp_path)
+    assert_same_result(dne.read_results(loaded), study)
+    assert list(loaded.links_t.p1["cable"]) == pytest.approx(list(-0.9 * study.output["cable"]))
+    assert study.summary["emergency_periods"] == 1
+
+
+def test_a_refused_write_changes_nothing(day):
+    network = two_buses()
+    network.set_snapshots(day.upper.index)
+    before = network.copy()
+    with pytest.raises(dne.InputError, match="another network"):
+        dne.write_results(network, day)
+    assert network.equals(before)
+    with pytest.raises(dne.InputError, match="no DNE results"):
+        dne.read_results(network)
+
+
+def test_a_newer_format_is_refused():
+    network = two_buses()
+    dne.write_results(
+        network, dne.simulate(network, history_of({"W": [0]}), observed_of(network, W=[20]))
+    )
+    network.meta["dne"]["format_version"] = 2
+    with pytest.raises(dne.InputError, match="Upgrade"):
+        dne.read_results(network)
