@@ -125,6 +125,6 @@ def _numbers(given: pd.Series, names: Sequence[str], what: str, faults: Faults) 
             f"count only when they are named in corrective.{suggestion(name, names)}"
         )
     values = pd.to_numeric(given, errors="coerce").reindex(names).to_numpy(float)
-    for at in np.flatnonzero(~np.isfinite(values)):
+    for at in np.flatnonzero(~np.isfinite(values)).tolist():
         faults.add(f"The {what} of '{names[at]}' is missing or not a number.")
     return values

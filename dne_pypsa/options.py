@@ -46,7 +46,7 @@ class Options:
     def parse(cls, given: Mapping[str, Any]) -> Self:
         """Check everything at once. None stands for the default, except as `time_limit`."""
         faults, known = Faults(), [each.name for each in fields(cls)]
-        values = {}
+        values: dict[str, Any] = {}
         for name, value in given.items():
             if name not in known:
                 faults.add(f"There is no option '{name}'.{suggestion(name, known)}")

@@ -72,7 +72,7 @@ def test_verify_agrees_with_brute_force_near_the_edge(seed):
     answers = []
     for shrink in -0.02, 0.0, 0.3, 0.6, 1.0, 3.0:
         middle = result.limits.mean(axis=1)
-        limits = result.limits + [shrink, -shrink] + random.normal(0, abs(shrink), (4, 2))
+        limits = result.limits + np.array([shrink, -shrink]) + random.normal(0, abs(shrink), (4, 2))
         limits = pd.DataFrame(
             {"lower": limits["lower"].clip(0, middle), "upper": limits["upper"].clip(middle, 60)}
         )

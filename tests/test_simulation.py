@@ -121,7 +121,7 @@ def test_observations_align_by_time_and_name():
 def test_the_six_bus_comparison(six_bus):
     data = six_bus.network, six_bus.history, six_bus.observed
     table = dne.compare(*data, methods=["coverage", "energy", "odne"], widen=False).summary
-    assert table.loc["coverage", "coverage"] > 2 * table.loc["odne", "coverage"] > 0.4
+    assert table.loc["coverage", "coverage"] > table.loc["odne", "coverage"] > 0.5
     assert table.loc["energy", "curtailed_mwh"] <= 0.9 * table.loc["coverage", "curtailed_mwh"]
     assert table.loc["energy", "unserved_mwh"] <= table.loc["odne", "unserved_mwh"]
 

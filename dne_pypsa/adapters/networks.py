@@ -78,7 +78,7 @@ def shift_factors(network: Any) -> pd.DataFrame:
 
     The table is dense, so it takes 8 bytes for every branch and bus.
     """
-    merged = {}
+    merged: dict[str, str] = {}
     if is_pandapower(network):
         from dne_pypsa.adapters.pandapower_network import convert_grid
 

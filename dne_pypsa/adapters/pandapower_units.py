@@ -251,4 +251,4 @@ class UnitConverter:
         )
         for side, buses, receiving in ("from", start, power <= 0), ("to", end, power > 0):
             loss, names = fixed_loss * receiving, elements.names["dcline"] + f":loss-{side}"
-            self._add("Load", "dcline", loss.any(0), names, bus=buses, p_set=loss)
+            self._add("Load", "dcline", loss.max(0) > 0, names, bus=buses, p_set=loss)

@@ -17,11 +17,11 @@ def _curves(table: Table) -> dict[int, Curve]:
     native = getattr(table.component, "piecewise", {}).get("marginal_cost")
     if native is not None and not native.empty:
         nominal = table.column("e_nom" if table.kind == "Store" else "p_nom")
-        for at in np.flatnonzero(table.names.isin(native.columns.get_level_values(0))):
+        for at in np.flatnonzero(table.names.isin(native.columns.get_level_values(0))).tolist():
             points = native[table.names[at]].dropna()
             output = points.drop(columns="marginal_cost").iloc[:, 0].to_numpy() * nominal[at]
             steps = np.diff(output) * points["marginal_cost"].to_numpy()[1:]
-            curves[int(at)] = output, np.r_[0.0, steps.cumsum()]
+            curves[at] = output, np.r_[0.0, steps.cumsum()]
     for at, text in enumerate(table.static.get("cost_curve", [])):
         if isinstance(text, str) and text:
             try:

@@ -1,7 +1,6 @@
 """A PyPSA network as a `System`."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import numpy as np
 

@@ -125,7 +125,7 @@ class Table:
         """The nominal capacity, which for an extendable asset is the solved one."""
         extendable = self.flag(f"{attribute}_extendable")
         optimal = self.column(f"{attribute}_opt")
-        if not (self.reader.network.is_solved or self.reader.solved and optimal.any()):
+        if not (self.reader.network.is_solved or (self.reader.solved and optimal.any())):
             self.refuse(
                 extendable & ~(optimal > 0),
                 f"{attribute}_extendable",

@@ -106,7 +106,7 @@ def sweep(
     method: Annotated[str | None, typer.Option(help="The method of every run.")] = None,
 ) -> None:
     """Simulate once for each value of an option."""
-    fixed = {"method": method} if method else {}
+    fixed: dict[str, Any] = {"method": method} if method else {}
     call = partial(studies.sweep, option=option.replace("-", "_"), values=_values(values), **fixed)
     _study(call, data, security, search, running, output)
 
@@ -141,7 +141,7 @@ def verify(
         )
     elif inputs.case:
         raise InputError(
-            "A built-in case holds no results. Give --limits and --base-points, or a run's network.nc."
+            "A case holds no results. Give --limits and --base-points, or a run's network.nc."
         )
     else:
         checks = list(auditing.check_stored(inputs, snapshot, security.options()))

@@ -38,7 +38,8 @@ def print_json(value: Any) -> None:
 
 
 def _print_table(frame: pd.DataFrame, corner: str) -> None:
-    table = Table(_text(corner), box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True)
+    table = Table(box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True)
+    table.add_column(_text(corner))
     for name in frame.columns:
         table.add_column(_text(name), justify="left" if "by" in str(name).split() else "right")
     for label, row in frame.head(_MOST_ROWS).iterrows():
@@ -75,7 +76,8 @@ def _show_dispatch(result: Dispatch) -> None:
     if pd.notna(summary["estimated_coverage"]):
         low, high = summary["estimated_coverage_low"], summary["estimated_coverage_high"]
         say(
-            f"Coverage on unseen history: {summary['estimated_coverage']:.1%} (95 % interval {low:.1%} to {high:.1%})"
+            f"Coverage on unseen history: {summary['estimated_coverage']:.1%} (95 % interval "
+            f"{low:.1%} to {high:.1%})"
         )
     if "verified" in summary:
         say(

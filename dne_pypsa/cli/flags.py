@@ -161,7 +161,7 @@ class Output:
 def grouped(command: Callable[..., None]) -> Callable[..., None]:
     """Show Typer the fields of a command's dataclass parameters as flags of their own."""
     own = inspect.signature(command).parameters
-    groups = {
+    groups: dict[str, Any] = {
         name: kind for name, kind in typing.get_type_hints(command).items() if is_dataclass(kind)
     }
     flat = [
@@ -169,13 +169,13 @@ def grouped(command: Callable[..., None]) -> Callable[..., None]:
         for name, parameter in own.items()
         for each in (
             inspect.signature(groups[name]).parameters.values() if name in groups else [parameter]
-        )  # type: ignore[arg-type]
+        )
     ]
 
     @functools.wraps(command)
     def call(**values: Any) -> None:
         for name, group in groups.items():
-            values[name] = group(**{each.name: values.pop(each.name) for each in fields(group)})  # type: ignore[operator]
+            values[name] = group(**{each.name: values.pop(each.name) for each in fields(group)})
         command(**values)
 
     call.__signature__ = inspect.Signature(flat)  # type: ignore[attr-defined]

@@ -23,10 +23,10 @@ class Budget:
         self.limits = np.append(self.limits, cut.limit + _SLACK)
 
     def fits(self, sides: Array) -> Array:
-        return (sides @ self.weights.T <= self.limits).all(-1)
+        return np.asarray((sides @ self.weights.T <= self.limits).all(-1))
 
     def inside(self, sides: Array) -> Array:
-        return (self.points <= sides).all(1)
+        return np.asarray((self.points <= sides).all(1))
 
     def candidates(
         self,

@@ -73,7 +73,7 @@ def improve(budget: Budget, held: Array, rounds: int, clock: Clock) -> Array:
             kept = kept[(kept[:, pulled] < edge).all(1)]
             if not len(kept):
                 kept = random.choice(points[budget.fits(points)], 1)
-            noise = random.lognormal(0, 0.4, points.shape[1])
+            noise = random.lognormal(0, 0.4, size=points.shape[1:])
             noise[pulled] *= 3
             trial = _refill(budget, kept.max(0), noise)
             loss = current.sum() - trial.sum()

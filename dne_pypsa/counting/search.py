@@ -1,7 +1,6 @@
 """The largest set of samples that a secure box can hold."""
 
-import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -10,12 +9,14 @@ from dne_pypsa.counting.budget import Budget
 from dne_pypsa.counting.heuristics import improve, peel
 from dne_pypsa.counting.sides import search_sides
 from dne_pypsa.counting.strong import Strong
+from dne_pypsa.counting.subsets import search_subsets
 from dne_pypsa.model.grid import Array
 from dne_pypsa.model.period import Box, Plan
 from dne_pypsa.search.clock import Clock, Stopped
 from dne_pypsa.search.master import Cut
 
 _FEW_FARMS = 3
+_FEW_HELD = 12
 _HARD_BELOW = 0.65  # of the samples held
 _POLISH_ROUNDS = 1000
 _SEARCH_SHARE = 0.85  # of the stage; the rest is for proving what the search found
@@ -54,33 +55,35 @@ class SampleSearch:
         if not few_farms and 0 < self.count < _HARD_BELOW * len(self.samples):
             self._polish()
         while self.count < self.most:
-            better = self._exact_by_sides() if few_farms else self._exact_by_relaxation()
-            if better is None:
+            found: list[Array] = []
+            try:
+                with self.clock.share(_SEARCH_SHARE):
+                    found.extend(self._ever_better(few_farms))
+            except Stopped:
+                if found:
+                    self._offer(found[-1])
+                raise
+            if not found:
                 return
-            if not self._offer(better):
-                self._peel(better)
+            if not self._offer(found[-1]):
+                self._peel(found[-1])
 
-    def _exact_by_sides(self) -> Array | None:
-        self._bound(len(self.budget.candidates(self.count + 1)))
-        better = search_sides(self.budget, self.count + 1, self.clock)
-        self._bound(0 if better is None else int(better.sum()))
-        return better
-
-    def _exact_by_relaxation(self) -> Array | None:
-        # Under a policy's cuts no optimum can be proven, so only the bound is of use.
-        restricted = len(self.budget.limits) > len(self._necessary.limits)
-        strong = Strong(self._necessary, self.count + 1, self.clock, self.options)
-        try:
-            with self.clock.share(_SEARCH_SHARE):
-                strong.search(1 if restricted else math.inf)
-        except Stopped as reason:
-            self.clock.note(f"stopped: {reason}")
-            self._bound(strong.bound)
-            if strong.best is not None and not restricted:
-                self._offer(strong.best)
-            return None
-        self._bound(strong.bound)
-        return None if restricted else strong.best
+    def _ever_better(self, few_farms: bool) -> Iterator[Array]:
+        """Larger and larger sets under the known cuts, up to the largest. Lowers `most`."""
+        needed, held = self.count + 1, None
+        if few_farms:
+            self._bound(len(self.budget.candidates(needed)))
+            found = search_sides(self.budget, needed, self.clock)
+        else:
+            strong = Strong(self._necessary, needed, self.clock, self.options)
+            self._bound(strong.relax())
+            if len(self.budget.limits) > len(self._necessary.limits):
+                return  # under a policy's cuts no optimum can be proven
+            few_held = self.count <= _FEW_HELD
+            found = search_subsets(self.budget, needed, self.clock) if few_held else strong.search()
+        for held in found if self.count < self.most else ():
+            yield held
+        self._bound(0 if held is None else int(held.sum()))
 
     def _polish(self) -> None:
         """With many missed the relaxation is weak, and local search gets further than branching."""

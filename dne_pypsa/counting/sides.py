@@ -1,5 +1,7 @@
 """For few farms: branch and bound over where the box's sides lie, many nodes at a time."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from dne_pypsa.counting.budget import Budget
@@ -36,15 +38,14 @@ class _Ranks:
         return np.bitwise_count(inside).sum(1)
 
 
-def search_sides(budget: Budget, needed: int, clock: Clock) -> Array | None:
-    """The largest set that fits, or None if it has fewer than `needed` samples."""
+def search_sides(budget: Budget, needed: int, clock: Clock) -> Iterator[Array]:
+    """Ever larger sets of at least `needed` samples. The last is the largest there is."""
     alive = budget.candidates(needed)
     if len(alive) < needed:
-        return None
+        return
     grid = _Ranks(budget.points[alive])
     weights, limits = budget.weights, budget.limits
     reach = 1 / np.maximum(weights, 1e-100)
-    best = None
     # A node is a range of ranks for each side.
     stack = [(np.zeros((1, len(grid.sides)), int), np.full((1, len(grid.sides)), len(alive) - 1))]
     while stack:
@@ -68,7 +69,8 @@ def search_sides(budget: Budget, needed: int, clock: Clock) -> Array | None:
         trial = np.where(closed[:, None], high, grid.ranks(inner + span / overshoot[:, None]))
         counts = grid.count(trial) * budget.fits(grid.values(trial))
         if counts.max() >= needed:
-            best, needed = grid.values(trial[counts.argmax()]), int(counts.max()) + 1
+            needed = int(counts.max()) + 1
+            yield budget.inside(grid.values(trial[counts.argmax()]))
         if closed.all():
             continue
         low, high, inner, span, excess = (
@@ -82,4 +84,3 @@ def search_sides(budget: Budget, needed: int, clock: Clock) -> Array | None:
         if len(low) < _BATCH:
             halves = [(np.vstack([low, upper_half]), np.vstack([lower_half, high]))]
         stack += halves
-    return None if best is None else budget.inside(best)

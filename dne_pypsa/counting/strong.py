@@ -4,8 +4,7 @@ It branches on how far a side moves in. That settles in tens of nodes what takes
 solver, branching on single samples, hundreds.
 """
 
-import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -16,21 +15,19 @@ from dne_pypsa.search.clock import Clock
 from dne_pypsa.search.program import Program
 
 _WHOLE = 1e-6
-_WEAK = 5  # samples between bound and best set; above it, conflicts are worth their cost
+_PAIRS_BELOW = 0.75  # of the samples held; above it, conflicts between pairs rule out nothing
 
 
 class Strong:
-    """Looks for the largest set of at least `needed` samples.
-
-    `best` and `bound` (the most that any such set holds) stay valid if the search is stopped.
-    """
+    """Looks for the largest set of at least `needed` samples."""
 
     def __init__(
         self, budget: Budget, needed: int, clock: Clock, options: Mapping[str, Any]
     ) -> None:
         self.budget, self.needed, self.clock = budget, needed, clock
-        self.best: Array | None = None
-        self._alive = budget.candidates(needed, pairs=needed < 0.75 * len(budget.points))
+        self._found: list[Array] = []
+        self._pairs = needed < _PAIRS_BELOW * len(budget.points)
+        self._alive = budget.candidates(needed, pairs=self._pairs)
         self._program = Program(clock, options)
         # A node is the bounds of all columns, and the most samples that its parent could hold.
         self._nodes: list[tuple[Array, Array, int]] = []
@@ -38,9 +35,22 @@ class Strong:
             count = self._build()
             self._nodes.append((np.zeros(count), np.ones(count), len(self._alive)))
 
-    @property
-    def bound(self) -> int:
+    def relax(self) -> int:
+        """Solve the root, and give the most samples that any set can hold."""
+        if self._nodes:
+            self._nodes = self._visit(*self._nodes[0][:2])
         return max([self.needed - 1, *(most for _, _, most in self._nodes)])
+
+    def search(self) -> Iterator[Array]:
+        """Ever larger sets. The last is the largest there is."""
+        while self._found or self._nodes:
+            if self._found:
+                yield self._found.pop()
+                continue
+            self.clock.remaining()
+            lower, upper, most = self._nodes.pop()
+            if most >= self.needed:
+                self._nodes += self._visit(*self._tightened(lower, upper))
 
     def _build(self) -> int:
         program, budget = self._program, self.budget
@@ -65,21 +75,8 @@ class Strong:
         )
         return len(points) + int(passable.sum())
 
-    def search(self, most_nodes: float = math.inf) -> None:
-        visited = 0
-        while self._nodes and visited < most_nodes:
-            self.clock.remaining()
-            lower, upper, most = self._nodes[-1]
-            children = self._visit(lower, upper, most, visited > 0) if most >= self.needed else []
-            self._nodes[-1:] = children
-            visited += 1
-
-    def _visit(
-        self, lower: Array, upper: Array, most: int, tighten: bool
-    ) -> list[tuple[Array, Array, int]]:
+    def _visit(self, lower: Array, upper: Array) -> list[tuple[Array, Array, int]]:
         program = self._program
-        if tighten and most - self.needed > _WEAK:
-            lower, upper = self._tightened(lower, upper)
         if (lower > upper).any() or len(self._alive) - lower[self._missed].sum() < self.needed:
             return []
         program.set_bounds(np.arange(len(lower)), lower, upper)
@@ -104,8 +101,8 @@ class Strong:
         if len(samples) >= self.needed:
             sides = self.budget.points[samples].max(0)
             if self.budget.fits(sides):
-                self.best = self.budget.inside(sides)
-                self.needed = int(self.best.sum()) + 1
+                self._found = [self.budget.inside(sides)]
+                self.needed = int(self._found[0].sum()) + 1
 
     def _branching_column(self, values: Array, free: Array) -> int | None:
         """The middle of the longest stretch over which a side is undecided."""
@@ -130,7 +127,7 @@ class Strong:
         floor[self._limiting] = self._values[sides, stopped.argmax(1)]
         ceiling = np.where(passed, self._values[sides, deepest], np.inf)
         inside = (lower[self._missed] == 0) & (points[:, self._limiting] <= ceiling).all(1)
-        kept = self.budget.candidates(self.needed, self._alive[inside], floor, pairs=True)
+        kept = self.budget.candidates(self.needed, self._alive[inside], floor, self._pairs)
         lower = lower.copy()
         lower[self._missed[~np.isin(self._alive, kept)]] = 1
         return lower, upper

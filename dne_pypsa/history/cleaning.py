@@ -62,7 +62,7 @@ def clean_history(history: History, system: System) -> tuple[pd.DataFrame, pd.Da
     for what, frame in frames.items():
         _check_scale(frame.to_numpy(), system, what, notes)
         wild |= _wild(frame.to_numpy(), system.capacity) | frame.isna().to_numpy()
-    kept = ~wild.any(1)
+    kept = wild.sum(1) == 0
     if not kept.all():
         message = (
             f"{(~kept).sum()} of {len(kept)} history rows hold values below {_LOWEST:.0%} or above "
@@ -80,7 +80,17 @@ def clean_history(history: History, system: System) -> tuple[pd.DataFrame, pd.Da
     return forecast, actual, notes
 
 
-def clean_observed(observed: object, system: System) -> tuple[Array, list[str]]:
+def _is_finer(times: pd.DatetimeIndex, starts: pd.DatetimeIndex, lengths: pd.Series) -> bool:
+    """Whether any time falls within a period, after its start."""
+    return bool(
+        (
+            times.searchsorted(starts + pd.TimedeltaIndex(lengths))
+            > times.searchsorted(starts, "right")
+        ).any()
+    )
+
+
+def clean_observed(observed: pd.DataFrame, system: System) -> tuple[Array, list[str]]:
     """Snapshots by farms. Finer observations are averaged over each period; none may be missing."""
     what, faults = "observed output", Faults()
     frame = checked_frame(observed, what)
@@ -95,14 +105,11 @@ def clean_observed(observed: object, system: System) -> tuple[Array, list[str]]:
     if frame.index.has_duplicates and frame.index[frame.index.duplicated()].isin(snapshots).any():
         raise InputError(f"The {what} repeats the clock-change hour. Give it a time zone.")
     frame = frame[~frame.index.duplicated()]
-    lengths = pd.Series(pd.to_timedelta(system.hours, "h")).dt.round("s")
-    if step and isinstance(snapshots, pd.DatetimeIndex) and step < lengths.max():
-        if (
-            not frame.index[(frame.index >= snapshots[0]) & (frame.index <= snapshots[-1])]
-            .isin(snapshots)
-            .all()
-        ):
-            lengths = lengths.clip(upper=pd.Series(snapshots).diff().shift(-1).ffill())
+    if step and isinstance(snapshots, pd.DatetimeIndex) and snapshots.is_monotonic_increasing:
+        # A weighting may stand for more hours than lie between two snapshots.
+        apart = pd.Series(snapshots).diff().shift(-1).ffill().fillna(pd.Timedelta.max)
+        lengths = pd.Series(pd.to_timedelta(system.hours, "h")).dt.round("s").clip(upper=apart)
+        if _is_finer(frame.index, snapshots, lengths):
             frame = averaged(frame, snapshots, lengths).droplevel(1)
             notes.append(f"The {what} is averaged over each period.")
     values = frame.reindex(snapshots).to_numpy()

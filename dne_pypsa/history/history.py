@@ -28,7 +28,7 @@ def clock_free(index: pd.Index) -> pd.Index:
     return index if getattr(index, "tz", None) is None else index.tz_convert(None)
 
 
-def checked_frame(frame: object, what: str) -> pd.DataFrame:
+def checked_frame(frame: pd.DataFrame, what: str) -> pd.DataFrame:
     """Numbers under unique names, in the order of time, each time once."""
     if not isinstance(frame, pd.DataFrame):
         kind = type(frame).__name__
@@ -173,15 +173,15 @@ def _paired(forecast: pd.DataFrame, actual: pd.DataFrame) -> tuple[pd.DataFrame,
         )
     if all(dated) and forecast.index.tz is not None:
         actual = actual.tz_convert(forecast.index.tz)
-    frames, steps = [forecast, actual], [step_of(forecast.index), step_of(actual.index)]
-    keyed = [_keyed(each) for each in frames]
-    if steps[0] and steps[1] and steps[0] != steps[1]:
+    frames, keyed = [forecast, actual], [_keyed(forecast), _keyed(actual)]
+    steps = [step for each in frames if (step := step_of(each.index))]
+    if len(set(steps)) == 2:
         coarse, fine = (0, 1) if steps[0] > steps[1] else (1, 0)
         starts = frames[coarse].index.unique()
         keyed[fine] = averaged(frames[fine], starts, pd.Series(steps[coarse], range(len(starts))))
+        before, after = (step.total_seconds() / 60 for step in sorted(steps))
         warn(
-            f"The {('forecast', 'actual')[fine]} is averaged from steps of "
-            f"{steps[fine].total_seconds() / 60:g} to {steps[coarse].total_seconds() / 60:g} minutes."  # type: ignore[union-attr]
+            f"The {('forecast', 'actual')[fine]} is averaged from {before:g} to {after:g} minutes."
         )
     if keyed[0].index.intersection(keyed[1].index).empty:
         raise InputError(

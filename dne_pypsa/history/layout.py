@@ -143,7 +143,8 @@ def read_layout(
         if len(pairs) > 1 and not pairs[0][1].role:
             shown = listing(each.name for each in values)
             raise InputError(
-                f"{source} has several columns of values, {shown}. Keep one, or call them 'forecast' and 'actual'."
+                f"{source} has several columns of values, {shown}. Keep one, or call them "
+                "'forecast' and 'actual'."
             )
     if not pairs:
         return pd.DataFrame(), []
@@ -169,7 +170,8 @@ def _is_filler(column: pd.Series, source: str) -> bool:
     if not (is_missing(cells).all() or (steps == 1).all()):
         raise InputError(
             f"{source} has values, such as '{cells[~is_missing(cells)].iloc[0]}', in a column with "
-            "no header. Name it; if commas are both decimal marks and separators, save with semicolons."
+            "no header. Name it; if commas are both decimal marks and separators, save with "
+            "semicolons."
         )
     return True
 
@@ -178,7 +180,8 @@ def _label_columns(
     columns: list[pd.Series], source: str
 ) -> tuple[pd.Series | None, pd.Series | None]:
     """In long form, the text that names each row's unit, and the text that gives its role."""
-    names, roles = [], None
+    names: list[tuple[bool, int, int, pd.Series]] = []
+    roles = None
     for column in map(_text, columns):
         distinct = column.unique()
         named = _NAME_HEADER.fullmatch(folded(column.name))

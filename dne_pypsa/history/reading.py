@@ -54,7 +54,8 @@ class SeriesReader:
                 unclear = [header.name for header in headers if not header.role]
                 raise InputError(
                     f"'{forecast}' does not say which columns are forecasts and which are actual"
-                    f"{f' ({listing(unclear)})' if unclear else ''}. Give a second file, or map the "
+                    f"{f' ({listing(unclear)})' if unclear else ''}. Give a second file, or "
+                    "map the "
                     "headers: columns={'header': ('generator', 'forecast'), ...}."
                 )
             frames = [self._pick(frame, headers, role, Path(forecast)) for role in ROLES]
@@ -82,7 +83,8 @@ class SeriesReader:
         if not headers:
             self._require_all_mapped(mapper)
             raise InputError(
-                f"'{path}' has no column of numbers{' that columns= names' if self.columns else ''}."
+                f"'{path}' has no column of "
+                f"numbers{' that columns= names' if self.columns else ''}."
             )
         return frame, headers
 
@@ -105,7 +107,8 @@ class SeriesReader:
                 )
             if name in picked:
                 raise InputError(
-                    f"'{path}' has several columns for the {role} of '{name}'. Choose with columns=."
+                    f"'{path}' has several columns for the {role} of '{name}'. Choose with "
+                    "columns=."
                 )
             picked[name] = frame[at].to_numpy() * self._scale(headers[at], frame.index, path)
         return pd.DataFrame(picked, frame.index)

@@ -117,7 +117,8 @@ def _days(texts: list[str], dayfirst: bool | None, source: str) -> pd.DatetimeIn
         closest = min(tried.values(), key=lambda days: days.count(None))
         given = "" if dayfirst is None else f" with dayfirst={dayfirst}"
         raise InputError(
-            f"{source}: '{texts[closest.index(None)]}' is not a date in the form of the others{given}."
+            f"{source}: '{texts[closest.index(None)]}' is not a date in the form of the "
+            f"others{given}."
         )
     indexes = {order: pd.DatetimeIndex(days).as_unit("ns") for days, order in readings.items()}
     even = {
@@ -187,7 +188,8 @@ def parse_times(
     zoned = ~np.isnan(offsets)
     if zoned.any() and not zoned.all():
         raise InputError(
-            f"{source}: some times have a zone and some, like '{clocks[zoned.argmin()].strip()}', do not."
+            f"{source}: some times have a zone and some, like "
+            f"'{clocks[zoned.argmin()].strip()}', do not."
         )
     since_midnight = pd.to_timedelta(seconds - np.nan_to_num(offsets), "s")[clock_codes]
     index = _days(list(days), dayfirst, source)[day_codes[codes]] + since_midnight

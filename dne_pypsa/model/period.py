@@ -65,7 +65,8 @@ class Box:
         return Box(within.lower.clip(self.lower, upper), upper)
 
     def holds(self, points: Array, tolerance: float = 1e-9) -> Array:
-        return ((points >= self.lower - tolerance) & (points <= self.upper + tolerance)).all(-1)
+        inside = (points >= self.lower - tolerance) & (points <= self.upper + tolerance)
+        return np.asarray(inside.all(-1))
 
 
 @dataclass(frozen=True, eq=False)

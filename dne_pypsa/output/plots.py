@@ -39,7 +39,7 @@ def _figure(title: str, height: int, rows: int = 1, cols: int = 1, **grid: Any) 
 
 
 def _thinned(frame: pd.DataFrame) -> tuple[pd.DataFrame, str]:
-    """Means over equal runs of periods where there are too many to draw, and a remark on it."""
+    """Means over runs of periods where there are too many to draw, and a remark on it."""
     if len(frame) <= _MOST_POINTS:
         return frame, ""
     run = -(-len(frame) // _MOST_POINTS)

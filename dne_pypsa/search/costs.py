@@ -8,7 +8,7 @@ from dne_pypsa.search.program import Program
 
 # Where a quadratic's chords meet, in steps from the last solution.
 _OFFSETS = np.array([-6.0, -2.0, -0.5, 0.5, 2.0, 6.0])
-_MOST_ROUNDS = 40
+_MOST_ROUNDS = 100
 _FEW_COLUMNS = 100  # these are cheap to refine much further
 
 
@@ -38,7 +38,7 @@ class ConvexCost:
         self.program = program
         program.set_costs(columns, weight * costs.linear[owner])
         free = span.upper > span.lower
-        kinked = free & costs.rises.any(1)[owner]
+        kinked = free & costs.rises[owner].any(1)
         if kinked.any():
             segments = _Segments(program, columns[kinked], costs.kinks.shape[1] + 1)
             segments.place(costs.kinks[owner[kinked]], Box(span.lower[kinked], span.upper[kinked]))
@@ -78,7 +78,7 @@ class ConvexCost:
         self.converged = gap <= 1e-6 * size
         if gap <= self._relative_gap * size or self._rounds > _MOST_ROUNDS:
             return False
-        # A column that ran to the last close chord has further to go, so its chords stay as wide.
+        # A column that ran to the last close chord has further to go, so its chords get longer.
         travelling = abs(output - self._centre) > 0.9 * _OFFSETS[-1] * self._step
-        self._place(output, self._step * np.where(travelling, 1, 0.25))
+        self._place(output, self._step * np.where(travelling, 2, 0.25))
         return True

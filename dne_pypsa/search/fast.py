@@ -1,9 +1,8 @@
 """DNE-3 and OBP-2 by row generation. Every plan that leaves here is proven secure."""
 
 import contextlib
+import math
 from dataclasses import replace
-
-import numpy as np
 
 from dne_pypsa.counting.search import SampleSearch
 from dne_pypsa.model.grid import Array
@@ -52,34 +51,57 @@ class FastAlgorithm:
         try:
             if len(self.work.period.movable) * len(samples) > _LARGE_COST_PROBLEM:
                 mean = samples.clip(secure.box.lower, secure.box.upper).mean(0, keepdims=True)
-                best = replace(self._cheapest(secure.box, mean), optimal=False)
+                best = replace(self._cheapest(secure, mean), optimal=False)
                 self.clock.note(f"cost at the mean sample: {best.cost:.2f} an hour")
-            return self._cheapest(secure.box, samples)
+            return self._cheapest(secure, samples)
         except Stopped as reason:
             self.clock.note(f"stopped: {reason}")
             return best
 
-    def _cheapest(self, box: Box, samples: Array) -> Plan:
-        rows = self.master.flow.rows
-        bound = -np.inf
+    def _cheapest(self, secure: Plan, samples: Array) -> Plan:
+        box, rows, relaxed = secure.box, self.master.flow.rows, None
         if self.prover.can_decide(box):
             master = Master(self.work, rows)
             solve = master.charge_costs(box, samples)
-            with contextlib.suppress(Stopped), self.clock.share(0.7):
-                verdict = Verdict.BROKEN
-                while verdict is Verdict.BROKEN:
-                    plan, verdict = solve(), master.verdict
-                    if verdict is Verdict.OPEN:
-                        verdict = self.prover.check(plan.base_points, box, thorough=True)
-                if verdict is Verdict.SECURE:
-                    return plan
-                bound = plan.cost or 0.0
+            verdict = Verdict.BROKEN
+            while verdict is Verdict.BROKEN:
+                relaxed, verdict = solve(), master.verdict
+                if verdict is Verdict.OPEN:
+                    verdict = self._check(relaxed)
+            if relaxed and verdict is Verdict.SECURE:
+                return relaxed
         policy = PolicyMaster(self.work, rows, shape=box)
-        plan = policy.charge_costs(box, samples)()
-        if policy.restricts() and (plan.cost or 0.0) > bound + 1e-6 * abs(plan.cost or 0.0):
+        try:
+            plan = policy.charge_costs(box, samples)()
+        except Stopped:
+            if relaxed is None:
+                raise
+            return self._part_way(secure, relaxed, samples)
+        as_cheap = relaxed and math.isclose(plan.cost or 0, relaxed.cost or 0, rel_tol=1e-6)
+        if policy.restricts() and not as_cheap:
             self.clock.note("base points are the cheapest that a sliding policy proves secure")
             return replace(plan, optimal=False)
         return plan
+
+    def _part_way(self, secure: Plan, cheap: Plan, samples: Array) -> Plan:
+        """Secure base points form a convex set, so try points between secure and cheap ones."""
+        for share in 0.9, 0.5, 0.0:
+            plan = replace(
+                secure,
+                base_points=(1 - share) * secure.base_points + share * cheap.base_points,
+                scheduled=(1 - share) * secure.scheduled + share * cheap.scheduled,
+            )
+            if not share or self._check(plan) is Verdict.SECURE:
+                break
+        self.clock.note(f"base points are proven secure {share:.0%} of the way to the cheapest")
+        cost = Master(self.work).charge_costs(plan.box, samples, plan.base_points)().cost
+        return replace(plan, cost=cost, optimal=False)
+
+    def _check(self, plan: Plan) -> Verdict:
+        """A thorough check that leaves time for a fallback."""
+        with contextlib.suppress(Stopped), self.clock.share(0.5):
+            return self.prover.check(plan.base_points, plan.box, thorough=True)
+        return Verdict.OPEN
 
     def _reach(self, box: Box) -> Plan | Cut:
         while True:
@@ -101,9 +123,7 @@ class FastAlgorithm:
         answer = trial.reach(plan.box, nearest=True)
         if isinstance(answer, Plan):
             return answer
-        verdict = Verdict.OPEN
-        with contextlib.suppress(Stopped), self.clock.share(0.5):
-            verdict = self.prover.check(plan.base_points, plan.box, thorough=True)
+        verdict = self._check(plan)
         if verdict is Verdict.OPEN:
             self.clock.note(
                 "no proof for the best box; going on with those a sliding policy serves"

@@ -73,18 +73,27 @@ class PolicyMaster(Master):
     def _add_security(self, box: Box | None) -> bool:
         period, branches, values = self.period, self.prover.branches, self.program.values
         box = self._box()  # the policy is tied to the program's own box, which holds any target
+        slide = values[self.ceiling] - values[self.floor]
+        moves = np.zeros((period.injection.shape[1], len(period.balance)))
+        # Each farm's part in the slide, and its size: a share of the whole, or its range in MW.
+        if self._unit_shares is None:
+            moves[period.movable], parts = (self._unit_islands * slide).T, self._farm_shares
+        else:
+            moves[period.movable], parts = (
+                (self._unit_islands * self._unit_shares).T,
+                2 * box.radius,
+            )
         centre = np.r_[values[self.base], box.centre]
-        centre[period.movable] = (values[self.floor] + values[self.ceiling]) / 2
-        moves = np.zeros((len(centre), len(period.balance)))
-        moves[period.movable] = (self._unit_islands * self.unit_shares()).T
+        centre[period.movable] = values[self.ceiling]
+        centre -= moves @ (self._farm_islands @ parts) / 2
         relief = branches.response(moves) @ self._farm_islands
-        net = branches.farm_factors - relief
-        rows, excess = branches.overloads(branches.flows(centre), net * box.radius)
+        swing = branches.farm_factors * box.radius - relief * parts / 2
+        rows, excess = branches.overloads(branches.flows(centre), swing)
         if not len(rows):
             self.verdict = Verdict.SECURE
             return False
         rows = branches.worst(rows, excess, most=100)
-        high = branches.signed(rows, net) > 0
+        high = branches.signed(rows, swing) > 0
         keys = {(row, corner.tobytes()) for row, corner in zip(rows.tolist(), high, strict=True)}
         if not self._seen.isdisjoint(keys):
             raise Stopped("a corner is still overloaded after it was added")

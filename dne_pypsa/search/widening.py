@@ -84,28 +84,30 @@ def _share_out(work: Workspace, plan: Plan, span: Array, prices: Array | None) -
     limiting = coefficients @ span > room
     if not limiting.any():
         return span
-    program = Program(work.prover.clock)
+    program, room = Program(work.prover.clock), room[limiting]
     growth = program.add_columns(0.0, span)
-    program.add_rows(growth, coefficients[limiting], upper=room[limiting])
+    rows = program.add_rows(growth, coefficients[limiting], upper=room)
+    rising, values = span > 0, np.zeros(len(span))
     if prices is not None:
-        weights = np.tile(prices, 2)
-        program.set_costs(growth, -weights)
+        program.set_costs(growth, -np.tile(prices, 2))
         program.solve_feasible()
-        program.add_rows(growth, weights, lower=-program.objective * (1 - 1e-9) - 1e-9)
+        # The optimal ranges are those that keep every priced bound and row tight.
+        values, tight = program.values[growth], program.duals()[rows] < -1e-7
+        settled = abs(program.reduced_costs()[growth]) > 1e-7
+        program.set_row_bounds(rows[tight], room[tight], room[tight])
+        program.set_bounds(growth[settled], values[settled], values[settled])
         program.set_costs(growth, 0.0)
+        rising &= ~settled
     shares = np.tile(work.period.capacity / work.period.capacity.max(), 2)
-    rising = span > 0
     level = program.add_columns([0.0], np.inf, -1.0).repeat(len(span))
     floors = program.add_rows(np.c_[growth, level], np.c_[np.ones(len(span)), -shares])
     program.set_row_bounds(floors[rising], 0.0, np.inf)
-    while rising.any():
-        program.solve_feasible()
-        pressure = program.duals()[floors] * shares * rising
+    # Rounding can make a later round infeasible; the round before it stands.
+    while rising.any() and program.solve():
+        values = program.values[growth].clip(0, span)
+        pressure = np.where(rising, program.duals()[floors] * shares, -1)
         blocked = pressure >= min(1e-9, pressure.max())
-        reached = (program.values[growth[blocked]] - 1e-10).clip(0, span[blocked])
-        program.set_bounds(
-            growth[blocked & rising], reached[rising[blocked]], span[blocked & rising]
-        )
+        program.set_bounds(growth[blocked], (values[blocked] - 1e-11).clip(0), span[blocked])
         program.set_row_bounds(floors[blocked], -np.inf, np.inf)
         rising &= ~blocked
-    return program.values[growth].clip(0, span)
+    return values.clip(0, span)

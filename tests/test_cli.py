@@ -1,0 +1,175 @@
+"""The command, run as a user runs it."""
+
+import json
+import os
+import shutil
+import signal
+import subprocess
+import sys
+import time
+
+import pandas as pd
+import pypsa
+import pytest
+from grids import history_of, two_buses
+
+import dne_pypsa as dne
+
+COMMAND = [sys.executable, "-m", "dne_pypsa"]
+NAMES = ["=1+1", "<b>x</b>[red]</script>"]
+
+
+def run(folder, *arguments, code=0):
+    done = subprocess.run(
+        [*COMMAND, *arguments],
+        cwd=folder,
+        capture_output=True,
+        text=True,
+        env={**os.environ, "COLUMNS": "120"},
+    )
+    assert done.returncode == code, done.stdout + done.stderr
+    assert "Traceback" not in done.stderr
+    assert "HiGHS" not in done.stdout + done.stderr
+    return done
+
+
+@pytest.fixture
+def files(tmp_path):
+    """A network whose farms have awkward names, with history that also covers its snapshots."""
+    network = two_buses(snapshots=3)
+    network.remove("Generator", "W")
+    network.add("Generator", NAMES, bus="farm", p_nom=50, p_max_pu=0.4)
+    network.export_to_netcdf(tmp_path / "network.nc")
+    history = history_of(dict.fromkeys(NAMES, (-5, 5, 2, 1, 0, 9)))
+    for name in "forecast", "actual":
+        getattr(history, name).set_axis(
+            pd.date_range("2019-12-31 21:00", periods=6, freq="h")
+        ).to_csv(tmp_path / f"{name}.csv")
+    return ["network.nc", "--forecast", "forecast.csv", "--actual", "actual.csv"]
+
+
+def test_help_and_import_load_no_toolkit():
+    code = "import sys, dne_pypsa.cli.commands; print({'pypsa', 'pandapower', 'linopy', 'plotly'} & set(sys.modules))"
+    assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
+
+
+def test_dispatch_then_verify(tmp_path, files):
+    shown = run(tmp_path, "dispatch", *files, "--corrective", "G=15", "--out", "one").stdout
+    assert all(name in shown for name in NAMES)
+    assert "'=1+1," in (tmp_path / "one/limits.csv").read_text()
+    assert json.loads(run(tmp_path, "verify", "one/network.nc", "--json").stdout)["secure"]
+    tables = ["--limits", "one/limits.csv", "--base-points", "one/base_points.csv"]
+    assert (
+        "imbalance"
+        in run(tmp_path, "verify", "network.nc", *tables, "--corrective", "G=1", code=1).stdout
+    )
+
+
+@pytest.mark.parametrize("algorithm", ["fast", "paper"])
+def test_json_is_all_that_is_printed(tmp_path, algorithm):
+    done = run(
+        tmp_path,
+        "dispatch",
+        "six-bus",
+        "--snapshot",
+        "2020-12-24 09:00",
+        "--json",
+        "--algorithm",
+        algorithm,
+    )
+    fields = json.loads(done.stdout)
+    assert (fields["missed_samples"], list(fields["limits"]), done.stderr) == (8, ["W1", "W2"], "")
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message", "code"),
+    [
+        (["dispatch", "sixbus"], "Did you mean 'six-bus'?", 2),
+        (["simulate", "network.nc"], "Give the history", 2),
+        (["dispatch", "six-bus", "--snapshot", "tomorrow"], "no snapshot 'tomorrow'", 2),
+        (["dispatch", "six-bus", "--previous", "G1=0"], "'G1' would have to ramp up", 3),
+        (["dispatch", "FILES", "--out", "."], "could overwrite the input", 2),
+    ],
+)
+def test_a_mistake_gives_one_message(tmp_path, files, arguments, message, code):
+    arguments = [word for each in arguments for word in (files if each == "FILES" else [each])]
+    done = run(tmp_path, *arguments, code=code)
+    assert message in done.stderr
+    assert (len(done.stderr.splitlines()), done.stdout) == (1, "")
+
+
+def test_a_killed_run_resumes_to_the_same_results(tmp_path, six_bus):
+    arguments = ["simulate", "six-bus", "--out", "run"]
+    with subprocess.Popen([*COMMAND, *arguments], cwd=tmp_path) as process:
+        while process.poll() is None and len(list(tmp_path.glob("run/checkpoint/study-*"))) < 5:
+            time.sleep(0.01)
+        process.kill()
+    assert process.returncode == -signal.SIGKILL
+    assert not (tmp_path / "run/network.nc").exists()
+    assert "changed: widen" in run(tmp_path, *arguments, "--resume", "--no-widen", code=2).stderr
+    run(tmp_path, *arguments, "--resume")
+    unbroken = dne.simulate(six_bus.network, six_bus.history, six_bus.observed)
+    network = pypsa.Network(tmp_path / "run/network.nc")
+    for stored, expected in (
+        (network.generators_t.dne_upper, unbroken.upper),
+        (network.generators_t.base_point, unbroken.base_points),
+        (network.generators_t.p, unbroken.output),
+        (network.lines_t.p0, unbroken.flows),
+    ):
+        assert (stored[expected.columns].to_numpy() == expected.to_numpy()).all()
+    assert json.loads((tmp_path / "run/summary.json").read_text()) == unbroken.summary.to_dict()
+
+
+def test_a_sweep_on_workers(tmp_path):
+    pytest.importorskip("distributed")
+    done = run(
+        tmp_path,
+        "sweep",
+        "six-bus",
+        "limit-samples",
+        "20,40",
+        "--periods",
+        "4",
+        "--workers",
+        "2",
+        "--json",
+        "--out",
+        "s",
+    )
+    assert list(json.loads(done.stdout)) == ["20", "40"]
+    assert (tmp_path / "s/limit_samples-40/network.nc").exists()
+
+
+def test_the_report_works_offline(tmp_path, files):
+    playwright = pytest.importorskip("playwright.sync_api", reason="playwright is not installed")
+    browser_path = next(
+        filter(None, map(shutil.which, ["chromium", "chromium-browser", "google-chrome"])), None
+    )
+    if browser_path is None:
+        pytest.skip("no Chromium on PATH")
+    assert "Periods covered" in run(tmp_path, "compare", *files, "--out", "c").stdout
+    address, errors, requests = (tmp_path / "c/report.html").as_uri(), [], []
+    with playwright.sync_playwright() as driver:
+        quiet = [
+            "--disable-background-networking",
+            "--disable-component-update",
+            "--disable-quic",
+            "--host-resolver-rules=MAP * ~NOTFOUND",
+        ]
+        browser = driver.chromium.launch(executable_path=browser_path, args=quiet)
+        page = browser.new_page(offline=True)
+        page.on(
+            "console",
+            lambda message: errors.append(message.text) if message.type == "error" else None,
+        )
+        page.on("pageerror", lambda error: errors.append(str(error)))
+        page.on("request", lambda request: requests.append(request.url))
+        page.goto(address)
+        page.wait_for_function(
+            "document.querySelectorAll('.js-plotly-plot .cartesianlayer').length == 4"
+        )
+        assert page.locator("h2").first.inner_text() == "Summary"
+        titles = page.locator(".annotation-text").all_text_contents()
+        browser.close()
+    assert all(f"{name}, coverage" in titles for name in NAMES)
+    assert (errors, requests) == ([], [address])
