@@ -20,8 +20,10 @@ from dne_pypsa.search.clock import Clock, Stopped
 from dne_pypsa.search.diagnosis import diagnose
 from dne_pypsa.search.economic import Operation, cheapest, rescue
 from dne_pypsa.search.fast import FastAlgorithm
-from dne_pypsa.search.master import Master, UserRows, Workspace
+from dne_pypsa.search.master import Master, Workspace
 from dne_pypsa.search.proof import Prover
+from dne_pypsa.search.user_rows import UserRows
+from dne_pypsa.verification.check import Verifier
 
 Extension = Callable[[Any, Any], None]  # takes a snapshot and a linopy model
 _EXPLAINING = 0.95  # the share of the time limit by which a period is done
@@ -97,6 +99,12 @@ class Dispatcher:
             algorithm = PaperAlgorithm(self.branches, solver, extend)
         plan = METHODS[options.method](Task(work, algorithm, options, samples, fallback, available))
         plan = replace(plan, optimal=plan.optimal and not clock.expired)
+        if options.solver_options or options.solver_name != "highs":
+            # A user's gaps and tolerances can make a solver call anything optimal.
+            check = Verifier(period.grid, period.outages).check(period, plan.box, plan.base_points)
+            if not check.secure:
+                clock.note(f"the solver's answer is discarded. {check.message}")
+                plan = fallback
         if plan.cost is None:
             clock.note("the expected cost is that of the base case")
             cost = period.costs.of(np.r_[plan.base_points, plan.scheduled])
@@ -108,14 +116,16 @@ class Dispatcher:
 
     def _figures(self, period: Period, plan: Plan, samples: Samples) -> dict[str, Any]:
         held, unseen = plan.box.holds(samples.limits), plan.box.holds(samples.unseen)
-        estimate = float(unseen.mean()) if len(unseen) else math.nan
+        # Hindsight does not look at the samples, so they say nothing of its coverage.
+        fitted = self.options.method != "hindsight"
+        estimate = float(unseen.mean()) if fitted and len(unseen) else math.nan
         low, high = wilson_interval(estimate, len(unseen))
         return {
             "status": "optimal" if plan.optimal else "feasible",
             "samples": len(held),
             "missed_samples": int((~held).sum()),
             "missed_bound": plan.missed_bound,
-            "fitted_coverage": float(held.mean()),
+            "fitted_coverage": float(held.mean()) if fitted else math.nan,
             "estimated_coverage": estimate,
             "estimated_coverage_low": low,
             "estimated_coverage_high": high,

@@ -3,8 +3,10 @@
 import difflib
 import importlib.util
 import inspect
+import logging
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 _FAULTS_SHOWN = 50
@@ -70,3 +72,15 @@ def require_extra(module: str, extra: str) -> None:
             f"This needs {module}, which comes with the extra '{extra}'. "
             f"In the dne-pypsa checkout, run: pip install '.[{extra}]'"
         )
+
+
+@contextmanager
+def quiet(library: str) -> Iterator[None]:
+    """Keep a library's log to its errors for a while."""
+    logger = logging.getLogger(library)
+    level = logger.level
+    logger.setLevel(logging.ERROR)
+    try:
+        yield
+    finally:
+        logger.setLevel(level)

@@ -15,6 +15,7 @@ from dne_pypsa.model.period import Period, Plan
 from dne_pypsa.model.system import State
 from dne_pypsa.problem import Problem
 from dne_pypsa.results import ESTIMATES, Study
+from dne_pypsa.search.clock import Stopped
 from dne_pypsa.search.economic import Operation
 from dne_pypsa.verification.check import Verifier
 
@@ -102,6 +103,8 @@ class Horizon:
             )
         except InfeasibleError as error:
             cause = str(error)
+        except Stopped as error:
+            cause = f"No dispatch could be proven secure at {period.snapshot}: {error}."
         operation = dispatcher.operate(plan, available)
         figures = {
             **_outcome(period, plan, operation, available),
@@ -124,6 +127,7 @@ class Horizon:
             "available": available,
             "output": operation.output,
             "flows": flows,
+            "unserved": operation.unserved,
         }, figures
 
 
@@ -153,6 +157,7 @@ def assemble(problem: Problem, stretches: list[Stretch], blocks: int) -> Study:
         "base_points": system.units,
         "output": system.units + system.farms,
         "flows": system.grid.branches,
+        "unserved": system.grid.buses,
         "initial_charge": storage,
         "state_of_charge": storage,
     }
@@ -164,6 +169,7 @@ def assemble(problem: Problem, stretches: list[Stretch], blocks: int) -> Study:
         )
         for name in stretches[0].arrays
     }
+    frames["unserved"] = frames["unserved"].loc[:, frames["unserved"].any()]
     figures = {
         name: np.concatenate([each.figures[name] for each in stretches])
         for name in stretches[0].figures

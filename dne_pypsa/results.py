@@ -84,6 +84,7 @@ class Study:
     available: pd.DataFrame
     output: pd.DataFrame
     flows: pd.DataFrame
+    unserved: pd.DataFrame
     initial_charge: pd.DataFrame
     state_of_charge: pd.DataFrame
     periods: pd.DataFrame

@@ -56,6 +56,7 @@ class Sampler:
         self._forecast, self._actual = predicted[order], seen[order]
         self._norms = np.einsum("ij,ij->i", self._forecast, self._forecast)
         self._hour = _hour(times[order]) if self._dated else np.zeros(len(order))
+        self._day = times.dayofyear.to_numpy()[order] if self._dated else self._hour
         first = slice(self._known[0])
         idle = (self._forecast[first] == 0) & (self._actual[first] == 0)
         self._solar = (idle.mean(0) >= _DARK_SHARE) & ~idle.all(0) & self._daily(idle)
@@ -67,7 +68,7 @@ class Sampler:
     @property
     def contents(self) -> tuple[Array, ...]:
         """All the data that samples depend on."""
-        return self._forecast, self._actual, self._known, self._hour
+        return self._forecast, self._actual, self._known, self._hour, self._day
 
     def _daily(self, idle: Array) -> Array:
         """By unit: whether it is idle throughout some hour of the day, as calm wind is not."""
@@ -125,9 +126,11 @@ class Sampler:
         else:
             eligible = ~lit & ~dawn
             if self._dated and dawn.any():
-                apart = abs(self._hour[known] - _hour(self.system.snapshots[[step]]))
-                near = ~lit & (np.minimum(apart, 24 - apart) <= 1)
-                eligible = near if (near & dawn).any() else eligible
+                now = self.system.snapshots[[step]]
+                near = ~lit & _within(self._hour[known], _hour(now), 1, 24)
+                season = _within(self._day[known], now.dayofyear.to_numpy(), 30, 366)
+                possible = near & dawn & (season | ~season.any())
+                eligible = near if possible.any() else eligible
         return np.flatnonzero(eligible) if eligible.any() else np.arange(len(lit))
 
     def _nearest(self, step: int, rows: Array, rough: Array, count: int) -> Array:
@@ -139,6 +142,11 @@ class Sampler:
             rows = rows[rough[rows] <= np.partition(rough[rows], count - 1)[count - 1] + margin]
         distances = ((self._forecast[rows] - self.system.forecast[step]) ** 2).sum(1)
         return rows[distances.round(9).argsort(kind="stable")[:count]]
+
+
+def _within(values: Array, centre: Array, reach: float, cycle: float) -> Array:
+    apart = abs(values - centre)
+    return np.minimum(apart, cycle - apart) <= reach
 
 
 def _hour(times: pd.DatetimeIndex) -> Array:

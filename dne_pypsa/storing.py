@@ -16,7 +16,7 @@ from dne_pypsa.results import Dispatch, Study
 FORMAT_VERSION = 1
 _STUDY_FRAMES = (
     *("lower", "upper", "base_points", "scheduled"),
-    *("available", "output", "flows", "initial_charge", "state_of_charge"),
+    *("available", "output", "flows", "unserved", "initial_charge", "state_of_charge"),
 )
 Record = dict[str, Any]
 

@@ -49,7 +49,8 @@ def files(tmp_path):
 
 
 def test_help_and_import_load_no_toolkit():
-    code = "import sys, dne_pypsa.cli.commands; print({'pypsa', 'pandapower', 'linopy', 'plotly'} & set(sys.modules))"
+    heavy = {"pypsa", "pandapower", "linopy", "plotly"}
+    code = f"import sys, dne_pypsa.cli.commands; print({heavy} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
 
 

@@ -111,6 +111,23 @@ def test_corrective_storage_and_links(kind, algorithm, seed):
     assert missed < outcome(network, history, held)[0]
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_units_and_farms_that_share_a_bus(seed):
+    network, history, corrective = random_grid(seed, 4)
+    generators = network.generators
+    generators.loc[["w1", "g2"], "bus"] = generators.loc[["w0", "g1"], "bus"].to_numpy()
+    check_against_brute_force(network, history, corrective, "fast")
+    result = dne.dispatch(network, history, corrective=corrective)
+    check = dne.verify(
+        network,
+        result.limits.assign(lower=0.0, upper=60.0),
+        result.base_points,
+        corrective=corrective,
+    )
+    point = pd.DataFrame({"lower": check.outputs, "upper": check.outputs})
+    assert not BruteForce(network, history.actual, corrective).is_secure(point, result.base_points)
+
+
 def test_no_overload_with_the_branch_really_removed():
     network, history, corrective = random_grid(1, 2, rating=1.4, storage=True)
     outages = ["l0", "l3"]

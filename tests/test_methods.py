@@ -43,6 +43,13 @@ def test_odne_favours_the_higher_price():
     assert list(result.limits.loc["W"]) == pytest.approx([20, 20], abs=1e-5)
 
 
+def test_energy_shares_unavoidable_curtailment_evenly():
+    network = two_buses(rating=20)
+    network.add("Generator", "V", bus="farm", p_nom=50, p_max_pu=0.4)
+    result = dne.dispatch(network, history_of({"W": [0], "V": [0]}), method="energy")
+    assert list(result.limits["upper"]) == pytest.approx([10, 10])
+
+
 def test_forecast_caps_at_the_schedule():
     result = dne.dispatch(two_buses(), SPREAD, method="forecast", corrective={"G": 5})
     assert list(result.limits.loc["W"]) == pytest.approx([15, 20])
@@ -109,6 +116,18 @@ def test_extra_functionality(algorithm, method):
     assert result.limits.loc["W", "upper"] == pytest.approx(24)
     assert result.binding.loc[("W", "upper"), "constraint"] == "extra_functionality"
     assert network._model is None
+
+
+@pytest.mark.parametrize("algorithm", ["fast", "paper"])
+def test_extra_functionality_with_a_variable_and_a_bound(algorithm):
+    def extra(n, _):
+        spare = n.model.add_variables(3, 9, name="spare")
+        n.model.add_constraints(n.model["Generator-p"].sel(name="G") - spare == 90, name="own")
+        n.model["Generator-dne_upper"].upper = 21
+
+    result = dne.dispatch(two_buses(), SPREAD, extra_functionality=extra, algorithm=algorithm)
+    assert 93 - 1e-6 <= result.base_points["G"] <= 99 + 1e-6
+    assert result.limits.loc["W", "upper"] == pytest.approx(21)
 
 
 def test_extra_functionality_cannot_force_limits_wider():

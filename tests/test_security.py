@@ -142,6 +142,24 @@ def test_crippling_solver_options_are_still_secure(six_bus, algorithm):
     assert dne.verify(six_bus.network, result.limits, result.base_points)
 
 
+def test_a_solver_that_stops_at_any_gap_is_not_believed():
+    network, history, corrective = random_grid(0)
+    loose = {"mip_abs_gap": 1e9, "mip_rel_gap": 1e9}
+    result = dne.dispatch(
+        network,
+        history,
+        corrective=corrective,
+        algorithm="paper",
+        method="energy",
+        widen=False,
+        solver_options=loose,
+    )
+    assert result.log["event"].str.contains("discarded").any()
+    assert BruteForce(network, history.actual, corrective).is_secure(
+        result.limits, result.base_points
+    )
+
+
 @pytest.mark.parametrize("method", ["coverage", "energy", "odne"])
 @pytest.mark.parametrize("responses", [0, 3000])
 @pytest.mark.parametrize("seed", range(4))

@@ -54,6 +54,7 @@ def test_an_emergency_is_flagged_and_the_run_goes_on():
     assert list(study.periods["status"]) == ["optimal", "emergency", "emergency", "optimal"]
     assert list(study.periods["unserved_mwh"]) == pytest.approx([0, 40, 0, 0])
     assert list(study.periods["surplus_mwh"]) == pytest.approx([0, 0, 10, 0])
+    assert list(study.unserved.sum(axis=1)) == pytest.approx([0, 40, -10, 0])
     assert "short of power by 40 MW" in study.periods["cause"].iloc[1]
     assert (
         list(study.upper["W"].isna())

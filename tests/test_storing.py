@@ -1,4 +1,5 @@
 import dataclasses
+from pathlib import Path
 
 import pandas as pd
 import pypsa
@@ -92,3 +93,15 @@ def test_a_newer_format_is_refused():
     network.meta["dne"]["format_version"] = 2
     with pytest.raises(dne.InputError, match="Upgrade"):
         dne.read_results(network)
+
+
+@pytest.mark.parametrize("name", ["format-1.nc", "format-1.json"])
+def test_files_of_released_formats_still_open(name):
+    """These files were written by a release. Never write them again."""
+    if name.endswith("json"):
+        pytest.importorskip("pandapower")
+    network = dne.read_network(Path(__file__).parent / "stored" / name)
+    assert list(dne.read_results(network).limits.loc["W"]) == [15, 25]
+    study = dne.read_results(network, "2020-01-01 00:00")
+    assert study.output.to_dict("list") == {"G": [78, 75], "W": [22, 25]}
+    assert (study.summary["curtailed_mwh"], study.settings["corrective"]) == (8, {"G": 5})

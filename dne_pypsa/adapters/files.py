@@ -1,12 +1,12 @@
 """Network files, through the toolkits' own readers."""
 
-import logging
+import tempfile
 import warnings
 import zipfile
 from pathlib import Path
 from typing import Any
 
-from dne_pypsa.errors import InputError, require_extra
+from dne_pypsa.errors import InputError, quiet, require_extra
 
 _PICKLED = {".p", ".pkl", ".pickle", ".h5", ".hdf5"}  # PyTables unpickles parts of an HDF5 file
 _FORMATS = "PyPSA netCDF (.nc) or CSV folder, pandapower .json or .xlsx, or MATPOWER .m"
@@ -30,18 +30,14 @@ def read_network(path: str | Path) -> Any:
     is_pypsa = path.is_dir() or suffix == ".nc"
     if not is_pypsa:
         require_extra("pandapower", "pandapower")
-    logger = logging.getLogger("pandapower")
-    level = logger.level
-    logger.setLevel(logging.ERROR)
     try:
-        network = _read_pypsa(path) if is_pypsa else _read_pandapower(path, suffix)
+        with quiet("pandapower"):
+            network = _read_pypsa(path) if is_pypsa else _read_pandapower(path, suffix)
     except InputError:
         raise
     except Exception as error:
         reason = (str(error).splitlines() or [type(error).__name__])[0][:200]
         raise InputError(f"'{path}' cannot be read as a network: {reason}") from error
-    finally:
-        logger.setLevel(level)
     if not len(network.c.buses.static if is_pypsa else getattr(network, "bus", ())):
         raise InputError(f"'{path}' holds no network with buses.")
     return network
@@ -67,4 +63,14 @@ def _read_pandapower(path: Path, suffix: str) -> Any:
             return pandapower.from_excel(str(path))
         from pandapower.converter.matpower import from_mpc
 
-        return from_mpc(str(path))
+        # The reader wants a lower-case suffix, and stumbles over accents in comments.
+        raw = path.read_bytes()
+        text = raw.decode(
+            "utf-16" if raw[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig", "replace"
+        )
+        if "mpc.bus" not in text:
+            raise InputError(f"'{path}' is not a MATPOWER case: it sets no mpc.bus.")
+        with tempfile.TemporaryDirectory() as folder:
+            copy = Path(folder) / "case.m"
+            copy.write_bytes(text.encode("ascii", "backslashreplace"))
+            return from_mpc(str(copy))

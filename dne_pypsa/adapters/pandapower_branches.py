@@ -1,7 +1,6 @@
 """pandapower's own electrical model, as PyPSA buses, lines and transformers."""
 
 import copy
-import logging
 import warnings
 from typing import Any
 
@@ -11,7 +10,7 @@ import pandas as pd
 from pandapower.pypower import idx_brch, idx_bus
 
 from dne_pypsa.adapters.pandapower_tables import Elements, add_components
-from dne_pypsa.errors import InputError, listing
+from dne_pypsa.errors import InputError, listing, quiet
 from dne_pypsa.model.grid import Array
 
 _UNSUPPORTED = (
@@ -68,16 +67,11 @@ def solved_copy(elements: Elements) -> Any:
     slack = elements.flag("gen", "slack", False) & elements.in_service("gen")
     if not (slack.any() or elements.in_service("ext_grid").any()):
         pp.create_ext_grid(net, net.bus.index[elements.in_service("bus")][0])
-    logger = logging.getLogger("pandapower")
-    level = logger.level
-    logger.setLevel(logging.ERROR)
     try:
-        with warnings.catch_warnings(action="ignore"):
+        with quiet("pandapower"), warnings.catch_warnings(action="ignore"):
             pp.rundcpp(net)
     except Exception as error:
         raise InputError(f"pandapower cannot run a DC power flow on this net: {error}") from error
-    finally:
-        logger.setLevel(level)
     return net
 
 

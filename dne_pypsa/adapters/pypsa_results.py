@@ -19,6 +19,7 @@ _SERIES = {
     "available": "dne_available",
     "output": "dne_output",
     "flows": "dne_flow",
+    "unserved": "dne_unserved",
     "initial_charge": "dne_initial_charge",
     "state_of_charge": "dne_state_of_charge",
 }
@@ -46,10 +47,10 @@ class PypsaStore:
 
     @staticmethod
     def _by_kind(field: str, columns: list[str], places: Places) -> dict[str, dict[str, str]]:
-        usual = "Line" if field == "flows" else "Generator"
+        usual = {"flows": "Line", "unserved": "Bus"}.get(field, "Generator")
         found: dict[str, dict[str, str]] = {}
         for label in columns:
-            kind, name = places[usual].get(label, (usual, label))
+            kind, name = places.get(usual, {}).get(label, (usual, label))
             found.setdefault(kind, {})[label] = name
         return found
 
@@ -87,7 +88,7 @@ class PypsaStore:
             new[np.ix_(steps, columns.get_indexer(values.columns))] = values.to_numpy()
             pending[kind, attribute] = pd.DataFrame(new, network.snapshots, columns.rename("name"))
 
-        for kind in *STEERABLE, *_BRANCHES:
+        for kind in *STEERABLE, *_BRANCHES, "Bus":
             for attribute in set(_SERIES.values()) & set(network.c[kind].dynamic):
                 stage(kind, attribute).iloc[steps] = np.nan
         for field, frame in frames.items():

@@ -34,12 +34,12 @@ def _read_table(path: Path, columns: list[str]) -> pd.DataFrame:
     except Exception as error:
         raise InputError(f"'{path}' cannot be read as a UTF-8 CSV table: {error}") from error
     table = table.rename(columns=folded).map(lambda cell: str(cell).strip())
-    if table.empty or set(columns) - set(table.columns[1:]):
+    if table.empty or {"name", *columns} - set(table.columns):
         raise InputError(
-            f"'{path}' needs a first row with the unit's name and then {listing(columns)}."
+            f"'{path}' needs a first row with the headers {listing(['name', *columns])}."
         )
     table = table[(table != "").any(axis=1)]
-    names = table.iloc[:, 0].str.replace(r"^'(?=[=+\-@])", "", regex=True)
+    names = table["name"].str.replace(r"^'(?=[=+\-@])", "", regex=True)
     return table[columns].set_axis(list(names))
 
 

@@ -1,5 +1,6 @@
 """The commands, and how they end."""
 
+import io
 import json
 import logging
 import os
@@ -29,6 +30,7 @@ from dne_pypsa.cli.flags import (
 from dne_pypsa.cli.inputs import Inputs
 from dne_pypsa.errors import InfeasibleError, InputError, InputWarning, require_extra
 from dne_pypsa.output.folder import check_folder, write_folder
+from dne_pypsa.search.clock import Stopped
 from dne_pypsa.storing import plain
 
 app = typer.Typer(
@@ -257,6 +259,8 @@ def _deliver(result: Any, inputs: Inputs, output: Output) -> None:
 def main() -> None:
     os.environ["PYPSA_GENERAL__ALLOW_NETWORK_REQUESTS"] = "false"
     logging.disable(logging.WARNING)
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="replace")  # a name must not crash an ASCII terminal
     shown: set[str] = set()
 
     def show_warning(message: Any, category: type[Warning], *_: Any) -> None:
@@ -267,6 +271,6 @@ def main() -> None:
     warnings.showwarning = show_warning  # type: ignore[assignment]
     try:
         app()
-    except (InputError, InfeasibleError, OSError) as error:
+    except (InputError, OSError, InfeasibleError, Stopped) as error:
         display.say(str(error), "Error")
-        sys.exit(3 if isinstance(error, InfeasibleError) else 2)
+        sys.exit(2 if isinstance(error, InputError | OSError) else 3)

@@ -140,7 +140,11 @@ class History:
         missing = ~(np.isfinite(forecast) & np.isfinite(actual))
         gaps = missing.any(axis=1).to_numpy()
         if gaps.all():
-            raise InputError("No time has both a forecast and an actual value for every unit.")
+            worst = missing.sum().idxmax()
+            raise InputError(
+                "No time has both a forecast and an actual value for every unit. "
+                f"'{worst}' has the most gaps: {missing[worst].sum()} of {len(gaps)} rows."
+            )
         if gaps.any():
             warn(
                 f"{gaps.sum()} of {len(gaps)} history rows lack a forecast or an actual value "

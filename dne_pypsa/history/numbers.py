@@ -1,5 +1,6 @@
 """Numbers as people write them."""
 
+import contextlib
 import re
 from collections.abc import Iterable
 
@@ -83,6 +84,12 @@ def find_decimal(columns: Iterable[pd.Series], separator: str | None, source: st
 
 
 def parse_numbers(column: pd.Series, decimal: str, times: pd.Index, source: str) -> Array:
+    if column.dtype == TEXT and decimal == ".":
+        # Most columns are plain numbers, which need none of the patterns below.
+        with contextlib.suppress(pa.ArrowInvalid):
+            plain = np.asarray(pa.array(column).cast(pa.float64()))
+            if not np.isinf(plain).any():
+                return plain
     typed, cells = split_cells(column)
     if cells is None:
         assert typed is not None

@@ -7,7 +7,7 @@ from typing import Any
 
 import pandas as pd
 
-from dne_pypsa.errors import InputError, listing, suggestion
+from dne_pypsa.errors import InputError, listing, suggestion, warn
 from dne_pypsa.history.headers import ROLES, Columns, Header, Mapper, role_of
 from dne_pypsa.history.history import History, folded, match_names, step_of
 from dne_pypsa.history.layout import Form, read_layout
@@ -92,12 +92,16 @@ class SeriesReader:
         self, frame: pd.DataFrame, headers: list[Header], role: str, path: Path
     ) -> pd.DataFrame:
         """The columns that can stand for `role`, in MW under their units' names."""
-        chosen = [at for at, header in enumerate(headers) if header.role in (role, None)]
-        if not chosen:
-            raise InputError(
-                f"'{path}' is given as the {role}, but its headers say otherwise. Swap the files, "
-                f"or state it: columns={{'header': ('generator', '{role}')}}."
-            )
+        roles = {header.role for header in headers} - {None}
+        both = len(roles) == 2
+        chosen = [at for at, header in enumerate(headers) if not both or header.role == role]
+        if both and (unclear := [header.name for header in headers if not header.role]):
+            warn(f"'{path}': {listing(unclear)} is neither forecast nor actual, and is not used.")
+        if len(roles) == 1 and role not in roles:
+            message = f"'{path}' is given as the {role}, but its headers say otherwise."
+            if not self.columns:
+                raise InputError(f"{message} Swap the files, or name its columns with columns=.")
+            warn(message)
         picked = {}
         for at in chosen:
             name = headers[at].name

@@ -58,7 +58,7 @@ def header_position(rows: list[list[str]], source: str) -> int:
     if not data:
         raise InputError(
             f"{source} has no row with a date and a value. Each row needs its time, "
-            "such as 2024-01-31 13:00."
+            "such as 2024-01-31 13:00; format a spreadsheet's day numbers as dates."
         )
     # One cell may be empty: pandas leaves the index without a header.
     least = max(filled[at] for at in data) // 2 if len(data) > 1 else 1

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import pairwise
 from typing import Self
 
 import numpy as np
@@ -58,6 +59,10 @@ class Box:
     @property
     def radius(self) -> Array:
         return (self.upper - self.lower) / 2
+
+    def pooled(self, owners: Array) -> "Box":
+        """Each range added to its owner's, which leaves the others at zero."""
+        return Box(*(np.bincount(owners, side, len(owners)) for side in (self.lower, self.upper)))
 
     def trimmed(self, within: "Box") -> "Box":
         """The part that lies in `within`, or the nearest edge where none does."""
@@ -121,6 +126,17 @@ class Period:
     def movable(self) -> Array:
         """The units that can leave their base points."""
         return np.flatnonzero((self.corrective > 0) & (self.maximum > self.minimum))
+
+    @cached_property
+    def twins(self) -> Array:
+        """For each column, the first unit or farm that injects in just the same way."""
+        matrix, units = self.injection, len(self.units)
+        first: dict[tuple[bool, bytes, bytes], int] = {}
+        keys = (
+            (at < units, matrix.indices[start:end].tobytes(), matrix.data[start:end].tobytes())
+            for at, (start, end) in enumerate(pairwise(matrix.indptr.tolist()))
+        )
+        return np.array([first.setdefault(key, at) for at, key in enumerate(keys)])
 
     @property
     def widest(self) -> Box:

@@ -16,7 +16,7 @@ from dne_pypsa.storing import frames_of, plain, write_results
 
 _WRITTEN = re.compile(
     r"network\.(nc|json)|summary\.(json|csv)|report\.html|(limits|base_points|binding|log|periods"
-    r"|lower|upper|scheduled|available|output|flows|initial_charge|state_of_charge)\.csv"
+    r"|lower|upper|scheduled|available|output|flows|unserved|initial_charge|state_of_charge)\.csv"
 )
 
 
@@ -82,8 +82,7 @@ def _write_one(folder: Path, network: Any, profiles: Any, result: Dispatch | Stu
             "log": result.log,
         }
     for name, table in {**tables, "binding": result.binding}.items():
-        if table.shape[1]:
-            _write_csv(table, folder / f"{name}.csv")
+        _write_csv(table, folder / f"{name}.csv")
     (folder / "summary.json").write_text(json.dumps(summary_fields(result), indent=2))
 
 

@@ -106,7 +106,7 @@ def limits(studies: Mapping[str, Any], units: list[str] | None) -> "Figure":
             **{**band, "x": [point[0] for point in outline]},
             y=[point[1] for point in outline],
             fill="toself",
-            fillcolor=f"rgba({int(colour[1:3], 16)},{int(colour[3:5], 16)},{int(colour[5:], 16)},0.25)",
+            fillcolor="rgba({},{},{},0.25)".format(*bytes.fromhex(colour[1:])),
             name=f"limits, {_text(name)}",
             showlegend=unit == units[0],
             hoveron="points",
@@ -157,7 +157,7 @@ def samples_and_boxes(
 
 
 def output_and_cost(studies: Mapping[str, Any]) -> "Figure":
-    """Several studies' costs differ by far less than they vary, so those are drawn as differences."""
+    """Studies' costs differ far less than they vary, so several are drawn as differences."""
     reference, first = next(iter(studies.items()))
     relative = len(studies) > 1
     cost_title = f"Cost above that of {_text(reference)}" if relative else "Cost"
@@ -199,7 +199,7 @@ def output_and_cost(studies: Mapping[str, Any]) -> "Figure":
 
 
 def binding_table(studies: Mapping[str, Any]) -> pd.DataFrame:
-    """The most frequent constraints by studies: the share of periods in which each stops a limit."""
+    """Constraints by studies: the share of periods in which each stops a limit."""
     shares = {}
     for name, study in studies.items():
         labels = [

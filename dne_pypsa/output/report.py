@@ -9,7 +9,7 @@ from plotly.offline import get_plotlyjs
 from dne_pypsa.output.tables import as_comparison, summary_table
 from dne_pypsa.results import Comparison, Study
 
-_MOST_EMERGENCIES = 10
+_MOST_EMERGENCIES = 3
 
 
 def render(result: Study | Comparison, title: str) -> str:

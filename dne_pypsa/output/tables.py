@@ -20,9 +20,9 @@ def summary_table(result: Study | Comparison) -> pd.DataFrame:
     rows = {
         "Periods covered, %": percent["coverage"],
         "Estimate on unseen history, %": percent["estimated_coverage"],
-        "Its 95 % interval": percent["estimated_coverage_low"]
-        + "-"
-        + percent["estimated_coverage_high"],
+        "Its 95 % interval": (
+            percent["estimated_coverage_low"] + "-" + percent["estimated_coverage_high"]
+        ).replace("---", "-"),
         "Fitted samples held, %": percent["fitted_coverage"],
     }
     for label, field, digits, always in (

@@ -90,7 +90,7 @@ class PaperAlgorithm:
         build: Callable[[Formulation, BranchRows], None],
         read: Callable[[Formulation, Plan], Plan],
     ) -> Plan | None:
-        """Alternate master and subproblem until no corner fails. None if the master has no answer."""
+        """Alternate master and subproblem until no corner fails. None if infeasible."""
         while True:
             rows = self._branch_rows(self._rows)
             with strict_and_quiet():

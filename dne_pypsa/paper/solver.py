@@ -1,13 +1,12 @@
 """Runs a linopy model quietly and within the clock."""
 
-import logging
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
 import linopy
 
-from dne_pypsa.errors import InputError, listing
+from dne_pypsa.errors import InputError, listing, quiet
 from dne_pypsa.search.clock import Clock, Stopped
 
 _TIME_OPTION = {
@@ -29,15 +28,9 @@ _DEFAULTS: dict[str, dict[str, Any]] = {
 @contextmanager
 def strict_and_quiet() -> Iterator[None]:
     """By default linopy pairs mismatched labels by position and turns NaN into 0."""
-    logger = logging.getLogger("linopy")
-    level = logger.level
-    logger.setLevel(logging.ERROR)
-    try:
-        with linopy.options:
-            linopy.options["semantics"] = "v1"
-            yield
-    finally:
-        logger.setLevel(level)
+    with quiet("linopy"), linopy.options:
+        linopy.options["semantics"] = "v1"
+        yield
 
 
 class Solver:

@@ -134,6 +134,7 @@ class PowerFlow:
 
     Branch rows are added when a solution breaks them. With `imbalance` (two columns for
     each island) and `overload` (one column), the rows may be broken at those columns' cost.
+    Columns that `used` masks out must stay at zero, and are left out of the branch rows.
     """
 
     def __init__(
@@ -143,7 +144,9 @@ class PowerFlow:
         columns: Array,
         imbalance: Array | None = None,
         overload: Array | None = None,
+        used: Array | float = 1.0,
     ) -> None:
+        self._used = used
         self.program, self.branches, self.columns = program, branches, columns
         self._overload = np.empty(0, int) if overload is None else overload
         balance, demand = branches.period.balance, branches.period.island_demand
@@ -158,7 +161,7 @@ class PowerFlow:
         relief = -np.ones((len(rows), len(self._overload)))
         added = self.program.add_rows(
             np.concatenate([self.columns, self._overload]),
-            np.hstack([self.branches.coefficients(rows), relief]),
+            np.hstack([self.branches.coefficients(rows) * self._used, relief]),
             upper=self.branches.limits(rows),
         )
         self.rows = np.concatenate([self.rows, rows])

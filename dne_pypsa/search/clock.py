@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 
-class Stopped(Exception):
+class Stopped(RuntimeError):
     """A step gave up, for lack of time or because a solver failed. Earlier answers stand."""
 
 

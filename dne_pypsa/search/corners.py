@@ -11,6 +11,7 @@ from dne_pypsa.search.clock import Clock
 from dne_pypsa.search.program import TOLERANCE, Program
 from dne_pypsa.search.rows import SecurityRows
 
+_WORST_FIRST = 40  # corners
 _CHUNK = 2_000_000
 
 
@@ -28,7 +29,10 @@ def local_balance(period: Period) -> Array:
 
 
 class Corners:
-    """One corrective program for a whole study; only its bounds change."""
+    """One corrective program for a whole study; only its bounds change.
+
+    It takes windows and boxes that are pooled by `Period.twins`.
+    """
 
     def __init__(self, branches: Branches, security: SecurityRows, clock: Clock) -> None:
         self.branches, self.security = branches, security
@@ -42,6 +46,7 @@ class Corners:
             self.program.add_columns(np.zeros(period.injection.shape[1]), 0.0),
             imbalance=self.program.add_columns(np.zeros((2, len(period.balance))), np.inf, 1.0),
             overload=self.program.add_columns([0.0], np.inf, 1.0),
+            used=period.twins == np.arange(len(period.twins)),
         )
 
     def dispatch(self, windows: Box, output: Array) -> Array | None:
@@ -75,7 +80,7 @@ class Corners:
         farm_swing = self.branches.farm_factors[:, wide] * radius
         farm_surplus = self._farm_balance[:, wide] * radius
         raises = self.local.sum(0) > 0
-        worst = int((signs @ first[wide]).argmax())
+        worst, solved = int((signs @ first[wide]).argmax()), 0
         while True:
             corner = box.centre
             corner[wide] += signs[worst] * radius
@@ -97,7 +102,10 @@ class Corners:
             still_open = excess > TOLERANCE
             if not still_open.any():
                 return True
-            signs, worst = signs[still_open], int(excess[still_open].argmax())
+            solved += 1
+            # Once shifts stop clearing corners, a neighbour's basis is the better help.
+            urgency = excess if solved < _WORST_FIRST else signs @ signs[worst]
+            signs, worst = signs[still_open], int(urgency[still_open].argmax())
 
     def _overload(self, flows: Array, swing: Array, weights: Array) -> Array:
         """The largest overload of `flows + swing @ w` for each line w of `weights`."""

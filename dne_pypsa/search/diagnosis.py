@@ -66,6 +66,6 @@ def diagnose(branches: Branches, clock: Clock) -> str:
                 name = period.units[unit]
                 causes.append(f"'{name}' would have to ramp {direction} {amount:.6g} MW too far")
     if not causes:
-        return "the constraints of extra_functionality cannot be met"
+        return "the grid alone has one, to within 1e-6 MW; look at extra_functionality"
     rest = len(causes) - _MOST_CAUSES
     return "; ".join(causes[:_MOST_CAUSES]) + (f"; and {rest} more" if rest > 0 else "")

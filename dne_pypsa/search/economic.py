@@ -10,8 +10,8 @@ from dne_pypsa.model.period import Box, Period
 from dne_pypsa.search.branches import Branches, PowerFlow
 from dne_pypsa.search.clock import Clock
 from dne_pypsa.search.costs import ConvexCost
-from dne_pypsa.search.master import UserRows
 from dne_pypsa.search.program import TOLERANCE, Program
+from dne_pypsa.search.user_rows import UserRows
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,11 +23,11 @@ class Operation:
     prices: Array | None = None  # by farm
 
 
-def settle(flow: PowerFlow, cost: ConvexCost | None = None) -> bool:
+def _settle(flow: PowerFlow, cost: ConvexCost) -> bool:
     """Solve with all the branch rows that it takes. False when infeasible."""
-    while flow.program.solve():
+    while flow.program.solve_leniently():
         added = flow.add_overloaded()
-        if not (cost and cost.refine()) and not added:
+        if not cost.refine() and not added:
             return True
     return False
 
@@ -49,13 +49,8 @@ def cheapest(
     program = Program(clock)
     flow = PowerFlow(program, branches, program.add_columns(span.lower, span.upper))
     if user is not None:
-        own = ~user.on_sides.any(1)
-        # A plan that holds each farm at its output has that output as both limits.
-        upper, lower = np.split(user.on_sides, 2, axis=1)
-        on_output = user.on_output.copy()
-        on_output[~own, len(period.units) :] += (upper - lower)[~own]
-        program.add_rows(flow.columns, on_output, upper=user.limits)
-    if not settle(flow, _charge(program, period, flow.columns, span)):
+        user.add_to(program, flow.columns)
+    if not _settle(flow, _charge(program, period, flow.columns, span)):
         return None
     islands, weights = flow.multipliers()
     prices = -(islands @ period.balance + weights @ branches.coefficients(flow.rows))
@@ -63,7 +58,7 @@ def cheapest(
     return Operation(output, np.zeros(len(period.demand)), prices[len(period.units) :])
 
 
-def with_load_shedding(branches: Branches) -> tuple[Branches, Array]:
+def _with_load_shedding(branches: Branches) -> tuple[Branches, Array]:
     """The same period with a further column at every bus with net load or net infeed."""
     period = branches.period
     buses = np.union1d(np.flatnonzero(period.demand), period.injection.indices)
@@ -80,7 +75,7 @@ def rescue(branches: Branches, clock: Clock, units: Box, available: Array) -> Op
     """
     period = branches.period
     span = _span(units, Box(np.zeros(len(available)), available))
-    extended, buses = with_load_shedding(branches)
+    extended, buses = _with_load_shedding(branches)
     program = Program(clock)
     output = program.add_columns(span.lower, span.upper)
     net = program.add_columns(np.full(len(buses), -np.inf), np.inf)
@@ -100,7 +95,7 @@ def rescue(branches: Branches, clock: Clock, units: Box, available: Array) -> Op
         program.add_rows(columns, sign, upper=program.objective + 1e-9)
         program.set_costs(columns, 0.0)
     values = program.values
-    if settle(flow, _charge(program, period, output, span)):
+    if _settle(flow, _charge(program, period, output, span)):
         values = program.values
     unserved = np.zeros(len(period.demand))
     unserved[buses] = np.where(abs(values[net]) > TOLERANCE, values[net], 0.0)

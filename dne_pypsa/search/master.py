@@ -13,20 +13,9 @@ from dne_pypsa.search.clock import Stopped
 from dne_pypsa.search.costs import ConvexCost
 from dne_pypsa.search.program import SOLVER_TOLERANCE, TOLERANCE, Program
 from dne_pypsa.search.proof import Prover, Verdict
+from dne_pypsa.search.user_rows import UserRows
 
-
-@dataclass(frozen=True, eq=False)
-class UserRows:
-    """A user's own constraints: `on_output @ columns + on_sides @ box.sides <= limits`."""
-
-    on_output: Array
-    on_sides: Array
-    limits: Array
-
-    @classmethod
-    def none(cls, period: Period) -> "UserRows":
-        columns, sides = period.injection.shape[1], 2 * len(period.farms)
-        return cls(np.empty((0, columns)), np.empty((0, sides)), np.empty(0))
+_SHARES = 20
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,12 +60,7 @@ class Master:
             np.tile(period.minimum[movable], (2, 1)), period.maximum[movable]
         )
         self._keep_near_base_points(np.array([self.floor, self.ceiling]))
-        user = work.user_rows
-        program.add_rows(
-            np.r_[self.flow.columns, self.sides],
-            np.hstack([user.on_output, user.on_sides]),
-            upper=user.limits,
-        )
+        work.user_rows.add_to(program, self.flow.columns, self.sides)
         self._shortfall = program.add_columns([0.0], 0.0)
         self._targets = program.add_rows(
             np.c_[self.sides, self._shortfall.repeat(len(self.sides))], 1.0
@@ -102,7 +86,7 @@ class Master:
         columns = np.r_[self.flow.columns, self.floor, self.ceiling]
         outwards = np.repeat([1e-3, -1e-3], len(self.floor))
         program.set_costs(columns, np.r_[period.costs.slope(middle), outwards])
-        while feasible := program.solve():
+        while feasible := program.solve_leniently():
             if not self.flow.add_overloaded():
                 break
         program.set_costs(columns, 0.0)
@@ -141,6 +125,9 @@ class Master:
             levels, repeats = np.unique(values, return_counts=True)
             beyond = repeats[::-1].cumsum()[::-1] / count
             steps = np.diff(levels, prepend=narrowest[side])
+            # Short of every sample all farms gain alike. A faint slope shares the shortfall evenly.
+            steps = np.r_[np.full(_SHARES, steps[0] / _SHARES), steps[1:]]
+            beyond = np.r_[1 + 1e-6 * np.arange(_SHARES)[::-1], beyond[1:]]
             pieces = self.program.add_columns(0.0, steps, -weight[side] * beyond)
             self.program.add_rows(
                 np.r_[self.sides[side], pieces],
@@ -189,7 +176,7 @@ class Master:
 
         def extend() -> bool:
             added = [flow.add_overloaded() for flow in flows]
-            if base_points is None:
+            if base_points is None and not any(added):
                 added.append(self._add_security(box))
             return cost.refine() or any(added)
 

@@ -112,9 +112,19 @@ class Program:
             raise Stopped(f"HiGHS ended with: {self.highs.modelStatusToString(status).lower()}")
         return bool(status == _Status.kOptimal)
 
+    def solve_leniently(self) -> bool:
+        """For data that another solve left on the edge of feasibility, within its own tolerance."""
+        if self.solve():
+            return True
+        self.set_options({"primal_feasibility_tolerance": TOLERANCE / 2})
+        try:
+            return self.solve()
+        finally:
+            self.set_options({"primal_feasibility_tolerance": SOLVER_TOLERANCE})
+
     def solve_feasible(self) -> None:
         """Solve a program that is known to have a solution."""
-        if not self.solve():
+        if not self.solve_leniently():
             raise Stopped("HiGHS found no solution to a program that has one")
 
     @property

@@ -29,6 +29,12 @@ class Prover:
         self.branches, self.clock = branches, clock
         self.security = SecurityRows(branches)
         self.corners = Corners(branches, self.security, clock)
+        # Columns that inject alike act as one, which makes every proof smaller.
+        count = len(branches.period.units)
+        self._unit_twins, self._farm_twins = (
+            branches.period.twins[:count],
+            branches.period.twins[count:] - count,
+        )
 
     def reload(self) -> None:
         """Take on the period that `branches` now holds, keeping rows and basis."""
@@ -37,8 +43,8 @@ class Prover:
 
     def can_decide(self, box: Box) -> bool:
         """Whether a thorough check of a box like this one is affordable."""
-        farms = np.count_nonzero(box.radius)
-        responses = farms * len(self.branches.period.movable)
+        farms = len(np.unique(self._farm_twins[box.radius > 0]))
+        responses = farms * len(np.unique(self._unit_twins[self.branches.period.movable]))
         return bool(farms <= MOST_ENUMERATED or responses <= _MOST_RESPONSES)
 
     def check(self, base_points: Array, box: Box, thorough: bool = False) -> Verdict:
@@ -48,6 +54,7 @@ class Prover:
         if len(self.security.violated(windows, box)):
             return Verdict.BROKEN
         budget = _MOST_BOXES if thorough and self.can_decide(box) else 0
+        windows, box = windows.pooled(self._unit_twins), box.pooled(self._farm_twins)
         parts, verdict = [box], Verdict.SECURE
         while parts and verdict is Verdict.SECURE:
             part = parts.pop()

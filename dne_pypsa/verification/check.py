@@ -50,7 +50,10 @@ class Verifier:
             return Verification(False, f"Not secure: {fault}.")
         deadline = time.perf_counter() + (seconds or math.inf)
         setting = Setting(self.physics, period, base_points, deadline)
-        parts = [box]
+        # Farms at one bus act as one.
+        twins = period.twins[len(base_points) :] - len(base_points)
+        pooled = box.pooled(twins)
+        parts = [pooled]
         try:
             while parts:
                 part = parts.pop()
@@ -59,8 +62,10 @@ class Verifier:
                     obstacles = Rule(setting, part, signals).obstacles()
                     if not obstacles:
                         break
-                    if (breach := _suspect_corners(setting, part, obstacles)) is not None:
-                        return breach
+                    if failure := _suspect_corners(setting, part, obstacles):
+                        corner, obstacle = failure
+                        high = (corner == pooled.upper)[twins]
+                        return _breach(period, np.where(high, box.upper, box.lower), obstacle)
                 if obstacles:
                     if not part.radius.any():
                         raise Undecided("a corner lies within the solver's rounding")
@@ -95,14 +100,16 @@ def _signal_sets(setting: Setting, box: Box) -> list[Array]:
     return sets
 
 
-def _suspect_corners(setting: Setting, box: Box, obstacles: list[Obstacle]) -> Verification | None:
+def _suspect_corners(
+    setting: Setting, box: Box, obstacles: list[Obstacle]
+) -> tuple[Array, Obstacle] | None:
     directions = [each.direction for each in obstacles[:4]]
     directions += [np.sum(directions, axis=0), box.radius, -box.radius]
     for high in dict.fromkeys(tuple(direction > 0) for direction in directions):
         corner = np.where(high, box.upper, box.lower)
         rule = Rule(setting, Box(corner, corner), np.empty((0, len(corner))))
         if found := rule.obstacles(exact=True):
-            return _breach(setting.period, corner, found[0])
+            return corner, found[0]
     return None
 
 

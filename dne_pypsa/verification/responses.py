@@ -39,6 +39,11 @@ class Setting:
         self.base_points, self.count = base_points, len(base_points)
         self.headroom = np.minimum(period.corrective, period.maximum - base_points).clip(0)
         self.footroom = np.minimum(period.corrective, base_points - period.minimum).clip(0)
+        # Units that inject alike can stand in for each other, so the first takes all their room.
+        twins = period.twins[: self.count]
+        self.headroom, self.footroom = (
+            np.bincount(twins, room, self.count) for room in (self.headroom, self.footroom)
+        )
         self.free = np.flatnonzero(self.headroom + self.footroom > 0)
         self.standing = physics.standing(period.demand, period.phase_shift)
         self.farm_flows = physics.intact(period.injection[:, self.count :].toarray())

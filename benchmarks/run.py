@@ -1,0 +1,122 @@
+"""All benchmarks on one core of a Linux machine: python benchmarks/run.py [PART ...]"""
+
+import argparse
+import multiprocessing
+import os
+import platform
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from importlib.metadata import version
+from typing import Any
+
+os.environ.update(
+    OPENBLAS_NUM_THREADS="1", OMP_NUM_THREADS="1", PYPSA_GENERAL__ALLOW_NETWORK_REQUESTS="false"
+)
+
+import measurements as measure
+import pandas as pd
+
+RSOME_CAP = 30  # seconds per period
+SPAWN = multiprocessing.get_context("spawn")
+
+
+def apart(function: Callable[..., Any], *arguments: Any, **options: Any) -> Any:
+    with ProcessPoolExecutor(1, SPAWN) as pool:
+        return pool.submit(function, *arguments, **options).result()
+
+
+def show(rows: Any) -> None:
+    print(pd.DataFrame(rows).to_string(index=False, float_format="{:.3f}".format), flush=True)
+
+
+def capped_rsome(step: int) -> tuple[float, float, float]:
+    ours, theirs = SPAWN.Pipe()
+    process = SPAWN.Process(target=measure.rsome_period, args=(step, theirs))
+    process.start()
+    theirs.close()
+    ours.recv()
+    answer = ours.recv() if ours.poll(RSOME_CAP) else (float("nan"),) * 3
+    process.kill()
+    process.join()
+    return answer
+
+
+def baselines() -> None:
+    fast, fast_mb = apart(measure.single_periods)
+    # The paper has no widening, so its algorithm is not charged for it.
+    paper, paper_mb = apart(measure.single_periods, algorithm="paper", widen=False)
+    rsome = pd.DataFrame(
+        [capped_rsome(step) for step in measure.SPREAD], fast.index, ["missed", "seconds", "MB"]
+    )
+    done = rsome["missed"].notna()
+    assert (fast["missed_samples"] == paper["missed_samples"]).all(), "the algorithms disagree"
+    assert (rsome["missed"] >= fast["missed_samples"])[done].all(), "RSOME beats the optimum"
+    assert all((each["verified"] & (each["status"] == "optimal")).all() for each in (fast, paper))
+    times = pd.DataFrame(
+        {
+            "fast": fast[["limit_seconds", "seconds"]].sum(),
+            "paper": paper[["limit_seconds", "seconds"]].sum(),
+        }
+    )
+    show(
+        times.assign(ratio=times["paper"] / times["fast"]).reset_index(names=f"{len(fast)} periods")
+    )
+    ours, theirs = fast["limit_seconds"][done].sum(), rsome["seconds"].sum()
+    print(
+        f"RSOME finished {done.sum()} periods in {theirs:.1f} s, fast in {ours:.3f} s: "
+        f"{theirs / ours:.0f} times"
+    )
+    print(
+        f"RSOME has the same count in {(rsome['missed'] == fast['missed_samples']).sum()} of them"
+    )
+    print(f"Peak MB: fast {fast_mb}, paper {paper_mb}, RSOME {rsome['MB'].max():.0f}")
+
+
+def runs() -> None:
+    every_outage = {"branch_outages": "all"}
+    cases = [
+        ("six-bus", {}),
+        ("ieee118", {}),
+        ("rts-gmlc", {}),
+        ("rts-gmlc", every_outage),
+        ("rts-gmlc", {**every_outage, "emergency_factor": 1.25}),
+    ]
+    show([apart(measure.whole_run, name, **options) for name, options in cases])
+
+
+def hard() -> None:
+    show(apart(measure.hard_regime, range(0, 240, 20)))
+
+
+def large() -> None:
+    grids = [("case2000_goc", 50), ("case2869_pegase", 100), ("case9241_pegase", 200)]
+    show(
+        [
+            apart(measure.large_grid, *grid, method)
+            for grid in grids
+            for method in ("coverage", "energy")
+        ]
+    )
+
+
+def scale() -> None:
+    show([apart(measure.more_data, *size) for size in ((400, 1), (4000, 1), (400, 10))])
+    show([apart(measure.year)])
+    show([apart(measure.reading, years) for years in (1, 10)])
+
+
+PARTS = {part.__name__: part for part in (baselines, runs, hard, large, scale)}
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", metavar="PART", help=f"any of {', '.join(PARTS)}")
+    chosen = parser.parse_args().parts or list(PARTS)
+    if unknown := set(chosen) - set(PARTS):
+        parser.error(f"no such part: {', '.join(unknown)}")
+    os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})
+    print(
+        platform.platform(), *(f"{name} {version(name)}" for name in ("highspy", "linopy", "rsome"))
+    )
+    for name in chosen:
+        print(f"\n== {name}", flush=True)
+        PARTS[name]()
