@@ -143,7 +143,7 @@ def test_crippling_solver_options_are_still_secure(six_bus, algorithm):
 
 
 def test_a_solver_that_stops_at_any_gap_is_not_believed():
-    network, history, corrective = random_grid(0)
+    network, history, corrective = random_grid(1)
     loose = {"mip_abs_gap": 1e9, "mip_rel_gap": 1e9}
     result = dne.dispatch(
         network,

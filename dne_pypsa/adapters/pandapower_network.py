@@ -44,7 +44,7 @@ def convert(
     elements = Elements(net, profiles)
     network, solved, merged = _grid(elements)
     hours = hours_from_stamps(network.snapshots)
-    network.snapshot_weightings.loc[:, :] = hours[:, None].repeat(3, axis=1)
+    network.snapshot_weightings = network.snapshot_weightings.mul(hours, axis=0)
     units = UnitConverter(network, elements, merged, hours, set_points)
     units.add_loads()
     units.add_generators(

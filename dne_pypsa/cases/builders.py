@@ -19,7 +19,7 @@ def as_pypsa(name: str, tables: Tables) -> Any:
     network = pypsa.Network(name=name)
     network.set_snapshots(tables.load.index)
     hours = (tables.load.index[1] - tables.load.index[0]) / pd.Timedelta(hours=1)
-    network.snapshot_weightings.loc[:, :] = hours
+    network.snapshot_weightings = network.snapshot_weightings * hours
     units, farms, links, storage = tables.units, tables.farms, tables.links, tables.storage
     lines = tables.branches[~tables.branches["transformer"]]
     transformers = tables.branches[tables.branches["transformer"]]

@@ -80,5 +80,7 @@ class ConvexCost:
             return False
         # A column that ran to the last close chord has further to go, so its chords get longer.
         travelling = abs(output - self._centre) > 0.9 * _OFFSETS[-1] * self._step
-        self._place(output, self._step * np.where(travelling, 2, 0.25))
+        # Chords far shorter than the way still to go would pin a column, and all tied to it.
+        shortest = 0.1 * np.sqrt(gap / self._curvature.sum())
+        self._place(output, np.maximum(self._step * np.where(travelling, 2, 0.25), shortest))
         return True
