@@ -3,7 +3,10 @@
 import dataclasses
 import hashlib
 import json
+import os
 import shutil
+from collections.abc import Iterator
+from contextlib import contextmanager
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -13,10 +16,23 @@ import pandas as pd
 
 from dne_pypsa.errors import InputError
 from dne_pypsa.horizon import Stretch
-from dne_pypsa.output.files import written_whole
 from dne_pypsa.problem import Problem
 
 _FORMAT = 1
+
+
+@contextmanager
+def _written_whole(target: Path) -> Iterator[Path]:
+    """Gives a path to write to, which takes the target's place once the block succeeds."""
+    target.parent.mkdir(parents=True, exist_ok=True)
+    draft = target.with_name(f".{os.getpid()}-{target.name}")
+    try:
+        yield draft
+        with draft.open("rb+") as file:
+            os.fsync(file.fileno())
+        draft.replace(target)
+    finally:
+        draft.unlink(missing_ok=True)
 
 
 def _digest(*values: Any) -> str:
@@ -74,7 +90,7 @@ class Checkpoints:
         elif not manifest.exists() and any(folder.glob("[!.]*")):
             raise InputError(f"'{folder}' is not empty and holds no saved run. Choose another.")
         else:
-            with written_whole(manifest) as path:
+            with _written_whole(manifest) as path:
                 path.write_text(json.dumps({"version": version("dne-pypsa"), "studies": current}))
 
     def _path(self, study: int, steps: range) -> Path:
@@ -102,7 +118,7 @@ class Checkpoints:
     def save(self, study: int, steps: range, stretch: Stretch) -> None:
         named: dict[str, Any] = {f"array.{name}": each for name, each in stretch.arrays.items()}
         named |= {f"figure.{name}": each for name, each in stretch.figures.items()}
-        with written_whole(self._path(study, steps)) as path:
+        with _written_whole(self._path(study, steps)) as path:
             np.savez(path, binding=json.dumps(stretch.binding), **named)
 
 

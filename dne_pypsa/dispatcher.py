@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from dne_pypsa.errors import InfeasibleError
+from dne_pypsa.fast import FastAlgorithm
 from dne_pypsa.methods import METHODS, Algorithm, Task
 from dne_pypsa.model.grid import Array, ShiftFactors
 from dne_pypsa.model.period import Box, Period, Plan
@@ -19,7 +20,6 @@ from dne_pypsa.search.branches import Branches
 from dne_pypsa.search.clock import Clock, Stopped
 from dne_pypsa.search.diagnosis import diagnose
 from dne_pypsa.search.economic import Operation, cheapest, rescue
-from dne_pypsa.search.fast import FastAlgorithm
 from dne_pypsa.search.master import Master, Workspace
 from dne_pypsa.search.proof import Prover
 from dne_pypsa.search.user_rows import UserRows

@@ -26,7 +26,8 @@ def test_snippets_and_links(page, tmp_path, monkeypatch):
     for language, code in re.findall(r"```(\w+)\n(.*?)```", text, re.S):
         if language == "python" and (HAS_PANDAPOWER or "pandapower" not in code):
             exec(code, namespace)
-        for arguments in re.findall(r"(?m)^dne-pypsa (.*)", code.replace("\\\n", "")):
+        commands = code.replace("\\\n", "") if language == "sh" else ""
+        for arguments in re.findall(r"(?m)(?:^|bin/)dne-pypsa (.*)", commands):
             subprocess.run([sys.executable, "-m", "dne_pypsa", *shlex.split(arguments)], check=True)
     for link in re.findall(r"\]\(([^)#:]+)[)#]", text):
         assert (page.parent / link).exists(), link

@@ -1,1 +1,1 @@
-"""The fast algorithm: linear programs in HiGHS, with security added one row at a time."""
+"""Linear programs in HiGHS, with security added one row at a time."""

@@ -168,7 +168,7 @@ class PowerFlow:
         self.program_rows = np.concatenate([self.program_rows, added])
 
     def add_overloaded(self) -> bool:
-        """Add rows that the program's solution breaks, and tell whether there were any."""
+        """Add rows that the program's solution breaks, and tell whether to solve again."""
         rows, excess = self.branches.overloads(
             self.branches.flows(self.program.values[self.columns])
         )
@@ -178,9 +178,10 @@ class PowerFlow:
         if not len(rows):
             return False
         rows = self.branches.worst(rows, excess)
-        if np.isin(rows, self.rows).any():
+        if not np.isin(rows, self.rows).any():
+            self.add(rows)
+        elif not self.program.restart():
             raise Stopped("a branch limit is still broken after it was added")
-        self.add(rows)
         return True
 
     def reload(self) -> None:

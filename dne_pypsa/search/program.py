@@ -15,6 +15,7 @@ from dne_pypsa.search.clock import Clock, Stopped
 TOLERANCE = 1e-6
 SOLVER_TOLERANCE = 1e-8
 NEGLIGIBLE = 1e-12
+_MOST_RESTARTS = 10
 
 _Status = highspy.HighsModelStatus
 _OPTIONS = {
@@ -24,6 +25,8 @@ _OPTIONS = {
     "simplex_scale_strategy": 0,
     "simplex_dual_edge_weight_strategy": 1,  # Devex needs no costly restart after each new row
     "small_matrix_value": NEGLIGIBLE,
+    # By default a factorisation is kept while flows on a real grid drift by 1e-5 MW.
+    "rebuild_refactor_solution_error_tolerance": 1e-11,
     "primal_feasibility_tolerance": SOLVER_TOLERANCE,
 }
 
@@ -47,6 +50,7 @@ class Program:
         self.set_options(_OPTIONS)
         self.set_options(options or {})
         self.values: Array = np.empty(0)
+        self._restarts, self._worn = 0, False
 
     def set_options(self, options: Mapping[str, Any]) -> None:
         for name, value in options.items():
@@ -99,6 +103,9 @@ class Program:
 
     def solve(self) -> bool:
         """Solve to optimality; False when infeasible. Any other end raises `Stopped`."""
+        if self._worn:
+            self.highs.clearSolver()
+            self._restarts, self._worn = self._restarts + 1, False
         status = self._run()
         if status not in (_Status.kOptimal, _Status.kInfeasible, _Status.kTimeLimit):
             self.highs.clearSolver()  # a worn basis is the usual cause
@@ -111,6 +118,11 @@ class Program:
         elif status != _Status.kInfeasible:
             raise Stopped(f"HiGHS ended with: {self.highs.modelStatusToString(status).lower()}")
         return bool(status == _Status.kOptimal)
+
+    def restart(self) -> bool:
+        """Have the next solve start from nothing. False once that has been tried too often."""
+        self._worn = self._restarts < _MOST_RESTARTS
+        return self._worn
 
     def solve_leniently(self) -> bool:
         """For data that another solve left on the edge of feasibility, within its own tolerance."""

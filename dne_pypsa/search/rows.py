@@ -28,7 +28,6 @@ class SecurityRows:
         self._owners, self._rows, self._weights = np.empty(0, int), np.empty(0, int), np.empty(0)
         islands = np.eye(len(balance))[balance[:, self._units :].any(1)]
         self.add(np.vstack([islands, -islands]), np.empty(0, int), np.empty((2 * len(islands), 0)))
-        self.reserves = np.arange(len(self.limits))
 
     def add(self, island_weights: Array, rows: Array, weights: Array) -> Array:
         """Add a row for each line of the weights, and give their numbers."""
