@@ -7,6 +7,7 @@ from brute_force import BruteForce
 from grids import history_of, random_grid, two_buses
 
 import dne_pypsa as dne
+from dne_pypsa.paper.solver import Solver
 from dne_pypsa.search import proof
 from dne_pypsa.search.clock import Clock, Stopped
 from dne_pypsa.search.program import Program
@@ -145,6 +146,21 @@ def test_a_solution_that_has_drifted_is_solved_afresh(monkeypatch):
     result = dne.dispatch(two_buses(rating=15), history_of({"W": [-8, 0]}))
     assert (result.status, result.missed_samples) == ("optimal", 1)
     assert result.limits.loc["W", "upper"] == pytest.approx(15)
+
+
+def test_a_quadratic_program_that_cycles_is_solved_another_way(six_bus, monkeypatch):
+    original = Solver._run
+
+    def cycling(self, model, attempt):
+        if attempt.get("qp_regularization_value"):
+            attempt = {**attempt, "qp_iteration_limit": 0}
+        return original(self, model, attempt)
+
+    monkeypatch.setattr(Solver, "_run", cycling)
+    paper, fast = (
+        dne.dispatch(six_bus.network, six_bus.history, algorithm=each) for each in ("paper", "fast")
+    )
+    assert (paper.status, paper.expected_cost) == ("optimal", pytest.approx(fast.expected_cost))
 
 
 def test_a_solver_that_stops_at_any_gap_is_not_believed():

@@ -42,11 +42,22 @@ class Solver:
 
     def solve(self, model: linopy.Model) -> bool:
         """True when optimal and False when infeasible. The status "ok" would hide a time-out."""
-        options = dict(_DEFAULTS.get(self.name, {}))
+        attempts: list[dict[str, Any]] = [{}]
+        if self.name == "highs" and model.is_quadratic:
+            # Its active-set method can cycle for ever, and another regularisation breaks the tie.
+            attempts = [
+                {"qp_iteration_limit": 1000 + 5 * model.nvars, "qp_regularization_value": value}
+                for value in (1e-10, 1e-7, 0.0, 1e-5)
+            ]
+        for attempt in attempts:
+            condition = self._run(model, attempt)
+            if condition in ("optimal", "infeasible", "infeasible_or_unbounded"):
+                return condition == "optimal"
+        raise Stopped(f"{self.name} ended with: {condition}")
+
+    def _run(self, model: linopy.Model, attempt: dict[str, Any]) -> str:
+        options = {**_DEFAULTS.get(self.name, {}), **attempt}
         remaining = self.clock.remaining()
         if self.name in _TIME_OPTION and remaining < 1e9:
             options[_TIME_OPTION[self.name]] = remaining
-        _, condition = model.solve(self.name, progress=False, **{**options, **self.options})
-        if condition not in ("optimal", "infeasible", "infeasible_or_unbounded"):
-            raise Stopped(f"{self.name} ended with: {condition}")
-        return bool(condition == "optimal")
+        return str(model.solve(self.name, progress=False, **{**options, **self.options})[1])
