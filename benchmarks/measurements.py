@@ -149,6 +149,14 @@ def year() -> Row:
     return {**row, "wall s": time.perf_counter() - began}
 
 
+def estimate(name: str, start: str) -> Row:
+    """The coverage estimate over 240 other hours, each with only the history before it."""
+    tables = iit.build(name, "hour-ahead", pd.date_range(start, periods=240, freq="h"))
+    network = builders.as_pypsa(name, tables)
+    summary = dne.simulate(network, tables.history, tables.observed).summary
+    return {"case": name, "from": start, **summary[["estimated_coverage", "coverage"]]}
+
+
 def reading(years: int) -> Row:
     """Two CSV files of five-minute rows for 100 units."""
     random = np.random.default_rng(0)

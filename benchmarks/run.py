@@ -105,7 +105,12 @@ def scale() -> None:
     show([apart(measure.reading, years) for years in (1, 10)])
 
 
-PARTS = {part.__name__: part for part in (baselines, runs, hard, large, scale)}
+def estimates() -> None:
+    starts = [f"2020-{month:02}-01" for month in (4, 6, 8, 10, 12)]
+    show([apart(measure.estimate, case, at) for case in ("six-bus", "ieee118") for at in starts])
+
+
+PARTS = {part.__name__: part for part in (baselines, runs, hard, large, scale, estimates)}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

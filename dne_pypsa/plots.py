@@ -118,6 +118,7 @@ def limits(studies: Mapping[str, Any], units: list[str] | None) -> "Figure":
             name="available",
             line={"color": "black", "width": 1},
             legendgroup="available",
+            legendrank=0,
             showlegend=row == 1,
             **place,
         )
@@ -132,12 +133,13 @@ def samples_and_boxes(
     farms = samples.columns
     x, y = _known([x or farms[0], y or farms[min(1, len(farms) - 1)]], farms)
     figure = _figure("Samples and limits", 520)
-    first = next(iter(boxes.values()))
+    reference, first = next(iter(boxes.items()))
     held = (samples.ge(first["lower"] - 1e-9) & samples.le(first["upper"] + 1e-9)).all(axis=1)
-    others = " (by any unit)" if len(farms) > 2 else ""
+    by = f" by {_text(reference)}" if len(boxes) > 1 else ""
+    others = " (in any unit)" if len(farms) > 2 else ""
     for chosen, name, symbol, colour in (
-        (held, "held", "circle", "#777777"),
-        (~held, f"missed{others}", "x", "black"),
+        (held, f"held{by}", "circle", "#777777"),
+        (~held, f"missed{by}{others}", "x", "black"),
     ):
         marker = {"symbol": symbol, "color": colour, "size": 6, "opacity": 0.7}
         figure.add_scatter(
@@ -151,7 +153,11 @@ def samples_and_boxes(
         (left, right), (bottom, top) = (box.loc[unit, ["lower", "upper"]] for unit in (x, y))
         outline = {"x": [left, right, right, left, left], "y": [bottom, bottom, top, top, bottom]}
         figure.add_scatter(
-            **outline, mode="lines", line={**_line(at), "width": 2.5}, name=f"limits, {_text(name)}"
+            **outline,
+            mode="lines+markers",  # Plotly pads the axes only around markers
+            marker_size=1,
+            line={**_line(at), "width": 2.5},
+            name=f"limits, {_text(name)}",
         )
     return figure.update_layout(xaxis_title=f"{_text(x)} (MW)", yaxis_title=f"{_text(y)} (MW)")
 
@@ -236,19 +242,20 @@ def binding(studies: Mapping[str, Any]) -> "Figure":
         )
     if table.empty:
         figure.add_annotation(text="Only the units' capacity", showarrow=False)
-    figure.update_yaxes(autorange="reversed", type="category", visible=not table.empty)
+    figure.update_yaxes(
+        autorange="reversed", type="category", visible=not table.empty, ticklabelstandoff=6
+    )
     return figure.update_xaxes(title_text="% of periods", range=[0, 100])
 
 
 def summary(table: pd.DataFrame) -> "Figure":
     option = _text(table.index.name)
     reference = table["cost"].iloc[0]
+    extra_cost = (table["cost"] - reference) / (abs(reference) or 1)
     panels = {
         ("Periods covered", "%"): 100 * table["coverage"],
         ("Curtailment", "MWh"): table["curtailed_mwh"],
-        (f"Cost above that of {_text(table.index[0])}", "%"): 100
-        * (table["cost"] - reference)
-        / (abs(reference) or 1),
+        (f"Cost above that of {option} = {_text(table.index[0])}", "%"): 100 * extra_cost,
         ("Computing time per period", "ms"): 1000 * table["seconds"] / table["periods"],
     }
     figure = _figure(

@@ -1,6 +1,6 @@
 """Rerun the experiments of the paper's section 5 on the built-in cases.
 
-Writes a page per figure and prints the numbers behind them. All 240 hours take about ten minutes.
+Writes a page per figure and prints the numbers behind them. All 240 hours take about six minutes.
 """
 
 import argparse
@@ -49,7 +49,7 @@ small, large = dne.load_case("six-bus"), dne.load_case("ieee118")
 comparison = against_odne(small)
 save("3-limits", comparison.plot_limits())
 save("5-output-and-cost", comparison.plot_output())
-snapshot = small.network.snapshots[167]  # the paper's t = 168
+snapshot = "2020-12-26 12:00"  # both farms are at part load
 ours, theirs = (
     dne.dispatch(small.network, small.history, snapshot, method=method)
     for method in ("coverage", "odne")
