@@ -4,6 +4,7 @@ import resource
 import tempfile
 import time
 import warnings
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -133,7 +134,11 @@ def more_data(samples: int, copies: int) -> Row:
 
 def year() -> Row:
     """Resident memory through the 8,760 hours from 2 January."""
-    tables = iit.build("six-bus", "hour-ahead", pd.date_range("2020-01-02", periods=8760, freq="h"))
+    hours = pd.date_range("2020-01-02", periods=8760, freq="h")
+    # The case's own load, repeated: a real year's would often fall below the units' minimum.
+    load = iit.build("six-bus", "hour-ahead").load
+    load = load.iloc[np.arange(len(hours)) % len(load)].set_axis(hours)
+    tables = replace(iit.build("six-bus", "hour-ahead", hours), load=load)
     history = dne.History(
         *(frame.shift(freq="-366D") for frame in (tables.history.forecast, tables.history.actual))
     )
@@ -145,8 +150,8 @@ def year() -> Row:
             row[f"MB after {done}"] = pages * resource.getpagesize() / 2**20
 
     began = time.perf_counter()
-    dne.simulate(network, history, tables.observed, progress=record)
-    return {**row, "wall s": time.perf_counter() - began}
+    summary = dne.simulate(network, history, tables.observed, progress=record).summary
+    return {**row, "wall s": time.perf_counter() - began, **summary[["emergency_periods"]]}
 
 
 def estimate(name: str, start: str) -> Row:
@@ -154,7 +159,8 @@ def estimate(name: str, start: str) -> Row:
     tables = iit.build(name, "hour-ahead", pd.date_range(start, periods=240, freq="h"))
     network = builders.as_pypsa(name, tables)
     summary = dne.simulate(network, tables.history, tables.observed).summary
-    return {"case": name, "from": start, **summary[["estimated_coverage", "coverage"]]}
+    figures = summary[["estimated_coverage", "coverage", "emergency_periods"]]
+    return {"case": name, "from": start, **figures}
 
 
 def reading(years: int) -> Row:

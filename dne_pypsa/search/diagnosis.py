@@ -52,7 +52,7 @@ def diagnose(branches: Branches, clock: Clock) -> str:
         return [(int(at), values[at]) for at in np.argsort(-values) if values[at] > TOLERANCE]
 
     causes = []
-    for columns, kind in zip(imbalance, ("is short of power", "has a surplus"), strict=True):
+    for columns, kind in zip(imbalance, ("is short of power", "is oversupplied"), strict=True):
         for island, amount in amounts(columns):
             causes.append(f"balance: {period.grid.island_name(island)} {kind} by {amount:.6g} MW")
     if not causes:
