@@ -181,14 +181,16 @@ def test_islanded_load_is_not_dropped():
 @pytest.mark.parametrize("name", ["six-bus", "ieee118", "rts-gmlc"])
 def test_cases_are_the_same_in_both_toolkits(name):
     twin, case = dne.load_case(name), dne.load_case(name, toolkit="pandapower")
-    expected = dne.simulate(twin.network, twin.history, twin.observed, slice(55, 60))
+    expected = dne.simulate(twin.network, twin.history, twin.observed, slice(50, 60))
     study = dne.simulate(
-        case.network, case.history, case.observed, slice(55, 60), profiles=case.profiles
+        case.network, case.history, case.observed, slice(50, 60), profiles=case.profiles
     )
     assert list(study.periods["missed_samples"]) == list(expected.periods["missed_samples"])
     assert list(study.periods["cost"]) == pytest.approx(list(expected.periods["cost"]), rel=1e-5)
+    for field in "lower", "upper", "base_points":
+        assert (getattr(study, field) - getattr(expected, field)).abs().max(axis=None) < 1e-9
     net, row = case.network, study.output.iloc[0]
-    net.load["p_mw"] = case.profiles["load", "p_mw"].iloc[55]
+    net.load["p_mw"] = case.profiles["load", "p_mw"].iloc[50]
     for table, sign in ("gen", 1), ("sgen", 1), ("dcline", 1), ("storage", -1):
         net[table]["p_mw"] = sign * row[net[table]["name"]].to_numpy()
     assert (rundcpp_flows(net) - study.flows.iloc[0]).abs().max(skipna=False) < 1e-6

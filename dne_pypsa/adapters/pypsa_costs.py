@@ -4,7 +4,7 @@ import json
 
 import numpy as np
 
-from dne_pypsa.adapters.pypsa_tables import Table
+from dne_pypsa.adapters.pypsa_tables import Table, rounded
 from dne_pypsa.model.grid import Array
 from dne_pypsa.model.period import Costs
 
@@ -46,7 +46,7 @@ def read_costs(table: Table, running: Array | float = 1.0) -> Costs:
         if len(output) < 2 or not (np.diff(output) > 0).all() or not np.isfinite(cost).all():
             table.reader.faults.add(f"{problem} needs two or more [MW, cost] points, MW rising.")
             continue
-        slopes = np.diff(cost) / np.diff(output)
+        slopes = rounded(np.diff(cost) / np.diff(output))
         if (np.diff(slopes) < -1e-9 * abs(slopes).max()).any():
             shown = ", ".join(f"{each:g}" for each in slopes)
             table.reader.faults.add(f"{problem} is not convex: its slopes are {shown}.")

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from dne_pypsa.adapters.pypsa_tables import Reader, Table, labels
+from dne_pypsa.adapters.pypsa_tables import Reader, Table, labels, rounded
 from dne_pypsa.errors import listing
 from dne_pypsa.model.grid import Array, Grid
 
@@ -16,7 +16,7 @@ def read_grid(reader: Reader) -> Grid:
         branches=labels([lines, transformers]),
         start=np.r_[lines.bus("bus0"), transformers.bus("bus0")],
         end=np.r_[lines.bus("bus1"), transformers.bus("bus1")],
-        susceptance=1 / np.where(impedance == 0, np.nan, impedance),
+        susceptance=rounded(1 / np.where(impedance == 0, np.nan, impedance)),
     )
 
 
@@ -92,7 +92,8 @@ def read_ratings(reader: Reader) -> tuple[Array, Array]:
             )
         share = table.series("s_max_pu")
         table.refuse(~(share >= 0), "s_max_pu", share, "must not be negative or missing")
-        ratings.append(np.where(np.isinf(nominal), np.inf, np.nan_to_num(nominal) * share.clip(0)))
+        rating = np.where(np.isinf(nominal), np.inf, np.nan_to_num(nominal) * share.clip(0))
+        ratings.append(rounded(rating))
         if (capped := np.isfinite(table.column("v_ang_max"))).any():
             reader.assume(
                 f"Angle limits (v_ang_max) are not enforced: {listing(table.names[capped])}."

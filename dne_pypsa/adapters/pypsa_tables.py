@@ -154,6 +154,17 @@ class Table:
             )
 
 
+def rounded(values: Array) -> Array:
+    """To 12 significant digits.
+
+    The last bits of a derived value depend on the toolkit and on the file it came through, and
+    they would decide between equally good base points.
+    """
+    size = np.where(np.isfinite(values) & (abs(values) > 1e-100), abs(values), 1.0)
+    scale = 10.0 ** (11 - np.floor(np.log10(size)))
+    return np.rint(values * scale) / scale
+
+
 def labels(tables: list[Table]) -> tuple[str, ...]:
     """Names for several kinds of component; a name that is taken gets its kind in front."""
     taken: dict[str, None] = {}

@@ -36,7 +36,8 @@ def build(case: str, lead: str, snapshots: pd.DatetimeIndex = SNAPSHOTS) -> Tabl
             }
         )
 
-    actual = at_farms(series("WIND", "REAL_TIME_wind").resample("h").mean())
+    # The last bit of a mean differs between pandas releases, and would move ties.
+    actual = at_farms(series("WIND", "REAL_TIME_wind").resample("h").mean().round(9))
     forecast = (
         at_farms(series("WIND", "DAY_AHEAD_wind")) if lead == "day-ahead" else actual.shift(1)
     )
