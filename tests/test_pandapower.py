@@ -260,3 +260,17 @@ def test_excel_and_matpower_files(tmp_path):
     (tmp_path / "tiny.m").write_text(MATPOWER)
     result = dne.dispatch(dne.read_network(tmp_path / "tiny.m"), history_of({"gen:0": [0]}))
     assert (result.limits.at["gen:0", "upper"], result.expected_cost) == pytest.approx((30, 800))
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
+def test_json_saved_again_by_an_editor(tmp_path, encoding):
+    (tmp_path / "net.json").write_text(pp.to_json(small_net()), encoding=encoding)
+    result = dne.dispatch(dne.read_network(tmp_path / "net.json"), STEADY)
+    assert result.expected_cost == pytest.approx(800)
+
+
+def test_the_nets_own_numbers_are_checked():
+    net = small_net()
+    net.f_hz, net.sn_mva = None, "100"
+    with pytest.raises(dne.InputError, match=r"(?s)net.f_hz is None.*net.sn_mva is '100'"):
+        dne.dispatch(net, STEADY)

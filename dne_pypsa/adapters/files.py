@@ -50,12 +50,17 @@ def _read_pypsa(path: Path) -> Any:
         return pypsa.Network(str(path))
 
 
+def _text(path: Path, errors: str) -> str:
+    raw = path.read_bytes()
+    return raw.decode("utf-16" if raw[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig", errors)
+
+
 def _read_pandapower(path: Path, suffix: str) -> Any:
     import pandapower
 
     with warnings.catch_warnings(action="ignore", category=FutureWarning):
         if suffix == ".json":
-            return pandapower.from_json_string(path.read_text(encoding="utf-8-sig"), convert=True)
+            return pandapower.from_json_string(_text(path, "strict"), convert=True)
         if suffix == ".xlsx":
             with zipfile.ZipFile(path) as workbook:
                 if b'name="bus"' not in workbook.read("xl/workbook.xml"):
@@ -64,10 +69,7 @@ def _read_pandapower(path: Path, suffix: str) -> Any:
         from pandapower.converter.matpower import from_mpc
 
         # The reader wants a lower-case suffix, and stumbles over accents in comments.
-        raw = path.read_bytes()
-        text = raw.decode(
-            "utf-16" if raw[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig", "replace"
-        )
+        text = _text(path, "replace")
         if "mpc.bus" not in text:
             raise InputError(f"'{path}' is not a MATPOWER case: it sets no mpc.bus.")
         with tempfile.TemporaryDirectory() as folder:

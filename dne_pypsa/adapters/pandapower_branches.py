@@ -2,6 +2,7 @@
 
 import copy
 import warnings
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -36,6 +37,9 @@ _PLACEHOLDER_MW = 9899.0  # MATPOWER's cases write "no limit" as 9,900 MVA
 def check_tables(elements: Elements) -> None:
     """What would otherwise fail deep inside pandapower, or be ignored."""
     net = elements.net
+    for name in "f_hz", "sn_mva":
+        if not (isinstance(net[name], Real) and 0 < net[name] < np.inf):
+            elements.faults.add(f"net.{name} is {net[name]!r}; it must be a positive number.")
     for table in _UNSUPPORTED:
         if table in net and (live := net[table].index[net[table]["in_service"].astype(bool)]).size:
             elements.faults.add(
