@@ -10,6 +10,7 @@ import dne_pypsa as dne
 from dne_pypsa.paper.solver import Solver
 from dne_pypsa.search import proof
 from dne_pypsa.search.clock import Clock, Stopped
+from dne_pypsa.search.policy import PolicyMaster
 from dne_pypsa.search.program import Program
 
 
@@ -198,6 +199,28 @@ def test_proofs_for_many_farms_hold_at_every_corner(monkeypatch, seed, responses
     if method == "coverage":
         assert result.missed_bound <= exact.missed_samples <= result.missed_samples
         assert result.status == "feasible" or result.missed_samples == exact.missed_samples
+
+
+def test_a_policy_that_has_drifted_is_solved_afresh(monkeypatch):
+    network, history, corrective = random_grid(0, 5)
+    monkeypatch.setattr(proof, "MOST_ENUMERATED", 1)
+    monkeypatch.setattr(proof, "_MOST_RESPONSES", 0)
+    steady = dne.dispatch(network, history, corrective=corrective, method="energy")
+    original, drifted = PolicyMaster._add_security, []
+
+    def drifting(self, box):
+        if len(self._policy_rows) and not self.program._restarts:
+            self.program.values[self.sides] += 1e-4
+            drifted.append(self)
+        return original(self, box)
+
+    monkeypatch.setattr(PolicyMaster, "_add_security", drifting)
+    result = dne.dispatch(network, history, corrective=corrective, method="energy")
+    assert drifted and not result.log["event"].str.contains("stopped").any()
+    assert result.expected_cost == pytest.approx(steady.expected_cost, rel=1e-4)
+    assert BruteForce(network, history.actual, corrective).is_secure(
+        result.limits, result.base_points
+    )
 
 
 @pytest.mark.parametrize("seed", range(3))

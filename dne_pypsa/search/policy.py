@@ -96,6 +96,8 @@ class PolicyMaster(Master):
         high = branches.signed(rows, swing) > 0
         keys = {(row, corner.tobytes()) for row, corner in zip(rows.tolist(), high, strict=True)}
         if not self._seen.isdisjoint(keys):
+            if self.program.restart():
+                return True
             raise Stopped("a corner is still overloaded after it was added")
         self._seen |= keys
         units, farms = np.split(branches.coefficients(rows), [len(self.base)], axis=1)
