@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from dne_pypsa.errors import InputError, quiet, require_extra
+from dne_pypsa.history.text import marked_encoding
 
 _PICKLED = {".p", ".pkl", ".pickle", ".h5", ".hdf5"}  # PyTables unpickles parts of an HDF5 file
 _FORMATS = "PyPSA netCDF (.nc) or CSV folder, pandapower .json or .xlsx, or MATPOWER .m"
@@ -52,7 +53,7 @@ def _read_pypsa(path: Path) -> Any:
 
 def _text(path: Path, errors: str) -> str:
     raw = path.read_bytes()
-    return raw.decode("utf-16" if raw[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig", errors)
+    return raw.decode(marked_encoding(raw) or "utf-8", errors)
 
 
 def _read_pandapower(path: Path, suffix: str) -> Any:

@@ -11,6 +11,7 @@ from dne_pypsa.api import verify
 from dne_pypsa.cli.inputs import Inputs
 from dne_pypsa.errors import InputError, listing
 from dne_pypsa.history.history import folded
+from dne_pypsa.history.text import marked_encoding
 from dne_pypsa.results import Study
 from dne_pypsa.storing import all_results, frames_of, read_results
 from dne_pypsa.verification.check import Verification
@@ -21,15 +22,13 @@ _STORED_OPTIONS = ("corrective", "branch_outages", "emergency_factor", "state_of
 def _read_table(path: Path, columns: list[str]) -> pd.DataFrame:
     """A table as `dispatch --out` writes it, or as a spreadsheet saves that again."""
     try:
-        raw = path.read_bytes()
-        utf16 = raw[:2] in (b"\xff\xfe", b"\xfe\xff")
         table = pd.read_csv(
             path,
             sep=None,
             engine="python",
             dtype=str,
             keep_default_na=False,
-            encoding="utf-16" if utf16 else "utf-8-sig",
+            encoding=marked_encoding(path.read_bytes()) or "utf-8",
         )
     except Exception as error:
         raise InputError(f"'{path}' cannot be read as a UTF-8 CSV table: {error}") from error

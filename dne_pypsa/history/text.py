@@ -27,10 +27,14 @@ _UNIT_ONLY = re.compile(r"\s*[\[(]?(|[kmg]wh?|p\.?u\.?|%|-|utc|cet)[\])]?\s*", r
 _CODE_PAGES = ["cp1252", "cp1250", "cp1251", "cp850", "mac_roman", "cp932", "gbk"]
 
 
+def marked_encoding(head: bytes) -> str | None:
+    """The encoding that a byte-order mark declares, if there is one."""
+    return next((encoding for mark, encoding in _MARKS.items() if head.startswith(mark)), None)
+
+
 def _encoding(path: Path, head: bytes) -> str:
-    for mark, encoding in _MARKS.items():
-        if head.startswith(mark):
-            return encoding
+    if marked := marked_encoding(head):
+        return marked
     if head.count(0) > len(head) // 4:
         return "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
     decoder = codecs.getincrementaldecoder("utf-8")()
