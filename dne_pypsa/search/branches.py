@@ -4,7 +4,6 @@ import numpy as np
 
 from dne_pypsa.model.grid import Array, ShiftFactors
 from dne_pypsa.model.period import Period
-from dne_pypsa.search.clock import Stopped
 from dne_pypsa.search.program import TOLERANCE, Program
 
 _DENSE_ENTRIES = 1_000_000  # above this a sparse solve beats a dense product
@@ -180,8 +179,8 @@ class PowerFlow:
         rows = self.branches.worst(rows, excess)
         if not np.isin(rows, self.rows).any():
             self.add(rows)
-        elif not self.program.restart():
-            raise Stopped("a branch limit is still broken after it was added")
+        else:
+            self.program.restart("a branch limit is still broken after it was added")
         return True
 
     def reload(self) -> None:

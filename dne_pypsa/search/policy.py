@@ -10,7 +10,6 @@ import numpy as np
 
 from dne_pypsa.model.grid import Array
 from dne_pypsa.model.period import Box
-from dne_pypsa.search.clock import Stopped
 from dne_pypsa.search.master import Master, Workspace
 from dne_pypsa.search.proof import Verdict
 
@@ -96,9 +95,8 @@ class PolicyMaster(Master):
         high = branches.signed(rows, swing) > 0
         keys = {(row, corner.tobytes()) for row, corner in zip(rows.tolist(), high, strict=True)}
         if not self._seen.isdisjoint(keys):
-            if self.program.restart():
-                return True
-            raise Stopped("a corner is still overloaded after it was added")
+            self.program.restart("a corner is still overloaded after it was added")
+            return True
         self._seen |= keys
         units, farms = np.split(branches.coefficients(rows), [len(self.base)], axis=1)
         moving = units[:, period.movable]

@@ -119,10 +119,11 @@ class Program:
             raise Stopped(f"HiGHS ended with: {self.highs.modelStatusToString(status).lower()}")
         return bool(status == _Status.kOptimal)
 
-    def restart(self) -> bool:
-        """Have the next solve start from nothing. False once that has been tried too often."""
-        self._worn = self._restarts < _MOST_RESTARTS
-        return self._worn
+    def restart(self, cause: str) -> None:
+        """Have the next solve start from nothing. Tried too often, it raises `Stopped`."""
+        if self._restarts >= _MOST_RESTARTS:
+            raise Stopped(cause)
+        self._worn = True
 
     def solve_leniently(self) -> bool:
         """For data that another solve left on the edge of feasibility, within its own tolerance."""
