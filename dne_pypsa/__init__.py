@@ -5,8 +5,8 @@ from dne_pypsa.adapters.networks import select_period, shift_factors, to_pypsa
 from dne_pypsa.api import dispatch, verify
 from dne_pypsa.cases.catalogue import Case, load_case
 from dne_pypsa.errors import InfeasibleError, InputError, InputWarning
+from dne_pypsa.history.files.reading import read_history
 from dne_pypsa.history.history import History
-from dne_pypsa.history.reading import read_history
 from dne_pypsa.results import Comparison, Dispatch, Study
 from dne_pypsa.storing import apply_limits, read_results, write_results
 from dne_pypsa.studies import compare, simulate, sweep

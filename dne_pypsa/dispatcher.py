@@ -10,11 +10,11 @@ import numpy as np
 
 from dne_pypsa.errors import InfeasibleError
 from dne_pypsa.fast import FastAlgorithm
+from dne_pypsa.history.sampling import Samples, wilson_interval
 from dne_pypsa.methods import METHODS, Algorithm, Task
 from dne_pypsa.model.grid import Array, ShiftFactors
 from dne_pypsa.model.period import Box, Period, Plan
 from dne_pypsa.options import Options
-from dne_pypsa.sampling import Samples, wilson_interval
 from dne_pypsa.search.binding import Reason, explain
 from dne_pypsa.search.branches import Branches
 from dne_pypsa.search.clock import Clock, Stopped

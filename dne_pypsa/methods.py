@@ -6,10 +6,10 @@ from typing import Protocol
 
 import numpy as np
 
+from dne_pypsa.history.sampling import Samples
 from dne_pypsa.model.grid import Array
 from dne_pypsa.model.period import Box, Plan
 from dne_pypsa.options import Options
-from dne_pypsa.sampling import Samples
 from dne_pypsa.search.clock import Clock, Stopped
 from dne_pypsa.search.economic import cheapest
 from dne_pypsa.search.master import Master, Workspace

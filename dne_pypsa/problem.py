@@ -11,11 +11,11 @@ from dne_pypsa.adapters import networks
 from dne_pypsa.errors import Faults, InputError, suggestion
 from dne_pypsa.history.cleaning import clean_history, clean_observed
 from dne_pypsa.history.history import History
+from dne_pypsa.history.sampling import Sampler
 from dne_pypsa.model.grid import Array
 from dne_pypsa.model.outages import with_outages
 from dne_pypsa.model.system import State, System
 from dne_pypsa.options import Options
-from dne_pypsa.sampling import Sampler
 
 
 @dataclass(frozen=True, eq=False)

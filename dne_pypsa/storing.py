@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 
 from dne_pypsa.adapters import networks
-from dne_pypsa.adapters.pandapower_results import PandapowerStore
-from dne_pypsa.adapters.pypsa_results import PypsaStore
-from dne_pypsa.adapters.pypsa_time import positions
+from dne_pypsa.adapters.pandapower.results import PandapowerStore
+from dne_pypsa.adapters.pypsa.results import PypsaStore
+from dne_pypsa.adapters.pypsa.time import positions
 from dne_pypsa.errors import InputError, warn
 from dne_pypsa.results import Dispatch, Study
 

@@ -13,7 +13,7 @@ from grids import history_of
 from test_storing import assert_same_result
 
 import dne_pypsa as dne
-from dne_pypsa.adapters.pandapower_tables import element_names
+from dne_pypsa.adapters.pandapower.tables import element_names
 
 pytestmark = pytest.mark.filterwarnings("ignore::dne_pypsa.InputWarning")
 STEADY = history_of({"W": [0]})

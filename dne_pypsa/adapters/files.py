@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from dne_pypsa.errors import InputError, quiet, require_extra
-from dne_pypsa.history.text import marked_encoding
+from dne_pypsa.history.files.text import marked_encoding
 
 _PICKLED = {".p", ".pkl", ".pickle", ".h5", ".hdf5"}  # PyTables unpickles parts of an HDF5 file
 _FORMATS = "PyPSA netCDF (.nc) or CSV folder, pandapower .json or .xlsx, or MATPOWER .m"

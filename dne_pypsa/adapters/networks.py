@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dne_pypsa.adapters.pandapower_tables import Elements
-from dne_pypsa.adapters.pypsa_grid import read_grid
-from dne_pypsa.adapters.pypsa_system import read_system
-from dne_pypsa.adapters.pypsa_tables import Reader, refuse_dimensions
-from dne_pypsa.adapters.pypsa_time import positions
+from dne_pypsa.adapters.pandapower.tables import Elements
+from dne_pypsa.adapters.pypsa.grid import read_grid
+from dne_pypsa.adapters.pypsa.system import read_system
+from dne_pypsa.adapters.pypsa.tables import Reader, refuse_dimensions
+from dne_pypsa.adapters.pypsa.time import positions
 from dne_pypsa.errors import InputError, listing, warn
 from dne_pypsa.history.history import match_names
 from dne_pypsa.model.grid import ShiftFactors
@@ -41,7 +41,7 @@ def to_pypsa(
     """
     if not is_pandapower(net):
         raise InputError("to_pypsa takes a pandapower net; this is a PyPSA network already.")
-    from dne_pypsa.adapters.pandapower_network import convert
+    from dne_pypsa.adapters.pandapower.network import convert
 
     network, notes = convert(net, profiles, renewables, set_points)
     for note in notes:
@@ -58,7 +58,7 @@ def read(
 ) -> System:
     notes: list[str] = []
     if is_pandapower(network):
-        from dne_pypsa.adapters.pandapower_network import convert
+        from dne_pypsa.adapters.pandapower.network import convert
 
         network, notes = convert(network, profiles, farms, set_points=False)
     elif profiles:
@@ -80,7 +80,7 @@ def shift_factors(network: Any) -> pd.DataFrame:
     """
     merged: dict[str, str] = {}
     if is_pandapower(network):
-        from dne_pypsa.adapters.pandapower_network import convert_grid
+        from dne_pypsa.adapters.pandapower.network import convert_grid
 
         network, merged = convert_grid(network)
     refuse_dimensions(network)

@@ -6,12 +6,12 @@ from typing import Any
 
 import pandas as pd
 
-from dne_pypsa.adapters.pypsa_time import positions
+from dne_pypsa.adapters.pypsa.time import positions
 from dne_pypsa.api import verify
 from dne_pypsa.cli.inputs import Inputs
 from dne_pypsa.errors import InputError, listing
+from dne_pypsa.history.files.text import marked_encoding
 from dne_pypsa.history.history import folded
-from dne_pypsa.history.text import marked_encoding
 from dne_pypsa.results import Study
 from dne_pypsa.storing import all_results, frames_of, read_results
 from dne_pypsa.verification.check import Verification

@@ -8,13 +8,13 @@ import pandas as pd
 
 from dne_pypsa.adapters import networks
 from dne_pypsa.adapters.files import read_network
-from dne_pypsa.adapters.pypsa_time import positions
+from dne_pypsa.adapters.pypsa.time import positions
 from dne_pypsa.cases.catalogue import LEADS, load_case
 from dne_pypsa.cli.flags import Data, Running, pairs
 from dne_pypsa.errors import InputError, listing, suggestion
-from dne_pypsa.history.headers import ROLES
+from dne_pypsa.history.files.headers import ROLES
+from dne_pypsa.history.files.reading import SeriesReader
 from dne_pypsa.history.history import History, clock_free
-from dne_pypsa.history.reading import SeriesReader
 
 
 class Inputs:

@@ -10,7 +10,7 @@ import pandapower as pp
 import pandas as pd
 from pandapower.pypower import idx_brch, idx_bus
 
-from dne_pypsa.adapters.pandapower_tables import Elements, add_components
+from dne_pypsa.adapters.pandapower.tables import Elements, add_components
 from dne_pypsa.errors import InputError, listing, quiet
 from dne_pypsa.model.grid import Array
 

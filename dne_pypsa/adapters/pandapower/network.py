@@ -6,10 +6,10 @@ from typing import Any
 import pandas as pd
 import pypsa
 
-from dne_pypsa.adapters import pandapower_branches as branches
-from dne_pypsa.adapters.pandapower_tables import Elements
-from dne_pypsa.adapters.pandapower_units import UnitConverter
-from dne_pypsa.adapters.pypsa_time import hours_from_stamps
+from dne_pypsa.adapters.pandapower import branches
+from dne_pypsa.adapters.pandapower.tables import Elements
+from dne_pypsa.adapters.pandapower.units import UnitConverter
+from dne_pypsa.adapters.pypsa.time import hours_from_stamps
 from dne_pypsa.history.history import match_names
 
 

@@ -13,7 +13,7 @@ from charset_normalizer import from_bytes
 from pyarrow import csv as arrow_csv
 
 from dne_pypsa.errors import InputError, warn
-from dne_pypsa.history.stamps import looks_like_date
+from dne_pypsa.history.files.stamps import looks_like_date
 
 _HEAD_BYTES = 1 << 20
 _MARKS = {

@@ -4,8 +4,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dne_pypsa.adapters.pypsa_costs import read_costs
-from dne_pypsa.adapters.pypsa_tables import Table
+from dne_pypsa.adapters.pypsa.costs import read_costs
+from dne_pypsa.adapters.pypsa.tables import Table
 from dne_pypsa.model.grid import Array
 from dne_pypsa.model.period import Costs
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dne_pypsa.adapters.pandapower_tables import element_names
+from dne_pypsa.adapters.pandapower.tables import element_names
 from dne_pypsa.errors import InputError, listing
 
 

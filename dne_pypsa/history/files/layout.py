@@ -8,22 +8,22 @@ import numpy as np
 import pandas as pd
 
 from dne_pypsa.errors import InputError, listing, warn
-from dne_pypsa.history.headers import Header, Mapper, read_header, role_of
-from dne_pypsa.history.history import folded
-from dne_pypsa.history.numbers import (
+from dne_pypsa.history.files.headers import Header, Mapper, read_header, role_of
+from dne_pypsa.history.files.numbers import (
     find_decimal,
     is_missing,
     is_numeric,
     parse_numbers,
     split_cells,
 )
-from dne_pypsa.history.stamps import (
+from dne_pypsa.history.files.stamps import (
     in_zone,
     looks_like_date,
     looks_like_time,
     parse_times,
     zone_in_header,
 )
+from dne_pypsa.history.history import folded
 
 _NAME_HEADER = re.compile(
     r"(generator|gen|unit|plant|farm|site|asset|wind ?farm)([ _]?(name|id))?|name|id"

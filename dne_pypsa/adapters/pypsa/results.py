@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dne_pypsa.adapters.pypsa_system import STEERABLE
-from dne_pypsa.adapters.pypsa_tables import Reader, labels, refuse_dimensions
-from dne_pypsa.adapters.pypsa_time import positions
-from dne_pypsa.adapters.pypsa_units import ports
+from dne_pypsa.adapters.pypsa.system import STEERABLE
+from dne_pypsa.adapters.pypsa.tables import Reader, labels, refuse_dimensions
+from dne_pypsa.adapters.pypsa.time import positions
+from dne_pypsa.adapters.pypsa.units import ports
 from dne_pypsa.errors import InputError, listing
 
 _SERIES = {

@@ -4,11 +4,11 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from dne_pypsa.adapters.pypsa_costs import join_costs, read_costs
-from dne_pypsa.adapters.pypsa_grid import read_grid, read_ratings
-from dne_pypsa.adapters.pypsa_tables import Reader, Table, labels
-from dne_pypsa.adapters.pypsa_time import read_hours
-from dne_pypsa.adapters.pypsa_units import Units, ports, read_machines, read_storage, running
+from dne_pypsa.adapters.pypsa.costs import join_costs, read_costs
+from dne_pypsa.adapters.pypsa.grid import read_grid, read_ratings
+from dne_pypsa.adapters.pypsa.tables import Reader, Table, labels
+from dne_pypsa.adapters.pypsa.time import read_hours
+from dne_pypsa.adapters.pypsa.units import Units, ports, read_machines, read_storage, running
 from dne_pypsa.errors import listing, suggestion
 from dne_pypsa.model.grid import Array
 from dne_pypsa.model.system import State, Storage, System

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dne_pypsa.adapters.pandapower_tables import Elements, add_components
+from dne_pypsa.adapters.pandapower.tables import Elements, add_components
 from dne_pypsa.model.grid import Array
 
 _COST_TERMS = {

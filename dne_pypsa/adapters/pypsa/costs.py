@@ -4,7 +4,7 @@ import json
 
 import numpy as np
 
-from dne_pypsa.adapters.pypsa_tables import Table, rounded
+from dne_pypsa.adapters.pypsa.tables import Table, rounded
 from dne_pypsa.model.grid import Array
 from dne_pypsa.model.period import Costs
 

@@ -6,7 +6,7 @@ import pandas as pd
 from pyarrow import parquet
 
 from dne_pypsa.errors import InputError, listing
-from dne_pypsa.history.text import header_position, read_csv
+from dne_pypsa.history.files.text import header_position, read_csv
 
 MOST_BYTES = 10 * 10**9
 MOST_VALUES = 10**9

@@ -8,10 +8,10 @@ from typing import Any
 import pandas as pd
 
 from dne_pypsa.errors import InputError, listing, suggestion, warn
-from dne_pypsa.history.headers import ROLES, Columns, Header, Mapper, role_of
+from dne_pypsa.history.files.headers import ROLES, Columns, Header, Mapper, role_of
+from dne_pypsa.history.files.layout import Form, read_layout
+from dne_pypsa.history.files.sheets import read_cells, sheet_names
 from dne_pypsa.history.history import History, folded, match_names, step_of
-from dne_pypsa.history.layout import Form, read_layout
-from dne_pypsa.history.sheets import read_cells, sheet_names
 
 _MEGAWATTS = {"kw": 1e-3, "mw": 1.0, "gw": 1e3}
 _SHARES = {"pu": 1.0, "%": 0.01}

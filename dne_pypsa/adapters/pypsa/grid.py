@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from dne_pypsa.adapters.pypsa_tables import Reader, Table, labels, rounded
+from dne_pypsa.adapters.pypsa.tables import Reader, Table, labels, rounded
 from dne_pypsa.errors import listing
 from dne_pypsa.model.grid import Array, Grid
 

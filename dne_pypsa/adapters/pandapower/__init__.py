@@ -1,0 +1,1 @@
+"""A pandapower net as its PyPSA twin, and results back into it."""

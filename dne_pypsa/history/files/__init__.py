@@ -1,0 +1,1 @@
+"""History and other tables from files."""
