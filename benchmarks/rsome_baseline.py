@@ -5,9 +5,9 @@ import time
 import numpy as np
 from rsome import ro
 
+from dne_pypsa.limits.security.branches import Branches
 from dne_pypsa.model.grid import Array, ShiftFactors
 from dne_pypsa.model.period import Period
-from dne_pypsa.search.branches import Branches
 
 
 def least_missed(period: Period, samples: Array) -> tuple[int, float]:

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dne_pypsa.dispatcher import Dispatcher
 from dne_pypsa.errors import Faults, InputError, listing, suggestion
 from dne_pypsa.history.history import History
+from dne_pypsa.limits.dispatcher import Dispatcher
 from dne_pypsa.model.grid import Array
 from dne_pypsa.model.period import Box
 from dne_pypsa.options import Options

@@ -8,15 +8,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dne_pypsa.dispatcher import Dispatcher
 from dne_pypsa.errors import InfeasibleError
+from dne_pypsa.limits.dispatcher import Dispatcher
+from dne_pypsa.limits.fast.economic import Operation
+from dne_pypsa.limits.solver.clock import Stopped
 from dne_pypsa.model.grid import Array
 from dne_pypsa.model.period import Period, Plan
 from dne_pypsa.model.system import State
 from dne_pypsa.problem import Problem
 from dne_pypsa.results import ESTIMATES, Study
-from dne_pypsa.search.clock import Stopped
-from dne_pypsa.search.economic import Operation
 from dne_pypsa.verification.check import Verifier
 
 # Only the state crosses from one stretch to the next. So memory stays flat, and a run that is

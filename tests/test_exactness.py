@@ -9,18 +9,18 @@ from brute_force import BruteForce
 from grids import history_of, lpf_flows, random_grid, two_buses
 
 import dne_pypsa as dne
-from dne_pypsa.counting.budget import Budget
-from dne_pypsa.counting.sides import search_sides
-from dne_pypsa.counting.strong import Strong
-from dne_pypsa.counting.subsets import search_subsets
+from dne_pypsa.limits.fast.counting.budget import Budget
+from dne_pypsa.limits.fast.counting.sides import search_sides
+from dne_pypsa.limits.fast.counting.strong import Strong
+from dne_pypsa.limits.fast.counting.subsets import search_subsets
+from dne_pypsa.limits.fast.master import Cut
+from dne_pypsa.limits.paper.algorithm import PaperAlgorithm
+from dne_pypsa.limits.paper.solver import Solver
+from dne_pypsa.limits.security.branches import Branches
+from dne_pypsa.limits.solver.clock import Clock
 from dne_pypsa.model.grid import ShiftFactors
 from dne_pypsa.options import Options
-from dne_pypsa.paper.algorithm import PaperAlgorithm
-from dne_pypsa.paper.solver import Solver
 from dne_pypsa.problem import prepare
-from dne_pypsa.search.branches import Branches
-from dne_pypsa.search.clock import Clock
-from dne_pypsa.search.master import Cut
 
 ALGORITHMS = ["fast", "paper"]
 KNOWN = [

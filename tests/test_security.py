@@ -7,11 +7,11 @@ from brute_force import BruteForce
 from grids import history_of, random_grid, two_buses
 
 import dne_pypsa as dne
-from dne_pypsa.paper.solver import Solver
-from dne_pypsa.search import proof
-from dne_pypsa.search.clock import Clock, Stopped
-from dne_pypsa.search.policy import PolicyMaster
-from dne_pypsa.search.program import Program
+from dne_pypsa.limits.fast.policy import PolicyMaster
+from dne_pypsa.limits.paper.solver import Solver
+from dne_pypsa.limits.security import proof
+from dne_pypsa.limits.solver.clock import Clock, Stopped
+from dne_pypsa.limits.solver.program import Program
 
 
 def box(lower, upper):
@@ -236,7 +236,7 @@ def test_sparse_flows_give_the_same_answer(monkeypatch):
     network, history, corrective = random_grid(0, rating=1.4)
     options = {"corrective": corrective, "branch_outages": ["l0", "l3"]}
     dense = dne.dispatch(network, history, **options)
-    monkeypatch.setattr("dne_pypsa.search.branches._DENSE_ENTRIES", 0)
+    monkeypatch.setattr("dne_pypsa.limits.security.branches._DENSE_ENTRIES", 0)
     lazy = dne.dispatch(network, history, **options)
     assert (lazy.missed_samples, lazy.expected_cost) == (
         dense.missed_samples,

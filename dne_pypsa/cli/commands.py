@@ -29,8 +29,8 @@ from dne_pypsa.cli.flags import (
 )
 from dne_pypsa.cli.inputs import Inputs
 from dne_pypsa.errors import InfeasibleError, InputError, InputWarning, require_extra
+from dne_pypsa.limits.solver.clock import Stopped
 from dne_pypsa.output.folder import check_folder, write_folder
-from dne_pypsa.search.clock import Stopped
 from dne_pypsa.storing import plain
 
 app = typer.Typer(

@@ -1,0 +1,1 @@
+"""One period's decision: limits, and base points that keep them secure."""

@@ -1,0 +1,152 @@
+"""One period from start to end: decide, explain, and operate against the observed output."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from dne_pypsa.errors import InfeasibleError
+from dne_pypsa.history.sampling import Samples, wilson_interval
+from dne_pypsa.limits.explaining.binding import Reason, explain
+from dne_pypsa.limits.explaining.diagnosis import diagnose
+from dne_pypsa.limits.fast.algorithm import FastAlgorithm
+from dne_pypsa.limits.fast.economic import Operation, cheapest, rescue
+from dne_pypsa.limits.fast.master import Master, Workspace
+from dne_pypsa.limits.fast.user_rows import UserRows
+from dne_pypsa.limits.methods import METHODS, Algorithm, Task
+from dne_pypsa.limits.security.branches import Branches
+from dne_pypsa.limits.security.proof import Prover
+from dne_pypsa.limits.solver.clock import Clock, Stopped
+from dne_pypsa.model.grid import Array, ShiftFactors
+from dne_pypsa.model.period import Box, Period, Plan
+from dne_pypsa.options import Options
+from dne_pypsa.verification.check import Verifier
+
+Extension = Callable[[Any, Any], None]  # takes a snapshot and a linopy model
+_EXPLAINING = 0.95  # the share of the time limit by which a period is done
+
+
+@dataclass(frozen=True, eq=False)
+class Decision:
+    plan: Plan
+    reasons: list[Reason]
+    figures: dict[str, Any]
+
+
+class Dispatcher:
+    """Carries the factorisation, the rows found and the corrective basis across periods."""
+
+    def __init__(self, options: Options, extension: Extension | None) -> None:
+        self.options, self.extension = options, extension
+        self.clock = Clock()
+        self._branches: Branches | None = None
+        self._prover: Prover | None = None
+
+    def forget(self) -> None:
+        """Drop what could steer a tie, so that later periods do not depend on earlier ones."""
+        self._prover = None
+
+    def _load(self, period: Period) -> Prover:
+        known = self._branches
+        if known and np.array_equal(known.injection.data, period.injection.data):
+            known.load(period)
+        else:
+            known = Branches(period, known.factors if known else ShiftFactors(period.grid))
+            self._branches, self._prover = known, None
+        if self._prover:
+            self._prover.reload()
+        else:
+            self._prover = Prover(known, self.clock)
+        return self._prover
+
+    @property
+    def branches(self) -> Branches:
+        assert self._branches is not None
+        return self._branches
+
+    def decide(self, period: Period, samples: Samples, available: Array | None = None) -> Decision:
+        """The caller has started the clock. Raises `InfeasibleError` if no dispatch is secure."""
+        options, clock = self.options, self.clock
+        period = replace(period, capacity=samples.capacity)
+        if options.method == "hindsight" and available is not None:
+            period = replace(period, forecast=available, capacity=period.capacity.clip(available))
+        prover, user = self._load(period), UserRows.none(period)
+        extend = partial(self.extension, period.snapshot) if self.extension else None
+        if extend:
+            from dne_pypsa.limits.paper.extension import user_rows
+
+            user = user_rows(period, extend)
+        # Neither the time limit nor a user's solver options may cost the first secure plan.
+        work = Workspace(period, prover, user, {})
+        master = Master(work) if (period.lowest <= period.highest + 1e-9).all() else None
+        fallback = master and master.base_case()
+        if not (master and fallback):
+            cause = diagnose(self.branches, clock)
+            raise InfeasibleError(f"No secure dispatch exists at {period.snapshot}: {cause}.")
+        algorithm: Algorithm
+        if options.algorithm == "fast":
+            work = replace(work, solver_options=options.solver_options)
+            master.program.set_options(options.solver_options)
+            algorithm = FastAlgorithm(work, master)
+        else:
+            from dne_pypsa.limits.paper.algorithm import PaperAlgorithm
+            from dne_pypsa.limits.paper.solver import Solver
+
+            solver = Solver(options.solver_name, options.solver_options, clock)
+            algorithm = PaperAlgorithm(self.branches, solver, extend)
+        plan = METHODS[options.method](Task(work, algorithm, options, samples, fallback, available))
+        plan = replace(plan, optimal=plan.optimal and not clock.expired)
+        if options.solver_options or options.solver_name != "highs":
+            # A user's gaps and tolerances can make a solver call anything optimal.
+            check = Verifier(period.grid, period.outages).check(period, plan.box, plan.base_points)
+            if not check.secure:
+                clock.note(f"the solver's answer is discarded. {check.message}")
+                plan = fallback
+        if plan.cost is None:
+            clock.note("the expected cost is that of the base case")
+            cost = period.costs.of(np.r_[plan.base_points, plan.scheduled])
+            plan = replace(plan, cost=float(cost))
+        clock.stage("explaining", _EXPLAINING)
+        reasons = [] if options.method == "hindsight" else explain(work, plan)
+        clock.stage("operating")
+        return Decision(plan, reasons, self._figures(period, plan, samples))
+
+    def _figures(self, period: Period, plan: Plan, samples: Samples) -> dict[str, Any]:
+        held, unseen = plan.box.holds(samples.limits), plan.box.holds(samples.unseen)
+        # Hindsight does not look at the samples, so they say nothing of its coverage.
+        fitted = self.options.method != "hindsight"
+        estimate = float(unseen.mean()) if fitted and len(unseen) else math.nan
+        low, high = wilson_interval(estimate, len(unseen))
+        return {
+            "status": "optimal" if plan.optimal else "feasible",
+            "samples": len(held),
+            "missed_samples": int((~held).sum()),
+            "missed_bound": plan.missed_bound,
+            "fitted_coverage": float(held.mean()) if fitted else math.nan,
+            "estimated_coverage": estimate,
+            "estimated_coverage_low": low,
+            "estimated_coverage_high": high,
+            "expected_cost": (plan.cost or 0.0) * period.hours,
+            "limit_seconds": self.clock.spent.get("start", 0) + self.clock.spent.get("limits", 0),
+        }
+
+    def operate(self, plan: Plan | None, available: Array) -> Operation:
+        """The corrective dispatch; without a plan, the emergency dispatch."""
+        period = self.branches.period
+        self.clock.stage("operating")
+        if plan is None:
+            # Where a ramp cannot reach a unit's limits, the limits hold.
+            reach = (
+                each.clip(period.minimum, period.maximum)
+                for each in (period.ramp_floor, period.ramp_ceiling)
+            )
+            return rescue(self.branches, self.clock, Box(*reach), available)
+        windows, output = period.windows(plan.base_points), np.minimum(available, plan.box.upper)
+        try:
+            operation = cheapest(self.branches, self.clock, windows, Box(output, output))
+        except Stopped:
+            operation = None
+        return operation or rescue(self.branches, self.clock, windows, output)

@@ -1,0 +1,1 @@
+"""Why a limit is not wider, and why a period has no secure dispatch."""

@@ -1,0 +1,94 @@
+"""What stops each limit from being wider."""
+
+import contextlib
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from dne_pypsa.limits.fast.master import Workspace
+from dne_pypsa.limits.fast.widening import side_rows
+from dne_pypsa.limits.security.proof import Verdict
+from dne_pypsa.limits.solver.clock import Stopped
+from dne_pypsa.model.grid import Array
+from dne_pypsa.model.period import Box, Plan
+
+_TIGHT = 1e-4  # MW
+
+
+class Reason(NamedTuple):
+    constraint: str
+    branch: str = ""
+    outage: str = ""
+    gain: float = 1.0  # MW of limit per MW of relief
+    room: float = 0.0  # MW that the limit can still move before it gets there
+
+
+def explain(work: Workspace, plan: Plan) -> list[Reason]:
+    """A reason for each of `plan.box.sides`, with the base points and all other sides held."""
+    with contextlib.suppress(Stopped):
+        _probe(work, plan)
+    coefficients, distances, to_capacity = _distances(work, plan)
+    reasons = []
+    for side, nearest in enumerate(distances.min(0, initial=np.inf)):
+        if to_capacity[side] <= nearest + _TIGHT:
+            reasons.append(Reason("capacity", room=to_capacity[side]))
+        else:
+            rows = np.flatnonzero(distances[:, side] <= nearest + _TIGHT)
+            reasons.append(_name(work, rows, coefficients[rows, side])._replace(room=nearest))
+    return [each._replace(room=each.room * (each.room > _TIGHT)) for each in reasons]
+
+
+def _distances(work: Workspace, plan: Plan) -> tuple[Array, Array, Array]:
+    coefficients, room = side_rows(work, plan)
+    distances = np.full(coefficients.shape, np.inf)
+    np.divide(room[:, None], coefficients, out=distances, where=coefficients > 0)
+    return coefficients, distances, work.period.widest.sides - plan.box.sides
+
+
+def _probe(work: Workspace, plan: Plan) -> None:
+    """Push out each side that no known row stops, to find the row that does."""
+    if not work.prover.can_decide(plan.box):
+        return
+    reach = None
+    for side in range(len(plan.box.sides)):
+        while True:
+            if reach is None:
+                _, distances, to_capacity = _distances(work, plan)
+                reach = np.vstack([distances, to_capacity]).min(0)
+            sides, known = plan.box.sides, len(work.prover.security.limits)
+            sides[side] += reach[side]
+            pushed = replace(plan, box=Box.from_sides(sides))
+            if reach[side] <= _TIGHT:
+                break
+            verdict = work.prover.check(plan.base_points, pushed.box)
+            if verdict is not Verdict.BROKEN or known == len(work.prover.security.limits):
+                break
+            reach = None
+
+
+def _name(work: Workspace, rows: Array, coefficients: Array) -> Reason:
+    """Of the constraints inside the tight rows, the one whose relief frees the side most."""
+    security = work.prover.security
+    gains: list[dict[tuple[str, str, str], float]] = []
+    for row, coefficient in zip(rows.tolist(), coefficients.tolist(), strict=True):
+        if row >= len(security.limits):
+            weights = {("extra_functionality", "", ""): 1.0}
+        elif branch_weights := security.branch_weights(row):
+            weights = {}
+            for branch_row, weight in branch_weights.items():
+                branch, outage = security.branches.names(branch_row)
+                weights["branch after outage" if outage else "branch", branch, outage] = weight
+        else:
+            islands = security.island_weights[row]
+            strongest = float(islands[abs(islands).argmax()])
+            weights = {("reserve down" if strongest > 0 else "reserve up", "", ""): abs(strongest)}
+        gains.append({name: weight / coefficient for name, weight in weights.items()})
+    # Relief has to loosen every tight row, so the least gain counts.
+    scores = {
+        name: (min(each.get(name, 0.0) for each in gains), gain)
+        for own in gains
+        for name, gain in own.items()
+    }
+    best = max(scores, key=lambda name: scores[name])
+    return Reason(*best, gain=scores[best][0])

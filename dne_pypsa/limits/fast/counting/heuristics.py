@@ -1,0 +1,84 @@
+"""Good sets of samples, quickly and without proof. A set is a mask over the samples."""
+
+import contextlib
+
+import numpy as np
+
+from dne_pypsa.limits.fast.counting.budget import Budget
+from dne_pypsa.limits.solver.clock import Clock, Stopped
+from dne_pypsa.model.grid import Array
+
+
+def peel(budget: Budget, clock: Clock, start: Array | None = None) -> Array:
+    """Drop the samples that free the most room until the rest fit, then take back what can be."""
+    points = budget.points
+    held = budget.fits(points) if start is None else budget.fits(points) & start
+    order = np.flatnonzero(held)[np.argsort(-points[held].T, axis=1, kind="stable")]
+    values = np.take_along_axis(points.T, order, 1)
+    sides = np.arange(len(order))
+    while count := order.shape[1]:
+        clock.remaining()
+        excess = np.maximum(budget.weights @ values[:, 0] - budget.limits, 0)
+        if not excess.any():
+            return _refill(budget, values[:, 0])
+        price = excess @ budget.weights / excess.sum()
+        # Looking past the outermost sample sees through ties, such as many samples at zero.
+        freed = np.minimum((values[:, :1] - values[:, 1:]) * price[:, None], excess.max())
+        rate = freed / np.arange(1, count)
+        depth = rate.argmax(1)
+        deepest = depth.max() + 1
+        credit = (np.arange(deepest) <= depth[:, None]) * rate[sides, depth, None]
+        credit[:, 0] *= 1.001  # of equals, the outermost goes first
+        score = np.bincount(order[:, :deepest].ravel(), credit.ravel(), len(points))
+        sure = int(0.1 * excess.max() / score.max()) if score.any() else 0
+        drop = max(1, min(sure, count // 20, int(np.count_nonzero(score))))
+        held[np.where(held, -score, 1).argsort(kind="stable")[:drop]] = False
+        kept = held[order]
+        order, values = order[kept].reshape(len(sides), -1), values[kept].reshape(len(sides), -1)
+    return held
+
+
+def _refill(budget: Budget, sides: Array, noise: Array | None = None) -> Array:
+    """Grow the box, cheapest sample first, for as long as it fits."""
+    outside = budget.points[~budget.inside(sides)]
+    while True:
+        growth = np.maximum(outside - sides, 0)
+        room = budget.limits - budget.weights @ sides
+        spent = growth @ budget.weights.T
+        possible = (spent <= room).all(1) & growth.any(1)
+        if not possible.any():
+            return budget.inside(sides)
+        outside, growth = outside[possible], growth[possible]
+        price = (1 / np.maximum(room, 1e-9)) @ budget.weights
+        cheapest = (growth @ (price if noise is None else price * noise)).argmin()
+        sides = np.maximum(sides, outside[cheapest])
+
+
+def improve(budget: Budget, held: Array, rounds: int, clock: Clock) -> Array:
+    """Local search: pull a few sides in and grow the box again, at shuffled prices."""
+    random = np.random.default_rng(0)
+    points = budget.points
+    limiting = np.flatnonzero(budget.weights.any(0))
+    best = current = held
+    with contextlib.suppress(Stopped):
+        for _ in range(rounds):
+            clock.remaining()
+            kept = points[current]
+            pulled = random.choice(limiting, random.integers(1, 5))
+            depth = random.integers(
+                1, 3 + min(len(kept), len(points) - len(kept)) // 12, len(pulled)
+            )
+            ranked = np.sort(kept[:, pulled], axis=0)
+            edge = ranked[np.maximum(len(kept) - depth, 0), np.arange(len(pulled))]
+            kept = kept[(kept[:, pulled] < edge).all(1)]
+            if not len(kept):
+                kept = random.choice(points[budget.fits(points)], 1)
+            noise = random.lognormal(0, 0.4, size=points.shape[1:])
+            noise[pulled] *= 3
+            trial = _refill(budget, kept.max(0), noise)
+            loss = current.sum() - trial.sum()
+            if loss <= 0 or (trial.sum() >= best.sum() - 3 and random.random() < 0.2**loss):
+                current = trial
+            if trial.sum() > best.sum():
+                best = trial
+    return best

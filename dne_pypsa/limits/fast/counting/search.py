@@ -1,0 +1,124 @@
+"""The largest set of samples that a secure box can hold."""
+
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any
+
+import numpy as np
+
+from dne_pypsa.limits.fast.counting.budget import Budget
+from dne_pypsa.limits.fast.counting.heuristics import improve, peel
+from dne_pypsa.limits.fast.counting.sides import search_sides
+from dne_pypsa.limits.fast.counting.strong import Strong
+from dne_pypsa.limits.fast.counting.subsets import search_subsets
+from dne_pypsa.limits.fast.master import Cut
+from dne_pypsa.limits.solver.clock import Clock, Stopped
+from dne_pypsa.model.grid import Array
+from dne_pypsa.model.period import Box, Plan
+
+_FEW_FARMS = 3
+_FEW_HELD = 12
+_HARD_BELOW = 0.65  # of the samples held
+_POLISH_ROUNDS = 1000
+_SEARCH_SHARE = 0.85  # of the stage; the rest is for proving what the search found
+
+
+class SampleSearch:
+    """Proposes sets under the cuts known so far; `reach` secures each or adds a cut.
+
+    `plan` is always proven secure and `most` always bounds what any box holds, so the
+    search may be stopped at any point.
+    """
+
+    def __init__(
+        self,
+        samples: Array,
+        reach: Callable[[Box], Plan | Cut],
+        clock: Clock,
+        options: Mapping[str, Any],
+    ) -> None:
+        self.samples, self.reach, self.clock, self.options = samples, reach, clock, options
+        self.budget = Budget(samples)
+        self._necessary = Budget(samples)  # without cuts that only come from a policy
+        self.plan: Plan | None = None
+        self.held = np.zeros(len(samples), bool)
+        self.most = len(samples)
+
+    @property
+    def count(self) -> int:
+        return int(self.held.sum())
+
+    def run(self) -> None:
+        if self._offer(~self.held):
+            return
+        self._peel()
+        few_farms = self.samples.shape[1] <= _FEW_FARMS
+        if not few_farms and 0 < self.count < _HARD_BELOW * len(self.samples):
+            self._polish()
+        while self.count < self.most:
+            found: list[Array] = []
+            try:
+                with self.clock.share(_SEARCH_SHARE):
+                    found.extend(self._ever_better(few_farms))
+            except Stopped:
+                if found:
+                    self._offer(found[-1])
+                raise
+            if not found:
+                return
+            if not self._offer(found[-1]):
+                self._peel(found[-1])
+
+    def _ever_better(self, few_farms: bool) -> Iterator[Array]:
+        """Larger and larger sets under the known cuts, up to the largest. Lowers `most`."""
+        needed, held = self.count + 1, None
+        if few_farms:
+            self._bound(len(self.budget.candidates(needed)))
+            found = search_sides(self.budget, needed, self.clock)
+        else:
+            strong = Strong(self._necessary, needed, self.clock, self.options)
+            self._bound(strong.relax())
+            if len(self.budget.limits) > len(self._necessary.limits):
+                return  # under a policy's cuts no optimum can be proven
+            few_held = self.count <= _FEW_HELD
+            found = search_subsets(self.budget, needed, self.clock) if few_held else strong.search()
+        for held in found if self.count < self.most else ():
+            yield held
+        self._bound(0 if held is None else int(held.sum()))
+
+    def _polish(self) -> None:
+        """With many missed the relaxation is weak, and local search gets further than branching."""
+        for _ in range(3):
+            start = peel(self.budget, self.clock, self.held)
+            with self.clock.share(_SEARCH_SHARE):
+                better = (
+                    improve(self.budget, start, _POLISH_ROUNDS, self.clock)
+                    if start.any()
+                    else start
+                )
+            if better.sum() <= self.count or self._offer(better):
+                return
+            self._peel(better)
+
+    def _peel(self, start: Array | None = None) -> None:
+        while (held := peel(self.budget, self.clock, start)).sum() > self.count:
+            if self._offer(held):
+                return
+
+    def _offer(self, held: Array) -> bool:
+        box = Box.around(self.samples[held])
+        if not self.budget.fits(box.sides):
+            raise Stopped("a box was proposed again after a cut ruled it out")
+        answer = self.reach(box)
+        if isinstance(answer, Cut):
+            self.budget.add(answer)
+            if answer.necessary:
+                self._necessary.add(answer)
+            return False
+        self.plan, self.held = answer, self.budget.inside(box.sides)
+        self.clock.note(f"a secure box misses {len(held) - self.count} samples")
+        return True
+
+    def _bound(self, most: int) -> None:
+        if max(most, self.count) < self.most:
+            self.most = max(most, self.count)
+            self.clock.note(f"every box misses at least {len(self.samples) - self.most} samples")

@@ -1,0 +1,133 @@
+"""Branch and bound on the strong extended formulation, (30)-(37), over the cuts alone.
+
+It branches on how far a side moves in. That settles in tens of nodes what takes a general
+solver, branching on single samples, hundreds.
+"""
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+
+from dne_pypsa.limits.fast.counting.budget import Budget
+from dne_pypsa.limits.solver.clock import Clock
+from dne_pypsa.limits.solver.program import Program
+from dne_pypsa.model.grid import Array
+
+_WHOLE = 1e-6
+_PAIRS_BELOW = 0.75  # of the samples held; above it, conflicts between pairs rule out nothing
+
+
+class Strong:
+    """Looks for the largest set of at least `needed` samples."""
+
+    def __init__(
+        self, budget: Budget, needed: int, clock: Clock, options: Mapping[str, Any]
+    ) -> None:
+        self.budget, self.needed, self.clock = budget, needed, clock
+        self._found: list[Array] = []
+        self._pairs = needed < _PAIRS_BELOW * len(budget.points)
+        self._alive = budget.candidates(needed, pairs=self._pairs)
+        self._program = Program(clock, options)
+        # A node is the bounds of all columns, and the most samples that its parent could hold.
+        self._nodes: list[tuple[Array, Array, int]] = []
+        if len(self._alive) >= needed:
+            count = self._build()
+            self._nodes.append((np.zeros(count), np.ones(count), len(self._alive)))
+
+    def relax(self) -> int:
+        """Solve the root, and give the most samples that any set can hold."""
+        if self._nodes:
+            self._nodes = self._visit(*self._nodes[0][:2])
+        return max([self.needed - 1, *(most for _, _, most in self._nodes)])
+
+    def search(self) -> Iterator[Array]:
+        """Ever larger sets. The last is the largest there is."""
+        while self._found or self._nodes:
+            if self._found:
+                yield self._found.pop()
+                continue
+            self.clock.remaining()
+            lower, upper, most = self._nodes.pop()
+            if most >= self.needed:
+                self._nodes += self._visit(*self._tightened(lower, upper))
+
+    def _build(self) -> int:
+        program, budget = self._program, self.budget
+        points, spare = budget.points[self._alive], len(self._alive) - self.needed
+        self._limiting = limiting = np.flatnonzero(budget.weights.any(0))
+        order = np.argsort(-points.T[limiting], axis=1, kind="stable")[:, : spare + 1]
+        self._values = values = np.take_along_axis(points.T[limiting], order, 1)
+        # Passing a sample gains nothing unless the side can pass all samples of that value.
+        self._passable = passable = values[:, :-1] > values[:, -1:]
+        self._missed = program.add_columns(np.zeros(len(points)), 1.0, 1.0)
+        self._passed = passed = np.zeros(passable.shape, int)
+        passed[passable] = program.add_columns(np.zeros(passable.sum()), 1.0)
+        owners = self._missed[order[:, :-1][passable]]
+        program.add_rows(np.c_[owners, passed[passable]], [1.0, -1.0], 0.0)  # (32), (36)
+        chain = np.c_[passed[:, :-1][passable[:, 1:]], passed[:, 1:][passable[:, 1:]]]
+        program.add_rows(chain, [1.0, -1.0], 0.0)  # (31), (35)
+        weights = budget.weights[:, limiting]
+        program.add_rows(  # (30) and (34), put into each cut
+            passed[passable],
+            (weights[:, :, None] * -np.diff(values))[:, passable],
+            lower=weights @ values[:, 0] - budget.limits,
+        )
+        return len(points) + int(passable.sum())
+
+    def _visit(self, lower: Array, upper: Array) -> list[tuple[Array, Array, int]]:
+        program = self._program
+        if (lower > upper).any() or len(self._alive) - lower[self._missed].sum() < self.needed:
+            return []
+        program.set_bounds(np.arange(len(lower)), lower, upper)
+        if not program.solve():
+            return []
+        values, reach = program.values, len(self._alive) - program.objective + _WHOLE
+        self._keep(self._alive[values[self._missed] < 1e-9])
+        if reach < self.needed:
+            return []
+        # A column whose reduced cost exceeds the gap cannot leave its bound.
+        reduced, gap = program.reduced_costs(), reach - self.needed
+        upper = np.where(reduced > gap, lower, upper)
+        lower = np.where(-reduced > gap, upper, lower)
+        column = self._branching_column(values, lower < upper)
+        if column is None:
+            return []
+        chosen = np.arange(len(lower)) == column
+        children = [(lower, upper * ~chosen, int(reach)), (lower + chosen, upper, int(reach))]
+        return children if values[column] > 0.5 else children[::-1]
+
+    def _keep(self, samples: Array) -> None:
+        if len(samples) >= self.needed:
+            sides = self.budget.points[samples].max(0)
+            if self.budget.fits(sides):
+                self._found = [self.budget.inside(sides)]
+                self.needed = int(self._found[0].sum()) + 1
+
+    def _branching_column(self, values: Array, free: Array) -> int | None:
+        """The middle of the longest stretch over which a side is undecided."""
+        doubt = np.where(free, np.minimum(values, 1 - values).clip(0), 0)
+        by_side = np.where(self._passable & (doubt[self._passed] > _WHOLE), doubt[self._passed], 0)
+        if by_side.any():
+            side = by_side.sum(1).argmax()
+            running = by_side[side].cumsum()
+            return int(self._passed[side, running.searchsorted(running[-1] / 2)])
+        # Whole within the solver's tolerance, yet no fit: decide a held sample exactly.
+        open_samples = self._missed[free[self._missed]]
+        return int(open_samples[doubt[open_samples].argmax()]) if len(open_samples) else None
+
+    def _tightened(self, lower: Array, upper: Array) -> tuple[Array, Array]:
+        """Carry a node's decisions on the sides over to the samples."""
+        points = self.budget.points[self._alive]
+        sides = np.arange(len(self._limiting))
+        stopped = np.c_[~self._passable | (upper[self._passed] == 0), np.ones(len(sides), bool)]
+        passed = (self._passable & (lower[self._passed] == 1)).any(1)
+        deepest = (self._passable * lower[self._passed]).cumsum(1).argmax(1)
+        floor = points.min(0)
+        floor[self._limiting] = self._values[sides, stopped.argmax(1)]
+        ceiling = np.where(passed, self._values[sides, deepest], np.inf)
+        inside = (lower[self._missed] == 0) & (points[:, self._limiting] <= ceiling).all(1)
+        kept = self.budget.candidates(self.needed, self._alive[inside], floor, self._pairs)
+        lower = lower.copy()
+        lower[self._missed[~np.isin(self._alive, kept)]] = 1
+        return lower, upper

@@ -1,0 +1,102 @@
+"""One dispatch for known renewable output: economic, corrective, or in an emergency."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import sparse
+
+from dne_pypsa.limits.fast.user_rows import UserRows
+from dne_pypsa.limits.security.branches import Branches, PowerFlow
+from dne_pypsa.limits.solver.clock import Clock
+from dne_pypsa.limits.solver.costs import ConvexCost
+from dne_pypsa.limits.solver.program import TOLERANCE, Program
+from dne_pypsa.model.grid import Array
+from dne_pypsa.model.period import Box, Period
+
+
+@dataclass(frozen=True, eq=False)
+class Operation:
+    """Output by column; MW by bus of load not served, or if negative of power with no outlet."""
+
+    output: Array
+    unserved: Array
+    prices: Array | None = None  # by farm
+
+
+def _settle(flow: PowerFlow, cost: ConvexCost) -> bool:
+    """Solve with all the branch rows that it takes. False when infeasible."""
+    while flow.program.solve_leniently():
+        added = flow.add_overloaded()
+        if not cost.refine() and not added:
+            return True
+    return False
+
+
+def _charge(program: Program, period: Period, columns: Array, span: Box) -> ConvexCost:
+    owners = np.arange(len(columns))
+    return ConvexCost(program, period.costs, columns, owners, np.ones(len(columns)), span)
+
+
+def _span(units: Box, farms: Box) -> Box:
+    return Box(np.r_[units.lower, farms.lower], np.r_[units.upper, farms.upper])
+
+
+def cheapest(
+    branches: Branches, clock: Clock, units: Box, farms: Box, user: UserRows | None = None
+) -> Operation | None:
+    """The least-cost dispatch within the given ranges, if there is one."""
+    period, span = branches.period, _span(units, farms)
+    program = Program(clock)
+    flow = PowerFlow(program, branches, program.add_columns(span.lower, span.upper))
+    if user is not None:
+        user.add_to(program, flow.columns)
+    if not _settle(flow, _charge(program, period, flow.columns, span)):
+        return None
+    islands, weights = flow.multipliers()
+    prices = -(islands @ period.balance + weights @ branches.coefficients(flow.rows))
+    output = program.values[flow.columns].clip(span.lower, span.upper)
+    return Operation(output, np.zeros(len(period.demand)), prices[len(period.units) :])
+
+
+def _with_load_shedding(branches: Branches) -> tuple[Branches, Array]:
+    """The same period with a further column at every bus with net load or net infeed."""
+    period = branches.period
+    buses = np.union1d(np.flatnonzero(period.demand), period.injection.indices)
+    shedding = sparse.eye_array(len(period.demand), format="csc")[:, buses]
+    injection = sparse.csc_array(sparse.hstack([period.injection, shedding]))
+    return Branches(replace(period, injection=injection), branches.factors), buses
+
+
+def rescue(branches: Branches, clock: Clock, units: Box, available: Array) -> Operation:
+    """A dispatch that always exists. It gives things up in this order, each as little as it can.
+
+    Renewable output is curtailed first, then load is shed, then surplus power is dumped.
+    A branch is overloaded only where nothing else helps, as by a phase shifter's loop flow.
+    """
+    period = branches.period
+    span = _span(units, Box(np.zeros(len(available)), available))
+    extended, buses = _with_load_shedding(branches)
+    program = Program(clock)
+    output = program.add_columns(span.lower, span.upper)
+    net = program.add_columns(np.full(len(buses), -np.inf), np.inf)
+    # Charging storage and exporting links count as load when they cannot stop.
+    drawn = abs(period.injection) @ np.maximum(abs(span.lower), abs(span.upper))
+    shed = program.add_columns(0.0, period.demand[buses].clip(0))
+    forced = program.add_columns(np.zeros((2, len(buses))), (drawn + abs(period.demand))[buses])
+    program.add_rows(np.c_[net, shed, forced.T], [1.0, -1.0, -1.0, 1.0], 0.0, 0.0)
+    overload = program.add_columns([0.0], np.inf)
+    flow = PowerFlow(program, extended, np.r_[output, net], overload=overload)
+    farms = output[len(period.units) :]
+    for columns, sign in (overload, 1.0), (forced.ravel(), 1.0), (shed, 1.0), (farms, -1.0):
+        program.set_costs(columns, sign)
+        program.solve_feasible()
+        while flow.add_overloaded():
+            program.solve_feasible()
+        program.add_rows(columns, sign, upper=program.objective + 1e-9)
+        program.set_costs(columns, 0.0)
+    values = program.values
+    if _settle(flow, _charge(program, period, output, span)):
+        values = program.values
+    unserved = np.zeros(len(period.demand))
+    unserved[buses] = np.where(abs(values[net]) > TOLERANCE, values[net], 0.0)
+    return Operation(values[output].clip(span.lower, span.upper), unserved)

@@ -1,0 +1,155 @@
+"""DNE-3 and OBP-2 by column-and-constraint generation, as in the paper's section 3.4."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from dne_pypsa.limits.paper.formulation import BranchRows, Formulation
+from dne_pypsa.limits.paper.solver import Solver, strict_and_quiet
+from dne_pypsa.limits.paper.subproblem import build_subproblem
+from dne_pypsa.limits.security.branches import Branches
+from dne_pypsa.limits.solver.clock import Stopped
+from dne_pypsa.model.grid import Array
+from dne_pypsa.model.period import Box, Plan
+
+_CONVERGED = 5e-6  # MW of slack, the paper's ε
+_FIRST_GUESS = 0.05  # K as a share of the samples
+
+
+class PaperAlgorithm:
+    """Corners found for the limits stay in for the base points."""
+
+    def __init__(
+        self, branches: Branches, solver: Solver, extend: Callable[[Any], None] | None = None
+    ) -> None:
+        self.branches, self.period, self.solver = branches, branches.period, solver
+        self.clock, self.extend = solver.clock, extend
+        self._intact = np.flatnonzero(np.isfinite(self.period.rating).repeat(2))
+        self._rows = self._intact  # rows after an outage join once they matter
+        self._corners = np.array([[0.0], [1.0]]).repeat(len(self.period.farms), axis=1)
+        self._least_missed = 0
+
+    def most_samples(self, samples: Array, big_m: bool = False) -> tuple[Plan | None, int]:
+        count = len(samples)
+        most_missed = count if big_m else max(1, round(_FIRST_GUESS * count))
+
+        def build(problem: Formulation, _: BranchRows) -> None:
+            if big_m:
+                problem.add_sample_count_big_m(samples)
+            else:
+                problem.add_sample_count(samples, most_missed)
+
+        def read(problem: Formulation, plan: Plan) -> Plan:
+            held = problem.model.variables["missed"].solution.to_numpy() < 0.5
+            self._least_missed = int((~held).sum())
+            return replace(plan, box=Box.around(samples[held])) if held.any() else plan
+
+        try:
+            while (plan := self._generate(build, read)) is None:
+                if most_missed == count:
+                    raise Stopped("the master problem is infeasible")
+                self._least_missed, most_missed = most_missed + 1, min(count, 2 * most_missed)
+        except Stopped as reason:
+            self.clock.note(f"stopped: {reason}")
+            plan = None
+        return plan if self._least_missed < count else None, self._least_missed
+
+    def least_energy(self, samples: Array, lower_weight: float) -> Plan:
+        plan = self._generate(
+            lambda problem, _: problem.add_energy(samples, lower_weight),
+            lambda _, plan: replace(plan, box=plan.box.trimmed(Box.around(samples))),
+        )
+        if plan is None:
+            raise Stopped("the master problem is infeasible")
+        return plan
+
+    def least_cost(self, secure: Plan, samples: Array) -> Plan:
+        box = secure.box
+        samples = samples.clip(box.lower, box.upper)
+
+        def read(problem: Formulation, plan: Plan) -> Plan:
+            outputs = problem.model.variables["sample-output"].solution.to_numpy()
+            return replace(plan, box=box, cost=float(self.period.costs.of(outputs).mean()))
+
+        try:
+            plan = self._generate(
+                lambda problem, rows: problem.add_expected_cost(
+                    box.lower, box.upper, samples, rows
+                ),
+                read,
+            )
+        except Stopped as reason:
+            self.clock.note(f"stopped: {reason}")
+            plan = None
+        return plan or replace(secure, optimal=False)
+
+    def _generate(
+        self,
+        build: Callable[[Formulation, BranchRows], None],
+        read: Callable[[Formulation, Plan], Plan],
+    ) -> Plan | None:
+        """Alternate master and subproblem until no corner fails. None if infeasible."""
+        while True:
+            rows = self._branch_rows(self._rows)
+            with strict_and_quiet():
+                problem = Formulation(self.period)
+                problem.add_base_case(rows)
+                problem.add_corners(self._corners, rows)
+                build(problem, rows)
+            if self.extend:
+                self.extend(problem.model)
+            with strict_and_quiet():
+                if not self.solver.solve(problem.model):
+                    return None
+                plan = read(problem, self._plan(problem))
+                if not (self._add_outage_rows(problem) or self._add_worst_corner(plan)):
+                    return plan
+
+    def _branch_rows(self, rows: Array) -> BranchRows:
+        return BranchRows(self.branches.coefficients(rows), self.branches.limits(rows))
+
+    def _plan(self, problem: Formulation) -> Plan:
+        period = self.period
+        output, lower, upper = (
+            problem.model.variables[f"Generator-{name}"].solution.to_numpy()[0]
+            for name in ("p", "dne_lower", "dne_upper")
+        )
+        units, farms = np.split(output, [len(period.units)])
+        upper = upper.clip(0, period.capacity)
+        return Plan(
+            Box(lower.clip(0, upper), upper),
+            units.clip(period.lowest, period.highest),
+            farms.clip(0, period.forecast),
+        )
+
+    def _add_outage_rows(self, problem: Formulation) -> bool:
+        known, variables = len(self._rows), problem.model.variables
+        for name in {"Generator-p", "corner-output", "sample-output"} & set(variables):
+            for output in variables[name].solution.to_numpy() if len(self.period.outages) else []:
+                overloads = self.branches.overloads(self.branches.flows(output))
+                self._rows = np.union1d(self._rows, self.branches.worst(*overloads))
+        return len(self._rows) > known
+
+    def _add_worst_corner(self, plan: Plan) -> bool:
+        windows, rows = self.period.windows(plan.base_points), self._intact
+        if len(self.period.outages):
+            # Every row that any output within the windows and the box could break.
+            centre = np.r_[windows.centre, plan.box.centre]
+            swing = self.branches.response(np.diag(np.r_[windows.radius, plan.box.radius]))
+            rows, _ = self.branches.overloads(self.branches.flows(centre), swing)
+        model = build_subproblem(self.period, windows, plan.box, self._branch_rows(rows))
+        if not self.solver.solve(model):
+            raise Stopped("the subproblem has no solution")
+        self.clock.note(f"{len(self._corners)} corners; worst slack {model.objective.value:.3g} MW")
+        if model.objective.value <= _CONVERGED:
+            return False
+        corner = model.variables["high"].solution.to_numpy().round()
+        weights = model.variables["dual"].solution.to_numpy()[len(self.period.balance) :]
+        known, self._rows = len(self._rows), np.union1d(self._rows, rows[weights > 1e-9])
+        if not (self._corners == corner).all(1).any():
+            self._corners = np.vstack([self._corners, corner])
+        elif known == len(self._rows):
+            raise Stopped("a corner still fails after it was added")
+        return True

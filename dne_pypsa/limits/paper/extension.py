@@ -1,0 +1,44 @@
+"""A user's `extra_functionality`, as plain rows for the code that does not use linopy."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from dne_pypsa.errors import InputError
+from dne_pypsa.limits.fast.user_rows import UserRows
+from dne_pypsa.limits.paper.formulation import Formulation
+from dne_pypsa.model.period import Box, Period
+
+
+def user_rows(period: Period, extend: Callable[[Any], None]) -> UserRows:
+    model = Formulation(period).model
+    count, farms = model.nvars, len(period.farms)
+    lower, upper = model.matrices.lb.copy(), model.matrices.ub.copy()
+    extend(model)
+    matrices = model.matrices
+    if model.objective.expression.size or (matrices.vtypes != "C").any():
+        raise InputError(
+            "extra_functionality may add linear constraints and continuous variables, "
+            "but no integer variables and no objective."
+        )
+    # Bounds that the user tightened become rows too.
+    identity = np.eye(count, model.nvars)
+    raised, lowered = matrices.lb[:count] > lower, matrices.ub[:count] < upper
+    rows = [-identity[raised], identity[lowered]]
+    limits = [-matrices.lb[:count][raised], matrices.ub[:count][lowered]]
+    if model.ncons:
+        for sign, chosen in (1, matrices.sense != ">"), (-1, matrices.sense != "<"):
+            rows.append(sign * matrices.A.toarray()[chosen])
+            limits.append(sign * matrices.b[chosen])
+    on_output, on_lower, on_upper, on_own = np.split(
+        np.vstack(rows), [count - 2 * farms, count - farms, count], axis=1
+    )
+    on_sides = np.hstack([on_upper, -on_lower])
+    if (on_sides < 0).any() or (on_sides.any(1) & on_own.any(1)).any():
+        raise InputError(
+            "extra_functionality may only narrow the limits: bound 'Generator-dne_upper' from "
+            "above and 'Generator-dne_lower' from below, with no variable of your own."
+        )
+    own_bounds = Box(matrices.lb[count:], matrices.ub[count:])
+    return UserRows(on_output, on_sides, on_own, np.concatenate(limits), own_bounds)

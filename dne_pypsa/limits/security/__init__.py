@@ -1,0 +1,1 @@
+"""Flow limits, and the proof that every output within the limits keeps to them."""

@@ -1,0 +1,195 @@
+"""Branch limits, intact and after each outage, as signed rows over the columns."""
+
+import numpy as np
+
+from dne_pypsa.limits.solver.program import TOLERANCE, Program
+from dne_pypsa.model.grid import Array, ShiftFactors
+from dne_pypsa.model.period import Period
+
+_DENSE_ENTRIES = 1_000_000  # above this a sparse solve beats a dense product
+_CHUNK = 200_000
+
+
+class Branches:
+    """Finds overloads and computes a row's coefficients only once it is asked for.
+
+    A row's number is `2 * (case * branches + branch) + backwards`, where case 0 is the
+    intact grid and case `n` has lost outage `n - 1`.
+    """
+
+    def __init__(self, period: Period, factors: ShiftFactors) -> None:
+        self.factors = factors
+        self.injection = period.injection
+        self._count = len(period.grid.branches)
+        self._rows: dict[int, Array] = {}
+        self._dense: Array | None = None
+        if max(self._count, len(period.demand)) * self.injection.shape[1] <= _DENSE_ENTRIES:
+            self._dense = factors.flows(self.injection.toarray())
+        self.farm_factors = factors.flows(self.injection[:, len(period.units) :].toarray())
+        self._lost = np.concatenate([[0], period.outages]).astype(int)
+        self._transfer = self._outage_factors(period)
+        self.load(period)
+
+    def _outage_factors(self, period: Period) -> Array:
+        """Cases by branches: the share of the lost branch's flow that each branch takes on."""
+        transfer = np.zeros((len(self._lost), self._count))
+        for first in range(0, len(period.outages), 256):
+            lost = period.outages[first : first + 256]
+            moved = self.factors.flows(period.grid.incidence[lost].toarray().T).T
+            own = np.arange(len(lost)), lost
+            moved /= (1 - moved[own])[:, None]
+            moved[own] = -1
+            transfer[first + 1 : first + 1 + len(lost)] = moved
+        return transfer
+
+    def load(self, period: Period) -> None:
+        """Take on another period of the same grid and columns."""
+        self.period = period
+        self._idle = self.factors.loop_flows(period.phase_shift) - self.factors.flows(period.demand)
+
+    def response(self, change: Array) -> Array:
+        """The change in flows for a change in the columns (one, or one per column)."""
+        if self._dense is None:
+            return self.factors.flows(self.injection @ change)
+        return self._dense @ change
+
+    def flows(self, output: Array) -> Array:
+        return self._idle + self.response(output)
+
+    def overloads(self, flows: Array, swing: Array | None = None) -> tuple[Array, Array]:
+        """The rows that `flows + swing @ v` breaks for some v in [-1, 1], and by how many MW."""
+        reach = np.zeros(self._count) if swing is None else abs(swing).sum(1)
+        excess = (flows[:, None] * [1, -1] + (reach - self.period.rating)[:, None]).ravel()
+        rows = np.flatnonzero(excess > TOLERANCE)
+        found = [(rows, excess[rows])]
+        step = max(1, _CHUNK // max(1, self._count))
+        for first in range(1, len(self._lost), step):
+            lost, transfer = self._lost[first : first + step], self._transfer[first : first + step]
+            after = flows + transfer * flows[lost, None]
+            room = self.period.emergency_factor * self.period.rating + TOLERANCE - reach
+            if swing is not None:
+                room = room - abs(transfer) * reach[lost, None]
+            offset = 2 * first * self._count
+            rows = offset + np.concatenate(
+                [2 * np.flatnonzero(after > room), 2 * np.flatnonzero(-after > room) + 1]
+            )
+            excess = self.signed(rows, flows) - self.ratings(rows)
+            if swing is not None:
+                excess += abs(self.signed(rows, swing)).sum(1)
+            found.append((rows[excess > TOLERANCE], excess[excess > TOLERANCE]))
+        if len(found) == 1:
+            return found[0]
+        return np.concatenate([rows for rows, _ in found]), np.concatenate([by for _, by in found])
+
+    def worst(self, rows: Array, excess: Array, most: int = 50) -> Array:
+        """The largest overloads, one outage for each branch and direction."""
+        rows = rows[np.argsort(-excess, kind="stable")]
+        if len(self._lost) > 1:
+            rows = rows[np.sort(np.unique(rows % (2 * self._count), return_index=True)[1])]
+        return rows[:most]
+
+    def signed(self, rows: Array, by_branch: Array) -> Array:
+        """What the rows see of flows given by branch (a vector or a matrix)."""
+        case, branch = np.divmod(rows // 2, self._count or 1)
+        seen = by_branch[branch].T
+        if len(self._lost) > 1:
+            seen = seen + self._transfer[case, branch] * by_branch[self._lost[case]].T
+        return (seen * (1 - 2 * (rows % 2))).T
+
+    def ratings(self, rows: Array) -> Array:
+        case, branch = np.divmod(rows // 2, self._count or 1)
+        return self.period.rating[branch] * np.where(case, self.period.emergency_factor, 1.0)
+
+    def limits(self, rows: Array) -> Array:
+        """The right sides: `coefficients(rows) @ output <= limits(rows)`."""
+        return self.ratings(rows) - self.signed(rows, self._idle)
+
+    def coefficients(self, rows: Array) -> Array:
+        if self._dense is not None:
+            return self.signed(rows, self._dense)
+        case, branch = np.divmod(rows // 2, self._count)
+        seen = self._intact(branch)
+        if case.any():
+            seen += self._transfer[case, branch, None] * self._intact(self._lost[case])
+        return seen * (1 - 2 * (rows % 2))[:, None]
+
+    def _intact(self, branches: Array) -> Array:
+        new = sorted(set(branches.tolist()) - self._rows.keys())
+        if new:
+            rows = self.factors.rows(np.array(new)) @ self.injection
+            self._rows.update(zip(new, rows, strict=True))
+        shape = len(branches), self.injection.shape[1]
+        return np.array([self._rows[branch] for branch in branches.tolist()]).reshape(shape)
+
+    def names(self, row: int) -> tuple[str, str]:
+        """A row's branch and its outage, which is empty for the intact grid."""
+        case, branch = divmod(row // 2, self._count)
+        names = self.period.grid.branches
+        return names[branch], names[self._lost[case]] if case else ""
+
+
+class PowerFlow:
+    """Balance and branch limits for one dispatch in a program, (2)-(3) or (26)-(27).
+
+    Branch rows are added when a solution breaks them. With `imbalance` (two columns for
+    each island) and `overload` (one column), the rows may be broken at those columns' cost.
+    Columns that `used` masks out must stay at zero, and are left out of the branch rows.
+    """
+
+    def __init__(
+        self,
+        program: Program,
+        branches: Branches,
+        columns: Array,
+        imbalance: Array | None = None,
+        overload: Array | None = None,
+        used: Array | float = 1.0,
+    ) -> None:
+        self._used = used
+        self.program, self.branches, self.columns = program, branches, columns
+        self._overload = np.empty(0, int) if overload is None else overload
+        balance, demand = branches.period.balance, branches.period.island_demand
+        if imbalance is not None:
+            columns = np.concatenate([columns, imbalance.ravel()])
+            balance = np.hstack([balance, np.eye(len(demand)), -np.eye(len(demand))])
+        self.balance_rows = program.add_rows(columns, balance, demand, demand)
+        self.rows = np.empty(0, int)
+        self.program_rows = np.empty(0, int)
+
+    def add(self, rows: Array) -> None:
+        relief = -np.ones((len(rows), len(self._overload)))
+        added = self.program.add_rows(
+            np.concatenate([self.columns, self._overload]),
+            np.hstack([self.branches.coefficients(rows) * self._used, relief]),
+            upper=self.branches.limits(rows),
+        )
+        self.rows = np.concatenate([self.rows, rows])
+        self.program_rows = np.concatenate([self.program_rows, added])
+
+    def add_overloaded(self) -> bool:
+        """Add rows that the program's solution breaks, and tell whether to solve again."""
+        rows, excess = self.branches.overloads(
+            self.branches.flows(self.program.values[self.columns])
+        )
+        if len(self._overload):
+            new = excess > self.program.values[self._overload[0]] + TOLERANCE
+            rows, excess = rows[new], excess[new]
+        if not len(rows):
+            return False
+        rows = self.branches.worst(rows, excess)
+        if not np.isin(rows, self.rows).any():
+            self.add(rows)
+        else:
+            self.program.restart("a branch limit is still broken after it was added")
+        return True
+
+    def reload(self) -> None:
+        """Take the right sides of the period that `branches` now holds."""
+        demand = self.branches.period.island_demand
+        self.program.set_row_bounds(self.balance_rows, demand, demand)
+        self.program.set_row_bounds(self.program_rows, -np.inf, self.branches.limits(self.rows))
+
+    def multipliers(self) -> tuple[Array, Array]:
+        """The duals of the balance by island, and of `rows` (not negative), as row weights."""
+        duals = self.program.duals()
+        return -duals[self.balance_rows], np.maximum(-duals[self.program_rows], 0)

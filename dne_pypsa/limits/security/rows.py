@@ -1,0 +1,97 @@
+"""Security rows: weighted sums of the balance and branch limits that secure limits obey.
+
+With weights λ on the islands' balance and μ ≥ 0 on the branch rows, let π be the weighted sum
+of their coefficients. The limits are secure exactly when, for all λ and μ, the units' least
+π·p within their windows plus the farms' greatest π·w within the box is at most the weighted
+sum of the right sides (Farkas' lemma). π depends on the grid alone, so rows outlive a period.
+"""
+
+import numpy as np
+
+from dne_pypsa.limits.security.branches import Branches
+from dne_pypsa.limits.solver.program import NEGLIGIBLE, TOLERANCE
+from dne_pypsa.model.grid import Array
+from dne_pypsa.model.period import Box
+
+
+class SecurityRows:
+    """The rows found so far. The first are reserve down and reserve up in each island."""
+
+    def __init__(self, branches: Branches) -> None:
+        self.branches = branches
+        balance = branches.period.balance
+        self._units = len(branches.period.units)
+        self.island_weights = np.empty((0, len(balance)))
+        self.normals = np.empty((0, balance.shape[1]))
+        self.limits = np.empty(0)
+        # The branch weights of all rows, as (security row, branch row, weight).
+        self._owners, self._rows, self._weights = np.empty(0, int), np.empty(0, int), np.empty(0)
+        islands = np.eye(len(balance))[balance[:, self._units :].any(1)]
+        self.add(np.vstack([islands, -islands]), np.empty(0, int), np.empty((2 * len(islands), 0)))
+
+    def add(self, island_weights: Array, rows: Array, weights: Array) -> Array:
+        """Add a row for each line of the weights, and give their numbers."""
+        period = self.branches.period
+        normals = island_weights @ period.balance + weights @ self.branches.coefficients(rows)
+        normals[abs(normals) < NEGLIGIBLE] = 0
+        first = len(self.limits)
+        owners, used = np.nonzero(weights)
+        self._owners = np.concatenate([self._owners, first + owners])
+        self._rows = np.concatenate([self._rows, rows[used]])
+        self._weights = np.concatenate([self._weights, weights[owners, used]])
+        self.island_weights = np.vstack([self.island_weights, island_weights])
+        self.normals = np.vstack([self.normals, normals])
+        self.reload()
+        return np.arange(first, len(self.limits))
+
+    def reload(self) -> None:
+        """Take the right sides of the period that `branches` now holds."""
+        terms = self._weights * self.branches.limits(self._rows)
+        self.limits = self.island_weights @ self.branches.period.island_demand
+        self.limits += np.bincount(self._owners, terms, len(self.limits))
+
+    def on_sides(self, windows: Box) -> tuple[Array, Array]:
+        """With the windows fixed, all rows as `coefficients @ box.sides <= room`."""
+        units, farms = self.normals[:, : self._units], self.normals[:, self._units :]
+        room = self.limits - units @ windows.centre + abs(units) @ windows.radius
+        return np.maximum(np.hstack([farms, -farms]), 0), room
+
+    def violated(self, windows: Box, box: Box) -> Array:
+        coefficients, room = self.on_sides(windows)
+        return np.flatnonzero(coefficients @ box.sides > room + TOLERANCE)
+
+    def branch_weights(self, row: int) -> dict[int, float]:
+        own = self._owners == row
+        return dict(zip(self._rows[own].tolist(), self._weights[own].tolist(), strict=True))
+
+    def add_single_branches(self, rows: Array, windows: Box, box: Box) -> Array:
+        """Add the violated rows that weigh just one of the branch `rows`. Needs no solver.
+
+        The violation is piecewise linear in λ, so a sort and running sums find its maximum.
+        """
+        period = self.branches.period
+        coefficients = self.branches.coefficients(rows)
+        centre = np.concatenate([windows.centre, box.centre])
+        radius = np.concatenate([-windows.radius, box.radius])
+        surplus = period.balance @ centre - period.island_demand
+        violation = coefficients @ centre - self.branches.limits(rows)
+        island_weights = np.zeros((len(rows), len(surplus)))
+        each = np.arange(len(rows))
+        for island, balance in enumerate(period.balance):
+            moving = np.flatnonzero((balance != 0) & (radius != 0))
+            if not (len(moving) and coefficients[:, moving].any()):
+                continue
+            bends = -coefficients[:, moving] / balance[moving]
+            order = bends.argsort(1)
+            bends = np.take_along_axis(bends, order, 1)
+            size = (abs(balance) * radius)[moving][order]
+            below, moment = size.cumsum(1), (size * bends).cumsum(1)
+            gain = bends * (2 * below - below[:, -1:] + surplus[island])
+            gain += moment[:, -1:] - 2 * moment
+            island_weights[:, island] = bends[each, gain.argmax(1)]
+        violation += island_weights @ surplus
+        violation += abs(coefficients + island_weights @ period.balance) @ radius
+        broken = violation > 2 * TOLERANCE
+        if not broken.any():
+            return np.empty(0, int)
+        return self.add(island_weights[broken], rows[broken], np.eye(broken.sum()))

@@ -1,0 +1,1 @@
+"""The HiGHS program, the clock, and convex costs."""

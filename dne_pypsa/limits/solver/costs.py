@@ -1,0 +1,86 @@
+"""Convex costs in a linear program, with a bound on the error of linearising them."""
+
+import numpy as np
+
+from dne_pypsa.limits.solver.program import Program
+from dne_pypsa.model.grid import Array
+from dne_pypsa.model.period import Box, Costs
+
+# Where a quadratic's chords meet, in steps from the last solution.
+_OFFSETS = np.array([-6.0, -2.0, -0.5, 0.5, 2.0, 6.0])
+_MOST_ROUNDS = 100
+_FEW_COLUMNS = 100  # these are cheap to refine much further
+
+
+class _Segments:
+    """Splits each column into pieces that the solver fills in order of their cost."""
+
+    def __init__(self, program: Program, columns: Array, count: int) -> None:
+        self.program = program
+        self.pieces = program.add_columns(np.zeros((len(columns), count)), 0.0)
+        self.rows = program.add_rows(np.c_[columns, self.pieces], np.r_[-1.0, np.ones(count)])
+
+    def place(self, inner_edges: Array, span: Box) -> Array:
+        """Cover the span with pieces that meet at `inner_edges`; gives all their edges."""
+        lower, upper = span.lower[:, None], span.upper[:, None]
+        edges = np.hstack([lower, np.clip(inner_edges, lower, upper), upper])
+        self.program.set_bounds(self.pieces, 0.0, np.diff(edges))
+        self.program.set_row_bounds(self.rows, -span.lower, -span.lower)
+        return edges
+
+
+class ConvexCost:
+    """Charges `columns`, each `weight` times the cost of its `owner`, within its `span`."""
+
+    def __init__(
+        self, program: Program, costs: Costs, columns: Array, owner: Array, weight: Array, span: Box
+    ) -> None:
+        self.program = program
+        program.set_costs(columns, weight * costs.linear[owner])
+        free = span.upper > span.lower
+        kinked = free & costs.rises[owner].any(1)
+        if kinked.any():
+            segments = _Segments(program, columns[kinked], costs.kinks.shape[1] + 1)
+            segments.place(costs.kinks[owner[kinked]], Box(span.lower[kinked], span.upper[kinked]))
+            slopes = weight[kinked, None] * costs.rises[owner[kinked]].cumsum(1)
+            program.set_costs(segments.pieces[:, 1:], slopes)
+        curved = free & (costs.quadratic[owner] > 0)
+        self._columns = columns[curved]
+        self._curvature = (weight * costs.quadratic[owner])[curved]
+        self._span = Box(span.lower[curved], span.upper[curved])
+        self._relative_gap = 1e-12 if len(self._columns) <= _FEW_COLUMNS else 1e-6
+        self._rounds = 0
+        self.converged = True
+        if curved.any():
+            self._chords = _Segments(program, self._columns, len(_OFFSETS) + 1)
+            self._place(self._span.centre, self._span.radius / 4)
+
+    def _place(self, centre: Array, step: Array) -> None:
+        self._centre, self._step = centre, step
+        edges = self._chords.place(centre[:, None] + step[:, None] * _OFFSETS, self._span)
+        slopes = self._curvature[:, None] * (edges[:, :-1] + edges[:, 1:])
+        self.program.set_costs(self._chords.pieces, slopes)
+
+    def refine(self) -> bool:
+        """Draw the chords closer around the solution. False once that gains too little.
+
+        At the program's marginal prices each quadratic has a best output. What the solution
+        pays above that is a duality gap, which bounds its excess over the true optimum.
+        """
+        if not len(self._columns):
+            return False
+        output = self.program.values[self._columns]
+        price = self.program.duals()[self._chords.rows]
+        best = np.clip(price / (2 * self._curvature), self._span.lower, self._span.upper)
+        gap = ((self._curvature * (output + best) - price) * (output - best)).sum()
+        self._rounds += 1
+        size = max(1.0, abs(self.program.objective))
+        self.converged = gap <= 1e-6 * size
+        if gap <= self._relative_gap * size or self._rounds > _MOST_ROUNDS:
+            return False
+        # A column that ran to the last close chord has further to go, so its chords get longer.
+        travelling = abs(output - self._centre) > 0.9 * _OFFSETS[-1] * self._step
+        # Chords far shorter than the way still to go would pin a column, and all tied to it.
+        shortest = 0.1 * np.sqrt(gap / self._curvature.sum())
+        self._place(output, np.maximum(self._step * np.where(travelling, 2, 0.25), shortest))
+        return True

@@ -1,0 +1,163 @@
+"""A HiGHS model that is changed in place and solved again from its last basis."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import highspy
+import numpy as np
+from numpy.typing import ArrayLike
+
+from dne_pypsa.errors import InputError
+from dne_pypsa.limits.solver.clock import Clock, Stopped
+from dne_pypsa.model.grid import Array
+
+# A row counts as violated above TOLERANCE, far over what the solver lets pass.
+TOLERANCE = 1e-6
+SOLVER_TOLERANCE = 1e-8
+NEGLIGIBLE = 1e-12
+_MOST_RESTARTS = 10
+
+_Status = highspy.HighsModelStatus
+_OPTIONS = {
+    "output_flag": False,
+    "presolve": "off",
+    # Rows are in MW with coefficients near one; scaling would blow up tiny shift factors.
+    "simplex_scale_strategy": 0,
+    "simplex_dual_edge_weight_strategy": 1,  # Devex needs no costly restart after each new row
+    "small_matrix_value": NEGLIGIBLE,
+    # By default a factorisation is kept while flows on a real grid drift by 1e-5 MW.
+    "rebuild_refactor_solution_error_tolerance": 1e-11,
+    "primal_feasibility_tolerance": SOLVER_TOLERANCE,
+}
+
+
+def _filled(values: ArrayLike, shape: int | tuple[int, ...]) -> Array:
+    filled = np.empty(shape)
+    filled[...] = values
+    return filled.ravel()
+
+
+def _indices(indices: ArrayLike) -> Array:
+    return np.asarray(indices, dtype=np.int32).ravel()
+
+
+class Program:
+    """Minimises a linear objective. Columns and rows go by arrays of their numbers."""
+
+    def __init__(self, clock: Clock, options: Mapping[str, Any] | None = None) -> None:
+        self.clock = clock
+        self.highs = highspy.Highs()
+        self.set_options(_OPTIONS)
+        self.set_options(options or {})
+        self.values: Array = np.empty(0)
+        self._restarts, self._worn = 0, False
+
+    def set_options(self, options: Mapping[str, Any]) -> None:
+        for name, value in options.items():
+            if self.highs.setOptionValue(name, value) == highspy.HighsStatus.kError:
+                raise InputError(f"solver_options: HiGHS does not accept {name}={value!r}.")
+
+    def add_columns(self, lower: ArrayLike, upper: ArrayLike, cost: ArrayLike = 0.0) -> Array:
+        shape = np.broadcast(lower, upper, cost).shape
+        first, count = self.highs.getNumCol(), int(np.prod(shape))
+        costs, lower, upper = (_filled(values, shape) for values in (cost, lower, upper))
+        self._check(self.highs.addCols(count, costs, lower, upper, 0, [], [], []))
+        return np.arange(first, first + count).reshape(shape)
+
+    def add_rows(
+        self,
+        columns: ArrayLike,
+        coefficients: ArrayLike,
+        lower: ArrayLike = -np.inf,
+        upper: ArrayLike = np.inf,
+    ) -> Array:
+        """Add a row for each line of `columns` and `coefficients`, broadcast together."""
+        indices, values = np.broadcast_arrays(np.atleast_2d(columns), coefficients)
+        kept = abs(values) > NEGLIGIBLE
+        lengths = kept.sum(1)
+        first, count = self.highs.getNumRow(), len(values)
+        self._check(
+            self.highs.addRows(
+                count,
+                _filled(lower, count),
+                _filled(upper, count),
+                int(lengths.sum()),
+                _indices(lengths.cumsum() - lengths),
+                _indices(indices[kept]),
+                values[kept].astype(float),
+            )
+        )
+        return np.arange(first, first + count)
+
+    def set_bounds(self, columns: Array, lower: ArrayLike, upper: ArrayLike) -> None:
+        lower, upper = _filled(lower, columns.shape), _filled(upper, columns.shape)
+        self._check(self.highs.changeColsBounds(columns.size, _indices(columns), lower, upper))
+
+    def set_row_bounds(self, rows: Array, lower: ArrayLike, upper: ArrayLike) -> None:
+        lower, upper = _filled(lower, rows.shape), _filled(upper, rows.shape)
+        self._check(self.highs.changeRowsBounds(rows.size, _indices(rows), lower, upper))
+
+    def set_costs(self, columns: Array, costs: ArrayLike) -> None:
+        costs = _filled(costs, columns.shape)
+        self._check(self.highs.changeColsCost(columns.size, _indices(columns), costs))
+
+    def solve(self) -> bool:
+        """Solve to optimality; False when infeasible. Any other end raises `Stopped`."""
+        if self._worn:
+            self.highs.clearSolver()
+            self._restarts, self._worn = self._restarts + 1, False
+        status = self._run()
+        if status not in (_Status.kOptimal, _Status.kInfeasible, _Status.kTimeLimit):
+            self.highs.clearSolver()  # a worn basis is the usual cause
+            status = self._run()
+        if status == _Status.kOptimal:
+            self._solution = self.highs.getSolution()
+            self.values = np.array(self._solution.col_value)
+        elif status == _Status.kTimeLimit:
+            raise self.clock.expire()
+        elif status != _Status.kInfeasible:
+            raise Stopped(f"HiGHS ended with: {self.highs.modelStatusToString(status).lower()}")
+        return bool(status == _Status.kOptimal)
+
+    def restart(self, cause: str) -> None:
+        """Have the next solve start from nothing. Tried too often, it raises `Stopped`."""
+        if self._restarts >= _MOST_RESTARTS:
+            raise Stopped(cause)
+        self._worn = True
+
+    def solve_leniently(self) -> bool:
+        """For data that another solve left on the edge of feasibility, within its own tolerance."""
+        if self.solve():
+            return True
+        self.set_options({"primal_feasibility_tolerance": TOLERANCE / 2})
+        try:
+            return self.solve()
+        finally:
+            self.set_options({"primal_feasibility_tolerance": SOLVER_TOLERANCE})
+
+    def solve_feasible(self) -> None:
+        """Solve a program that is known to have a solution."""
+        if not self.solve_leniently():
+            raise Stopped("HiGHS found no solution to a program that has one")
+
+    @property
+    def objective(self) -> float:
+        return float(self.highs.getObjectiveValue())
+
+    def duals(self) -> Array:
+        """By row: the objective's rate of change with the row's bound."""
+        return np.array(self._solution.row_dual)
+
+    def reduced_costs(self) -> Array:
+        return np.array(self._solution.col_dual)
+
+    def _run(self) -> Any:
+        # The limit of a linear program counts the time of all runs so far.
+        self.highs.setOptionValue("time_limit", self.highs.getRunTime() + self.clock.remaining())
+        self.highs.run()
+        return self.highs.getModelStatus()
+
+    @staticmethod
+    def _check(status: Any) -> None:
+        if status == highspy.HighsStatus.kError:
+            raise Stopped("HiGHS refused a change to the model")
