@@ -2,14 +2,13 @@
 
 from dne_pypsa.adapters.files import read_network
 from dne_pypsa.adapters.networks import select_period, shift_factors, to_pypsa
-from dne_pypsa.api import dispatch, verify
+from dne_pypsa.api import compare, dispatch, simulate, sweep, verify
 from dne_pypsa.cases.catalogue import Case, load_case
 from dne_pypsa.errors import InfeasibleError, InputError, InputWarning
 from dne_pypsa.history.files.reading import read_history
 from dne_pypsa.history.history import History
-from dne_pypsa.results import Comparison, Dispatch, Study
-from dne_pypsa.storing import apply_limits, read_results, write_results
-from dne_pypsa.studies import compare, simulate, sweep
+from dne_pypsa.results.fields import Comparison, Dispatch, Study
+from dne_pypsa.results.storing import apply_limits, read_results, write_results
 from dne_pypsa.verification.check import Verification
 
 __all__ = [

@@ -1,7 +1,8 @@
-"""The calls for one period: `dispatch` and `verify`."""
+"""The public calls: `dispatch` and `verify`; `simulate`, `compare` and `sweep`."""
 
 import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -13,9 +14,13 @@ from dne_pypsa.limits.dispatcher import Dispatcher
 from dne_pypsa.model.grid import Array
 from dne_pypsa.model.period import Box
 from dne_pypsa.options import Options
-from dne_pypsa.problem import load_system, prepare
-from dne_pypsa.results import Dispatch
+from dne_pypsa.results.fields import Comparison, Dispatch, Study
+from dne_pypsa.simulation.problem import Problem, load_system, prepare
+from dne_pypsa.simulation.runner import Progress, run
 from dne_pypsa.verification.check import DEFAULT_SECONDS, Verification, Verifier
+
+METHODS_COMPARED = ("coverage", "energy", "odne", "forecast", "hindsight")
+_RUNNING = ("blocks", "client", "checkpoint", "resume", "progress")
 
 
 def _one(snapshot: Any) -> list[Any] | slice:
@@ -128,3 +133,76 @@ def _numbers(given: pd.Series, names: Sequence[str], what: str, faults: Faults) 
     for at in np.flatnonzero(~np.isfinite(values)).tolist():
         faults.add(f"The {what} of '{names[at]}' is missing or not a number.")
     return values
+
+
+def _problem(
+    network: Any, history: History, observed: Any, snapshots: Any, options: Options
+) -> Problem:
+    if observed is None:
+        raise InputError("observed must be a DataFrame of available MW, a column per unit.")
+    return prepare(
+        network, history, slice(None) if snapshots is None else snapshots, options, observed
+    )
+
+
+def simulate(
+    network: Any,
+    history: History,
+    observed: pd.DataFrame,
+    snapshots: Iterable[Any] | slice | None = None,
+    *,
+    blocks: int = 1,
+    client: Any = None,
+    checkpoint: str | Path | None = None,
+    resume: bool = False,
+    progress: Progress | None = None,
+    **options: Any,
+) -> Study:
+    """Dispatch each snapshot in turn, then operate it against the `observed` available MW.
+
+    `blocks` cuts the run into independent parts, which a Dask `client` runs side by side.
+    With a `checkpoint` folder the run is saved as it goes, and `resume` continues it.
+    `progress` is called with the periods done and the periods in all.
+    The other options are those of `dispatch`; see docs/reference.md.
+    """
+    problem = _problem(network, history, observed, snapshots, Options.parse(options))
+    return run([problem], blocks, client, checkpoint, resume, progress)[0]
+
+
+def sweep(
+    network: Any,
+    history: History,
+    observed: pd.DataFrame,
+    option: str,
+    values: Iterable[Any],
+    snapshots: Iterable[Any] | slice | None = None,
+    **options: Any,
+) -> Comparison:
+    """Simulate once for each of the `values` of one `option`. Takes the keywords of `simulate`."""
+    values = (
+        [values] if isinstance(values, str) or not isinstance(values, Iterable) else list(values)
+    )
+    labels = [
+        each if isinstance(each, Hashable) and each is not None else str(each) for each in values
+    ]
+    if not values or len(set(labels)) < len(labels):
+        raise InputError(f"Give one or more values of {option}, each once; got {values}.")
+    if option in options:
+        raise InputError(f"{option} is what varies, so it cannot also be given a single value.")
+    running = {name: options.pop(name) for name in _RUNNING if name in options}
+    parsed = [Options.parse({**options, option: value}) for value in values]
+    problems = [_problem(network, history, observed, snapshots, each) for each in parsed]
+    return Comparison(option, dict(zip(labels, run(problems, **running), strict=True)))
+
+
+def compare(
+    network: Any,
+    history: History,
+    observed: pd.DataFrame,
+    snapshots: Iterable[Any] | slice | None = None,
+    *,
+    methods: Iterable[str] = METHODS_COMPARED,
+    **options: Any,
+) -> Comparison:
+    """Simulate several methods on the same data. Takes the keywords of `simulate`."""
+    return sweep(network, history, observed, "method", methods, snapshots, **options)

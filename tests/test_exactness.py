@@ -20,7 +20,7 @@ from dne_pypsa.limits.security.branches import Branches
 from dne_pypsa.limits.solver.clock import Clock
 from dne_pypsa.model.grid import ShiftFactors
 from dne_pypsa.options import Options
-from dne_pypsa.problem import prepare
+from dne_pypsa.simulation.problem import prepare
 
 ALGORITHMS = ["fast", "paper"]
 KNOWN = [

@@ -12,8 +12,8 @@ from dne_pypsa.cli.inputs import Inputs
 from dne_pypsa.errors import InputError, listing
 from dne_pypsa.history.files.text import marked_encoding
 from dne_pypsa.history.history import folded
-from dne_pypsa.results import Study
-from dne_pypsa.storing import all_results, frames_of, read_results
+from dne_pypsa.results.fields import Study
+from dne_pypsa.results.storing import all_results, frames_of, read_results
 from dne_pypsa.verification.check import Verification
 
 _STORED_OPTIONS = ("corrective", "branch_outages", "emergency_factor", "state_of_charge")

@@ -14,7 +14,7 @@ from typing import Annotated, Any
 
 import typer
 
-from dne_pypsa import api, checkpoints, studies
+from dne_pypsa import api
 from dne_pypsa.cli import auditing, display
 from dne_pypsa.cli.flags import (
     Data,
@@ -30,8 +30,9 @@ from dne_pypsa.cli.flags import (
 from dne_pypsa.cli.inputs import Inputs
 from dne_pypsa.errors import InfeasibleError, InputError, InputWarning, require_extra
 from dne_pypsa.limits.solver.clock import Stopped
-from dne_pypsa.output.folder import check_folder, write_folder
-from dne_pypsa.storing import plain
+from dne_pypsa.results.folder import check_folder, write_folder
+from dne_pypsa.results.storing import plain
+from dne_pypsa.simulation import checkpoints
 
 app = typer.Typer(
     help="Proven-secure do-not-exceed limits for wind and solar.",
@@ -74,7 +75,7 @@ def simulate(
     method: Method = "coverage",
 ) -> None:
     """Dispatch each snapshot in turn and operate it against the observed output."""
-    _study(partial(studies.simulate, method=method), data, security, search, running, output)
+    _study(partial(api.simulate, method=method), data, security, search, running, output)
 
 
 @app.command()
@@ -86,13 +87,11 @@ def compare(
     running: Running,
     output: Output,
     methods: Annotated[str, typer.Option(help="Separated by commas.")] = ",".join(
-        studies.METHODS_COMPARED
+        api.METHODS_COMPARED
     ),
 ) -> None:
     """Simulate several methods on the same data."""
-    _study(
-        partial(studies.compare, methods=_values(methods)), data, security, search, running, output
-    )
+    _study(partial(api.compare, methods=_values(methods)), data, security, search, running, output)
 
 
 @app.command()
@@ -109,7 +108,7 @@ def sweep(
 ) -> None:
     """Simulate once for each value of an option."""
     fixed: dict[str, Any] = {"method": method} if method else {}
-    call = partial(studies.sweep, option=option.replace("-", "_"), values=_values(values), **fixed)
+    call = partial(api.sweep, option=option.replace("-", "_"), values=_values(values), **fixed)
     _study(call, data, security, search, running, output)
 
 

@@ -12,10 +12,10 @@ from rich.progress import MofNCompleteColumn, Progress
 from rich.table import Table
 from rich.text import Text
 
-from dne_pypsa.output.folder import summary_fields
-from dne_pypsa.output.tables import as_comparison, summary_table
-from dne_pypsa.results import Comparison, Dispatch, Study
-from dne_pypsa.storing import plain
+from dne_pypsa.results.fields import Comparison, Dispatch, Study
+from dne_pypsa.results.folder import summary_fields
+from dne_pypsa.results.storing import plain
+from dne_pypsa.results.tables import as_comparison, summary_table
 
 _MOST_ROWS = 60
 

@@ -15,8 +15,8 @@ from dne_pypsa.limits.solver.clock import Stopped
 from dne_pypsa.model.grid import Array
 from dne_pypsa.model.period import Period, Plan
 from dne_pypsa.model.system import State
-from dne_pypsa.problem import Problem
-from dne_pypsa.results import ESTIMATES, Study
+from dne_pypsa.results.fields import ESTIMATES, Study
+from dne_pypsa.simulation.problem import Problem
 from dne_pypsa.verification.check import Verifier
 
 # Only the state crosses from one stretch to the next. So memory stays flat, and a run that is

@@ -15,8 +15,8 @@ import numpy as np
 import pandas as pd
 
 from dne_pypsa.errors import InputError
-from dne_pypsa.horizon import Stretch
-from dne_pypsa.problem import Problem
+from dne_pypsa.simulation.horizon import Stretch
+from dne_pypsa.simulation.problem import Problem
 
 _FORMAT = 1
 

@@ -2,7 +2,7 @@
 
 import pandas as pd
 
-from dne_pypsa.results import Comparison, Study
+from dne_pypsa.results.fields import Comparison, Study
 
 
 def as_comparison(result: Study | Comparison) -> Comparison:

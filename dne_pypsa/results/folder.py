@@ -11,8 +11,8 @@ import pandas as pd
 
 from dne_pypsa.adapters import networks
 from dne_pypsa.errors import InputError
-from dne_pypsa.results import Comparison, Dispatch, Study
-from dne_pypsa.storing import frames_of, plain, write_results
+from dne_pypsa.results.fields import Comparison, Dispatch, Study
+from dne_pypsa.results.storing import frames_of, plain, write_results
 
 _WRITTEN = re.compile(
     r"network\.(nc|json)|summary\.(json|csv)|report\.html|(limits|base_points|binding|log|periods"
@@ -102,7 +102,7 @@ def write_folder(
         else:
             _write_one(draft, network, profiles, result)
         if not isinstance(result, Dispatch):
-            from dne_pypsa.output.report import render
+            from dne_pypsa.results.report import render
 
             (draft / "report.html").write_text(render(result, title), encoding="utf-8")
         for path in sorted(each for each in draft.rglob("*") if each.is_file()):

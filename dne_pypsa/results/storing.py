@@ -11,7 +11,7 @@ from dne_pypsa.adapters.pandapower.results import PandapowerStore
 from dne_pypsa.adapters.pypsa.results import PypsaStore
 from dne_pypsa.adapters.pypsa.time import positions
 from dne_pypsa.errors import InputError, warn
-from dne_pypsa.results import Dispatch, Study
+from dne_pypsa.results.fields import Dispatch, Study
 
 FORMAT_VERSION = 1
 _STUDY_FRAMES = (

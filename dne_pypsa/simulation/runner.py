@@ -8,12 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from dne_pypsa.checkpoints import Checkpoints
 from dne_pypsa.errors import InputError
-from dne_pypsa.horizon import STRETCH, Horizon, Stretch, assemble
 from dne_pypsa.model.system import State
-from dne_pypsa.problem import Problem
-from dne_pypsa.results import Study
+from dne_pypsa.results.fields import Study
+from dne_pypsa.simulation.checkpoints import Checkpoints
+from dne_pypsa.simulation.horizon import STRETCH, Horizon, Stretch, assemble
+from dne_pypsa.simulation.problem import Problem
 
 Progress = Callable[[int, int], None]  # periods done, periods in all
 

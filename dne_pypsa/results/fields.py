@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from dne_pypsa import plots
+from dne_pypsa.results import plots
 
 if TYPE_CHECKING:
     from plotly.graph_objects import Figure

@@ -6,8 +6,8 @@ from importlib.resources import files
 import jinja2
 from plotly.offline import get_plotlyjs
 
-from dne_pypsa.output.tables import as_comparison, summary_table
-from dne_pypsa.results import Comparison, Study
+from dne_pypsa.results.fields import Comparison, Study
+from dne_pypsa.results.tables import as_comparison, summary_table
 
 _MOST_EMERGENCIES = 3
 
@@ -29,7 +29,7 @@ def render(result: Study | Comparison, title: str) -> str:
         figure.to_html(full_html=False, include_plotlyjs=False, config={"displaylogo": False})
         for figure in [*figures, comparison.plot_binding()]
     ]
-    template = files("dne_pypsa.output").joinpath("report.html.jinja").read_text(encoding="utf-8")
+    template = files("dne_pypsa.results").joinpath("report.html.jinja").read_text(encoding="utf-8")
     return jinja2.Template(template, autoescape=True).render(
         title=title,
         snapshots=first.periods.index,

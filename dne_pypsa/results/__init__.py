@@ -1,0 +1,1 @@
+"""What users get: fields, plots, stored formats, the folder and the report."""

@@ -1,0 +1,1 @@
+"""A run over many periods, in stretches, here or on Dask."""
