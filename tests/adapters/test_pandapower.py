@@ -17,7 +17,7 @@ from dne_pypsa.adapters.pandapower.tables import element_names
 
 pytestmark = pytest.mark.filterwarnings("ignore::dne_pypsa.InputWarning")
 STEADY = history_of({"W": [0]})
-NETWORKS = Path(__file__).parents[1] / "networks"
+NETWORKS = Path(__file__).parents[2] / "networks"
 
 
 def rundcpp_flows(net):

@@ -100,7 +100,7 @@ def test_files_of_released_formats_still_open(name):
     """These files were written by a release. Never write them again."""
     if name.endswith("json"):
         pytest.importorskip("pandapower")
-    network = dne.read_network(Path(__file__).parent / "stored" / name)
+    network = dne.read_network(Path(__file__).parents[1] / "stored" / name)
     assert list(dne.read_results(network).limits.loc["W"]) == [15, 25]
     study = dne.read_results(network, "2020-01-01 00:00")
     assert study.output.to_dict("list") == {"G": [78, 75], "W": [22, 25]}
