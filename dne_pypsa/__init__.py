@@ -4,7 +4,7 @@ from dne_pypsa.adapters.files import read_network
 from dne_pypsa.adapters.networks import select_period, shift_factors, to_pypsa
 from dne_pypsa.api import compare, dispatch, simulate, sweep, verify
 from dne_pypsa.cases.catalogue import Case, load_case
-from dne_pypsa.errors import InfeasibleError, InputError, InputWarning
+from dne_pypsa.errors import FallbackWarning, InfeasibleError, InputError, InputWarning
 from dne_pypsa.history.files.reading import read_history
 from dne_pypsa.history.history import History
 from dne_pypsa.results.fields import Comparison, Dispatch, Study
@@ -15,6 +15,7 @@ __all__ = [
     "Case",
     "Comparison",
     "Dispatch",
+    "FallbackWarning",
     "History",
     "InfeasibleError",
     "InputError",

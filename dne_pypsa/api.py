@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dne_pypsa.errors import Faults, InputError, listing, suggestion
+from dne_pypsa.errors import FallbackWarning, Faults, InputError, listing, suggestion, warn
 from dne_pypsa.history.history import History
 from dne_pypsa.limits.dispatcher import Dispatcher
+from dne_pypsa.limits.outlook import prices_of
 from dne_pypsa.model.grid import Array
 from dne_pypsa.model.period import Box
 from dne_pypsa.options import Options
@@ -19,7 +20,7 @@ from dne_pypsa.simulation.problem import Problem, load_system, prepare
 from dne_pypsa.simulation.runner import Progress, run
 from dne_pypsa.verification.check import DEFAULT_SECONDS, Verification, Verifier
 
-METHODS_COMPARED = ("coverage", "energy", "odne", "forecast", "hindsight")
+METHODS_COMPARED = ("coverage", "energy", "cost", "odne", "forecast", "hindsight")
 _RUNNING = ("blocks", "client", "checkpoint", "resume", "progress")
 
 
@@ -46,6 +47,11 @@ def dispatch(network: Any, history: History, snapshot: Any = None, **options: An
     decision = dispatcher.decide(period, samples)
     plan, figures = decision.plan, decision.figures
     dispatcher.clock.note(f"{figures['status']}, {figures['missed_samples']} samples missed")
+    spilled = (samples.costs - plan.box.upper).clip(0).mean(0) * period.hours
+    price = prices_of(parsed, period).curtailment
+    figures["total_cost"] = figures["expected_cost"] + float(price @ spilled)
+    if figures["warning"]:
+        warn(figures["warning"], FallbackWarning)
     if parsed.verify:
         verifier = Verifier(system.grid, system.outages)
         figures["verified"] = verifier.check(period, plan.box, plan.base_points).secure

@@ -24,6 +24,10 @@ class InputWarning(UserWarning):
     """Part of the input was assumed, adjusted or left out by a documented rule."""
 
 
+class FallbackWarning(InputWarning):
+    """The limits are secure, but a collapse, a time limit or a failure has cost range or money."""
+
+
 class Faults:
     """Collects faults, so that a user learns of all of them in one run."""
 
@@ -44,12 +48,12 @@ class Faults:
             raise InputError("\n  - ".join([f"The input has {len(self.found)} faults:", *lines]))
 
 
-def warn(message: str) -> None:
+def warn(message: str, category: type[InputWarning] = InputWarning) -> None:
     """Warn, pointing at the first caller outside this package."""
     package, level, frame = str(Path(__file__).parent), 1, inspect.currentframe()
     while frame and frame.f_code.co_filename.startswith(package):
         level, frame = level + 1, frame.f_back
-    warnings.warn(message, InputWarning, stacklevel=level)
+    warnings.warn(message, category, stacklevel=level)
 
 
 def listing(names: Iterable[object], most: int = 8) -> str:

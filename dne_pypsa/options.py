@@ -11,10 +11,11 @@ import numpy as np
 from dne_pypsa.errors import Faults, InputError, listing, suggestion
 
 CHOICES = {
-    "method": ("coverage", "energy", "odne", "forecast", "hindsight"),
+    "method": ("coverage", "energy", "cost", "odne", "forecast", "hindsight"),
     "algorithm": ("fast", "paper"),
     "sampling": ("nearest", "random"),
 }
+_MOST_PRICE = 1e9
 _BY_UNIT = ("corrective", "previous", "state_of_charge")
 
 
@@ -41,6 +42,9 @@ class Options:
     profiles: Mapping[tuple[str, str], Any] | None = None
     learn: bool = False
     verify: bool = False
+    curtailment_price: float | Mapping[str, float] = 0.0
+    shortfall_price: float | None = None
+    unserved_price: float = 10_000.0
 
     @classmethod
     def parse(cls, given: Mapping[str, Any]) -> Self:
@@ -51,7 +55,8 @@ class Options:
             if name not in known:
                 faults.add(f"There is no option '{name}'.{suggestion(name, known)}")
             elif value is not None or name == "time_limit":
-                values[name] = _by_unit(name, value, faults) if name in _BY_UNIT else value
+                by_unit = name in _BY_UNIT or (name == "curtailment_price" and _is_table(value))
+                values[name] = _by_unit(name, value, faults) if by_unit else value
         outages = values.get("branch_outages")
         if outages is not None and not isinstance(outages, str):
             if not np.iterable(outages):
@@ -77,8 +82,11 @@ class Options:
             require(name, _is(count, Integral) and count >= 1, "a whole number of at least 1")
         for name in "widen", "learn", "verify":
             require(name, isinstance(getattr(self, name), bool | np.bool_), "True or False")
-        weight, factor, limit = self.lower_weight, self.emergency_factor, self.time_limit
-        require("lower_weight", _is(weight, Real) and 0 <= weight < math.inf, "0 or more")
+        for name in "lower_weight", "curtailment_price", "shortfall_price", "unserved_price":
+            value = getattr(self, name)
+            if value is not None and not (name == "curtailment_price" and _is_table(value)):
+                require(name, _is(value, Real) and 0 <= value <= _MOST_PRICE, "from 0 to 1e9")
+        factor, limit = self.emergency_factor, self.time_limit
         require("emergency_factor", _is(factor, Real) and 0 < factor < math.inf, "above 0")
         require("time_limit", limit is None or (_is(limit, Real) and limit > 0), "seconds above 0")
         require("solver_options", isinstance(self.solver_options, Mapping), "a dictionary")
@@ -105,17 +113,21 @@ def _is(value: Any, kind: type) -> bool:
     return isinstance(value, kind) and not isinstance(value, bool)
 
 
+def _is_table(value: Any) -> bool:
+    return hasattr(value, "items")
+
+
 def _by_unit(option: str, given: Any, faults: Faults) -> dict[str, float]:
-    if not hasattr(given, "items"):
+    if not _is_table(given):
         faults.add(f"{option} is {given!r}; it must be a dictionary or Series of numbers by unit.")
         return {}
     values = {}
     for name, value in given.items():
-        signed = option == "previous"
-        if _is(value, Real) and (math.isfinite(value) if signed else value >= 0):
+        signed, most = option == "previous", _MOST_PRICE if "price" in option else math.inf
+        if _is(value, Real) and (math.isfinite(value) if signed else 0 <= value <= most):
             # JSON has no infinity, and no unit comes near this.
             values[str(name)] = min(float(value), 1e12)
         else:
-            rule = "a finite number" if signed else "0 or more"
+            rule = "a finite number" if signed else "from 0 to 1e9" if most < 1e12 else "0 or more"
             faults.add(f"{option} of '{name}' is {value}; it must be {rule}.")
     return values

@@ -124,20 +124,32 @@ class BruteForce:
                 self._row([(lower, 1), (self._variable(0, cost=lower_weight), -1)], high=value)
         return self._solve() / len(samples)
 
-    def least_cost(self, limits, samples):
-        self._start(limits)
-        network = self.network
-        prices = pd.concat(
-            [
-                network.generators.marginal_cost,
-                network.links.marginal_cost,
-                network.storage_units.marginal_cost,
-            ]
-        )
+    def _burn(self, wind):
+        tables = self.network.generators, self.network.links, self.network.storage_units
+        prices = pd.concat([table.marginal_cost for table in tables])
+        for name, column in self._corrected(wind).items():
+            self._row([(self._variable(0, cost=prices[name]), 1), (column, -1)], 0)
+
+    def least_cost(self, limits, samples, base_points=None):
+        self._start(limits, base_points)
         for sample in samples.clip(limits["lower"], limits["upper"], axis=1).to_numpy():
-            outputs = self._corrected([self._variable(value, value) for value in sample])
-            for name, column in outputs.items():
-                self._row([(self._variable(0, cost=prices[name]), 1), (column, -1)], 0)
+            self._burn([self._variable(value, value) for value in sample])
+        return self._solve() / len(samples)
+
+    def least_total_cost(self, samples, prices, limits=None, base_points=None):
+        """Every sample has its own dispatch, and its own MW above and below each limit."""
+        curtailment, shortfall, unserved = prices
+        sides, _ = self._start(limits, base_points)
+        for sample in samples.to_numpy():
+            wind = []
+            for (lower, upper), value in zip(sides, sample, strict=True):
+                spilled = self._variable(0, cost=curtailment)
+                shed, seen = self._variable(0, cost=unserved), self._variable(0)
+                self._row([(spilled, 1), (upper, 1)], value)
+                self._row([(self._variable(0, cost=shortfall), 1), (lower, -1)], -value)
+                self._row([(seen, 1), (spilled, 1), (shed, -1)], value, value)
+                wind.append(seen)
+            self._burn(wind)
         return self._solve() / len(samples)
 
     def is_secure(self, limits, base_points):

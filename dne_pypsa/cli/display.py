@@ -12,6 +12,7 @@ from rich.progress import MofNCompleteColumn, Progress
 from rich.table import Table
 from rich.text import Text
 
+from dne_pypsa.model.period import cause_text
 from dne_pypsa.results.fields import Comparison, Dispatch, Study
 from dne_pypsa.results.folder import summary_fields
 from dne_pypsa.results.storing import plain
@@ -63,14 +64,13 @@ def progress_bar() -> Iterator[Callable[[int, int], None]]:
 
 
 def _reason(row: Any) -> str:
-    name = f"branch {row.branch}" if row.branch else row.constraint
-    name += f" after losing {row.outage}" if row.outage else ""
-    return f"{name}, in {row.room_mw:,.1f} MW" if row.room_mw else name
+    name = cause_text(row.constraint, row.branch, row.outage)
+    return f"{name}, in {row.room_mw:,.1f} MW" if row.room_mw > 0 else name
 
 
 def _show_dispatch(result: Dispatch) -> None:
     summary = result.summary
-    say(repr(result).splitlines()[0])
+    say("\n".join(result._opening()))
     if result.status != "optimal" and result.settings["method"] == "coverage":
         say(f"No limits can miss fewer than {result.missed_bound}.")
     if pd.notna(summary["estimated_coverage"]):
@@ -110,9 +110,8 @@ def show(result: Dispatch | Study | Comparison, as_json: bool) -> None:
         _show_dispatch(result)
     else:
         comparison = as_comparison(result)
+        for trouble in comparison._troubles():
+            say(trouble)
         _print_table(summary_table(comparison), comparison.option)
-        for study in comparison.studies.values():
-            if causes := [cause for cause in study.periods["cause"] if cause]:
-                say(f"{len(causes)} emergency periods. The first: {causes[0]}", "Warning")
         if (first := next(iter(comparison.studies.values()))).settings["blocks"] > 1:
             say(first.assumptions[-1])

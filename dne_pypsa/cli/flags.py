@@ -1,5 +1,6 @@
 """The flags that commands share, in groups."""
 
+import contextlib
 import functools
 import inspect
 import typing
@@ -23,7 +24,7 @@ Source = Annotated[
     str, Argument(metavar="CASE-OR-FILE", help="six-bus, ieee118, rts-gmlc, or a network file.")
 ]
 Snapshot = Annotated[str | None, _data(help="The period, such as '2020-12-24 09:00'.")]
-Method = Annotated[str, _method(help="coverage, energy, odne, forecast or hindsight.")]
+Method = Annotated[str, _method(help="coverage, energy, cost, odne, forecast or hindsight.")]
 Json = Annotated[bool, _output("--json", help="Print JSON for scripts.")]
 
 
@@ -41,6 +42,13 @@ def _numbers(flag: str, given: list[str] | None) -> dict[str, float] | None:
         raise
     except ValueError as error:
         raise InputError(f"{flag} takes NAME=NUMBER, not {given}.") from error
+
+
+def _price(given: list[str] | None) -> float | dict[str, float] | None:
+    if given and len(given) == 1:
+        with contextlib.suppress(ValueError):
+            return float(given[0])
+    return _numbers("--curtailment-price", given)
 
 
 @dataclass
@@ -115,6 +123,16 @@ class Search:
     lower_weight: Annotated[
         float | None, _method(help="Weight of the lower side in 'energy'; 1 by default.")
     ] = None
+    curtailment_price: Annotated[
+        list[str] | None,
+        _method(metavar="PRICE|UNIT=PRICE", help="Per MWh curtailed; 0 by default."),
+    ] = None
+    shortfall_price: Annotated[
+        float | None, _method(help="Per expected MWh below a lower limit, in 'cost'.")
+    ] = None
+    unserved_price: Annotated[
+        float | None, _method(help="Per MWh of load shed; 10,000 by default.")
+    ] = None
     time_limit: Annotated[float | None, _method(help="Seconds per period; 60 by default.")] = None
     solver_name: Annotated[
         str | None, _method(help="A linopy solver, for the paper's algorithm.")
@@ -124,7 +142,8 @@ class Search:
     ] = None
 
     def options(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if value is not None}
+        given = {**vars(self), "curtailment_price": _price(self.curtailment_price)}
+        return {name: value for name, value in given.items() if value is not None}
 
 
 @dataclass

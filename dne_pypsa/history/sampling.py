@@ -14,6 +14,7 @@ from dne_pypsa.options import Options
 
 _UNSEEN = 400  # rows for the coverage estimate
 _BUFFER = 3  # rows next to a fitted one share its weather, so they are not unseen
+_NEGLIGIBLE = 1e-6  # MW; a solver cannot tell the range of so small a unit from none
 _DARK_SHARE = 0.25  # a unit with no forecast and no output this often is taken for solar
 
 
@@ -105,8 +106,9 @@ class Sampler:
             unseen = self._nearest(step, eligible[~used[eligible]], rough, _UNSEEN)
             if len(unseen) >= _UNSEEN / 8:
                 break
+        capacity = self.system.capacity * (self.system.capacity >= _NEGLIGIBLE)
         outputs, others = (
-            (forecast + (self._actual[rows] - self._forecast[rows])).clip(0, self.system.capacity)
+            (forecast + (self._actual[rows] - self._forecast[rows])).clip(0, capacity)
             for rows in (fitted, unseen)
         )
         night = self._solar & (forecast == 0) & ~outputs.any(0)
@@ -114,7 +116,7 @@ class Sampler:
             limits=outputs[: options.limit_samples],
             costs=outputs[: options.cost_samples],
             unseen=others,
-            capacity=np.where(night, 0.0, self.system.capacity),
+            capacity=np.where(night, 0.0, capacity),
         )
 
     def _eligible(self, step: int) -> Array:

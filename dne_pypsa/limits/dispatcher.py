@@ -10,23 +10,26 @@ import numpy as np
 
 from dne_pypsa.errors import InfeasibleError
 from dne_pypsa.history.sampling import Samples, wilson_interval
-from dne_pypsa.limits.explaining.binding import Reason, explain
+from dne_pypsa.limits.explaining.binding import explain
 from dne_pypsa.limits.explaining.diagnosis import diagnose
+from dne_pypsa.limits.explaining.setbacks import setbacks
 from dne_pypsa.limits.fast.algorithm import FastAlgorithm
-from dne_pypsa.limits.fast.economic import Operation, cheapest, rescue
+from dne_pypsa.limits.fast.economic import Economic, Operation, rescue
 from dne_pypsa.limits.fast.master import Master, Workspace
 from dne_pypsa.limits.fast.user_rows import UserRows
 from dne_pypsa.limits.methods import METHODS, Algorithm, Task
+from dne_pypsa.limits.outlook import prices_of
 from dne_pypsa.limits.security.branches import Branches
 from dne_pypsa.limits.security.proof import Prover
 from dne_pypsa.limits.solver.clock import Clock, Stopped
 from dne_pypsa.model.grid import Array, ShiftFactors
-from dne_pypsa.model.period import Box, Period, Plan
+from dne_pypsa.model.period import Box, Period, Plan, Reason
 from dne_pypsa.options import Options
 from dne_pypsa.verification.check import Verifier
 
 Extension = Callable[[Any, Any], None]  # takes a snapshot and a linopy model
 _EXPLAINING = 0.95  # the share of the time limit by which a period is done
+_LEAST_CHECK = 1.0  # seconds
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,9 +73,20 @@ class Dispatcher:
     def decide(self, period: Period, samples: Samples, available: Array | None = None) -> Decision:
         """The caller has started the clock. Raises `InfeasibleError` if no dispatch is secure."""
         options, clock = self.options, self.clock
-        period = replace(period, capacity=samples.capacity)
+        period = given = replace(
+            period,
+            capacity=samples.capacity,
+            forecast=np.minimum(period.forecast, samples.capacity),
+        )
         if options.method == "hindsight" and available is not None:
-            period = replace(period, forecast=available, capacity=period.capacity.clip(available))
+            # The others ramp and then correct, so hindsight may go as far.
+            period = replace(
+                period,
+                forecast=available,
+                capacity=period.capacity.clip(available),
+                ramp_floor=period.ramp_floor - period.corrective,
+                ramp_ceiling=period.ramp_ceiling + period.corrective,
+            )
         prover, user = self._load(period), UserRows.none(period)
         extend = partial(self.extension, period.snapshot) if self.extension else None
         if extend:
@@ -97,24 +111,34 @@ class Dispatcher:
 
             solver = Solver(options.solver_name, options.solver_options, clock)
             algorithm = PaperAlgorithm(self.branches, solver, extend)
-        plan = METHODS[options.method](Task(work, algorithm, options, samples, fallback, available))
+        task = Task(work, algorithm, options, samples, prices_of(options, period), fallback)
+        plan = METHODS[options.method](task)
         plan = replace(plan, optimal=plan.optimal and not clock.expired)
         if options.solver_options or options.solver_name != "highs":
-            # A user's gaps and tolerances can make a solver call anything optimal.
-            check = Verifier(period.grid, period.outages).check(period, plan.box, plan.base_points)
-            if not check.secure:
-                clock.note(f"the solver's answer is discarded. {check.message}")
-                plan = fallback
-        if plan.cost is None:
-            clock.note("the expected cost is that of the base case")
-            cost = period.costs.of(np.r_[plan.base_points, plan.scheduled])
-            plan = replace(plan, cost=float(cost))
+            plan = self._checked(period, plan, fallback)
+        if plan.costs is None:
+            plan = replace(plan, costs=period.costs.of(np.r_[plan.base_points, plan.scheduled]))
         clock.stage("explaining", _EXPLAINING)
         reasons = [] if options.method == "hindsight" else explain(work, plan)
         clock.stage("operating")
-        return Decision(plan, reasons, self._figures(period, plan, samples))
+        figures = self._figures(period, plan, samples)
+        figures["warning"] = setbacks(period, plan, reasons, samples.limits, options, clock)
+        if options.method == "hindsight":
+            plan = replace(plan, base_points=_ramped(given, plan.base_points))
+        return Decision(plan, reasons, figures)
+
+    def _checked(self, period: Period, plan: Plan, fallback: Plan) -> Plan:
+        """A user's gaps and tolerances can make a solver call anything optimal."""
+        self.clock.stage("limits", 1.0)
+        seconds = max(self.clock.left, _LEAST_CHECK)
+        verifier = Verifier(period.grid, period.outages)
+        if check := verifier.check(period, plan.box, plan.base_points, seconds):
+            return plan
+        self.clock.stopped(Stopped(f"the solver's answer is discarded. {check.message[:-1]}"))
+        return fallback
 
     def _figures(self, period: Period, plan: Plan, samples: Samples) -> dict[str, Any]:
+        assert plan.costs is not None
         held, unseen = plan.box.holds(samples.limits), plan.box.holds(samples.unseen)
         # Hindsight does not look at the samples, so they say nothing of its coverage.
         fitted = self.options.method != "hindsight"
@@ -129,7 +153,7 @@ class Dispatcher:
             "estimated_coverage": estimate,
             "estimated_coverage_low": low,
             "estimated_coverage_high": high,
-            "expected_cost": (plan.cost or 0.0) * period.hours,
+            "expected_cost": float(np.mean(plan.costs)) * period.hours,
             "limit_seconds": self.clock.spent.get("start", 0) + self.clock.spent.get("limits", 0),
         }
 
@@ -146,7 +170,12 @@ class Dispatcher:
             return rescue(self.branches, self.clock, Box(*reach), available)
         windows, output = period.windows(plan.base_points), np.minimum(available, plan.box.upper)
         try:
-            operation = cheapest(self.branches, self.clock, windows, Box(output, output))
+            operation = Economic(self.branches, self.clock, windows).cheapest(Box(output, output))
         except Stopped:
             operation = None
         return operation or rescue(self.branches, self.clock, windows, output)
+
+
+def _ramped(period: Period, output: Array) -> Array:
+    """Base points within the ramps from which a correction gives `output`."""
+    return output.clip(period.ramp_floor, period.ramp_ceiling).clip(period.minimum, period.maximum)

@@ -7,24 +7,32 @@ from typing import Protocol
 import numpy as np
 
 from dne_pypsa.history.sampling import Samples
-from dne_pypsa.limits.fast.economic import cheapest
+from dne_pypsa.limits.fast.economic import Economic
 from dne_pypsa.limits.fast.master import Master, Workspace
-from dne_pypsa.limits.fast.widening import widen
+from dne_pypsa.limits.fast.objectives import charge_energy, charge_total_cost
+from dne_pypsa.limits.fast.response import ResponseMaster
+from dne_pypsa.limits.fast.widening import widen, with_margin
+from dne_pypsa.limits.outlook import COARSE, Outlook, Prices, range_share
 from dne_pypsa.limits.solver.clock import Clock, Stopped
 from dne_pypsa.model.grid import Array
-from dne_pypsa.model.period import Box, Plan
+from dne_pypsa.model.period import Box, Costs, Plan
 from dne_pypsa.options import Options
 
 # The share of the time limit by which each stage ends.
-_LIMITS, _BASE_POINTS, _WIDENING = 0.6, 0.85, 0.92
+_LIMITS, _BASE_POINTS, _WIDENING, _PRICING = 0.6, 0.8, 0.88, 0.92
+_NARROW = 0.05  # the ranges as a share of the samples' spread
 
 
 class Algorithm(Protocol):
-    def most_samples(self, samples: Array) -> tuple[Plan | None, int]: ...
+    """`first` is a secure plan to start from or fall back on. Any call may raise `Stopped`."""
 
-    def least_energy(self, samples: Array, lower_weight: float) -> Plan: ...
+    def most_samples(self, samples: Array, first: Plan | None) -> tuple[Plan | None, int]: ...
 
-    def least_cost(self, secure: Plan, samples: Array) -> Plan: ...
+    def least_energy(self, samples: Array, lower_weight: float, first: Plan | None) -> Plan: ...
+
+    def least_total_cost(self, outlook: Outlook, prices: Prices, first: Plan | None) -> Plan: ...
+
+    def least_fuel(self, secure: Plan, samples: Array) -> Plan: ...
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,8 +41,8 @@ class Task:
     algorithm: Algorithm
     options: Options
     samples: Samples
+    prices: Prices
     fallback: Plan  # secure, with no range at all
-    available: Array | None  # known only to hindsight
 
     @property
     def clock(self) -> Clock:
@@ -43,86 +51,207 @@ class Task:
 
 def coverage(task: Task) -> Plan:
     """DNE-3, then OBP-2."""
-    task.clock.stage("limits", _LIMITS)
-    samples = task.samples.limits
-    plan, bound = task.algorithm.most_samples(samples)
-    plan = _finish(task, plan or _least_energy(task))
+    samples, first = task.samples.limits, _first_answer(task, _energy_objective(task), _LIMITS)
+    with task.clock.share(0.8):  # the rest is for `energy`, should it have to take over
+        plan, bound = task.algorithm.most_samples(samples, first)
+    if plan is None:
+        task.clock.setbacks.setdefault("coverage", Stopped("next to no sample can be held"))
+        plan = _least_energy(task, first)
+    elif first and first.box.holds(samples).sum() > plan.box.holds(samples).sum():
+        plan = first
+    plan = _finish(task, plan)
     missed = int((~plan.box.holds(samples)).sum())
     return replace(plan, missed_bound=min(bound, missed), optimal=plan.optimal and missed <= bound)
 
 
 def energy(task: Task) -> Plan:
     """The least expected energy outside the limits, then OBP-2."""
-    task.clock.stage("limits", _LIMITS)
-    return _finish(task, _least_energy(task))
+    return _finish(task, _least_energy(task, _first_answer(task, _energy_objective(task), _LIMITS)))
+
+
+def cost(task: Task) -> Plan:
+    """Limits and base points together, for the least expected total cost."""
+    outlook, prices = Outlook.of(task.samples.limits, task.work.period), task.prices
+
+    def objective(master: Master) -> None:
+        charge_total_cost(master, outlook, prices)
+
+    first = _first_answer(task, objective, _BASE_POINTS)
+    plan = _exactly(
+        task, lambda: task.algorithm.least_total_cost(outlook, prices, first), objective, first
+    )
+    if task.options.widen:
+        task.clock.stage("widening", _WIDENING)
+        plan = widen(task.work, plan, _worth_more(task, plan, outlook.highest))
+    return _priced(task, plan)
 
 
 def odne(task: Task) -> Plan:
     """Economic dispatch, then the widest ranges by price."""
-    plan, prices = _economic(task, task.work.period.forecast)
+    period = task.work.period
+    plan, prices = _economic(task, period.favouring_farms())
     # A free or negative price would leave a range undecided or closed.
-    weights = (prices / max(prices.max(), 1e-9)).round(6).clip(1e-3)
-    return _priced(task, widen(task.work, plan, upper=True, lower=True, prices=weights))
+    weights = (prices / max(prices.max(), 1e3 * period.trifle)).round(6).clip(1e-3)
+    return _around_schedule(task, plan, True, weights)
 
 
 def forecast(task: Task) -> Plan:
     """Economic dispatch, with each farm capped at its schedule."""
-    plan, _ = _economic(task, task.work.period.forecast)
-    return _priced(task, widen(task.work, plan, upper=False, lower=True))
+    plan, _ = _economic(task, task.work.period.favouring_farms())
+    return _around_schedule(task, plan, False)
 
 
 def hindsight(task: Task) -> Plan:
-    """Economic dispatch for the output that will really be available."""
-    assert task.available is not None
-    return _economic(task, task.available)[0]
+    """The least total cost for the output that will really be available.
+
+    The dispatcher has made that the forecast, and has added the corrective range to the ramps.
+    """
+    period = task.work.period
+    costs = period.favouring_farms(task.prices.curtailment)
+    plan, _ = _economic(task, costs)
+    return replace(plan, costs=period.costs.of(np.r_[plan.base_points, plan.scheduled][None]))
 
 
 METHODS: dict[str, Callable[[Task], Plan]] = {
-    method.__name__: method for method in (coverage, energy, odne, forecast, hindsight)
+    method.__name__: method for method in (coverage, energy, cost, odne, forecast, hindsight)
 }
 
 
-def _least_energy(task: Task) -> Plan:
+def _by_response(task: Task, objective: Callable[[Master], None]) -> Plan | None:
     try:
-        return task.algorithm.least_energy(task.samples.limits, task.options.lower_weight)
+        master = ResponseMaster(task.work)
+        objective(master)
+        plan = master.optimise()
     except Stopped as reason:
-        task.clock.note(f"stopped: {reason}")
-        return task.fallback
+        task.clock.stopped(reason)
+        return None
+    task.clock.note(f"a fixed response keeps {2 * plan.box.radius.sum():,.0f} MW of range secure")
+    return plan
+
+
+def _first_answer(task: Task, objective: Callable[[Master], None], until: float) -> Plan | None:
+    """A plan with real range, wherever the exact search may not finish.
+
+    Without it the later stages have nothing to improve, so it may use their time. The search
+    then has to end by the share `until` of the time limit.
+    """
+    task.clock.stage("limits", _WIDENING)
+    slow = task.options.algorithm == "paper" and task.options.time_limit is not None
+    needed = slow or not task.work.prover.enumerates(task.work.period.widest)
+    first = _by_response(task, objective) if needed else None
+    task.clock.stage("limits", until)
+    return first
+
+
+def _exactly(
+    task: Task, search: Callable[[], Plan], objective: Callable[[Master], None], first: Plan | None
+) -> Plan:
+    """The search's answer, or the best that stands when it gives up."""
+    try:
+        return search()
+    except Stopped as reason:
+        task.clock.stopped(reason)
+        task.clock.stage("limits", _WIDENING)
+        return first or _by_response(task, objective) or task.fallback
+
+
+def _energy_objective(task: Task) -> Callable[[Master], None]:
+    samples, weight = task.samples.limits, task.options.lower_weight
+    return lambda master: charge_energy(master, samples, weight, COARSE)
+
+
+def _least_energy(task: Task, first: Plan | None) -> Plan:
+    samples, weight = task.samples.limits, task.options.lower_weight
+    plan = _exactly(
+        task,
+        lambda: task.algorithm.least_energy(samples, weight, first),
+        _energy_objective(task),
+        first,
+    )
+    return replace(plan, box=plan.box.trimmed(Box.around(samples)))
 
 
 def _finish(task: Task, limits: Plan) -> Plan:
     task.clock.stage("base points", _BASE_POINTS)
-    plan = task.algorithm.least_cost(limits, task.samples.costs)
+    try:
+        cheap = task.algorithm.least_fuel(limits, task.samples.costs)
+    except Stopped as reason:
+        task.clock.stopped(reason)
+        cheap = replace(limits, optimal=False)
+    plan = cheap
     if task.options.widen:
         task.clock.stage("widening", _WIDENING)
-        plan = widen(task.work, widen(task.work, plan, True, False), False, True)
-    return replace(plan, optimal=plan.optimal and limits.optimal)
+        plan = widen(task.work, cheap, upper=True)
+    return _priced(task, replace(plan, optimal=plan.optimal and limits.optimal), cheap.box)
 
 
-def _economic(task: Task, available: Array) -> tuple[Plan, Array]:
+def _economic(task: Task, costs: Costs) -> tuple[Plan, Array]:
     work, period = task.work, task.work.period
+    units, available = Box(period.lowest, period.highest), period.forecast
     task.clock.stage("base points", _LIMITS)
+    plan, prices = task.fallback, np.ones(len(available))
     try:
-        units, farms = Box(period.lowest, period.highest), Box(0 * available, available)
-        operation = cheapest(work.prover.branches, task.clock, units, farms, work.user_rows)
+        economic = Economic(work.prover.branches, task.clock, units, costs, work.user_rows)
+        operation = economic.cheapest(Box(0 * available, available))
         if operation is None or operation.prices is None:
             raise Stopped("the economic dispatch has no solution")
+        base_points, scheduled = np.split(operation.output, [len(units.lower)])
+        plan, prices = Plan(Box(scheduled, scheduled), base_points, scheduled), operation.prices
     except Stopped as reason:
-        task.clock.note(f"stopped: {reason}")
-        task.clock.stage("limits", _BASE_POINTS)
-        return task.fallback, np.ones(len(available))
-    task.clock.stage("limits", _BASE_POINTS)
-    base_points, scheduled = np.split(operation.output, [len(period.units)])
-    cost = float(period.costs.of(operation.output))
-    return Plan(Box(scheduled, scheduled), base_points, scheduled, cost=cost), operation.prices
+        task.clock.stopped(reason)
+    task.clock.stage("limits", _WIDENING)
+    return plan, prices
 
 
-def _priced(task: Task, plan: Plan) -> Plan:
-    """With the cost over the same samples that OBP-2 uses, so that methods compare."""
-    task.clock.stage("pricing", _WIDENING)
+def _around_schedule(task: Task, plan: Plan, upper: bool, prices: Array | None = None) -> Plan:
+    work = task.work
+    plan = widen(work, plan, upper, prices)
+    narrow = range_share(plan, task.samples.limits, upper) < _NARROW
+    if narrow and not work.prover.enumerates(work.period.widest):
+        try:
+            wider = with_margin(work, upper, prices)
+            if wider.box.radius.sum() > 2 * plan.box.radius.sum() + 1e-3:
+                task.clock.note("the dispatch keeps a margin on full branches, to leave some range")
+                plan = wider
+        except Stopped as reason:
+            task.clock.stopped(reason)
+    return _priced(task, plan)
+
+
+def _corrective(task: Task, plan: Plan) -> Economic:
+    windows = task.work.period.windows(plan.base_points)
+    return Economic(task.work.prover.branches, task.clock, windows)
+
+
+def _worth_more(task: Task, plan: Plan, high: Array) -> Array | bool:
+    """By farm: whether more output saves money on a good day. Behind a congestion it may not."""
+    period, output = task.work.period, high.clip(plan.box.lower, plan.box.upper)
     try:
-        solve = Master(task.work).charge_costs(plan.box, task.samples.costs, plan.base_points)
-        return replace(plan, cost=solve().cost)
+        operation = _corrective(task, plan).at(output)
     except Stopped as reason:
-        task.clock.note(f"stopped: {reason}")
-        return replace(plan, cost=None, optimal=False)
+        task.clock.stopped(reason)
+        return False
+    own = period.favouring_farms(task.prices.curtailment).slope(operation.output)
+    return np.asarray(operation.prices > own[len(period.units) :])
+
+
+def _priced(task: Task, plan: Plan, priced_for: Box | None = None) -> Plan:
+    """With the cost at each cost sample. Those that the widening left alone keep theirs."""
+    task.clock.stage("pricing", _PRICING)
+    samples = task.samples.costs
+    outputs = samples.clip(plan.box.lower, plan.box.upper)
+    costs, open_ = np.zeros(len(samples)), np.ones(len(samples), bool)
+    if plan.costs is not None and priced_for is not None:
+        costs = plan.costs.copy()
+        open_ = (outputs != samples.clip(priced_for.lower, priced_for.upper)).any(1)
+    if not open_.any():
+        return plan
+    distinct, places = np.unique(outputs[open_], axis=0, return_inverse=True)
+    try:
+        economic = _corrective(task, plan)
+        dispatches = np.array([economic.at(output).output for output in distinct])
+    except Stopped as reason:
+        task.clock.stopped(reason)
+        return replace(plan, costs=None, optimal=False)
+    costs[open_] = task.work.period.costs.of(dispatches)[places.ravel()]
+    return replace(plan, costs=costs)

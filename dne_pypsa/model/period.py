@@ -1,9 +1,9 @@
 """One dispatch period, and the decisions made for it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import pairwise
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 from scipy import sparse
@@ -25,6 +25,9 @@ class Costs:
         """The total cost per hour of an output vector, or of each row of a matrix."""
         kinked = (np.maximum(output[..., None] - self.kinks, 0) * self.rises).sum(-1)
         return (self.constant + (self.linear + self.quadratic * output) * output + kinked).sum(-1)
+
+    def with_linear(self, extra: Array) -> "Costs":
+        return replace(self, linear=self.linear + extra)
 
     def slope(self, output: Array) -> Array:
         passed = (output[:, None] > self.kinks) * self.rises
@@ -138,6 +141,40 @@ class Period:
         )
         return np.array([first.setdefault(key, at) for at, key in enumerate(keys)])
 
+    @cached_property
+    def steady(self) -> Array:
+        """The units that stay at their base points."""
+        return np.setdiff1d(np.arange(len(self.units)), self.movable)
+
+    @cached_property
+    def home(self) -> Array:
+        """Islands by columns: whether a column touches that island and no other."""
+        touched = (self.grid.island_sum @ abs(self.injection)).toarray() > 0
+        return touched & (touched.sum(0) == 1)
+
+    @cached_property
+    def price_level(self) -> float:
+        """The units' mean marginal cost at mid-range, weighted by range; 1 if all are free."""
+        middle = np.r_[(self.minimum + self.maximum) / 2, self.forecast]
+        slopes = abs(self.costs.slope(middle)[: len(self.units)])
+        ranges = self.maximum - self.minimum
+        return float(slopes @ ranges / max(ranges.sum(), 1e-9)) or 1.0
+
+    def favouring_farms(self, price: Array | float = 0.0) -> Costs:
+        """The costs less `price` per MWh of the farms, and a trifle that settles ties for them."""
+        bonus = np.broadcast_to(price + self.trifle, len(self.farms))
+        return self.costs.with_linear(np.r_[np.zeros(len(self.units)), -bonus])
+
+    @property
+    def trifle(self) -> float:
+        """A price too low to matter, yet above the solver's tolerance."""
+        return 1e-5 * max(1.0, self.price_level / 100)
+
+    @property
+    def reach(self) -> Box:
+        """The outputs that a ramp and then a correction can give each unit."""
+        return Box(self.windows(self.lowest).lower, self.windows(self.highest).upper)
+
     @property
     def widest(self) -> Box:
         return Box(np.zeros(len(self.farms)), self.capacity)
@@ -157,4 +194,29 @@ class Plan:
     scheduled: Array  # the farms' output in the base case, (6)
     optimal: bool = True
     missed_bound: int = 0
-    cost: float | None = None  # expected per hour, once it is known
+    costs: Array | None = None  # per hour at each cost sample, once they are known
+    shares: Array | None = None  # by movable unit, if a fixed response is the proof
+    reasons: "list[Reason] | None" = None  # by side, if the step that set them knows
+
+
+class Reason(NamedTuple):
+    """What stops one side of the limits from moving further out."""
+
+    constraint: str
+    branch: str = ""
+    outage: str = ""
+    gain: float = 1.0  # MW of limit per MW of relief
+    room: float = 0.0  # MW that the limit can still move before it gets there
+
+    @property
+    def binds(self) -> bool:
+        return self.room == 0 and self.constraint != "capacity"
+
+    @classmethod
+    def unknown(cls) -> "Reason":
+        return cls("unknown", gain=np.nan, room=np.nan)
+
+
+def cause_text(constraint: str, branch: str, outage: str) -> str:
+    name = f"{constraint.removesuffix(' after outage')} {branch}" if branch else constraint
+    return f"{name} after losing {outage}" if outage else name

@@ -1,23 +1,28 @@
 """What `dispatch` and `simulate` give back."""
 
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from html import escape
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
+from dne_pypsa.model.period import cause_text
 from dne_pypsa.results import plots
 
 if TYPE_CHECKING:
     from plotly.graph_objects import Figure
 
 ESTIMATES = ["estimated_coverage", "estimated_coverage_low", "estimated_coverage_high"]
+CAUSE = ["constraint", "branch", "outage"]
+INSIDE = 1e-6  # MW by which an output may pass a limit and still count as within it
 
 
-def _html(title: str, *tables: pd.DataFrame) -> str:
-    shown = (table.to_html(max_rows=20, float_format="{:,.3f}".format) for table in tables)
-    return f"<p><b>{escape(title)}</b></p>" + "".join(shown)
+def _html(lines: list[str], *tables: pd.DataFrame) -> str:
+    shown = (
+        table.to_html(max_rows=20, float_format="{:,.3f}".format, na_rep="-") for table in tables
+    )
+    return "".join([*(f"<p><b>{escape(line)}</b></p>" for line in lines), *shown])
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -60,17 +65,21 @@ class Dispatch:
         boxes = {each.settings["method"]: each.limits for each in (self, *beside)}
         return plots.samples_and_boxes(self.samples, boxes, x, y)
 
-    def _headline(self) -> str:
-        return (
+    def _opening(self) -> list[str]:
+        width = (self.limits["upper"] - self.limits["lower"]).sum()
+        headline = (
             f"Dispatch at {self.snapshot}: {self.status}, {self.missed_samples} of "
-            f"{len(self.samples)} samples missed, expected cost {self.expected_cost:,.2f}"
+            f"{len(self.samples)} samples missed, expected cost {self.expected_cost:,.2f}, "
+            f"{width:,.1f} MW of range"
         )
+        warning = self.summary.get("warning")
+        return [headline, f"Warning: {warning}"] if warning else [headline]
 
     def __repr__(self) -> str:
-        return f"{self._headline()}\n{self.limits.round(2).to_string(max_rows=12)}"
+        return "\n".join([*self._opening(), self.limits.round(2).to_string(max_rows=12)])
 
     def _repr_html_(self) -> str:
-        return _html(self._headline(), self.limits)
+        return _html(self._opening(), self.limits)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -91,6 +100,30 @@ class Study:
     binding: pd.DataFrame
     settings: dict[str, Any]
     assumptions: tuple[str, ...]
+    causes: pd.DataFrame = field(
+        default_factory=lambda: pd.DataFrame(columns=["name", *CAUSE, "curtailed_mwh"])
+    )
+
+    def _inside(self) -> pd.DataFrame:
+        return (self.available >= self.lower - INSIDE) & (self.available <= self.upper + INSIDE)
+
+    @property
+    def units(self) -> pd.DataFrame:
+        """A row per renewable unit: its energy, coverage and loss, and the main cause of that."""
+        farms, hours = self.available.columns, self.periods["hours"]
+        lost = hours @ (self.available - self.output[farms]).clip(lower=0)
+        main = self.causes.sort_values("curtailed_mwh").drop_duplicates("name", keep="last")
+        causes = {name: cause_text(*cause) for name, *cause in main[["name", *CAUSE]].to_numpy()}
+        return pd.DataFrame(
+            {
+                "available_mwh": hours @ self.available,
+                "curtailed_mwh": lost,
+                "coverage": self._inside().mean(),
+                "cause": [
+                    causes.get(name, "unknown") if lost[name] > 1e-5 else "" for name in farms
+                ],
+            }
+        )
 
     @property
     def summary(self) -> pd.Series:
@@ -106,6 +139,12 @@ class Study:
         }
         if "verified" in periods:
             figures["verified_periods"] = periods["verified"].sum()
+        figures |= {
+            "total_cost": periods["total_cost"].sum(),
+            "guaranteed": periods["guaranteed"].mean(),
+            "unit_coverage": self._inside().to_numpy().mean(),
+            "warning_periods": (periods["warning"] != "").sum(),
+        }
         return pd.Series(figures, dtype=float, name=self.settings["method"])
 
     def plot_limits(self, units: list[str] | None = None) -> "Figure":
@@ -120,19 +159,41 @@ class Study:
         """The constraints that bind most often."""
         return plots.binding({self.settings["method"]: self})
 
-    def _headline(self) -> str:
-        summary = self.summary
-        return (
-            f"Study of {len(self.periods)} periods, method {self.settings['method']}: "
-            f"{summary['coverage']:.1%} covered, {summary['curtailed_mwh']:,.1f} MWh curtailed, "
-            f"{summary['unserved_mwh']:,.1f} MWh unserved, cost {summary['cost']:,.0f}"
-        )
+    def _troubles(self) -> list[str]:
+        """The first fallback and the first emergency, each with how many periods had one."""
+        found, count = [], len(self.periods)
+        for column, what in (
+            ("warning", "have a warning"),
+            ("cause", "are emergencies, with no limits"),
+        ):
+            if len(texts := self.periods[column][self.periods[column] != ""]):
+                when = f", at {texts.index[0]}" if column == "warning" else ""
+                found.append(
+                    f"{len(texts)} of {count} periods {what}. The first{when}: {texts.iloc[0]}"
+                )
+        return found
+
+    def _opening(self) -> list[str]:
+        summary, method = self.summary, self.settings["method"]
+        held = f"{summary['coverage']:.1%} covered, {summary['guaranteed']:.1%} guaranteed, "
+        return [
+            f"Study of {len(self.periods)} periods, method {method}: "
+            f"{held * (method != 'hindsight')}{summary['curtailed_mwh']:,.1f} MWh curtailed, "
+            f"{summary['unserved_mwh']:,.1f} MWh unserved, cost {summary['cost']:,.0f}",
+            *(f"Warning: {each}" for each in self._troubles()),
+        ]
 
     def __repr__(self) -> str:
-        return self._headline()
+        return "\n".join(self._opening())
 
     def _repr_html_(self) -> str:
-        return _html(self._headline(), self.summary.to_frame())
+        return _html(self._opening(), self._shown().dropna().to_frame())
+
+    def _shown(self) -> pd.Series:
+        """The summary for tables. Hindsight gives no limits, so it has no coverage to show."""
+        summary = self.summary
+        hidden = summary.index.str.contains("coverage|guaranteed")
+        return summary.mask(hidden & (self.settings["method"] == "hindsight"))
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -145,11 +206,16 @@ class Comparison:
     @property
     def summary(self) -> pd.DataFrame:
         """A row per value of the option: its study's summary, and its seconds of computing."""
-        rows = [
-            {**study.summary, "seconds": study.periods["seconds"].sum()}
-            for study in self.studies.values()
-        ]
-        return pd.DataFrame(rows, pd.Index(list(self.studies), name=self.option))
+        return self._by_value([study.summary for study in self.studies.values()])
+
+    def _shown(self) -> pd.DataFrame:
+        return self._by_value([study._shown() for study in self.studies.values()])
+
+    def _by_value(self, summaries: list[pd.Series]) -> pd.DataFrame:
+        table = pd.DataFrame(summaries).set_axis(pd.Index(list(self.studies), name=self.option))
+        return table.assign(
+            seconds=[each.periods["seconds"].sum() for each in self.studies.values()]
+        )
 
     def __iter__(self) -> Iterator[Any]:
         return iter(self.studies)
@@ -163,7 +229,7 @@ class Comparison:
 
     def plot_summary(self) -> "Figure":
         """Coverage, curtailment, cost and time against the option."""
-        return plots.summary(self.summary)
+        return plots.summary(self._shown())
 
     def plot_limits(self, units: list[str] | None = None) -> "Figure":
         """Each study's limits against the available output."""
@@ -177,11 +243,24 @@ class Comparison:
         """The constraints that bind most often."""
         return plots.binding(self._named())
 
+    def plot_tradeoff(self) -> "Figure":
+        """Fuel cost against curtailment. Over a sweep of `curtailment_price`, the slope is what
+        one more MWh of renewable output costs."""
+        return plots.tradeoff(self.summary)
+
+    def _troubles(self) -> list[str]:
+        return [
+            f"Warning, {name}: {each}"
+            for name, study in self._named().items()
+            for each in study._troubles()
+        ]
+
     def _table(self) -> pd.DataFrame:
-        return self.summary[["coverage", "curtailed_mwh", "unserved_mwh", "cost", "seconds"]]
+        shown = ["coverage", "guaranteed", "curtailed_mwh", "unserved_mwh", "cost", "total_cost"]
+        return self._shown()[[*shown, "seconds"]]
 
     def __repr__(self) -> str:
-        return str(self._table().round(3).to_string())
+        return "\n".join([*self._troubles(), self._table().round(3).to_string(na_rep="-")])
 
     def _repr_html_(self) -> str:
-        return _html(f"Studies by {self.option}", self._table())
+        return _html([f"Studies by {self.option}", *self._troubles()], self._table())

@@ -15,7 +15,7 @@ from dne_pypsa.results.fields import Comparison, Dispatch, Study
 from dne_pypsa.results.storing import frames_of, plain, write_results
 
 _WRITTEN = re.compile(
-    r"network\.(nc|json)|summary\.(json|csv)|report\.html|(limits|base_points|binding|log|periods"
+    r"network\.(nc|json)|summary\.(json|csv)|report\.html|(limits|base_points|binding|log|periods|units"
     r"|lower|upper|scheduled|available|output|flows|unserved|initial_charge|state_of_charge)\.csv"
 )
 
@@ -74,7 +74,7 @@ def _write_one(folder: Path, network: Any, profiles: Any, result: Dispatch | Stu
     write_results(network, result)
     network.export_to_netcdf(folder / "network.nc")
     if isinstance(result, Study):
-        tables = {**frames, "periods": result.periods}
+        tables = {**frames, "periods": result.periods, "units": result.units}
     else:
         tables = {
             "limits": result.limits,

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from dne_pypsa.errors import InputError, suggestion
+from dne_pypsa.model.period import cause_text
 
 if TYPE_CHECKING:
     from plotly.graph_objects import Figure
@@ -208,12 +209,7 @@ def binding_table(studies: Mapping[str, Any]) -> pd.DataFrame:
     """Constraints by studies: the share of periods in which each stops a limit."""
     shares = {}
     for name, study in studies.items():
-        labels = [
-            f"branch {row.branch}" + (f" after losing {row.outage}" if row.outage else "")
-            if row.branch
-            else row.constraint
-            for row in study.binding.itertuples()
-        ]
+        labels = [cause_text(*row[1:4]) for row in study.binding.itertuples()]
         if labels:
             shares[name] = pd.Series(
                 study.binding["periods"].to_numpy() / len(study.periods), labels
@@ -250,12 +246,12 @@ def binding(studies: Mapping[str, Any]) -> "Figure":
 
 def summary(table: pd.DataFrame) -> "Figure":
     option = _text(table.index.name)
-    reference = table["cost"].iloc[0]
-    extra_cost = (table["cost"] - reference) / (abs(reference) or 1)
+    reference = table["total_cost"].iloc[0]
+    extra_cost = (table["total_cost"] - reference) / (abs(reference) or 1)
     panels = {
-        ("Periods covered", "%"): 100 * table["coverage"],
+        ("Periods guaranteed", "%"): 100 * table["guaranteed"],
         ("Curtailment", "MWh"): table["curtailed_mwh"],
-        (f"Cost above that of {option} = {_text(table.index[0])}", "%"): 100 * extra_cost,
+        (f"Total cost above that of {option} = {_text(table.index[0])}", "%"): 100 * extra_cost,
         ("Computing time per period", "ms"): 1000 * table["seconds"] / table["periods"],
     }
     figure = _figure(
@@ -287,3 +283,20 @@ def summary(table: pd.DataFrame) -> "Figure":
         figure.update_yaxes(title_text=unit, rangemode="tozero", **place)
     figure.update_xaxes(title_text=option, type=None if numeric else "category")
     return figure.update_layout(showlegend=False)
+
+
+def tradeoff(table: pd.DataFrame) -> "Figure":
+    numeric = table.index.dtype.kind in "iuf"
+    table = table.sort_index() if numeric else table
+    figure = _figure(f"Fuel cost against curtailment, by {_text(table.index.name)}", 480)
+    figure.add_scatter(
+        x=table["curtailed_mwh"],
+        y=table["cost"],
+        text=[_text(each) for each in table.index],
+        mode="lines+markers+text" if numeric else "markers+text",
+        textposition="top right",
+        cliponaxis=False,
+        line=_line(0),
+        marker_size=9,
+    )
+    return figure.update_layout(xaxis_title="Curtailed, MWh", yaxis_title="Fuel cost")

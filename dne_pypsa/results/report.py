@@ -9,8 +9,6 @@ from plotly.offline import get_plotlyjs
 from dne_pypsa.results.fields import Comparison, Study
 from dne_pypsa.results.tables import as_comparison, summary_table
 
-_MOST_EMERGENCIES = 3
-
 
 def render(result: Study | Comparison, title: str) -> str:
     comparison = as_comparison(result)
@@ -18,13 +16,14 @@ def render(result: Study | Comparison, title: str) -> str:
     figures = [comparison.plot_limits(), comparison.plot_output()]
     if len(studies) > 1:
         figures.insert(0, comparison.plot_summary())
+    if comparison.option == "curtailment_price":
+        figures.insert(0, comparison.plot_tradeoff())
     first = next(iter(studies.values()))
     settings = {
         name: ", ".join(dict.fromkeys(str(study.settings[name]) for study in studies.values()))
         for name in first.settings
         if any(study.settings[name] not in (None, {}) for study in studies.values())
     }
-    causes = [cause for study in studies.values() for cause in study.periods["cause"] if cause]
     drawn = [
         figure.to_html(full_html=False, include_plotlyjs=False, config={"displaylogo": False})
         for figure in [*figures, comparison.plot_binding()]
@@ -37,7 +36,7 @@ def render(result: Study | Comparison, title: str) -> str:
         summary=summary_table(comparison),
         figures=drawn[:-1],
         binding=drawn[-1],
-        emergencies=causes[:_MOST_EMERGENCIES],
+        troubles=comparison._troubles(),
         settings=settings,
         assumptions=dict.fromkeys(each for study in studies.values() for each in study.assumptions),
         plotly=get_plotlyjs(),

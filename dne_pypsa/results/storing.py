@@ -11,9 +11,10 @@ from dne_pypsa.adapters.pandapower.results import PandapowerStore
 from dne_pypsa.adapters.pypsa.results import PypsaStore
 from dne_pypsa.adapters.pypsa.time import positions
 from dne_pypsa.errors import InputError, warn
-from dne_pypsa.results.fields import Dispatch, Study
+from dne_pypsa.options import Options
+from dne_pypsa.results.fields import INSIDE, Dispatch, Study
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _STUDY_FRAMES = (
     *("lower", "upper", "base_points", "scheduled"),
     *("available", "output", "flows", "unserved", "initial_charge", "state_of_charge"),
@@ -75,7 +76,7 @@ def _record(result: Dispatch | Study, frames: dict[str, pd.DataFrame]) -> Record
         "columns": {field: list(frame.columns) for field, frame in frames.items()},
     }
     if isinstance(result, Study):
-        tables = {"periods": result.periods, "binding": result.binding}
+        tables = {"periods": result.periods, "binding": result.binding, "causes": result.causes}
     else:
         tables = {
             "binding": result.binding.reset_index(),
@@ -96,10 +97,10 @@ def _records(store: PypsaStore | PandapowerStore) -> list[Record]:
     if meta is None:
         return []
     version = meta.get("format_version") if isinstance(meta, dict) else None
-    if version != FORMAT_VERSION:
+    if version not in range(1, FORMAT_VERSION + 1):
         raise InputError(
             f"The stored results have format_version {version}, and this release reads "
-            f"{FORMAT_VERSION}. Upgrade dne-pypsa."
+            f"1 to {FORMAT_VERSION}. Upgrade dne-pypsa."
         )
     latest = {
         name: each for name, each in meta.items() if name not in ("format_version", "earlier")
@@ -137,6 +138,16 @@ def write_results(network: Any, result: Dispatch | Study) -> None:
     store.write(frames, meta)
 
 
+def _from_format_1(periods: pd.DataFrame, frames: dict[str, pd.DataFrame]) -> pd.DataFrame:
+    """With the figures that came later, at the default prices."""
+    capped = np.minimum(frames["available"], frames["upper"])
+    return periods.assign(
+        guaranteed=(capped >= frames["lower"] - INSIDE).all(axis=1),
+        total_cost=periods["cost"] + Options.unserved_price * periods["unserved_mwh"],
+        warning="",
+    )
+
+
 def _result(store: PypsaStore | PandapowerStore, record: Record) -> Dispatch | Study:
     snapshots = _snapshots(record)
     frames = {
@@ -149,12 +160,10 @@ def _result(store: PypsaStore | PandapowerStore, record: Record) -> Dispatch | S
         "assumptions": tuple(record["assumptions"]),
     }
     if record["kind"] == "study":
-        return Study(
-            **frames,
-            periods=tables["periods"].set_axis(snapshots),
-            binding=tables["binding"],
-            **shared,
-        )
+        tables["periods"] = tables["periods"].set_axis(snapshots)
+        if "total_cost" not in tables["periods"]:
+            tables["periods"] = _from_format_1(tables["periods"], frames)
+        return Study(**frames, **tables, **shared)
     rows = {field: frame.iloc[0] for field, frame in frames.items()}
     return Dispatch(
         snapshot=snapshots[0],

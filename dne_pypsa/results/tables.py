@@ -13,11 +13,13 @@ def as_comparison(result: Study | Comparison) -> Comparison:
 
 def summary_table(result: Study | Comparison) -> pd.DataFrame:
     """Figures by studies. Rows that would be all zero and only flag trouble are left out."""
-    summary = as_comparison(result).summary
-    percent = summary.filter(like="coverage").map(
+    summary = as_comparison(result)._shown()
+    percent = summary.filter(regex="coverage|guaranteed").map(
         lambda share: "-" if pd.isna(share) else f"{100 * share:.1f}"
     )
     rows = {
+        "Periods guaranteed, %": percent["guaranteed"],
+        "Unit-periods covered, %": percent["unit_coverage"],
         "Periods covered, %": percent["coverage"],
         "Estimate on unseen history, %": percent["estimated_coverage"],
         "Its 95 % interval": (
@@ -31,9 +33,11 @@ def summary_table(result: Study | Comparison) -> pd.DataFrame:
         ("Unserved, MWh", "unserved_mwh", 1, True),
         ("Surplus dumped, MWh", "surplus_mwh", 1, False),
         ("Cost", "cost", 0, True),
+        ("Total cost", "total_cost", 0, True),
         ("Periods", "periods", 0, True),
         ("Verified secure", "verified_periods", 0, True),
         ("Not proven optimal", "feasible_periods", 0, False),
+        ("With a warning", "warning_periods", 0, False),
         ("Emergencies", "emergency_periods", 0, False),
         ("Computing time, s", "seconds", 1, True),
     ):

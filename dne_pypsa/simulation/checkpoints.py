@@ -18,7 +18,7 @@ from dne_pypsa.errors import InputError
 from dne_pypsa.simulation.horizon import Stretch
 from dne_pypsa.simulation.problem import Problem
 
-_FORMAT = 1
+_FORMAT = 2
 
 
 @contextmanager
@@ -110,16 +110,20 @@ class Checkpoints:
                     }
                     for kind in ("array.", "figure.")
                 )
-                binding = [tuple(row) for row in json.loads(saved["binding"].item())]
+                binding, causes = (
+                    [tuple(row) for row in json.loads(saved[name].item())]
+                    for name in ("binding", "causes")
+                )
         except Exception as error:
             raise InputError(f"'{path}' is damaged ({error}). Delete it and resume.") from error
-        return Stretch(arrays, figures, binding)
+        return Stretch(arrays, figures, binding, causes)
 
     def save(self, study: int, steps: range, stretch: Stretch) -> None:
         named: dict[str, Any] = {f"array.{name}": each for name, each in stretch.arrays.items()}
         named |= {f"figure.{name}": each for name, each in stretch.figures.items()}
+        named |= {"binding": json.dumps(stretch.binding), "causes": json.dumps(stretch.causes)}
         with _written_whole(self._path(study, steps)) as path:
-            np.savez(path, binding=json.dumps(stretch.binding), **named)
+            np.savez(path, **named)
 
 
 def mark_delivered(folder: Path) -> None:
@@ -137,6 +141,11 @@ def _require_same(manifest: Path, current: list[dict[str, Any]]) -> None:
         saved = json.loads(manifest.read_text())["studies"]
     except (ValueError, KeyError) as error:
         raise InputError(f"'{manifest}' is damaged. Delete its folder to start again.") from error
+    if any(each.get("checkpoint format") != _FORMAT for each in saved):
+        raise InputError(
+            f"Cannot resume: '{manifest.parent}' was saved by another release of dne-pypsa, whose "
+            "periods hold other figures. Finish it with that release, or delete it to start again."
+        )
     changed = ["the number of studies"] if len(saved) != len(current) else []
     for before, now in zip(saved, current, strict=False):
         changed += [name for name in before if before[name] != now.get(name)]

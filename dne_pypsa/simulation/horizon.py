@@ -1,6 +1,6 @@
 """The receding horizon, a stretch of periods at a time."""
 
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -11,17 +11,21 @@ import pandas as pd
 from dne_pypsa.errors import InfeasibleError
 from dne_pypsa.limits.dispatcher import Dispatcher
 from dne_pypsa.limits.fast.economic import Operation
+from dne_pypsa.limits.outlook import Prices, prices_of
 from dne_pypsa.limits.solver.clock import Stopped
 from dne_pypsa.model.grid import Array
-from dne_pypsa.model.period import Period, Plan
+from dne_pypsa.model.period import Period, Plan, Reason
 from dne_pypsa.model.system import State
-from dne_pypsa.results.fields import ESTIMATES, Study
+from dne_pypsa.results.fields import CAUSE, ESTIMATES, INSIDE, Study
 from dne_pypsa.simulation.problem import Problem
 from dne_pypsa.verification.check import Verifier
 
 # Only the state crosses from one stretch to the next. So memory stays flat, and a run that is
 # resumed or spread over workers breaks ties exactly as an unbroken one does.
 STRETCH = 24
+_SPILLED = 1e-6  # MW
+
+Tick = Callable[[int, str], None]  # takes the step that is done, and what went wrong in it
 
 _NO_PLAN = {
     "status": "emergency",
@@ -32,6 +36,7 @@ _NO_PLAN = {
     **dict.fromkeys(ESTIMATES, 0.0),
     "expected_cost": np.nan,
     "limit_seconds": 0.0,
+    "warning": "",
 }
 
 
@@ -42,6 +47,7 @@ class Stretch:
     arrays: dict[str, Array]
     figures: dict[str, Array]
     binding: list[tuple[str, str, str, int]]  # constraint, branch, outage, periods
+    causes: list[tuple[str, str, str, str, float]]  # unit, constraint, branch, outage, MWh lost
 
     @property
     def state(self) -> State:
@@ -59,55 +65,46 @@ class Horizon:
             else None
         )
 
-    def run(
-        self, steps: range, state: State | None, tick: Callable[[int], None] | None = None
-    ) -> Stretch:
+    def run(self, steps: range, state: State | None, tick: Tick | None = None) -> Stretch:
         """Without a `state`, start from the network's own record."""
         system = self.problem.system
         state = state or system.state_before(steps[0])
         self.dispatcher.forget()
-        arrays, figures = [], []
-        binding: Counter[tuple[str, str, str]] = Counter()
+        arrays, figures, tally = [], [], _Tally()
         for step in steps:
-            vectors, numbers = self._period(step, state, binding)
+            vectors, numbers = self._period(step, state, tally)
             vectors["initial_charge"] = state.charge
             state = system.state_after(step, state, vectors["output"][: len(system.units)])
             arrays.append({**vectors, "state_of_charge": state.charge})
             figures.append(numbers)
             if tick:
-                tick(1)
+                tick(step, numbers["warning"] or numbers["cause"])
         return Stretch(
-            _stacked(arrays), _stacked(figures), [(*key, n) for key, n in binding.items()]
+            _stacked(arrays),
+            _stacked(figures),
+            [(*key, count) for key, count in tally.binding.items()],
+            [(*key, energy) for key, energy in tally.lost.items()],
         )
 
     def _period(
-        self, step: int, state: State, binding: Counter[tuple[str, str, str]]
+        self, step: int, state: State, tally: "_Tally"
     ) -> tuple[dict[str, Array], dict[str, Any]]:
         problem, dispatcher = self.problem, self.dispatcher
         assert problem.available is not None
         dispatcher.clock.start(problem.options.time_limit)
         period, available = problem.system.period(step, state), problem.available[step]
-        plan, figures, cause = None, _NO_PLAN, ""
+        plan, figures, reasons, cause = None, _NO_PLAN, [], ""
         try:
             decision = dispatcher.decide(period, problem.sampler.select(step), available)
-            plan, figures = decision.plan, decision.figures
-            binding.update(
-                dict.fromkeys(
-                    (
-                        each[:3]
-                        for each in decision.reasons
-                        if not each.room and each[0] != "capacity"
-                    ),
-                    1,
-                )
-            )
+            plan, figures, reasons = decision.plan, decision.figures, decision.reasons
         except InfeasibleError as error:
             cause = str(error)
         except Stopped as error:
             cause = f"No dispatch could be proven secure at {period.snapshot}: {error}."
         operation = dispatcher.operate(plan, available)
+        tally.add(period, plan, reasons, available, operation.output[len(period.units) :])
         figures = {
-            **_outcome(period, plan, operation, available),
+            **_outcome(period, plan, operation, available, prices_of(problem.options, period)),
             **figures,
             "seconds": dispatcher.clock.elapsed,
             "cause": cause,
@@ -131,17 +128,47 @@ class Horizon:
         }, figures
 
 
+class _Tally:
+    """In how many periods each constraint binds, and the MWh that each unit loses to it."""
+
+    def __init__(self) -> None:
+        self.binding: Counter[tuple[str, str, str]] = Counter()
+        self.lost: dict[tuple[str, str, str, str], float] = defaultdict(float)
+
+    def add(
+        self,
+        period: Period,
+        plan: Plan | None,
+        reasons: list[Reason],
+        available: Array,
+        given: Array,
+    ) -> None:
+        self.binding.update({each[:3] for each in reasons if each.binds})
+        allowed = np.minimum(available, plan.box.upper) if plan else available
+        for farm in np.flatnonzero(available - allowed > _SPILLED).tolist():
+            reason = reasons[farm] if reasons else Reason("method")
+            cause = ("method", "", "") if reason.room > 0 else reason[:3]
+            self.lost[period.farms[farm], *cause] += (available - allowed)[farm] * period.hours
+        for farm in np.flatnonzero(allowed - given > _SPILLED).tolist():
+            cause = ("shortfall elsewhere" if plan else "emergency"), "", ""
+            self.lost[period.farms[farm], *cause] += (allowed - given)[farm] * period.hours
+
+
 def _outcome(
-    period: Period, plan: Plan | None, operation: Operation, available: Array
+    period: Period, plan: Plan | None, operation: Operation, available: Array, prices: Prices
 ) -> dict[str, Any]:
-    spilled = available - operation.output[len(period.units) :]
+    spilled = (available - operation.output[len(period.units) :]) * period.hours
+    unserved = operation.unserved.clip(0).sum() * period.hours
+    cost = float(period.costs.of(operation.output)) * period.hours
     return {
-        "covered": bool(plan and plan.box.holds(available, tolerance=1e-6)),
+        "covered": bool(plan and plan.box.holds(available, INSIDE)),
+        "guaranteed": bool(plan and plan.box.holds(available.clip(None, plan.box.upper), INSIDE)),
         "available_mwh": available.sum() * period.hours,
-        "curtailed_mwh": spilled.sum() * period.hours,
-        "unserved_mwh": operation.unserved.clip(0).sum() * period.hours,
+        "curtailed_mwh": spilled.sum(),
+        "unserved_mwh": unserved,
         "surplus_mwh": (0.0 - operation.unserved).clip(0).sum() * period.hours,
-        "cost": float(period.costs.of(operation.output)) * period.hours,
+        "cost": cost,
+        "total_cost": cost + prices.curtailment @ spilled + prices.unserved * unserved,
         "hours": period.hours,
     }
 
@@ -174,11 +201,12 @@ def assemble(problem: Problem, stretches: list[Stretch], blocks: int) -> Study:
         name: np.concatenate([each.figures[name] for each in stretches])
         for name in stretches[0].figures
     }
-    keys = ["constraint", "branch", "outage"]
+    lost = [row for each in stretches for row in each.causes]
+    causes = pd.DataFrame(lost, columns=["name", *CAUSE, "curtailed_mwh"])
     binding = pd.DataFrame(
-        [row for each in stretches for row in each.binding], columns=[*keys, "periods"]
+        [row for each in stretches for row in each.binding], columns=[*CAUSE, "periods"]
     )
-    binding = binding.groupby(keys, as_index=False).sum()
+    binding = binding.groupby(CAUSE, as_index=False).sum()
     settings = {**problem.options.settings(), "blocks": blocks}
     assumptions = problem.assumptions
     if blocks > 1:
@@ -192,4 +220,5 @@ def assemble(problem: Problem, stretches: list[Stretch], blocks: int) -> Study:
         binding=binding.sort_values("periods", ascending=False, kind="stable", ignore_index=True),
         settings=settings,
         assumptions=assumptions,
+        causes=causes.groupby(["name", *CAUSE], as_index=False).sum(),
     )

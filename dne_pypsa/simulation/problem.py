@@ -48,6 +48,10 @@ def load_system(
             f"state_of_charge of '{storage[at]}' is {charge[0, at]:g} MWh; "
             f"it holds {system.storage.most[0, at]:g} MWh at most."
         )
+    if isinstance(options.curtailment_price, Mapping):
+        for name in options.curtailment_price.keys() - set(system.farms):
+            hint = suggestion(name, system.farms)
+            faults.add(f"curtailment_price: '{name}' is no renewable unit.{hint}")
     faults.raise_any()
     return replace(system, previous=State(output, charge))
 

@@ -2,13 +2,14 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import partial
 from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from dne_pypsa.errors import InputError
+from dne_pypsa.errors import FallbackWarning, InputError, warn
 from dne_pypsa.model.system import State
 from dne_pypsa.results.fields import Study
 from dne_pypsa.simulation.checkpoints import Checkpoints
@@ -16,6 +17,7 @@ from dne_pypsa.simulation.horizon import STRETCH, Horizon, Stretch, assemble
 from dne_pypsa.simulation.problem import Problem
 
 Progress = Callable[[int, int], None]  # periods done, periods in all
+_KIND = 24  # leading characters that tell kinds of trouble apart
 
 
 @dataclass
@@ -57,12 +59,23 @@ def run(
     ]
     saved = None if checkpoint is None else Checkpoints(Path(checkpoint), problems, blocks, resume)
     finished = 0
+    told: list[set[str]] = [set() for _ in problems]
 
-    def tick(periods: int) -> None:
+    def tick(study: int, step: int, trouble: str) -> None:
         nonlocal finished
-        finished += periods
+        finished += 1
+        # One warning for each kind of trouble; the study's `periods` hold them all.
+        if trouble and (kind := trouble[:_KIND]) not in told[study]:
+            told[study].add(kind)
+            when, method = problems[study].system.snapshots[step], problems[study].options.method
+            warn(f"At {when}, with method '{method}': {trouble}", FallbackWarning)
         if progress:
             progress(finished, count * len(problems))
+
+    def tick_all(chain: _Chain, steps: range) -> None:
+        figures = chain.done[-1].figures
+        for step, warning, cause in zip(steps, figures["warning"], figures["cause"], strict=True):
+            tick(chain.study, step, str(warning or cause))
 
     def keep(chain: _Chain, steps: range, stretch: Stretch) -> None:
         if saved:
@@ -72,14 +85,14 @@ def run(
     for chain in chains:
         while saved and (steps := chain.upcoming) and (stretch := saved.load(chain.study, steps)):
             chain.done.append(stretch)
-            tick(len(steps))
+            tick_all(chain, steps)
     if client is not None:
-        _run_on_cluster(client, problems, chains, keep, tick)
+        _run_on_cluster(client, problems, chains, keep, tick_all)
     for chain in chains:
         horizon = None
         while steps := chain.upcoming:
             horizon = horizon or Horizon(problems[chain.study])
-            keep(chain, steps, horizon.run(steps, chain.state, tick))
+            keep(chain, steps, horizon.run(steps, chain.state, partial(tick, chain.study)))
     return [
         assemble(
             problem,
@@ -103,7 +116,7 @@ def _run_on_cluster(
     problems: list[Problem],
     chains: list[_Chain],
     keep: Callable[[_Chain, range, Stretch], None],
-    tick: Callable[[int], None],
+    tick: Callable[[_Chain, range], None],
 ) -> None:
     from distributed import as_completed
 
@@ -124,5 +137,5 @@ def _run_on_cluster(
     for future in waiting:
         chain, steps = running.pop(future)
         keep(chain, steps, future.result())
-        tick(len(steps))
+        tick(chain, steps)
         submit(chain)

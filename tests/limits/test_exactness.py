@@ -66,7 +66,9 @@ def check_against_brute_force(network, history, corrective, algorithm, **securit
         assert dne.verify(network, wide.limits, wide.base_points, corrective=corrective, **security)
         assert (wide.limits["upper"] >= tight.limits["upper"]).all()
         assert (wide.limits["lower"] <= tight.limits["lower"]).all()
-        assert wide.expected_cost == tight.expected_cost
+        assert wide.expected_cost == pytest.approx(
+            truth.least_cost(wide.limits, history.actual[:5], wide.base_points), rel=1e-7
+        )
     return tight.missed_samples, tight.expected_cost
 
 

@@ -7,7 +7,7 @@ from brute_force import BruteForce
 from grids import history_of, random_grid, two_buses
 
 import dne_pypsa as dne
-from dne_pypsa.limits.fast.policy import PolicyMaster
+from dne_pypsa.limits.fast.response import ResponseMaster
 from dne_pypsa.limits.paper.solver import Solver
 from dne_pypsa.limits.security import proof
 from dne_pypsa.limits.solver.clock import Clock, Stopped
@@ -201,20 +201,20 @@ def test_proofs_for_many_farms_hold_at_every_corner(monkeypatch, seed, responses
         assert result.status == "feasible" or result.missed_samples == exact.missed_samples
 
 
-def test_a_policy_that_has_drifted_is_solved_afresh(monkeypatch):
+def test_a_response_that_has_drifted_is_solved_afresh(monkeypatch):
     network, history, corrective = random_grid(0, 5)
     monkeypatch.setattr(proof, "MOST_ENUMERATED", 1)
     monkeypatch.setattr(proof, "_MOST_RESPONSES", 0)
     steady = dne.dispatch(network, history, corrective=corrective, method="energy")
-    original, drifted = PolicyMaster._add_security, []
+    original, drifted = ResponseMaster._add_security, []
 
     def drifting(self, box):
-        if len(self._policy_rows) and not self.program._restarts:
+        if len(self._added) and not self.program._restarts:
             self.program.values[self.sides] += 1e-4
             drifted.append(self)
         return original(self, box)
 
-    monkeypatch.setattr(PolicyMaster, "_add_security", drifting)
+    monkeypatch.setattr(ResponseMaster, "_add_security", drifting)
     result = dne.dispatch(network, history, corrective=corrective, method="energy")
     assert drifted and not result.log["event"].str.contains("stopped").any()
     assert result.expected_cost == pytest.approx(steady.expected_cost, rel=1e-4)

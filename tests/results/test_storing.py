@@ -42,7 +42,7 @@ def test_a_study_of_some_snapshots_keeps_its_place_in_time(six_bus, day, tmp_pat
     assert loaded.generators_t.dne_upper.dropna().index.equals(day.upper.index)
     assert (loaded.generators_t.p.dropna() == day.output).all().all()
     assert (loaded.lines_t.p0.dropna() == day.flows).all().all()
-    assert (loaded.meta["mine"], loaded.meta["dne"]["format_version"]) == (1, 1)
+    assert (loaded.meta["mine"], loaded.meta["dne"]["format_version"]) == (1, 2)
     assert loaded.meta["dne"]["summary"]["cost"] == day.summary["cost"]
 
 
@@ -90,7 +90,7 @@ def test_a_newer_format_is_refused():
     dne.write_results(
         network, dne.simulate(network, history_of({"W": [0]}), observed_of(network, W=[20]))
     )
-    network.meta["dne"]["format_version"] = 2
+    network.meta["dne"]["format_version"] = 3
     with pytest.raises(dne.InputError, match="Upgrade"):
         dne.read_results(network)
 

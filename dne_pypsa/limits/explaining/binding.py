@@ -1,8 +1,6 @@
 """What stops each limit from being wider."""
 
 import contextlib
-from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 
@@ -11,27 +9,26 @@ from dne_pypsa.limits.fast.widening import side_rows
 from dne_pypsa.limits.security.proof import Verdict
 from dne_pypsa.limits.solver.clock import Stopped
 from dne_pypsa.model.grid import Array
-from dne_pypsa.model.period import Box, Plan
+from dne_pypsa.model.period import Box, Plan, Reason
 
 _TIGHT = 1e-4  # MW
 
 
-class Reason(NamedTuple):
-    constraint: str
-    branch: str = ""
-    outage: str = ""
-    gain: float = 1.0  # MW of limit per MW of relief
-    room: float = 0.0  # MW that the limit can still move before it gets there
-
-
 def explain(work: Workspace, plan: Plan) -> list[Reason]:
-    """A reason for each of `plan.box.sides`, with the base points and all other sides held."""
-    with contextlib.suppress(Stopped):
-        _probe(work, plan)
+    """A reason for each of `plan.box.sides`, with the base points and all other sides held.
+
+    A known row names the cause only if the side touches it, or is proven secure up to it.
+    """
+    proven = np.zeros(len(plan.box.sides), bool)
+    if plan.reasons is None:
+        with contextlib.suppress(Stopped):
+            _probe(work, plan, proven)
     coefficients, distances, to_capacity = _distances(work, plan)
     reasons = []
     for side, nearest in enumerate(distances.min(0, initial=np.inf)):
-        if to_capacity[side] <= nearest + _TIGHT:
+        if min(nearest, to_capacity[side]) > _TIGHT and not proven[side]:
+            reasons.append(plan.reasons[side] if plan.reasons else Reason.unknown())
+        elif to_capacity[side] <= nearest + _TIGHT:
             reasons.append(Reason("capacity", room=to_capacity[side]))
         else:
             rows = np.flatnonzero(distances[:, side] <= nearest + _TIGHT)
@@ -46,7 +43,7 @@ def _distances(work: Workspace, plan: Plan) -> tuple[Array, Array, Array]:
     return coefficients, distances, work.period.widest.sides - plan.box.sides
 
 
-def _probe(work: Workspace, plan: Plan) -> None:
+def _probe(work: Workspace, plan: Plan, proven: Array) -> None:
     """Push out each side that no known row stops, to find the row that does."""
     if not work.prover.can_decide(plan.box):
         return
@@ -56,12 +53,12 @@ def _probe(work: Workspace, plan: Plan) -> None:
             if reach is None:
                 _, distances, to_capacity = _distances(work, plan)
                 reach = np.vstack([distances, to_capacity]).min(0)
-            sides, known = plan.box.sides, len(work.prover.security.limits)
-            sides[side] += reach[side]
-            pushed = replace(plan, box=Box.from_sides(sides))
             if reach[side] <= _TIGHT:
                 break
-            verdict = work.prover.check(plan.base_points, pushed.box)
+            sides, known = plan.box.sides, len(work.prover.security.limits)
+            sides[side] += reach[side]
+            verdict = work.prover.check(plan.base_points, Box.from_sides(sides))
+            proven[side] = verdict is Verdict.SECURE
             if verdict is not Verdict.BROKEN or known == len(work.prover.security.limits):
                 break
             reach = None
@@ -75,10 +72,8 @@ def _name(work: Workspace, rows: Array, coefficients: Array) -> Reason:
         if row >= len(security.limits):
             weights = {("extra_functionality", "", ""): 1.0}
         elif branch_weights := security.branch_weights(row):
-            weights = {}
-            for branch_row, weight in branch_weights.items():
-                branch, outage = security.branches.names(branch_row)
-                weights["branch after outage" if outage else "branch", branch, outage] = weight
+            describe = security.branches.describe
+            weights = {describe(each): weight for each, weight in branch_weights.items()}
         else:
             islands = security.island_weights[row]
             strongest = float(islands[abs(islands).argmax()])

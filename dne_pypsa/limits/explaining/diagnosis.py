@@ -57,7 +57,7 @@ def diagnose(branches: Branches, clock: Clock) -> str:
             causes.append(f"balance: {period.grid.island_name(island)} {kind} by {amount:.6g} MW")
     if not causes:
         for at, amount in amounts(overloads):
-            branch, outage = branches.names(int(rows[at]))
+            _, branch, outage = branches.describe(int(rows[at]))
             after = f" after the outage of '{outage}'" if outage else ""
             causes.append(f"branch '{branch}' is overloaded by {amount:.6g} MW{after}")
     if not causes:

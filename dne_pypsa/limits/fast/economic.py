@@ -7,11 +7,11 @@ from scipy import sparse
 
 from dne_pypsa.limits.fast.user_rows import UserRows
 from dne_pypsa.limits.security.branches import Branches, PowerFlow
-from dne_pypsa.limits.solver.clock import Clock
+from dne_pypsa.limits.solver.clock import Clock, Infeasible
 from dne_pypsa.limits.solver.costs import ConvexCost
 from dne_pypsa.limits.solver.program import TOLERANCE, Program
 from dne_pypsa.model.grid import Array
-from dne_pypsa.model.period import Box, Period
+from dne_pypsa.model.period import Box, Costs
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,30 +32,45 @@ def _settle(flow: PowerFlow, cost: ConvexCost) -> bool:
     return False
 
 
-def _charge(program: Program, period: Period, columns: Array, span: Box) -> ConvexCost:
-    owners = np.arange(len(columns))
-    return ConvexCost(program, period.costs, columns, owners, np.ones(len(columns)), span)
-
-
 def _span(units: Box, farms: Box) -> Box:
     return Box(np.r_[units.lower, farms.lower], np.r_[units.upper, farms.upper])
 
 
-def cheapest(
-    branches: Branches, clock: Clock, units: Box, farms: Box, user: UserRows | None = None
-) -> Operation | None:
-    """The least-cost dispatch within the given ranges, if there is one."""
-    period, span = branches.period, _span(units, farms)
-    program = Program(clock)
-    flow = PowerFlow(program, branches, program.add_columns(span.lower, span.upper))
-    if user is not None:
-        user.add_to(program, flow.columns)
-    if not _settle(flow, _charge(program, period, flow.columns, span)):
-        return None
-    islands, weights = flow.multipliers()
-    prices = -(islands @ period.balance + weights @ branches.coefficients(flow.rows))
-    output = program.values[flow.columns].clip(span.lower, span.upper)
-    return Operation(output, np.zeros(len(period.demand)), prices[len(period.units) :])
+class Economic:
+    """The least-cost dispatch of units within their ranges, for one output after another."""
+
+    def __init__(
+        self,
+        branches: Branches,
+        clock: Clock,
+        units: Box,
+        costs: Costs | None = None,
+        user: UserRows | None = None,
+    ) -> None:
+        period, program = branches.period, Program(clock)
+        self._units, span = units, _span(units, period.widest)
+        self.flow = PowerFlow(program, branches, program.add_columns(span.lower, span.upper))
+        if user is not None:
+            user.add_to(program, self.flow.columns)
+        self._cost = ConvexCost.of(program, costs or period.costs, self.flow.columns, span)
+
+    def cheapest(self, farms: Box) -> Operation | None:
+        """With the farms within the given ranges, if there is any dispatch."""
+        flow, span, count = self.flow, _span(self._units, farms), len(self._units.lower)
+        flow.program.set_bounds(flow.columns[count:], farms.lower, farms.upper)
+        self._cost.restart()
+        if not _settle(flow, self._cost):
+            return None
+        branches, (islands, weights) = flow.branches, flow.multipliers()
+        prices = -(islands @ branches.period.balance + weights @ branches.coefficients(flow.rows))
+        output = flow.program.values[flow.columns].clip(span.lower, span.upper)
+        return Operation(output, np.zeros(len(branches.period.demand)), prices[count:])
+
+    def at(self, output: Array) -> Operation:
+        """For an output that is known to be secure."""
+        if (operation := self.cheapest(Box(output, output))) is None:
+            raise Infeasible("HiGHS found no solution to a program that has one")
+        return operation
 
 
 def _with_load_shedding(branches: Branches) -> tuple[Branches, Array]:
@@ -95,7 +110,7 @@ def rescue(branches: Branches, clock: Clock, units: Box, available: Array) -> Op
         program.add_rows(columns, sign, upper=program.objective + 1e-9)
         program.set_costs(columns, 0.0)
     values = program.values
-    if _settle(flow, _charge(program, period, output, span)):
+    if _settle(flow, ConvexCost.of(program, period.costs, output, span)):
         values = program.values
     unserved = np.zeros(len(period.demand))
     unserved[buses] = np.where(abs(values[net]) > TOLERANCE, values[net], 0.0)

@@ -1,19 +1,22 @@
-"""Limits around fixed base points: free widening, and the ranges of the paper's baseline."""
+"""Limits around fixed base points: widening at no cost, and the ranges of the paper's baseline."""
 
-import contextlib
 from dataclasses import replace
 
 import numpy as np
 
 from dne_pypsa.limits.fast.master import Workspace
-from dne_pypsa.limits.fast.policy import PolicyMaster
+from dne_pypsa.limits.fast.objectives import charge_base_case, reward_growth
+from dne_pypsa.limits.fast.response import ResponseMaster
 from dne_pypsa.limits.security.proof import Verdict
-from dne_pypsa.limits.solver.clock import Stopped
+from dne_pypsa.limits.solver.clock import Infeasible, Stopped
 from dne_pypsa.limits.solver.program import Program
 from dne_pypsa.model.grid import Array
-from dne_pypsa.model.period import Box, Plan
+from dne_pypsa.model.period import Box, Plan, Reason
 
 _RETREATS = (0.9, 0.5, 0.2)  # shares of a widening to try when the whole has no proof
+_NEGLIGIBLE = 1e-6  # MW; the solver cannot tell a range this small from none
+_LOWER_WEIGHT = 0.1
+_MARGIN = 0.005  # what a MW of range may cost, as a share of the price level
 
 
 def side_rows(work: Workspace, plan: Plan) -> tuple[Array, Array]:
@@ -27,85 +30,143 @@ def side_rows(work: Workspace, plan: Plan) -> tuple[Array, Array]:
     return coefficients, np.maximum(room - coefficients @ plan.box.sides, 0)
 
 
-def widen(
-    work: Workspace, plan: Plan, upper: bool, lower: bool, prices: Array | None = None
-) -> Plan:
-    """Move the chosen sides out as far as the base points allow, evenly by capacity.
+def widen(work: Workspace, plan: Plan, upper: Array | bool, prices: Array | None = None) -> Plan:
+    """Move the chosen upper limits, then all lower limits, as far out as the base points allow.
 
-    With `prices` by farm, the price-weighted width comes first and evenness settles ties.
+    They move evenly by capacity. With `prices` by farm, the price-weighted width comes first.
     """
     period, prover = work.period, work.prover
-    start = plan.box.sides
-    span = (period.widest.sides - start).clip(0) * np.repeat([upper, lower], len(period.farms))
+    rising = np.r_[np.broadcast_to(upper, len(period.farms)), np.ones(len(period.farms), bool)]
+    span = (period.widest.sides - plan.box.sides).clip(0) * rising
+    best, done = plan, False
+    responds = plan.shares is not None or not plan.box.radius.any()
     try:
-        verdict = Verdict.BROKEN
-        while verdict is Verdict.BROKEN:
-            known = len(prover.security.limits)
-            growth = _share_out(work, plan, span, prices)
-            wider = replace(plan, box=_grown(work, plan, growth))
-            verdict = prover.check(plan.base_points, wider.box, thorough=True)
-            if verdict is Verdict.BROKEN and known == len(prover.security.limits):
-                raise Stopped("a known security row is broken")
-        if verdict is Verdict.SECURE:
-            return wider
-        for share in (1.0, *_RETREATS):
-            wider = replace(plan, box=_grown(work, plan, share * growth))
-            if _served_by_policy(work, wider) or (
-                share < 1 and prover.check(plan.base_points, wider.box, True) is Verdict.SECURE
-            ):
-                break
-        else:
-            share, wider = 0.0, plan
-        if share == 1:
-            return wider
-        prover.clock.note(f"{share:.0%} of the free widening could be proven secure")
+        if responds and not prover.enumerates(period.widest):
+            best = _by_response(work, plan, span, prices)
+        if prover.can_decide(period.widest) or not responds:
+            best, done = _by_proof(work, plan, span, prices, best)
     except Stopped as reason:
-        prover.clock.note(f"stopped: {reason}")
-        return replace(plan, optimal=False)
-    return wider if prices is None else replace(wider, optimal=False)
+        prover.clock.stopped(reason)
+        return replace(best, optimal=False)
+    return best if done or prices is None else replace(best, optimal=False)
 
 
-def _grown(work: Workspace, plan: Plan, growth: Array) -> Box:
-    return Box.from_sides(np.minimum(plan.box.sides + growth, work.period.widest.sides))
+def _weights(count: int, prices: Array | None) -> Array:
+    return np.repeat([1.0, _LOWER_WEIGHT], count) if prices is None else np.tile(prices, 2)
 
 
-def _served_by_policy(work: Workspace, plan: Plan) -> bool:
-    with contextlib.suppress(Stopped):
-        policy = PolicyMaster(work, np.empty(0, int), shape=plan.box)
-        policy.program.set_bounds(policy.base, plan.base_points, plan.base_points)
-        policy.program.set_bounds(policy.scheduled, plan.scheduled, plan.scheduled)
-        return isinstance(policy.reach(plan.box), Plan)
-    return False
+def _by_response(work: Workspace, plan: Plan, span: Array, prices: Array | None) -> Plan:
+    if plan.reasons and any(reason.branch for reason in plan.reasons):
+        return plan  # its response has filled a branch, and every farm has a part in that
+    master = ResponseMaster(work)
+    master.program.set_bounds(master.base, plan.base_points, plan.base_points)
+    master.program.set_bounds(master.scheduled, plan.scheduled, plan.scheduled)
+    growth = reward_growth(master, span, _weights(len(plan.scheduled), prices))
+    master.program.add_sums([(master.sides, 1), (growth.T, -1)], plan.box.sides, plan.box.sides)
+    try:
+        wider = master.optimise()
+    except Infeasible:
+        return plan  # the new shares do not serve the limits that it has
+    return replace(plan, box=wider.box, shares=wider.shares, reasons=_of_rising(wider, span > 0))
 
 
-def _share_out(work: Workspace, plan: Plan, span: Array, prices: Array | None) -> Array:
-    """Raise all sides together; those that are blocked stay, and the others go on."""
-    coefficients, room = side_rows(work, plan)
+def _of_rising(plan: Plan, rising: Array) -> list[Reason]:
+    pairs = zip(plan.reasons or [], rising, strict=True)
+    return [reason if rose else Reason.unknown() for reason, rose in pairs]
+
+
+def with_margin(work: Workspace, upper: bool, prices: Array | None) -> Plan:
+    """An economic dispatch that gives up a trifle of its cost for range around its schedule.
+
+    The cheapest dispatch can fill all branches around a part of the grid at once. Any farm's
+    change would then overload one of them, and a few MW of margin there free all the ranges.
+    """
+    period, master = work.period, ResponseMaster(work)
+    rising = np.repeat([upper, True], len(period.farms))
+    weights = _weights(len(period.farms), prices if upper else np.ones(len(period.farms)))
+    worth = _MARGIN * period.price_level * (weights / weights.max()).clip(_LOWER_WEIGHT)
+    growth = reward_growth(master, np.tile(period.capacity, 2) * rising, worth)
+    schedule = np.tile(master.scheduled, 2), np.repeat([-1, 1], len(period.farms))
+    master.program.add_sums([(master.sides, 1), schedule, (growth.T, -1)], 0.0, 0.0)
+    charge_base_case(master)
+    plan = master.optimise()
+    return replace(plan, reasons=_of_rising(plan, rising))
+
+
+def _by_proof(
+    work: Workspace, plan: Plan, span: Array, prices: Array | None, proven: Plan
+) -> tuple[Plan, bool]:
+    """The widest limits if they can be proven, else a part of the way from the `proven` ones."""
+    prover = work.prover
+    verdict = Verdict.BROKEN
+    while verdict is Verdict.BROKEN:
+        known = len(prover.security.limits)
+        coefficients, room = side_rows(work, plan)
+        growth = _share_out(work, coefficients, room, span, prices)
+        sides = np.minimum(plan.box.sides + growth, work.period.widest.sides)
+        verdict = prover.check(plan.base_points, Box.from_sides(sides), thorough=True)
+        if verdict is Verdict.BROKEN and known == len(prover.security.limits):
+            raise Stopped("a known security row is broken")
+    if verdict is Verdict.SECURE:
+        return replace(plan, box=Box.from_sides(sides), shares=None, reasons=None), True
+    for share in _RETREATS:
+        box = Box.from_sides(proven.box.sides + share * (sides - proven.box.sides))
+        if prover.check(plan.base_points, box, thorough=True) is Verdict.SECURE:
+            prover.clock.note(f"proven secure {share:.0%} of the way to the widest limits")
+            return replace(plan, box=box, shares=None, reasons=None), False
+    prover.clock.note("the widest limits could not be proven secure")
+    return proven, False
+
+
+def _share_out(
+    work: Workspace, coefficients: Array, room: Array, span: Array, prices: Array | None
+) -> Array:
     limiting = coefficients @ span > room
-    if not limiting.any():
-        return span
-    program, room = Program(work.prover.clock), room[limiting]
-    growth = program.add_columns(0.0, span)
-    rows = program.add_rows(growth, coefficients[limiting], upper=room)
-    rising, values = span > 0, np.zeros(len(span))
-    if prices is not None:
-        program.set_costs(growth, -np.tile(prices, 2))
-        program.solve_feasible()
-        # The optimal ranges are those that keep every priced bound and row tight.
-        values, tight = program.values[growth], program.duals()[rows] < -1e-7
-        settled = abs(program.reduced_costs()[growth]) > 1e-7
-        program.set_row_bounds(rows[tight], room[tight], room[tight])
-        program.set_bounds(growth[settled], values[settled], values[settled])
-        program.set_costs(growth, 0.0)
-        rising &= ~settled
-    shares = np.tile(work.period.capacity / work.period.capacity.max(), 2)
-    level = program.add_columns([0.0], np.inf, -1.0).repeat(len(span))
-    floors = program.add_rows(np.c_[growth, level], np.c_[np.ones(len(span)), -shares])
+    coefficients, room = coefficients[limiting], room[limiting]
+    pace = np.tile(work.period.capacity, 2)
+    if prices is not None and limiting.any():
+        return _by_price(Program(work.prover.clock), coefficients, room, span, pace, prices)
+    is_upper = np.arange(len(span)) < len(span) / 2
+    upwards = _evenly(coefficients, room, span * is_upper, pace)
+    left = (room - coefficients @ upwards).clip(0)
+    return upwards + _evenly(coefficients, left, span * ~is_upper, pace)
+
+
+def _evenly(coefficients: Array, room: Array, span: Array, pace: Array) -> Array:
+    """Raise all sides together; those that are blocked stay, and the others go on."""
+    growth, rising = np.zeros(len(span)), span > 0
+    while rising.any():
+        speed = pace * rising
+        rates, left = coefficients @ speed, (room - coefficients @ growth).clip(0)
+        to_row = np.divide(left, rates, out=np.full(len(room), np.inf), where=rates > 0)
+        to_end = np.divide(span - growth, speed, out=np.full(len(span), np.inf), where=rising)
+        step = min(to_row.min(initial=np.inf), to_end.min())
+        growth += step * speed
+        rising &= (to_end > step) & ~coefficients[to_row <= step].any(0)
+    return growth
+
+
+def _by_price(
+    program: Program, coefficients: Array, room: Array, span: Array, pace: Array, prices: Array
+) -> Array:
+    """The greatest price-weighted growth, with ties shared evenly."""
+    growth = program.add_columns(0.0, span, -np.tile(prices, 2))
+    rows = program.add_rows(growth, coefficients, upper=room)
+    program.solve_feasible()
+    # The optimal ranges are those that keep every priced bound and row tight.
+    values, tight = program.values[growth], program.duals()[rows] < -1e-7
+    settled = (abs(program.reduced_costs()[growth]) > 1e-7) | (span < _NEGLIGIBLE)
+    program.set_row_bounds(rows[tight], room[tight], room[tight])
+    program.set_bounds(growth[settled], values[settled], values[settled])
+    program.set_costs(growth, 0.0)
+    # The level is a share of capacity. Bounded, it cannot run away on units of next to none.
+    level = program.add_columns([0.0], 1.0, -1.0)
+    floors, rising = program.add_sums([(growth, 1), (level, -pace)]), ~settled
     program.set_row_bounds(floors[rising], 0.0, np.inf)
     # Rounding can make a later round infeasible; the round before it stands.
     while rising.any() and program.solve():
         values = program.values[growth].clip(0, span)
-        pressure = np.where(rising, program.duals()[floors] * shares, -1)
+        pressure = np.where(rising, program.duals()[floors] * pace, -1)
         blocked = pressure >= min(1e-9, pressure.max())
         program.set_bounds(growth[blocked], (values[blocked] - 1e-11).clip(0), span[blocked])
         program.set_row_bounds(floors[blocked], -np.inf, np.inf)

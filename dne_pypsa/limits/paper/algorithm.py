@@ -1,4 +1,4 @@
-"""DNE-3 and OBP-2 by column-and-constraint generation, as in the paper's section 3.4."""
+"""Each method's program by column-and-constraint generation, as in the paper's section 3.4."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from dne_pypsa.limits.outlook import Outlook, Prices
 from dne_pypsa.limits.paper.formulation import BranchRows, Formulation
 from dne_pypsa.limits.paper.solver import Solver, strict_and_quiet
 from dne_pypsa.limits.paper.subproblem import build_subproblem
@@ -16,6 +17,9 @@ from dne_pypsa.model.period import Box, Plan
 
 _CONVERGED = 5e-6  # MW of slack, the paper's ε
 _FIRST_GUESS = 0.05  # K as a share of the samples
+
+Build = Callable[[Formulation, BranchRows], None]
+Read = Callable[[Formulation, Plan], Plan]
 
 
 class PaperAlgorithm:
@@ -31,7 +35,9 @@ class PaperAlgorithm:
         self._corners = np.array([[0.0], [1.0]]).repeat(len(self.period.farms), axis=1)
         self._least_missed = 0
 
-    def most_samples(self, samples: Array, big_m: bool = False) -> tuple[Plan | None, int]:
+    def most_samples(
+        self, samples: Array, first: Plan | None = None, big_m: bool = False
+    ) -> tuple[Plan | None, int]:
         count = len(samples)
         most_missed = count if big_m else max(1, round(_FIRST_GUESS * count))
 
@@ -52,44 +58,41 @@ class PaperAlgorithm:
                     raise Stopped("the master problem is infeasible")
                 self._least_missed, most_missed = most_missed + 1, min(count, 2 * most_missed)
         except Stopped as reason:
-            self.clock.note(f"stopped: {reason}")
+            self.clock.stopped(reason)
             plan = None
         return plan if self._least_missed < count else None, self._least_missed
 
-    def least_energy(self, samples: Array, lower_weight: float) -> Plan:
-        plan = self._generate(
+    def least_energy(self, samples: Array, lower_weight: float, first: Plan | None) -> Plan:
+        return self._solved(
             lambda problem, _: problem.add_energy(samples, lower_weight),
             lambda _, plan: replace(plan, box=plan.box.trimmed(Box.around(samples))),
         )
-        if plan is None:
-            raise Stopped("the master problem is infeasible")
-        return plan
 
-    def least_cost(self, secure: Plan, samples: Array) -> Plan:
+    def least_total_cost(self, outlook: Outlook, prices: Prices, first: Plan | None) -> Plan:
+        return self._solved(
+            lambda problem, rows: problem.add_total_cost(outlook, prices, rows),
+            lambda _, plan: plan,
+        )
+
+    def least_fuel(self, secure: Plan, samples: Array) -> Plan:
         box = secure.box
         samples = samples.clip(box.lower, box.upper)
 
         def read(problem: Formulation, plan: Plan) -> Plan:
             outputs = problem.model.variables["sample-output"].solution.to_numpy()
-            return replace(plan, box=box, cost=float(self.period.costs.of(outputs).mean()))
+            return replace(plan, box=box, costs=self.period.costs.of(outputs))
 
-        try:
-            plan = self._generate(
-                lambda problem, rows: problem.add_expected_cost(
-                    box.lower, box.upper, samples, rows
-                ),
-                read,
-            )
-        except Stopped as reason:
-            self.clock.note(f"stopped: {reason}")
-            plan = None
-        return plan or replace(secure, optimal=False)
+        return self._solved(
+            lambda problem, rows: problem.add_expected_cost(box.lower, box.upper, samples, rows),
+            read,
+        )
 
-    def _generate(
-        self,
-        build: Callable[[Formulation, BranchRows], None],
-        read: Callable[[Formulation, Plan], Plan],
-    ) -> Plan | None:
+    def _solved(self, build: Build, read: Read) -> Plan:
+        if (plan := self._generate(build, read)) is None:
+            raise Stopped("the master problem is infeasible")
+        return plan
+
+    def _generate(self, build: Build, read: Read) -> Plan | None:
         """Alternate master and subproblem until no corner fails. None if infeasible."""
         while True:
             rows = self._branch_rows(self._rows)

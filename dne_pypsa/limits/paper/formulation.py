@@ -8,8 +8,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from dne_pypsa.limits.outlook import Outlook, Prices
 from dne_pypsa.model.grid import Array
-from dne_pypsa.model.period import Period
+from dne_pypsa.model.period import Costs, Period
 
 
 @dataclass(frozen=True, eq=False)
@@ -152,17 +153,51 @@ class Formulation:
         self, lower: Array, upper: Array, samples: Array, rows: BranchRows
     ) -> None:
         """OBP-2, (25)-(29), times the number of samples."""
-        costs = self.period.costs
         self.model.add_constraints(self.lower == self.by_farm(lower), name="fixed-lower")
         self.model.add_constraints(self.upper == self.by_farm(upper), name="fixed-upper")
         output = self._add_corrective("sample", samples, samples, rows)
-        total = (output * labelled(costs.linear, name=self.names)).sum()
+        self.model.add_objective(self._fuel(output, self.period.costs, np.ones(len(samples))))
+
+    def add_total_cost(self, outlook: Outlook, prices: Prices, rows: BranchRows) -> None:
+        """Expected fuel, curtailment, shortfall and shedding. `outlook` explains the terms."""
+        period, model = self.period, self.model
+        widths = labelled(outlook.widths, piece=None, name=self.farms)
+        use = labelled(outlook.use, sample=None, piece=None, name=self.farms)
+        weights = labelled(outlook.weights, sample=None)
+        mean_use = (use * weights).sum("sample")
+
+        allowed = model.add_variables(0, widths, name="upper-piece")
+        promised = model.add_variables(0, widths, name="lower-piece")
+        model.add_constraints(allowed.sum("piece") - self.upper == 0, name="upper-in-pieces")
+        model.add_constraints(promised.sum("piece") - self.lower == 0, name="lower-in-pieces")
+
+        capacity = np.tile(period.capacity, (len(weights), 1))
+        output = self._add_corrective("sample", 0 * capacity, capacity, rows)
+        shed = model.add_variables(0, labelled(capacity, sample=None, name=self.farms), name="shed")
+        given = output.sel(name=self.farms) - shed
+        model.add_constraints(given - (allowed * use).sum("piece") <= 0, name="capped-output")
+
+        # Each MWh given earns the curtailment price, and what is shed was not given.
+        shed_price = self.by_farm(prices.unserved + prices.curtailment + period.trifle)
+        model.add_objective(
+            self._fuel(output, period.favouring_farms(prices.curtailment), outlook.weights)
+            + (shed * (weights * shed_price)).sum()
+            + (promised * (prices.shortfall * (1 - mean_use))).sum()
+            + (allowed * (period.trifle / 2 * mean_use)).sum()
+        )
+
+    def _fuel(self, output: Any, costs: Costs, weights: Array) -> Any:
+        """The cost of the samples' dispatches, each times its weight."""
+        weight = labelled(weights, sample=None)
+        total = (output * (weight * labelled(costs.linear, name=self.names))).sum()
         if costs.rises.any():
             kinks = labelled(costs.kinks, name=self.names, kink=None)
+            rises = labelled(costs.rises, name=self.names, kink=None)
             axes = [output.indexes["sample"], kinks.indexes["name"], kinks.indexes["kink"]]
             beyond = self.model.add_variables(0, coords=axes, name="beyond-kink")
             self.model.add_constraints(beyond - output >= -kinks, name="cost-kink")
-            total = total + (beyond * labelled(costs.rises, name=self.names, kink=None)).sum()
+            total = total + (beyond * (weight * rises)).sum()
         if costs.quadratic.any():
-            total = (output * output * labelled(costs.quadratic, name=self.names)).sum() + total
-        self.model.add_objective(total)
+            curvature = weight * labelled(costs.quadratic, name=self.names)
+            total = (output * output * curvature).sum() + total
+        return total

@@ -121,11 +121,13 @@ class Branches:
         shape = len(branches), self.injection.shape[1]
         return np.array([self._rows[branch] for branch in branches.tolist()]).reshape(shape)
 
-    def names(self, row: int) -> tuple[str, str]:
-        """A row's branch and its outage, which is empty for the intact grid."""
+    def describe(self, row: int) -> tuple[str, str, str]:
+        """A row's kind, its branch, and its outage, which is empty for the intact grid."""
         case, branch = divmod(row // 2, self._count)
         names = self.period.grid.branches
-        return names[branch], names[self._lost[case]] if case else ""
+        if not case:
+            return "branch", names[branch], ""
+        return "branch after outage", names[branch], names[self._lost[case]]
 
 
 class PowerFlow:

@@ -9,7 +9,7 @@ from dne_pypsa.limits.security.rows import SecurityRows
 from dne_pypsa.limits.solver.clock import Clock
 from dne_pypsa.limits.solver.program import TOLERANCE, Program
 from dne_pypsa.model.grid import Array
-from dne_pypsa.model.period import Box, Period
+from dne_pypsa.model.period import Box
 
 _WORST_FIRST = 40  # corners
 _CHUNK = 2_000_000
@@ -21,13 +21,6 @@ def _signs(count: int) -> Array:
     return 2.0 * (np.arange(2**count)[:, None] >> np.arange(count) & 1) - 1
 
 
-def local_balance(period: Period) -> Array:
-    """Islands by units, as `period.balance` but without the links that join islands."""
-    units = len(period.units)
-    touched = (period.grid.island_sum @ abs(period.injection[:, :units])).toarray() > 0
-    return period.balance[:, :units] * (touched.sum(0) == 1)
-
-
 class Corners:
     """One corrective program for a whole study; only its bounds change.
 
@@ -37,7 +30,7 @@ class Corners:
     def __init__(self, branches: Branches, security: SecurityRows, clock: Clock) -> None:
         self.branches, self.security = branches, security
         period = branches.period
-        self.local = local_balance(period)
+        self.local = (period.balance * period.home)[:, : len(period.units)]
         self._farm_balance = period.balance[:, len(period.units) :]
         self.program = Program(clock)
         self.flow = PowerFlow(

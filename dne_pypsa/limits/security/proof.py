@@ -14,7 +14,7 @@ from dne_pypsa.model.grid import Array
 from dne_pypsa.model.period import Box
 
 MOST_ENUMERATED = 12  # farms
-_MOST_RESPONSES = 3_000  # units times farms in an affine proof
+_MOST_RESPONSES = 10_000  # units times farms in an affine proof
 _MOST_BOXES = 12  # affine proofs in one split; a count, not a time, keeps runs repeatable
 
 
@@ -40,6 +40,10 @@ class Prover:
         """Take on the period that `branches` now holds, keeping rows and basis."""
         self.security.reload()
         self.corners.flow.reload()
+
+    def enumerates(self, box: Box) -> bool:
+        """Whether a box like this one is always decided, at every corner."""
+        return len(np.unique(self._farm_twins[box.radius > 0])) <= MOST_ENUMERATED
 
     def can_decide(self, box: Box) -> bool:
         """Whether a thorough check of a box like this one is affordable."""

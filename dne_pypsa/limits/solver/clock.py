@@ -10,6 +10,14 @@ class Stopped(RuntimeError):
     """A step gave up, for lack of time or because a solver failed. Earlier answers stand."""
 
 
+class OutOfTime(Stopped):
+    """The step's share of the time limit is used up."""
+
+
+class Infeasible(Stopped):
+    """A program that was expected to have a solution has none."""
+
+
 class Clock:
     """Shares a time limit out among the stages of a period, and records what they do."""
 
@@ -23,6 +31,7 @@ class Clock:
         self._stage, self._stage_began = "start", self.elapsed
         self.spent: dict[str, float] = {}
         self.expired = False  # whether any step was cut short, which makes a run unrepeatable
+        self.setbacks: dict[str, Exception] = {}  # by stage, why it gave up
         self.log: list[tuple[float, str, str]] = []
 
     def stage(self, name: str, until: float = math.inf) -> None:
@@ -36,7 +45,7 @@ class Clock:
     def share(self, share: float) -> Iterator[None]:
         """Allow a block only a share of the time that is left."""
         deadline = self._deadline
-        self._deadline = self.elapsed + share * self.remaining()
+        self._deadline = self.elapsed + share * self.left
         try:
             yield
         finally:
@@ -46,16 +55,24 @@ class Clock:
     def elapsed(self) -> float:
         return time.perf_counter() - self._began
 
+    @property
+    def left(self) -> float:
+        return self._deadline - self.elapsed
+
     def remaining(self) -> float:
         """Seconds left in this stage. Raises when there are none."""
-        left = self._deadline - self.elapsed
-        if left <= 0:
+        if (left := self.left) <= 0:
             raise self.expire()
         return left
 
     def expire(self) -> Stopped:
         self.expired = True
-        return Stopped("the time limit was reached")
+        return OutOfTime("the time limit was reached")
+
+    def stopped(self, reason: Exception) -> None:
+        """Record that the present stage gave up."""
+        self.note(f"stopped: {reason}")
+        self.setbacks.setdefault(self._stage, reason)
 
     def note(self, event: str) -> None:
         self.log.append((self.elapsed, self._stage, event))

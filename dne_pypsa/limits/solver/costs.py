@@ -1,5 +1,7 @@
 """Convex costs in a linear program, with a bound on the error of linearising them."""
 
+from typing import Self
+
 import numpy as np
 
 from dne_pypsa.limits.solver.program import Program
@@ -53,6 +55,17 @@ class ConvexCost:
         self.converged = True
         if curved.any():
             self._chords = _Segments(program, self._columns, len(_OFFSETS) + 1)
+            self._place(self._span.centre, self._span.radius / 4)
+
+    @classmethod
+    def of(cls, program: Program, costs: Costs, columns: Array, span: Box) -> Self:
+        """For the columns of one dispatch."""
+        return cls(program, costs, columns, np.arange(len(columns)), np.ones(len(columns)), span)
+
+    def restart(self) -> None:
+        """Draw long chords again, for a program whose bounds have changed."""
+        if self._rounds:
+            self._rounds = 0
             self._place(self._span.centre, self._span.radius / 4)
 
     def _place(self, centre: Array, step: Array) -> None:

@@ -1,6 +1,7 @@
 """A HiGHS model that is changed in place and solved again from its last basis."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 import highspy
@@ -8,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from dne_pypsa.errors import InputError
-from dne_pypsa.limits.solver.clock import Clock, Stopped
+from dne_pypsa.limits.solver.clock import Clock, Infeasible, Stopped
 from dne_pypsa.model.grid import Array
 
 # A row counts as violated above TOLERANCE, far over what the solver lets pass.
@@ -17,6 +18,7 @@ SOLVER_TOLERANCE = 1e-8
 NEGLIGIBLE = 1e-12
 _MOST_RESTARTS = 10
 
+Terms = Sequence[tuple[Array, ArrayLike]]  # columns, and their weights
 _Status = highspy.HighsModelStatus
 _OPTIONS = {
     "output_flag": False,
@@ -89,6 +91,34 @@ class Program:
         )
         return np.arange(first, first + count)
 
+    def add_sums(
+        self, terms: Terms, lower: ArrayLike = -np.inf, upper: ArrayLike = np.inf
+    ) -> Array:
+        """A row for each element: the sum of the terms' `weight * column`.
+
+        A term whose columns have two dimensions brings a line of them to each row.
+        """
+        pairs = [np.broadcast_arrays(columns, weights) for columns, weights in terms]
+        count = len(pairs[0][0])
+
+        def joined(parts: Iterable[Array]) -> Array:
+            lines = (part if part.ndim == 2 else part[:, None] for part in parts)
+            return np.hstack([np.broadcast_to(each, (count, each.shape[1])) for each in lines])
+
+        columns, weights = map(joined, zip(*pairs, strict=True))
+        return self.add_rows(columns, weights, lower, upper)
+
+    def add_products(
+        self, terms: Terms, lower: ArrayLike = -np.inf, upper: ArrayLike = np.inf
+    ) -> Array:
+        """A row for each line of the sum of the terms' `matrix @ columns`."""
+        columns, matrices = zip(*terms, strict=True)
+        return self.add_rows(np.concatenate(columns), np.hstack(matrices), lower, upper)
+
+    def drop_rows(self, rows: Array) -> None:
+        """The rows stop holding. The numbers of all others stay as they are."""
+        self.set_row_bounds(rows, -np.inf, np.inf)
+
     def set_bounds(self, columns: Array, lower: ArrayLike, upper: ArrayLike) -> None:
         lower, upper = _filled(lower, columns.shape), _filled(upper, columns.shape)
         self._check(self.highs.changeColsBounds(columns.size, _indices(columns), lower, upper))
@@ -109,7 +139,8 @@ class Program:
         status = self._run()
         if status not in (_Status.kOptimal, _Status.kInfeasible, _Status.kTimeLimit):
             self.highs.clearSolver()  # a worn basis is the usual cause
-            status = self._run()
+            with self._lenient():
+                status = self._run()
         if status == _Status.kOptimal:
             self._solution = self.highs.getSolution()
             self.values = np.array(self._solution.col_value)
@@ -129,16 +160,23 @@ class Program:
         """For data that another solve left on the edge of feasibility, within its own tolerance."""
         if self.solve():
             return True
-        self.set_options({"primal_feasibility_tolerance": TOLERANCE / 2})
-        try:
+        with self._lenient():
             return self.solve()
+
+    @contextmanager
+    def _lenient(self) -> Iterator[None]:
+        name = "primal_feasibility_tolerance"
+        _, before = self.highs.getOptionValue(name)
+        self.set_options({name: max(before, TOLERANCE / 2)})
+        try:
+            yield
         finally:
-            self.set_options({"primal_feasibility_tolerance": SOLVER_TOLERANCE})
+            self.set_options({name: before})
 
     def solve_feasible(self) -> None:
         """Solve a program that is known to have a solution."""
         if not self.solve_leniently():
-            raise Stopped("HiGHS found no solution to a program that has one")
+            raise Infeasible("HiGHS found no solution to a program that has one")
 
     @property
     def objective(self) -> float:
@@ -146,7 +184,10 @@ class Program:
 
     def duals(self) -> Array:
         """By row: the objective's rate of change with the row's bound."""
-        return np.array(self._solution.row_dual)
+        duals = np.zeros(self.highs.getNumRow())  # rows added since the solve have no price yet
+        solved = self._solution.row_dual
+        duals[: len(solved)] = solved
+        return duals
 
     def reduced_costs(self) -> Array:
         return np.array(self._solution.col_dual)

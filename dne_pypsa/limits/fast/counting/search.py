@@ -17,6 +17,8 @@ from dne_pypsa.model.period import Box, Plan
 
 _FEW_FARMS = 3
 _FEW_HELD = 12
+_MANY_FARMS = 12
+_NEXT_TO_NONE = 0.03  # of the samples
 _HARD_BELOW = 0.65  # of the samples held
 _POLISH_ROUNDS = 1000
 _SEARCH_SHARE = 0.85  # of the stage; the rest is for proving what the search found
@@ -42,6 +44,9 @@ class SampleSearch:
         self.plan: Plan | None = None
         self.held = np.zeros(len(samples), bool)
         self.most = len(samples)
+        # A box around a handful of samples of a large fleet holds nothing that is to come.
+        many = np.count_nonzero(np.ptp(samples, axis=0)) > _MANY_FARMS
+        self._too_few = int(_NEXT_TO_NONE * len(samples)) if many else -1
 
     @property
     def count(self) -> int:
@@ -51,6 +56,10 @@ class SampleSearch:
         if self._offer(~self.held):
             return
         self._peel()
+        if self.count <= self._too_few:
+            self.plan = None
+            self.clock.note("next to no sample can be held, so the search ends")
+            return
         few_farms = self.samples.shape[1] <= _FEW_FARMS
         if not few_farms and 0 < self.count < _HARD_BELOW * len(self.samples):
             self._polish()
@@ -100,7 +109,7 @@ class SampleSearch:
             self._peel(better)
 
     def _peel(self, start: Array | None = None) -> None:
-        while (held := peel(self.budget, self.clock, start)).sum() > self.count:
+        while (held := peel(self.budget, self.clock, start)).sum() > max(self.count, self._too_few):
             if self._offer(held):
                 return
 

@@ -1,0 +1,117 @@
+"""What a master program can minimise. `outlook` explains pieces and strata."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from dne_pypsa.limits.fast.master import Master
+from dne_pypsa.limits.outlook import Outlook, Pieces, Prices
+from dne_pypsa.limits.security.branches import PowerFlow
+from dne_pypsa.limits.solver.costs import ConvexCost
+from dne_pypsa.model.grid import Array
+from dne_pypsa.model.period import Box, Costs
+
+_EVEN_STEPS = 20
+_GROWTH = np.array([0, 0.02, 0.06, 0.2, 1])  # shares of capacity; each piece is worth less
+
+
+def _add_pieces(master: Master, columns: Array, sign: int, widths: Array, costs: Array) -> Array:
+    """Make each `sign * column` a sum of pieces, which are pieces by columns."""
+    pieces = master.program.add_columns(0.0, widths, costs)
+    master.program.add_sums([(columns, -sign), (pieces.T, 1)], 0.0, 0.0)
+    return pieces
+
+
+def charge_energy(
+    master: Master, samples: Array, lower_weight: float, levels: Array | None = None
+) -> None:
+    """The expected MW above the limits and the weighted MW below; exact without `levels`."""
+    pieces = Pieces.between(samples, master.period.capacity, levels)
+    widths = pieces.widths
+    count = len(samples)
+    use = pieces.use(samples) if levels is not None else np.arange(count, -1, -1)[:, None] / count
+    # Short of every sample all farms gain alike. A faint slope shares the shortfall evenly.
+    steps = _EVEN_STEPS if levels is None else 4
+    faint = 1 + 2e-5 / steps * np.arange(steps)[::-1, None] + 0 * use[0]
+    _add_pieces(
+        master,
+        master.upper,
+        1,
+        np.vstack([np.tile(widths[0] / steps, (steps, 1)), widths[1:]]),
+        -np.vstack([faint, use[1:]]),
+    )
+    _add_pieces(
+        master,
+        master.negated_lower,
+        -1,
+        np.vstack([widths[:-1], np.tile(widths[-1] / steps, (steps, 1))]),
+        lower_weight * np.vstack([1 - use[:-1], faint[::-1]]),
+    )
+
+
+def reward_growth(master: Master, span: Array, weights: Array) -> Array:
+    """Pieces by sides, which add up to `span`. The first MW count most, for evenness."""
+    edges = np.minimum(_GROWTH[:, None] * np.tile(master.period.capacity, 2), span)
+    worth = weights * 0.5 ** np.arange(len(_GROWTH) - 1)[:, None]
+    return master.program.add_columns(0.0, np.diff(edges, axis=0), -worth)
+
+
+def charge_base_case(master: Master) -> None:
+    """The cost of the base points and the schedule."""
+    period = master.period
+    span = Box(np.r_[period.lowest, 0 * period.forecast], np.r_[period.highest, period.forecast])
+    master.dispatches = [master.flow]
+    master.cost = ConvexCost.of(master.program, period.favouring_farms(), master.flow.columns, span)
+
+
+def _add_dispatches(master: Master, farms: Array, weights: Array, costs: Costs) -> Array:
+    """A corrective dispatch for each line of the columns `farms`, (26)-(29), at its cost."""
+    period, count = master.period, len(farms)
+    reach = period.reach
+    corrections = master.add_corrections(count, reach.lower, reach.upper)
+    dispatches = np.hstack([master.all_units(corrections), farms])
+    master.dispatches = [
+        PowerFlow(master.program, master.flow.branches, each) for each in dispatches
+    ]
+    varying = np.r_[period.movable, len(period.units) + np.arange(len(period.farms))]
+    owner = np.r_[period.steady, np.tile(varying, count)]
+    span = Box(np.r_[reach.lower, period.widest.lower], np.r_[reach.upper, period.capacity])
+    master.cost = ConvexCost(
+        master.program,
+        costs,
+        np.r_[master.base[period.steady], dispatches[:, varying].ravel()],
+        owner,
+        np.r_[np.ones(len(period.steady)), weights.repeat(len(varying))],
+        Box(span.lower[owner], span.upper[owner]),
+    )
+    return dispatches
+
+
+def charge_fuel(master: Master, box: Box, samples: Array) -> Callable[[], Array]:
+    """OBP-2, (25)-(29). Gives a function for the cost at each sample, once it is solved."""
+    master.fix_limits(box)
+    distinct, places = np.unique(samples.clip(box.lower, box.upper), axis=0, return_inverse=True)
+    farms = master.program.add_columns(distinct, distinct)
+    weights = np.bincount(places.ravel()) / len(samples)
+    costs = master.period.costs
+    dispatches = _add_dispatches(master, farms, weights, costs)
+    return lambda: costs.of(master.program.values[dispatches])[places.ravel()]
+
+
+def charge_total_cost(master: Master, outlook: Outlook, prices: Prices) -> None:
+    """Expected fuel, curtailment, shortfall and shedding.
+
+    In each stratum a farm gives at most what its upper limit lets through. Whatever more the
+    grid would need of it is `lacking`, and is load shed.
+    """
+    program, period = master.program, master.period
+    weights, use, trifle = outlook.weights, outlook.mean_use, period.trifle
+    # Of two limits that cost the same, the lower upper limit is taken, and widened later.
+    allowed = _add_pieces(master, master.upper, 1, outlook.widths, trifle / 2 * use)
+    _add_pieces(master, master.negated_lower, -1, outlook.widths, prices.shortfall * (1 - use))
+    shed_price = prices.unserved + prices.curtailment + trifle
+    lacking = program.add_columns(0.0, period.capacity, weights[:, None] * shed_price)
+    given = program.add_columns(np.zeros(lacking.shape), period.capacity)
+    for output, lack, used in zip(given, lacking, outlook.use, strict=True):
+        program.add_sums([(output, 1), (lack, -1), (allowed.T, -used.T)], upper=0.0)
+    _add_dispatches(master, given, weights, period.favouring_farms(prices.curtailment))

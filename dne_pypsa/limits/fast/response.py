@@ -1,0 +1,227 @@
+"""A master that is secure by construction, for fleets too large to prove afterwards.
+
+Each unit gives up a fixed share α of any rise in its island's renewable total. It is at `ceiling`
+when all farms are at their lower limits and at `floor` when all are at their upper limits:
+
+    ceiling - floor = α · Σ (upper - lower)                                      (the shares)
+
+A MW more from a farm with shift factor s then changes a flow by g = s - a, where a is the units'
+shift factors weighted by α. So the flow is largest with the farms of g > 0 at their upper limits
+and the others at their lower, and the units a part θ of their way down. Less a times the balance:
+
+    Σ steady (s - a)·base + Σ movable (s - a)·(θ·floor + (1 - θ)·ceiling)
+        + Σ farms (g⁺·upper - g⁻·lower) ≤ limit - a·demand                       (the worst flow)
+
+While the shares are fixed this is exact, with no corners to search. With the shares left free it
+is the worst flow's tangent, in the shares and the limits at once. A few such steps find good
+shares, which are then fixed.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from dne_pypsa.limits.fast.master import Master, Workspace
+from dne_pypsa.limits.security.proof import Verdict
+from dne_pypsa.limits.solver.clock import OutOfTime, Stopped
+from dne_pypsa.model.grid import Array
+from dne_pypsa.model.period import Box, Plan, Reason
+
+_FREE_STEPS = 12
+_GOOD_ENOUGH = 0.01  # the sum of the overloads, as a share of all ranges
+_BATCH = 50
+_NOISE = 1e-7
+_NO_RANGE = 1e-2  # MW
+
+
+class ResponseMaster(Master):
+    """`solve` needs fixed shares or fixed limits; `optimise` chooses both."""
+
+    def __init__(
+        self, work: Workspace, branch_rows: Array | None = None, shares: Array | None = None
+    ) -> None:
+        super().__init__(work, branch_rows)
+        period = self.period
+        self._on_units, self._farm_islands = np.split(period.balance, [len(self.base)], axis=1)
+        self._unit_islands = period.home[:, period.movable]
+        self._add_balance_at_both_ends()
+        self._hold_links_between_islands()
+        self._shares: Array | None = None
+        # For each worst flow in the program: its row there, its flow row, and g by farm.
+        self._added, self._flow_rows = np.empty(0, int), np.empty(0, int)
+        self._effects = np.empty((0, len(period.farms)))
+        self._seen: set[tuple[int, bytes]] = set()
+        if shares is not None:
+            self._fix(shares)
+
+    def _add_balance_at_both_ends(self) -> None:
+        demand = self.period.island_demand
+        self._ends = [
+            self.program.add_products(
+                [(self.all_units(units), self._on_units), (farms, sign * self._farm_islands)],
+                demand,
+                demand,
+            )
+            for units, farms, sign in (
+                (self.floor, self.upper, 1),
+                (self.ceiling, self.negated_lower, -1),
+            )
+        ]
+
+    def _hold_links_between_islands(self) -> None:
+        links = ~self._unit_islands.any(0)
+        self.program.add_sums([(self.ceiling[links], 1), (self.floor[links], -1)], 0.0, 0.0)
+
+    def _fix(self, shares: Array) -> None:
+        """The shares, as rows. Worst flows that were taken at other shares no longer hold."""
+        program, shares = self.program, np.where(abs(shares) > _NOISE, shares, 0.0)
+        # Shares that add up to one make the balance at one end follow from that at the other.
+        # Kept, that row would contradict the rest by their rounding, and HiGHS ends "unknown".
+        totals = self._on_units[:, self.period.movable] @ shares
+        responds = totals > 0.5
+        self._shares = shares = shares / (
+            np.where(responds, totals, 1.0) @ self._unit_islands
+        ).clip(0.5)
+        program.drop_rows(self._ends[1][responds])
+        ranges = program.add_columns(np.zeros(len(self._farm_islands)), np.inf)
+        self._range_rows = program.add_products(
+            [(ranges, np.eye(len(ranges))), (self.sides, -np.tile(self._farm_islands, 2))], 0.0, 0.0
+        )
+        own_range = ranges[self._unit_islands.argmax(0)]
+        program.add_sums([(self.ceiling, 1), (self.floor, -1), (own_range, -shares)], 0.0, 0.0)
+        if len(self._added):
+            binding = np.unique(self._flow_rows[program.duals()[self._added] < 0])
+            program.drop_rows(self._added)
+            self._added, self._flow_rows = np.empty(0, int), np.empty(0, int)
+            self._effects, self._seen = self._effects[:0], set()
+            self._add_worst_flows(binding)
+
+    def even_shares(self) -> Array:
+        """In proportion to the corrective ranges."""
+        period = self.period
+        room = np.zeros(len(self.base))
+        room[period.movable] = period.corrective[period.movable]
+        return self.prover.corners.shares(room)[0].sum(1)[period.movable]
+
+    def shares(self) -> Array:
+        """Those that are fixed, or else those of the last solution."""
+        if self._shares is not None:
+            return self._shares
+        values = self.program.values
+        ranges = self._unit_islands.T @ (self._farm_islands @ (2 * self.box().radius))
+        moves = values[self.ceiling] - values[self.floor]
+        return np.divide(moves, ranges, out=self.even_shares(), where=ranges > _NO_RANGE)
+
+    def optimise(self) -> Plan:
+        """Good shares, and the optimum for them."""
+        clock, shares = self.program.clock, self.even_shares()
+        try:
+            with clock.share(0.5):
+                shares = self._good_shares()
+        except OutOfTime as reason:
+            clock.stopped(reason)
+        except Stopped:
+            # Tangents are no bounds: they can leave one solution or none.
+            clock.note("the units respond in proportion to their corrective ranges")
+        self._fix(shares)
+        return replace(self.solve(), optimal=False, reasons=self._reasons())
+
+    def _good_shares(self) -> Array:
+        self.program.solve_feasible()
+        while self._add_dispatch_rows():
+            self.program.solve_feasible()
+        for _ in range(_FREE_STEPS):
+            rows, excess = self._overloads()
+            ranges = 2 * self.box().radius.sum()
+            if excess.sum() <= _GOOD_ENOUGH * ranges or ranges < _NO_RANGE:
+                break
+            self._add_worst_flows(self.prover.branches.worst(rows, excess, _BATCH))
+            self._add_dispatch_rows()
+            self.program.solve_feasible()
+        return self.shares()
+
+    def plan(self) -> Plan:
+        return replace(super().plan(), shares=self.shares())
+
+    def restricts(self) -> bool:
+        """Whether a freer response might have given a better solution than the last."""
+        if self._shares is not None or not self._unit_islands.any(0).all():
+            return True
+        return bool((abs(self.program.duals()[self._added]) > 1e-9).any())
+
+    def _reasons(self) -> list[Reason]:
+        """For each side, the row whose price weighs most on it in the last solution."""
+        duals, branches = self.program.duals(), self.prover.branches
+        on_sides = np.hstack([self._effects, -self._effects]).clip(0)
+        down, up = (duals[rows] @ self._farm_islands for rows in self._ends)
+        both = duals[self._range_rows] @ self._farm_islands
+        reserve = np.r_[both - down, both + up]
+        pressure = np.vstack([reserve, -duals[self._added, None] * on_sides])
+        reasons = []
+        for side, row in enumerate(pressure.argmax(0).tolist()):
+            if pressure[row, side] <= 1e-9:
+                reasons.append(Reason.unknown())
+            elif row == 0:
+                reasons.append(Reason("reserve down" if side < len(down) else "reserve up"))
+            else:
+                name = branches.describe(int(self._flow_rows[row - 1]))
+                reasons.append(Reason(*name, gain=1 / on_sides[row - 1, side]))
+        return reasons
+
+    def _add_dispatch_rows(self) -> bool:
+        added = [flow.add_overloaded() for flow in self.dispatches]
+        return any(added)
+
+    def _add_broken_rows(self, box: Box) -> bool:
+        # The base case costs nothing, so it wanders until all else has settled.
+        added = [self._add_dispatch_rows(), self._add_security(box)]
+        return any(added) or self.flow.add_overloaded()
+
+    def _moves(self) -> Array:
+        """Columns by islands: the MW that each gives up for one more from the island's farms."""
+        moves = np.zeros(self.period.balance.T.shape)
+        moves[self.period.movable] = (self._unit_islands * self.shares()).T
+        return moves
+
+    def _overloads(self) -> tuple[Array, Array]:
+        """The flow rows that some output within the solution's limits breaks, and by how much."""
+        branches, values, box = self.prover.branches, self.program.values, self.box()
+        middle = (values[self.all_units(self.floor)] + values[self.all_units(self.ceiling)]) / 2
+        effects = branches.farm_factors - branches.response(self._moves()) @ self._farm_islands
+        return branches.overloads(branches.flows(np.r_[middle, box.centre]), effects * box.radius)
+
+    def _add_security(self, box: Box) -> bool:
+        """The response serves the solution's own limits, which hold `box`."""
+        rows, excess = self._overloads()
+        self.verdict = Verdict.BROKEN if len(rows) else Verdict.SECURE
+        rows = self.prover.branches.worst(rows, excess, _BATCH)
+        if len(rows) and not self._add_worst_flows(rows):
+            self.program.restart("a branch is still overloaded after its limit was added")
+        return bool(len(rows))
+
+    def _add_worst_flows(self, rows: Array) -> bool:
+        """Tells whether any of them is new."""
+        period, branches, radius = self.period, self.prover.branches, self.box().radius
+        factors = branches.coefficients(rows)
+        relief = factors @ self._moves()
+        on_units, effects = np.split(factors - relief @ period.balance, [len(self.base)], axis=1)
+        high = effects > 0
+        by_island = (high * radius) @ self._farm_islands.T
+        way = (by_island / np.maximum(self._farm_islands @ radius, 1e-12)) @ self._unit_islands
+        if self._shares is not None:
+            way = way.round()  # any θ is exact now, and 0 or 1 makes the row shorter
+        moving = on_units[:, period.movable]
+        added = self.program.add_products(
+            [
+                (self.base[period.steady], on_units[:, period.steady]),
+                (self.floor, moving * way),
+                (self.ceiling, moving * (1 - way)),
+                (self.upper, effects.clip(0)),
+                (self.negated_lower, (-effects).clip(0)),
+            ],
+            upper=branches.limits(rows) - relief @ period.island_demand,
+        )
+        self._added, self._flow_rows = np.r_[self._added, added], np.r_[self._flow_rows, rows]
+        self._effects, known = np.vstack([self._effects, effects]), len(self._seen)
+        self._seen |= {(row, each.tobytes()) for row, each in zip(rows.tolist(), high, strict=True)}
+        return len(self._seen) > known
