@@ -14,7 +14,7 @@ def least_missed(period: Period, samples: Array) -> tuple[int, float]:
     """The count and the seconds taken. K starts and grows as in the paper's algorithm."""
     began = time.perf_counter()
     branches = Branches(period, ShiftFactors(period.grid))
-    rows = np.arange(2 * len(period.rating))
+    rows = branches.intact_rows
     coefficients, limits = branches.coefficients(rows), branches.limits(rows)
     most = len(samples) // 20
     while (missed := _solve(period, samples, coefficients, limits, most)) is None:

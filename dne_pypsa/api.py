@@ -91,6 +91,7 @@ def verify(
     emergency_factor: float = 1.0,
     profiles: Mapping[tuple[str, str], pd.DataFrame] | None = None,
     time_limit: float | None = DEFAULT_SECONDS,
+    strict_ramps: bool = False,
 ) -> Verification:
     """Check anyone's limits: can every output within them be rebalanced with no overload?
 
@@ -106,6 +107,7 @@ def verify(
             "emergency_factor": emergency_factor,
             "profiles": profiles,
             "time_limit": time_limit,
+            "strict_ramps": strict_ramps,
         }
     )
     if not isinstance(limits, pd.DataFrame) or limits.empty or {"lower", "upper"} - set(limits):

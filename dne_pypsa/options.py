@@ -16,6 +16,7 @@ CHOICES = {
     "sampling": ("nearest", "random"),
 }
 _MOST_PRICE = 1e9
+_MOST_SAMPLES = {"limit_samples": 100_000, "cost_samples": 10_000}
 _BY_UNIT = ("corrective", "previous", "state_of_charge")
 
 
@@ -45,6 +46,7 @@ class Options:
     curtailment_price: float | Mapping[str, float] = 0.0
     shortfall_price: float | None = None
     unserved_price: float = 10_000.0
+    strict_ramps: bool = False
 
     @classmethod
     def parse(cls, given: Mapping[str, Any]) -> Self:
@@ -77,10 +79,11 @@ class Options:
 
         for name, choices in CHOICES.items():
             require(name, getattr(self, name) in choices, f"one of {listing(choices)}")
-        for name in "limit_samples", "cost_samples":
+        for name, most in _MOST_SAMPLES.items():
             count = getattr(self, name)
-            require(name, _is(count, Integral) and count >= 1, "a whole number of at least 1")
-        for name in "widen", "learn", "verify":
+            valid = _is(count, Integral) and 1 <= count <= most
+            require(name, valid, f"a whole number from 1 to {most:,}")
+        for name in "widen", "learn", "verify", "strict_ramps":
             require(name, isinstance(getattr(self, name), bool | np.bool_), "True or False")
         for name in "lower_weight", "curtailment_price", "shortfall_price", "unserved_price":
             value = getattr(self, name)
@@ -123,7 +126,10 @@ def _by_unit(option: str, given: Any, faults: Faults) -> dict[str, float]:
         return {}
     values = {}
     for name, value in given.items():
-        signed, most = option == "previous", _MOST_PRICE if "price" in option else math.inf
+        signed, most = (
+            option in ("previous", "state_of_charge"),
+            _MOST_PRICE if "price" in option else math.inf,
+        )
         if _is(value, Real) and (math.isfinite(value) if signed else 0 <= value <= most):
             # JSON has no infinity, and no unit comes near this.
             values[str(name)] = min(float(value), 1e12)

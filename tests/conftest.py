@@ -13,7 +13,7 @@ for name in "pypsa", "linopy", "pandapower":
     logging.getLogger(name).setLevel(logging.ERROR)
 
 if importlib.util.find_spec("pandapower") is None:
-    collect_ignore = ["adapters/test_pandapower.py"]
+    collect_ignore_glob = ["*/test_*pandapower*.py", "*/test_matpower.py"]
 
 
 @pytest.fixture(scope="session")

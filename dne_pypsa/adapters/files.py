@@ -1,12 +1,13 @@
 """Network files, through the toolkits' own readers."""
 
-import tempfile
 import warnings
-import zipfile
 from pathlib import Path
 from typing import Any
 
-from dne_pypsa.errors import InputError, quiet, require_extra
+import pandas as pd
+
+from dne_pypsa.adapters.pandapower.screening import screen_json, screen_workbook
+from dne_pypsa.errors import InputError, listing, quiet, require_extra, warn
 from dne_pypsa.history.files.text import marked_encoding
 
 _PICKLED = {".p", ".pkl", ".pickle", ".h5", ".hdf5"}  # PyTables unpickles parts of an HDF5 file
@@ -48,7 +49,22 @@ def _read_pypsa(path: Path) -> Any:
     import pypsa
 
     with pypsa.option_context("general.allow_network_requests", False):
-        return pypsa.Network(str(path))
+        network = pypsa.Network(str(path))
+    if not network.is_solved and "dne" not in network.meta:
+        _restore_status(network)
+    return network
+
+
+def _restore_status(network: Any) -> None:
+    """A file drops a status of 1 throughout, and then looks as if it never had one."""
+    for component in network.c.generators, network.c.links:
+        names = component.static.index[component.static["committable"].astype(bool)]
+        if len(names) and component.dynamic["status"].empty:
+            component.dynamic["status"] = pd.DataFrame(1.0, network.snapshots, names)
+            warn(
+                f"The file has no status for the committable {listing(names)}, so each is taken "
+                "as on throughout. If that is not so, solve the network before you save it."
+            )
 
 
 def _text(path: Path, errors: str) -> str:
@@ -61,19 +77,12 @@ def _read_pandapower(path: Path, suffix: str) -> Any:
 
     with warnings.catch_warnings(action="ignore", category=FutureWarning):
         if suffix == ".json":
-            return pandapower.from_json_string(_text(path, "strict"), convert=True)
+            screen_json(text := _text(path, "strict"), path)
+            return pandapower.from_json_string(text, convert=True)
         if suffix == ".xlsx":
-            with zipfile.ZipFile(path) as workbook:
-                if b'name="bus"' not in workbook.read("xl/workbook.xml"):
-                    raise InputError(f"'{path}' has no sheet 'bus', so it is not a pandapower net.")
+            screen_workbook(path)
             return pandapower.from_excel(str(path))
-        from pandapower.converter.matpower import from_mpc
+        from dne_pypsa.adapters.matpower.building import build_net
+        from dne_pypsa.adapters.matpower.parsing import parse_case
 
-        # The reader wants a lower-case suffix, and stumbles over accents in comments.
-        text = _text(path, "replace")
-        if "mpc.bus" not in text:
-            raise InputError(f"'{path}' is not a MATPOWER case: it sets no mpc.bus.")
-        with tempfile.TemporaryDirectory() as folder:
-            copy = Path(folder) / "case.m"
-            copy.write_bytes(text.encode("ascii", "backslashreplace"))
-            return from_mpc(str(copy))
+        return build_net(parse_case(_text(path, "replace"), path), path)

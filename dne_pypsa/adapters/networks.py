@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from dne_pypsa.adapters.pandapower.tables import Elements
 from dne_pypsa.adapters.pypsa.grid import read_grid
@@ -18,6 +19,11 @@ from dne_pypsa.model.grid import ShiftFactors
 from dne_pypsa.model.system import System
 
 Profiles = Mapping[tuple[str, str], pd.DataFrame] | None
+_BEYOND_OPTIMIZE = (
+    ("Generator", "cost_curve", "piecewise costs"),
+    ("Link", "cost_curve", "piecewise costs"),
+    ("Generator", "held_angle", "held angles"),
+)
 
 
 def is_pandapower(network: Any) -> bool:
@@ -43,9 +49,13 @@ def to_pypsa(
         raise InputError("to_pypsa takes a pandapower net; this is a PyPSA network already.")
     from dne_pypsa.adapters.pandapower.network import convert
 
-    network, notes = convert(net, profiles, renewables, set_points)
-    for note in notes:
+    network, elements = convert(net, profiles, renewables, set_points)
+    for note in elements.notes:
         warn(note)
+    for kind, column, what in _BEYOND_OPTIMIZE if not set_points else ():
+        given = network.c[kind].static.get(column, pd.Series(dtype=object)).replace("", np.nan)
+        if given.count() > (column == "held_angle"):
+            warn(f"PyPSA's optimize does not see the {what} of {listing(given.dropna().index)}.")
     return network
 
 
@@ -57,14 +67,16 @@ def read(
     profiles: Profiles,
 ) -> System:
     notes: list[str] = []
+    defaults: list[str] = []
     if is_pandapower(network):
         from dne_pypsa.adapters.pandapower.network import convert
 
-        network, notes = convert(network, profiles, farms, set_points=False)
+        network, elements = convert(network, profiles, farms, set_points=False)
+        notes, defaults = elements.notes, elements.defaults
     elif profiles:
         raise InputError("profiles is for pandapower nets; a PyPSA network holds its own series.")
     refuse_dimensions(network)
-    reader = Reader(network, positions(network.snapshots, snapshots))
+    reader = Reader(network, positions(network.snapshots, snapshots), assumptions=defaults)
     for note in notes:
         reader.assume(note)
     names = pd.Index(match_names(farms, network.c.generators.static.index))
@@ -88,7 +100,7 @@ def shift_factors(network: Any) -> pd.DataFrame:
     grid = read_grid(reader)
     reader.faults.raise_any()
     factors = pd.DataFrame(
-        ShiftFactors(grid).rows(np.arange(len(grid.branches))),
+        ShiftFactors(grid).rows(sparse.eye_array(len(grid.branches), format="csr")),
         pd.Index(grid.branches, name="branch"),
         pd.Index(grid.buses, name="bus"),
     )
@@ -107,6 +119,15 @@ def shell(network: Any) -> Any:
 def duplicate(network: Any) -> Any:
     """A deep copy. PyPSA's own refuses a network that still holds a solver."""
     return copy.deepcopy(network) if is_pandapower(network) else shell(network).copy()
+
+
+def without_solver(network: Any) -> Any:
+    """The network, or a copy without the solver and sub-networks, which cannot be pickled."""
+    if is_pandapower(network) or (network._model is None and network.c.sub_networks.static.empty):
+        return network
+    network = duplicate(network)
+    network.c.sub_networks.static = network.c.sub_networks.static.iloc[:0]
+    return network
 
 
 def call_with_model(

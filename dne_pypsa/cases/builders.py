@@ -54,6 +54,7 @@ def as_pypsa(name: str, tables: Tables) -> Any:
         p_nom=units["maximum_mw"],
         p_min_pu=units["minimum_mw"] / units["maximum_mw"],
         stand_by_cost=units["constant"],
+        no_load_cost=units["constant"],
         marginal_cost=units["linear"],
         marginal_cost_quadratic=units["quadratic"],
         ramp_limit_up=ramp,
@@ -66,6 +67,7 @@ def as_pypsa(name: str, tables: Tables) -> Any:
         p_nom=farms["capacity_mw"],
         p_max_pu=tables.forecast / farms["capacity_mw"],
         corrective_mw=0.0,
+        no_load_cost=0.0,
         **farms[["bus", "carrier"]],
         **({"cost_curve": ""} if "cost_curve" in units else {}),
     )
@@ -117,7 +119,7 @@ def as_pandapower(name: str, tables: Tables) -> tuple[Any, dict[tuple[str, str],
             vk_percent=each.x_pu * each.rating_mw,
             **dict.fromkeys(["vkr_percent", "pfe_kw", "i0_percent"], 0.0),
             name=each.Index,
-            max_loading_percent=100.0,
+            max_loading_percent=100.0 * max(each.tap, 1),  # the rating is in MW, whatever the tap
         )
     first_load = tables.load.iloc[0]
     pp.create_loads(

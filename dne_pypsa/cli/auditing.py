@@ -12,7 +12,7 @@ from dne_pypsa.cli.inputs import Inputs
 from dne_pypsa.errors import InputError, listing
 from dne_pypsa.history.files.text import marked_encoding
 from dne_pypsa.history.history import folded
-from dne_pypsa.results.fields import Study
+from dne_pypsa.results.fields import Dispatch, Study
 from dne_pypsa.results.storing import all_results, frames_of, read_results
 from dne_pypsa.verification.check import Verification
 
@@ -53,6 +53,18 @@ def check_files(
     )
 
 
+def _ramps(result: Dispatch | Study, step: int) -> dict[str, Any]:
+    """The outputs from which a period's strict ramps started."""
+    if isinstance(result, Study):
+        count, blocks = len(result.periods), result.settings["blocks"]
+        if step not in {count * block // blocks for block in range(blocks)}:
+            before = result.output.iloc[step - 1][result.base_points.columns]
+            return {"strict_ramps": True, "previous": before.to_dict()}
+        if step:
+            return {}  # the study has replaced the outputs that this block started from
+    return {"strict_ramps": True, "previous": result.settings["previous"]}
+
+
 def check_stored(
     inputs: Inputs, snapshot: str | None, options: dict[str, Any]
 ) -> Iterator[tuple[Any, Verification]]:
@@ -62,7 +74,11 @@ def check_stored(
         frames = frames_of(result)
         index = frames["lower"].index
         for step in positions(index, [snapshot] if snapshot else index):
-            stored = {name: result.settings[name] for name in _STORED_OPTIONS}
+            stored = {
+                name: result.settings[name] for name in _STORED_OPTIONS if name in result.settings
+            }
+            if result.settings.get("strict_ramps"):
+                stored |= _ramps(result, step)
             if isinstance(result, Study):
                 if result.periods["status"].iloc[step] == "emergency":
                     yield index[step], Verification(False, result.periods["cause"].iloc[step])

@@ -9,6 +9,7 @@ import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import partial
+from importlib.metadata import version
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -35,12 +36,29 @@ from dne_pypsa.results.storing import plain
 from dne_pypsa.simulation import checkpoints
 
 app = typer.Typer(
-    help="Proven-secure do-not-exceed limits for wind and solar.",
     no_args_is_help=True,
     add_completion=False,
     pretty_exceptions_enable=False,
 )
 _MOST_FAILURES_SHOWN = 10
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        display.say(f"dne-pypsa {version('dne-pypsa')}")
+        raise typer.Exit
+
+
+@app.callback()
+def _common(
+    _: Annotated[
+        bool,
+        typer.Option(
+            "--version", callback=_print_version, is_eager=True, help="Print the version."
+        ),
+    ] = False,
+) -> None:
+    """Proven-secure do-not-exceed limits for wind and solar."""
 
 
 @app.command()

@@ -95,9 +95,13 @@ class Security:
     emergency_factor: Annotated[
         float | None, _security(help="Rating factor after an outage; 1 by default.")
     ] = None
+    strict_ramps: Annotated[
+        bool | None, _security("--strict-ramps", help="Keep corrections within the ramps too.")
+    ] = None
 
     def options(self) -> dict[str, Any]:
         given = {
+            "strict_ramps": self.strict_ramps,
             "corrective": _numbers("--corrective", self.corrective),
             "previous": _numbers("--previous", self.previous),
             "state_of_charge": _numbers("--state-of-charge", self.state_of_charge),

@@ -16,7 +16,7 @@ from dne_pypsa.model.grid import Array
 from dne_pypsa.model.system import System
 
 _LOWEST, _HIGHEST = -0.1, 2.0  # shares of capacity beyond which a reading is no measurement
-_ROUNDING = 1e-6
+_LONG = 2000  # rows; more than any calm lasts
 
 
 def _check_scale(values: Array, system: System, what: str, notes: list[str]) -> None:
@@ -29,8 +29,10 @@ def _check_scale(values: Array, system: System, what: str, notes: list[str]) -> 
             f"{values[:, first].max():g} with a capacity of {capacity[first]:g} MW. "
             "Divide by 1000, or read it with unit='kW'."
         )
-    peak = values.max(0)
-    if len(values) >= 10 and (tiny := (peak > 0) & (peak <= 1.05) & (capacity >= 5)).any():
+    # A calm day or a small unit stays below 1 MW too, but then so does its forecast.
+    peak, expected = values.max(0), system.forecast.mean(0)
+    large = (expected > 5) | ((capacity >= 20) & (len(values) >= _LONG))
+    if len(values) >= 10 and (tiny := (peak > 0) & (peak <= 1.05) & large).any():
         notes.append(
             f"The {what} of {listing(farms[tiny])} never exceeds 1 and looks per-unit, but is "
             "taken as MW. If it is per-unit, multiply by capacity or read it with unit='pu'."
@@ -43,9 +45,11 @@ def _wild(values: Array, capacity: Array) -> Array:
 
 def _clipped(values: Array, system: System, what: str, notes: list[str]) -> Array:
     farms = np.array(system.farms)
+    # Published values are rounded, to 0.1 MW or to three digits.
+    rounding = np.maximum(0.005 * system.capacity, np.clip(0.05 * system.capacity, 1e-3, 0.05))
     for outside, fault in (
-        (values < -_ROUNDING, "are negative and are set to 0"),
-        (values > system.capacity + _ROUNDING, "are above capacity and are set to it"),
+        (values < -rounding, "are negative and are set to 0"),
+        (values > system.capacity + rounding, "are above capacity and are set to it"),
     ):
         if outside.any():
             notes.append(

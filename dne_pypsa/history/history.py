@@ -50,7 +50,8 @@ def checked_frame(frame: pd.DataFrame, what: str) -> pd.DataFrame:
     if frame.index.to_series().isna().any():
         faults.add(f"The {what} has rows with no time.")
     faults.raise_any()
-    if frame.index.inferred_type == "string":
+    # pandas would read the toolkits' default snapshot "now" as the time on the clock.
+    if frame.index.inferred_type == "string" and not frame.index.isin(["now", "today"]).any():
         # Left as text, dates would sort wrongly and escape the check against looking ahead.
         times = pd.to_datetime(frame.index, errors="coerce", format="ISO8601", utc=True)
         frame = frame if times.hasnans else frame.set_axis(times.tz_convert(None))

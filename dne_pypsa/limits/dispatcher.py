@@ -1,5 +1,6 @@
 """One period from start to end: decide, explain, and operate against the observed output."""
 
+import contextlib
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -14,14 +15,15 @@ from dne_pypsa.limits.explaining.binding import explain
 from dne_pypsa.limits.explaining.diagnosis import diagnose
 from dne_pypsa.limits.explaining.setbacks import setbacks
 from dne_pypsa.limits.fast.algorithm import FastAlgorithm
-from dne_pypsa.limits.fast.economic import Economic, Operation, rescue
+from dne_pypsa.limits.fast.economic import Economic, Operation, last_resort, rescue
 from dne_pypsa.limits.fast.master import Master, Workspace
 from dne_pypsa.limits.fast.user_rows import UserRows
 from dne_pypsa.limits.methods import METHODS, Algorithm, Task
 from dne_pypsa.limits.outlook import prices_of
 from dne_pypsa.limits.security.branches import Branches
 from dne_pypsa.limits.security.proof import Prover
-from dne_pypsa.limits.solver.clock import Clock, Stopped
+from dne_pypsa.limits.solver.clock import SETBACKS, Clock, Stopped
+from dne_pypsa.limits.solver.program import use_threads
 from dne_pypsa.model.grid import Array, ShiftFactors
 from dne_pypsa.model.period import Box, Period, Plan, Reason
 from dne_pypsa.options import Options
@@ -45,6 +47,8 @@ class Dispatcher:
     def __init__(self, options: Options, extension: Extension | None) -> None:
         self.options, self.extension = options, extension
         self.clock = Clock()
+        if options.solver_name == "highs" and "threads" in options.solver_options:
+            use_threads(options.solver_options["threads"])
         self._branches: Branches | None = None
         self._prover: Prover | None = None
 
@@ -54,7 +58,7 @@ class Dispatcher:
 
     def _load(self, period: Period) -> Prover:
         known = self._branches
-        if known and np.array_equal(known.injection.data, period.injection.data):
+        if known and known.fits(period):
             known.load(period)
         else:
             known = Branches(period, known.factors if known else ShiftFactors(period.grid))
@@ -157,23 +161,28 @@ class Dispatcher:
             "limit_seconds": self.clock.spent.get("start", 0) + self.clock.spent.get("limits", 0),
         }
 
-    def operate(self, plan: Plan | None, available: Array) -> Operation:
-        """The corrective dispatch; without a plan, the emergency dispatch."""
-        period = self.branches.period
-        self.clock.stage("operating")
+    def operate(self, plan: Plan | None, available: Array) -> tuple[Operation, str]:
+        """The corrective dispatch, or without a plan the emergency dispatch; and any warning."""
+        period, clock = self.branches.period, self.clock
+        clock.stage("operating")
         if plan is None:
             # Where a ramp cannot reach a unit's limits, the limits hold.
-            reach = (
-                each.clip(period.minimum, period.maximum)
-                for each in (period.ramp_floor, period.ramp_ceiling)
+            ends = period.ramp_floor, period.ramp_ceiling
+            units = Box(*(each.clip(period.minimum, period.maximum) for each in ends))
+        else:
+            units, available = (
+                period.windows(plan.base_points),
+                available.clip(None, plan.box.upper),
             )
-            return rescue(self.branches, self.clock, Box(*reach), available)
-        windows, output = period.windows(plan.base_points), np.minimum(available, plan.box.upper)
+            with contextlib.suppress(*SETBACKS):
+                return Economic(self.branches, clock, units).at(available), ""
         try:
-            operation = Economic(self.branches, self.clock, windows).cheapest(Box(output, output))
-        except Stopped:
-            operation = None
-        return operation or rescue(self.branches, self.clock, windows, output)
+            return rescue(self.branches, clock, units, available), ""
+        except SETBACKS as reason:
+            return last_resort(period, units, available), (
+                f"The emergency dispatch failed ({reason}), so the units only balance the load in "
+                "proportion, and branches may be overloaded. Check the period's flows."
+            )
 
 
 def _ramped(period: Period, output: Array) -> Array:

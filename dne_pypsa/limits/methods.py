@@ -13,7 +13,7 @@ from dne_pypsa.limits.fast.objectives import charge_energy, charge_total_cost
 from dne_pypsa.limits.fast.response import ResponseMaster
 from dne_pypsa.limits.fast.widening import widen, with_margin
 from dne_pypsa.limits.outlook import COARSE, Outlook, Prices, range_share
-from dne_pypsa.limits.solver.clock import Clock, Stopped
+from dne_pypsa.limits.solver.clock import SETBACKS, Clock, Stopped
 from dne_pypsa.model.grid import Array
 from dne_pypsa.model.period import Box, Costs, Plan
 from dne_pypsa.options import Options
@@ -122,7 +122,7 @@ def _by_response(task: Task, objective: Callable[[Master], None]) -> Plan | None
         master = ResponseMaster(task.work)
         objective(master)
         plan = master.optimise()
-    except Stopped as reason:
+    except SETBACKS as reason:
         task.clock.stopped(reason)
         return None
     task.clock.note(f"a fixed response keeps {2 * plan.box.radius.sum():,.0f} MW of range secure")
@@ -149,7 +149,7 @@ def _exactly(
     """The search's answer, or the best that stands when it gives up."""
     try:
         return search()
-    except Stopped as reason:
+    except SETBACKS as reason:
         task.clock.stopped(reason)
         task.clock.stage("limits", _WIDENING)
         return first or _by_response(task, objective) or task.fallback
@@ -175,7 +175,7 @@ def _finish(task: Task, limits: Plan) -> Plan:
     task.clock.stage("base points", _BASE_POINTS)
     try:
         cheap = task.algorithm.least_fuel(limits, task.samples.costs)
-    except Stopped as reason:
+    except SETBACKS as reason:
         task.clock.stopped(reason)
         cheap = replace(limits, optimal=False)
     plan = cheap
@@ -197,7 +197,7 @@ def _economic(task: Task, costs: Costs) -> tuple[Plan, Array]:
             raise Stopped("the economic dispatch has no solution")
         base_points, scheduled = np.split(operation.output, [len(units.lower)])
         plan, prices = Plan(Box(scheduled, scheduled), base_points, scheduled), operation.prices
-    except Stopped as reason:
+    except SETBACKS as reason:
         task.clock.stopped(reason)
     task.clock.stage("limits", _WIDENING)
     return plan, prices
@@ -213,7 +213,7 @@ def _around_schedule(task: Task, plan: Plan, upper: bool, prices: Array | None =
             if wider.box.radius.sum() > 2 * plan.box.radius.sum() + 1e-3:
                 task.clock.note("the dispatch keeps a margin on full branches, to leave some range")
                 plan = wider
-        except Stopped as reason:
+        except SETBACKS as reason:
             task.clock.stopped(reason)
     return _priced(task, plan)
 
@@ -228,7 +228,7 @@ def _worth_more(task: Task, plan: Plan, high: Array) -> Array | bool:
     period, output = task.work.period, high.clip(plan.box.lower, plan.box.upper)
     try:
         operation = _corrective(task, plan).at(output)
-    except Stopped as reason:
+    except SETBACKS as reason:
         task.clock.stopped(reason)
         return False
     own = period.favouring_farms(task.prices.curtailment).slope(operation.output)
@@ -250,7 +250,7 @@ def _priced(task: Task, plan: Plan, priced_for: Box | None = None) -> Plan:
     try:
         economic = _corrective(task, plan)
         dispatches = np.array([economic.at(output).output for output in distinct])
-    except Stopped as reason:
+    except SETBACKS as reason:
         task.clock.stopped(reason)
         return replace(plan, costs=None, optimal=False)
     costs[open_] = task.work.period.costs.of(dispatches)[places.ravel()]

@@ -1,7 +1,8 @@
 """The passive network and its DC power flow."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
+from itertools import count
 from typing import Any
 
 import numpy as np
@@ -10,9 +11,12 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import splu
 
-from dne_pypsa.errors import InputError
+from dne_pypsa.errors import InputError, listing
 
 Array = NDArray[Any]
+
+_MOST_RESIDUAL = 1e-7  # MW that a solved flow may lose per MW injected
+_LEAST_DETOUR = 1e-7  # the share of a transfer across a branch that goes round it
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,14 +28,17 @@ class Grid:
     start: Array
     end: Array
     susceptance: Array  # MW per radian
+    # Buses of external grids that keep their angles, and those angles in radians.
+    held: Array = field(default_factory=lambda: np.empty(0, int))
+    held_angles: Array = field(default_factory=lambda: np.empty(0))
 
     @cached_property
     def incidence(self) -> sparse.csr_array:
         """Branches by buses: 1 at the start and -1 at the end."""
-        count = len(self.branches)
-        entries = (np.tile(np.arange(count), 2), np.r_[self.start, self.end])
-        signs = np.repeat([1.0, -1.0], count)
-        return sparse.csr_array((signs, entries), shape=(count, len(self.buses)))
+        size = len(self.branches)
+        entries = (np.tile(np.arange(size), 2), np.r_[self.start, self.end])
+        signs = np.repeat([1.0, -1.0], size)
+        return sparse.csr_array((signs, entries), shape=(size, len(self.buses)))
 
     @cached_property
     def island(self) -> Array:
@@ -42,27 +49,70 @@ class Grid:
     @cached_property
     def island_sum(self) -> sparse.csr_array:
         """Islands by buses: adds up injections within each island."""
-        count = len(self.buses)
-        return sparse.csr_array((np.ones(count), (self.island, np.arange(count))))
+        size = len(self.buses)
+        return sparse.csr_array((np.ones(size), (self.island, np.arange(size))))
 
     @cached_property
     def references(self) -> Array:
-        """The first bus of each island, whose angle is zero."""
+        """The buses whose angles are given: the held ones, or else an island's first."""
+        return np.union1d(self.held, np.delete(self._firsts, self.island[self.held]))
+
+    @cached_property
+    def _firsts(self) -> Array:
         return np.unique(self.island, return_index=True)[1]
 
+    @cached_property
+    def held_shift(self) -> Array:
+        """By branch: the phase shift that has the same effect as the held angles."""
+        return -(self.incidence[:, self.held] @ self.held_angles)
+
     def island_name(self, island: int) -> str:
-        if len(self.references) == 1:
+        if len(self._firsts) == 1:
             return "the grid"
-        return f"the island of bus '{self.buses[self.references[island]]}'"
+        return f"the island of bus '{self.buses[self._firsts[island]]}'"
 
     def bridges(self) -> set[int]:
         """The branches whose outage splits an island."""
         import networkx
 
         graph: Any = networkx.MultiGraph()
-        ends = zip(self.start.tolist(), self.end.tolist(), range(len(self.start)), strict=True)
+        node = np.arange(len(self.buses))
+        node[self.held] = self._firsts[self.island[self.held]] + len(node)  # they act as one
+        ends = zip(node[self.start].tolist(), node[self.end].tolist(), count(), strict=False)
         graph.add_edges_from((start, end, key, {}) for start, end, key in ends)
         return {next(iter(graph[start][end])) for start, end in networkx.bridges(graph)}
+
+    def factorised(self, matrix: Any, **options: Any) -> Any:
+        """The LU factors of a susceptance matrix, unless rounding would swamp the flows."""
+        try:
+            factors = splu(sparse.csc_array(matrix), **options)
+        except RuntimeError as error:
+            raise InputError(
+                "The branch reactances cancel, so the DC power flow has no solution. "
+                "Check the branches with a negative x."
+            ) from error
+        probe = np.cos(np.arange(matrix.shape[0]))
+        lost = abs(matrix) @ abs(factors.solve(probe)) * np.finfo(float).eps
+        if not lost.max(initial=0) <= _MOST_RESIDUAL:
+            raise InputError(
+                "The branch reactances are too far apart, or nearly cancel, so flows cannot be "
+                f"computed to 1e-6 MW. The least is that of '{self._stiffest}': join its buses "
+                "if it stands for a switch."
+            )
+        return factors
+
+    @property
+    def _stiffest(self) -> str:
+        return self.branches[int(abs(self.susceptance).argmax())]
+
+    def check_outages(self, outages: Array, detours: Array) -> None:
+        """`detours` are the shares of a transfer across each lost branch that go round it."""
+        if len(weak := outages[~(abs(detours) >= _LEAST_DETOUR)]):
+            raise InputError(
+                f"branch_outages: flows after losing {listing(self.branches[at] for at in weak)} "
+                "cannot be computed, because the reactance is next to nothing or those that "
+                "remain cancel. Take it off the list, or correct the reactances."
+            )
 
 
 class ShiftFactors:
@@ -73,27 +123,21 @@ class ShiftFactors:
         self._free = np.setdiff1d(np.arange(len(grid.buses)), grid.references)
         incidence = grid.incidence[:, self._free]
         self._flow_per_angle = sparse.csr_array(incidence * grid.susceptance[:, None])
-        try:
-            self._factors = splu(
-                sparse.csc_array(incidence.T @ self._flow_per_angle), permc_spec="MMD_AT_PLUS_A"
-            )
-        except RuntimeError as error:
-            raise InputError(
-                "The branch reactances cancel, so the DC power flow has no solution. "
-                "Check the branches with a negative x."
-            ) from error
+        self._factors = grid.factorised(
+            incidence.T @ self._flow_per_angle, permc_spec="MMD_AT_PLUS_A"
+        )
 
     def flows(self, injections: Array) -> Array:
         """Branch flows for bus injections (one set, or one per column)."""
         return self._flow_per_angle @ self._factors.solve(injections[self._free])
 
-    def rows(self, branches: Array) -> Array:
-        """The given branches' shift factors to every bus."""
-        rows = np.zeros((len(branches), len(self.grid.buses)))
-        rows[:, self._free] = self._factors.solve(self._flow_per_angle[branches].toarray().T).T
+    def rows(self, weights: sparse.csr_array) -> Array:
+        """The shift factors to every bus of weighted sums of flows, one for each line."""
+        rows = np.zeros((weights.shape[0], len(self.grid.buses)))
+        rows[:, self._free] = self._factors.solve((weights @ self._flow_per_angle).toarray().T).T
         return rows
 
     def loop_flows(self, phase_shift: Array) -> Array:
-        """The flows that phase shifters (radians by branch) drive with no injection."""
-        pushed = -self.grid.susceptance * phase_shift
+        """What phase shifters (radians by branch) and held angles drive with no injection."""
+        pushed = -self.grid.susceptance * (phase_shift + self.grid.held_shift)
         return pushed - self.flows(self.grid.incidence.T @ pushed) if pushed.any() else pushed

@@ -1,6 +1,7 @@
 """One dispatch period, and the decisions made for it."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import pairwise
 from typing import NamedTuple, Self
@@ -9,6 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from dne_pypsa.model.grid import Array, Grid
+from dne_pypsa.model.watched import Watched
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,7 +97,8 @@ class Period:
     rating: Array
     phase_shift: Array
     outages: Array
-    emergency_factor: float
+    emergency_rating: Array
+    watched: Watched
     minimum: Array
     maximum: Array
     corrective: Array
@@ -104,6 +107,15 @@ class Period:
     forecast: Array
     capacity: Array
     costs: Costs
+    # Flow limits that are raised to an overload which nothing cures, by (case, row, direction).
+    # Case 0 is intact and case n has lost outage n - 1. Rows are the branches, then `watched`.
+    raised: Mapping[tuple[int, int, int], float] = field(default_factory=dict)
+
+    @cached_property
+    def row_names(self) -> list[tuple[str, str]]:
+        """The kind and name of each branch, then of each watched row."""
+        watched = zip(self.watched.kinds, self.watched.names, strict=True)
+        return [*(("branch", name) for name in self.grid.branches), *watched]
 
     @cached_property
     def balance(self) -> Array:
@@ -134,6 +146,8 @@ class Period:
     def twins(self) -> Array:
         """For each column, the first unit or farm that injects in just the same way."""
         matrix, units = self.injection, len(self.units)
+        if self.watched.on_columns.nnz:
+            matrix = sparse.vstack([matrix, self.watched.on_columns], format="csc")
         first: dict[tuple[bool, bytes, bytes], int] = {}
         keys = (
             (at < units, matrix.indices[start:end].tobytes(), matrix.data[start:end].tobytes())
@@ -220,3 +234,9 @@ class Reason(NamedTuple):
 def cause_text(constraint: str, branch: str, outage: str) -> str:
     name = f"{constraint.removesuffix(' after outage')} {branch}" if branch else constraint
     return f"{name} after losing {outage}" if outage else name
+
+
+def beyond_text(kind: str, name: str, megawatts: float) -> str:
+    if kind.startswith("branch"):
+        return f"branch '{name}' is overloaded by {megawatts:.6g} MW"
+    return f"{kind} '{name}' is {megawatts:.6g} MW beyond its limit"

@@ -1,6 +1,7 @@
 """A study's network over time, as an adapter hands it over."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -8,6 +9,7 @@ from scipy import sparse
 
 from dne_pypsa.model.grid import Array, Grid
 from dne_pypsa.model.period import Costs, Period
+from dne_pypsa.model.watched import Watched
 
 
 @dataclass(frozen=True, eq=False)
@@ -17,6 +19,8 @@ class Storage:
     units: Array  # positions among the system's units
     least: Array  # MWh
     most: Array
+    size: Array  # the most that any snapshot could hold
+    spills: Array  # whether inflow that does not fit is let go
     charging: Array  # efficiencies
     discharging: Array
     retention: Array  # the share of the charge that a period's standing loss leaves
@@ -57,7 +61,11 @@ class System:
     previous: State  # the network's own record of the state before each snapshot
     assumptions: tuple[str, ...]
     outages: Array
+    emergency_rating: Array  # by branch and not over time; NaN where the factor applies
+    interfaces: Watched  # not over time
+    held_units: Array  # the external grids at the grid's held buses
     emergency_factor: float = 1.0
+    strict_ramps: bool = False
 
     def state_before(self, step: int) -> State:
         return State(self.previous.output[step], self.previous.charge[step])
@@ -66,32 +74,39 @@ class System:
         minimum, maximum = self.minimum[step].copy(), self.maximum[step].copy()
         storage, hours = self.storage, self.hours[step]
         if len(storage.units):
-            held = self._held(step, state)
             low, high = minimum[storage.units], maximum[storage.units]
-            # Water that does not fit is spilled, so a full reservoir need not discharge.
-            space = (storage.most[step] - held).clip(0)
-            minimum[storage.units] = (-space / storage.charging[step] / hours).clip(low, high)
-            usable = (held - storage.least[step]) * storage.discharging[step]
-            maximum[storage.units] = (usable / hours).clip(minimum[storage.units], high)
-        shape = len(self.grid.buses), len(self.units) + len(self.farms)
+            least, most = (self._power(step, each) for each in self._energy_range(step, state))
+            minimum[storage.units] = least.clip(low, high)
+            maximum[storage.units] = most.clip(minimum[storage.units], high)
         known = ~np.isnan(state.output)
+        floor = np.where(known, state.output - self.ramp_down[step], -np.inf)
+        ceiling = np.where(known, state.output + self.ramp_up[step], np.inf)
+        if self.strict_ramps:
+            minimum, maximum = floor.clip(minimum, maximum), ceiling.clip(minimum, maximum)
+        shape = len(self.grid.buses), len(self.units) + len(self.farms)
+        injection = sparse.csc_array((self.port_weights[step], self.ports), shape=shape)
         return Period(
             snapshot=self.snapshots[step],
             hours=float(hours),
             grid=self.grid,
             units=self.units,
             farms=self.farms,
-            injection=sparse.csc_array((self.port_weights[step], self.ports), shape=shape),
+            injection=injection,
             demand=self.demand[step],
             rating=self.rating[step],
             phase_shift=self.phase_shift[step],
             outages=self.outages,
-            emergency_factor=self.emergency_factor,
+            emergency_rating=np.where(
+                np.isnan(self.emergency_rating),
+                self.emergency_factor * self.rating[step],
+                self.emergency_rating,
+            ),
+            watched=self.interfaces + self._infeeds(injection, minimum, maximum),
             minimum=minimum,
             maximum=maximum,
             corrective=np.minimum(self.corrective[step], maximum - minimum),
-            ramp_floor=np.where(known, state.output - self.ramp_down[step], -np.inf),
-            ramp_ceiling=np.where(known, state.output + self.ramp_up[step], np.inf),
+            ramp_floor=floor,
+            ramp_ceiling=ceiling,
             forecast=self.forecast[step],
             capacity=self.capacity,
             costs=replace(
@@ -102,6 +117,40 @@ class System:
             ),
         )
 
+    def _infeeds(self, injection: sparse.csc_array, minimum: Array, maximum: Array) -> Watched:
+        """External grids that keep their angles supply what flows out of their buses.
+
+        That infeed has to lie within their limits, and their outputs have to show it.
+        """
+        grid, units = self.grid, self.held_units
+        shape = len(grid.branches), *injection.shape
+        if not len(units):
+            return Watched.of("", [], shape, 0, 0)
+        own = np.zeros((len(grid.held), injection.shape[1]))
+        own[:, units] = injection[:, units].toarray()[grid.held]
+        names = [self.units[at] for at in own.argmax(1)]
+        unmet: dict[str, Any] = {
+            "on_flows": grid.incidence.T.tocsr()[grid.held],
+            "on_buses": -sparse.eye_array(len(grid.buses), format="csr")[grid.held],
+        }
+        low, high = own[:, units] @ minimum[units], own[:, units] @ maximum[units]
+        return Watched.of("external grid", names, shape, low, high, on_columns=own, **unmet) + (
+            Watched.of("external grid", names, shape, 0, 0, bookkeeping=True, **unmet)
+        )
+
+    def _energy_range(self, step: int, state: State) -> tuple[Array, Array]:
+        """The least and most MWh that each storage can give up in the period."""
+        storage, held = self.storage, self._held(step, state)
+        excess = held - storage.most[step]
+        # Water that does not fit is spilled, so a full reservoir need not discharge.
+        spilled = excess.clip(0, storage.inflow[step].clip(0)) * storage.spills[step]
+        return excess - spilled, held - storage.least[step]
+
+    def _power(self, step: int, energy: Array) -> Array:
+        storage = self.storage
+        rate = np.where(energy > 0, storage.discharging[step], 1 / storage.charging[step])
+        return energy * rate / self.hours[step]
+
     def state_after(self, step: int, state: State, output: Array) -> State:
         """The state once the units have given `output` for one period."""
         storage = self.storage
@@ -109,7 +158,9 @@ class System:
         drawn = np.where(
             energy > 0, energy / storage.discharging[step], energy * storage.charging[step]
         )
-        return State(output, (self._held(step, state) - drawn).clip(0, storage.most[step]))
+        level = self._held(step, state) - drawn
+        spilled = (level - storage.most[step]).clip(0, storage.inflow[step].clip(0))
+        return State(output, level - spilled * storage.spills[step])
 
     def _held(self, step: int, state: State) -> Array:
         return state.charge * self.storage.retention[step] + self.storage.inflow[step]

@@ -143,6 +143,7 @@ class Study:
             "total_cost": periods["total_cost"].sum(),
             "guaranteed": periods["guaranteed"].mean(),
             "unit_coverage": self._inside().to_numpy().mean(),
+            "outran_ramp_periods": periods["outran_ramp"].sum(min_count=1),
             "warning_periods": (periods["warning"] != "").sum(),
         }
         return pd.Series(figures, dtype=float, name=self.settings["method"])

@@ -2,6 +2,7 @@
 
 import json
 import re
+import shutil
 import tempfile
 from collections.abc import Iterable
 from pathlib import Path
@@ -91,6 +92,8 @@ def write_folder(
 ) -> None:
     """Every file is complete before any takes its place. Each study of several has a subfolder."""
     folder.mkdir(parents=True, exist_ok=True)
+    for left in folder.glob(".draft-*"):  # by a run that was killed while it wrote
+        shutil.rmtree(left)
     with tempfile.TemporaryDirectory(dir=folder, prefix=".draft-") as name:
         draft = Path(name)
         if isinstance(result, Comparison):

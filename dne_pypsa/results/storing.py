@@ -145,6 +145,7 @@ def _from_format_1(periods: pd.DataFrame, frames: dict[str, pd.DataFrame]) -> pd
         guaranteed=(capped >= frames["lower"] - INSIDE).all(axis=1),
         total_cost=periods["cost"] + Options.unserved_price * periods["unserved_mwh"],
         warning="",
+        outran_ramp=np.nan,
     )
 
 

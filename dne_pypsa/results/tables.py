@@ -37,6 +37,7 @@ def summary_table(result: Study | Comparison) -> pd.DataFrame:
         ("Periods", "periods", 0, True),
         ("Verified secure", "verified_periods", 0, True),
         ("Not proven optimal", "feasible_periods", 0, False),
+        ("Output outran a ramp", "outran_ramp_periods", 0, False),
         ("With a warning", "warning_periods", 0, False),
         ("Emergencies", "emergency_periods", 0, False),
         ("Computing time, s", "seconds", 1, True),

@@ -7,12 +7,14 @@ import os
 import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import partial
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from dne_pypsa.errors import InputError
 from dne_pypsa.simulation.horizon import Stretch
@@ -43,9 +45,11 @@ def _digest(*values: Any) -> str:
             for field in dataclasses.fields(value):
                 if field.name != "assumptions":
                     feed(getattr(value, field.name))
-        elif isinstance(value, np.ndarray):
+        elif sparse.issparse(value):
+            feed((value.shape, value.indptr, value.indices, value.data))
+        elif isinstance(value, np.ndarray) and value.dtype != object:
             digest.update(np.ascontiguousarray(value).data)
-        elif isinstance(value, tuple | list | pd.Index):
+        elif isinstance(value, tuple | list | pd.Index | np.ndarray):
             for each in value:
                 feed(each)
         else:
@@ -56,15 +60,9 @@ def _digest(*values: Any) -> str:
 
 
 def _identity(problem: Problem, blocks: int) -> dict[str, Any]:
-    function = problem.options.extra_functionality
-    code = getattr(function, "__code__", None)
-    cells = [cell.cell_contents for cell in getattr(function, "__closure__", None) or ()]
-    constants = [*(code.co_consts if code else ()), *cells]
-    plain = [each for each in constants if isinstance(each, str | int | float)]
     return {
         "checkpoint format": _FORMAT,
         **problem.options.settings(),
-        "extra_functionality": _digest(code and code.co_code, code and code.co_names, plain),
         "blocks": blocks,
         "network or snapshots": _digest(problem.system),
         "history": _digest(problem.sampler.contents),
@@ -72,11 +70,22 @@ def _identity(problem: Problem, blocks: int) -> dict[str, Any]:
     }
 
 
+def _extra_rows(problem: Problem, steps: range) -> str:
+    """A digest of what `extra_functionality` adds. Its code alone does not tell that."""
+    if problem.extension is None:
+        return ""
+    from dne_pypsa.limits.paper.extension import user_rows
+
+    system = problem.system
+    periods = (system.period(step, system.state_before(step)) for step in steps)
+    return _digest([user_rows(each, partial(problem.extension, each.snapshot)) for each in periods])
+
+
 class Checkpoints:
     """The saved stretches of some studies, in a folder that holds nothing else."""
 
     def __init__(self, folder: Path, problems: list[Problem], blocks: int, resume: bool) -> None:
-        self.folder = folder
+        self.folder, self.problems = folder, problems
         current = json.loads(json.dumps([_identity(problem, blocks) for problem in problems]))
         manifest = folder / "run.json"
         # A run that stopped before its first stretch has nothing to lose.
@@ -87,6 +96,8 @@ class Checkpoints:
                     "or delete that folder to start again."
                 )
             _require_same(manifest, current)
+            for draft in folder.glob(".[0-9]*-*"):
+                draft.unlink()
         elif not manifest.exists() and any(folder.glob("[!.]*")):
             raise InputError(f"'{folder}' is not empty and holds no saved run. Choose another.")
         else:
@@ -114,14 +125,18 @@ class Checkpoints:
                     [tuple(row) for row in json.loads(saved[name].item())]
                     for name in ("binding", "causes")
                 )
+                extra_rows = saved["extra_rows"].item()
         except Exception as error:
             raise InputError(f"'{path}' is damaged ({error}). Delete it and resume.") from error
+        if extra_rows != _extra_rows(self.problems[study], steps):
+            raise _changed(["extra_functionality"], self.folder)
         return Stretch(arrays, figures, binding, causes)
 
     def save(self, study: int, steps: range, stretch: Stretch) -> None:
         named: dict[str, Any] = {f"array.{name}": each for name, each in stretch.arrays.items()}
         named |= {f"figure.{name}": each for name, each in stretch.figures.items()}
         named |= {"binding": json.dumps(stretch.binding), "causes": json.dumps(stretch.causes)}
+        named["extra_rows"] = _extra_rows(self.problems[study], steps)
         with _written_whole(self._path(study, steps)) as path:
             np.savez(path, **named)
 
@@ -150,7 +165,11 @@ def _require_same(manifest: Path, current: list[dict[str, Any]]) -> None:
     for before, now in zip(saved, current, strict=False):
         changed += [name for name in before if before[name] != now.get(name)]
     if changed:
-        raise InputError(
-            f"Cannot resume, because this changed: {', '.join(dict.fromkeys(changed))}. "
-            f"Restore it, or delete '{manifest.parent}' to start again."
-        )
+        raise _changed(changed, manifest.parent)
+
+
+def _changed(what: list[str], folder: Path) -> InputError:
+    return InputError(
+        f"Cannot resume, because this changed: {', '.join(dict.fromkeys(what))}. "
+        f"Restore it, or delete '{folder}' to start again."
+    )

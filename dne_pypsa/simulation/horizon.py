@@ -1,7 +1,7 @@
 """The receding horizon, a stretch of periods at a time."""
 
 from collections import Counter, defaultdict
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,9 +12,9 @@ from dne_pypsa.errors import InfeasibleError
 from dne_pypsa.limits.dispatcher import Dispatcher
 from dne_pypsa.limits.fast.economic import Operation
 from dne_pypsa.limits.outlook import Prices, prices_of
-from dne_pypsa.limits.solver.clock import Stopped
+from dne_pypsa.limits.solver.clock import SETBACKS
 from dne_pypsa.model.grid import Array
-from dne_pypsa.model.period import Period, Plan, Reason
+from dne_pypsa.model.period import Box, Period, Plan, Reason
 from dne_pypsa.model.system import State
 from dne_pypsa.results.fields import CAUSE, ESTIMATES, INSIDE, Study
 from dne_pypsa.simulation.problem import Problem
@@ -25,7 +25,7 @@ from dne_pypsa.verification.check import Verifier
 STRETCH = 24
 _SPILLED = 1e-6  # MW
 
-Tick = Callable[[int, str], None]  # takes the step that is done, and what went wrong in it
+Tick = Callable[[Mapping[int, str]], None]  # takes what went wrong in each step that is done
 
 _NO_PLAN = {
     "status": "emergency",
@@ -78,7 +78,7 @@ class Horizon:
             arrays.append({**vectors, "state_of_charge": state.charge})
             figures.append(numbers)
             if tick:
-                tick(step, numbers["warning"] or numbers["cause"])
+                tick({step: trouble_text(numbers["cause"], numbers["warning"])})
         return Stretch(
             _stacked(arrays),
             _stacked(figures),
@@ -99,22 +99,24 @@ class Horizon:
             plan, figures, reasons = decision.plan, decision.figures, decision.reasons
         except InfeasibleError as error:
             cause = str(error)
-        except Stopped as error:
+        except SETBACKS as error:
             cause = f"No dispatch could be proven secure at {period.snapshot}: {error}."
-        operation = dispatcher.operate(plan, available)
+        operation, failure = dispatcher.operate(plan, available)
         tally.add(period, plan, reasons, available, operation.output[len(period.units) :])
         figures = {
             **_outcome(period, plan, operation, available, prices_of(problem.options, period)),
             **figures,
             "seconds": dispatcher.clock.elapsed,
             "cause": cause,
+            "warning": f"{figures['warning']} {failure}".strip(),
         }
         if self.verifier:
             figures["verified"] = bool(
                 plan and self.verifier.check(period, plan.box, plan.base_points)
             )
         branches = dispatcher.branches
-        flows = branches.flows(operation.output) + branches.factors.flows(operation.unserved)
+        flows = branches.flows(operation.output)[: len(period.rating)]
+        flows += branches.factors.flows(operation.unserved)
         units, farms = np.split(operation.output, [len(period.units)])
         return {
             "lower": plan.box.lower if plan else np.full(len(farms), np.nan),
@@ -126,6 +128,10 @@ class Horizon:
             "flows": flows,
             "unserved": operation.unserved,
         }, figures
+
+
+def trouble_text(cause: str, warning: str) -> str:
+    return f"{cause} {warning}".strip()
 
 
 class _Tally:
@@ -160,6 +166,7 @@ def _outcome(
     spilled = (available - operation.output[len(period.units) :]) * period.hours
     unserved = operation.unserved.clip(0).sum() * period.hours
     cost = float(period.costs.of(operation.output)) * period.hours
+    ramps = Box(period.ramp_floor, period.ramp_ceiling)
     return {
         "covered": bool(plan and plan.box.holds(available, INSIDE)),
         "guaranteed": bool(plan and plan.box.holds(available.clip(None, plan.box.upper), INSIDE)),
@@ -170,6 +177,7 @@ def _outcome(
         "cost": cost,
         "total_cost": cost + prices.curtailment @ spilled + prices.unserved * unserved,
         "hours": period.hours,
+        "outran_ramp": not ramps.holds(operation.output[: len(period.units)], 10 * INSIDE),
     }
 
 

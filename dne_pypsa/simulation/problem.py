@@ -43,17 +43,19 @@ def load_system(
     charge = _overridden(
         system.previous.charge, options.state_of_charge, storage, "state_of_charge", faults
     )
-    for at in np.flatnonzero(charge[0] > system.storage.most[0] + 1e-5):
-        faults.add(
-            f"state_of_charge of '{storage[at]}' is {charge[0, at]:g} MWh; "
-            f"it holds {system.storage.most[0, at]:g} MWh at most."
-        )
+    size, lowest = system.storage.size[0], np.where(system.storage.spills[0], 0, -np.inf)
+    for at in np.flatnonzero((charge[0] > size + 1e-5) | (charge[0] < lowest - 1e-5)):
+        if storage[at] in options.state_of_charge:
+            faults.add(
+                f"state_of_charge of '{storage[at]}' is {charge[0, at]:g} MWh; "
+                f"it holds from 0 to {size[at]:g} MWh."
+            )
     if isinstance(options.curtailment_price, Mapping):
         for name in options.curtailment_price.keys() - set(system.farms):
             hint = suggestion(name, system.farms)
             faults.add(f"curtailment_price: '{name}' is no renewable unit.{hint}")
     faults.raise_any()
-    return replace(system, previous=State(output, charge))
+    return replace(system, previous=State(output, charge), strict_ramps=options.strict_ramps)
 
 
 def _overridden(
@@ -95,7 +97,9 @@ def prepare(
     sampler = Sampler(system, forecast, actual, options, available if options.learn else None)
     extension = None
     if options.extra_functionality:
-        extension = partial(networks.call_with_model, options.extra_functionality, network)
+        extension = partial(
+            networks.call_with_model, options.extra_functionality, networks.without_solver(network)
+        )
     restricted = np.isfinite(system.previous.output[0]) & np.isfinite(
         system.ramp_up[0] + system.ramp_down[0]
     )

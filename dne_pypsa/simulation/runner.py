@@ -1,6 +1,6 @@
 """Runs studies stretch by stretch, here or on a Dask cluster."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import partial
 from itertools import pairwise
@@ -13,7 +13,7 @@ from dne_pypsa.errors import FallbackWarning, InputError, warn
 from dne_pypsa.model.system import State
 from dne_pypsa.results.fields import Study
 from dne_pypsa.simulation.checkpoints import Checkpoints
-from dne_pypsa.simulation.horizon import STRETCH, Horizon, Stretch, assemble
+from dne_pypsa.simulation.horizon import STRETCH, Horizon, Stretch, assemble, trouble_text
 from dne_pypsa.simulation.problem import Problem
 
 Progress = Callable[[int, int], None]  # periods done, periods in all
@@ -61,21 +61,23 @@ def run(
     finished = 0
     told: list[set[str]] = [set() for _ in problems]
 
-    def tick(study: int, step: int, trouble: str) -> None:
+    def tick(study: int, troubles: Mapping[int, str]) -> None:
+        """Takes what went wrong, if anything, in each step that is done."""
         nonlocal finished
-        finished += 1
-        # One warning for each kind of trouble; the study's `periods` hold them all.
-        if trouble and (kind := trouble[:_KIND]) not in told[study]:
-            told[study].add(kind)
-            when, method = problems[study].system.snapshots[step], problems[study].options.method
-            warn(f"At {when}, with method '{method}': {trouble}", FallbackWarning)
+        finished += len(troubles)
+        for step, trouble in troubles.items():
+            # One warning for each kind of trouble; the study's `periods` hold them all.
+            if trouble and (kind := trouble[:_KIND]) not in told[study]:
+                told[study].add(kind)
+                when, options = problems[study].system.snapshots[step], problems[study].options
+                warn(f"At {when}, with method '{options.method}': {trouble}", FallbackWarning)
         if progress:
             progress(finished, count * len(problems))
 
     def tick_all(chain: _Chain, steps: range) -> None:
         figures = chain.done[-1].figures
-        for step, warning, cause in zip(steps, figures["warning"], figures["cause"], strict=True):
-            tick(chain.study, step, str(warning or cause))
+        texts = map(trouble_text, figures["cause"], figures["warning"])
+        tick(chain.study, dict(zip(steps, texts, strict=True)))
 
     def keep(chain: _Chain, steps: range, stretch: Stretch) -> None:
         if saved:

@@ -128,12 +128,13 @@ def _breach(period: Period, corner: Array, obstacle: Obstacle) -> Verification:
     start = f"Not secure: at {shown}{', ...' if len(outputs) > 10 else ''} MW, the best dispatch"
     if obstacle.row is None:
         where = period.grid.island_name(obstacle.island or 0)
-        kind = "surplus" if amount > 0 else "shortfall"
-        message = f"{start} leaves {where} with an imbalance, a {kind} of {abs(amount):.6g} MW."
+        sort = "surplus" if amount > 0 else "shortfall"
+        message = f"{start} leaves {where} with an imbalance, a {sort} of {abs(amount):.6g} MW."
         return Verification(False, message, outputs, imbalance_mw=amount)
     case, at, _ = obstacle.row
-    branch = period.grid.branches[at]
+    kind, branch = period.row_names[at]
     outage = period.grid.branches[period.outages[case - 1]] if case else None
     after = f" after the outage of '{outage}'" if outage else ""
-    message = f"{start} overloads branch '{branch}' by {amount:.6g} MW{after}."
+    verb = "overloads" if kind == "branch" else "passes the limit of"
+    message = f"{start} {verb} {kind} '{branch}' by {amount:.6g} MW{after}."
     return Verification(False, message, outputs, branch, outage, overload_mw=amount)

@@ -2,7 +2,6 @@
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import splu
 
 from dne_pypsa.model.grid import Array, Grid
 
@@ -19,10 +18,12 @@ class Physics:
         self._keep = (earth == 0).astype(float)
         keep = sparse.diags_array(self._keep)
         matrix = keep @ grid.incidence.T @ self.angle_to_flow @ keep + sparse.diags_array(earth)
-        self._solve = splu(sparse.csc_array(matrix)).solve
+        self._solve = grid.factorised(matrix).solve
         # An outage acts like a transfer across the branch that carries all of the branch's flow.
         across = self.intact(grid.incidence[outages].T.toarray())
-        self.spill = (across / (1 - across[outages, np.arange(len(outages))])).T
+        detours = 1 - across[outages, np.arange(len(outages))]
+        grid.check_outages(outages, detours)
+        self.spill = (across / detours).T
         self.spill[np.arange(len(outages)), outages] = -1
 
     def intact(self, injections: Array) -> Array:
@@ -30,14 +31,20 @@ class Physics:
         return self.angle_to_flow @ self._solve(injections * self._keep[:, None])
 
     def standing(self, demand: Array, phase_shift: Array) -> Array:
-        """The flows from demand and phase shifters alone."""
-        shifted = self.grid.susceptance * phase_shift
+        """The flows from demand, phase shifters and held angles alone."""
+        angles = np.zeros(len(demand))
+        angles[self.grid.held] = self.grid.held_angles
+        shifted = self.grid.susceptance * phase_shift - self.angle_to_flow @ angles
         return self.intact((self.grid.incidence.T @ shifted - demand)[:, None])[:, 0] - shifted
 
-    def sensitivity(self, case: int, branch: int) -> tuple[Array, Array]:
-        """One flow as weights on the intact flows, and as weights on bus injections."""
+    def weights(self, case: int, branch: int) -> Array:
+        """One flow as weights on the intact flows."""
         weights = np.zeros(len(self.grid.branches))
         weights[branch] = 1
         if case:
             weights[self.outages[case - 1]] += self.spill[case - 1, branch]
-        return weights, self._solve(self.angle_to_flow.T @ weights * self._keep)
+        return weights
+
+    def on_buses(self, weights: Array) -> Array:
+        """A weighted sum of intact flows as weights on bus injections."""
+        return self._solve(self.angle_to_flow.T @ weights * self._keep)

@@ -1,6 +1,7 @@
 """Looks for a linear rule that redispatches the units for every output in a box."""
 
 import time
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import highspy
@@ -12,7 +13,7 @@ from dne_pypsa.model.period import Box, Period
 from dne_pypsa.verification.physics import Physics
 
 TOLERANCE = 1e-5  # MW
-Row = tuple[int, int, int]  # case, branch, direction
+Row = tuple[int, int, int]  # case, branch or watched row, direction
 
 
 class Undecided(Exception):
@@ -46,48 +47,90 @@ class Setting:
         )
         self.free = np.flatnonzero(self.headroom + self.footroom > 0)
         self.standing = physics.standing(period.demand, period.phase_shift)
-        self.farm_flows = physics.intact(period.injection[:, self.count :].toarray())
+        self._raised: dict[tuple[int, int], dict[int, float]] = {}
+        for (case, at, direction), limit in period.raised.items():
+            self._raised.setdefault((case, direction), {})[at] = limit
         self.rows: dict[Row, tuple[Array, float]] = {}
 
     def row(self, row: Row) -> tuple[Array, float]:
-        """A branch limit as `coefficients @ output <= limit`."""
+        """A limit as `coefficients @ output <= limit`."""
         if row not in self.rows:
-            case, branch, direction = row
-            on_flows, on_buses = self.physics.sensitivity(case, branch)
-            rating = self.period.rating[branch] * (self.period.emergency_factor if case else 1)
-            limit = rating - direction * on_flows @ self.standing
-            self.rows[row] = direction * on_buses @ self.period.injection, limit
+            period, (case, at, direction) = self.period, row
+            watched, own = period.watched, at - len(period.rating)
+            if own < 0:
+                on_flows = self.physics.weights(case, at)
+                on_buses, on_columns = np.zeros(len(period.demand)), 0.0
+                limit = (period.emergency_rating if case else period.rating)[at]
+            else:
+                on_flows, on_buses, on_columns = (
+                    each[[own]].toarray()[0]
+                    for each in (watched.on_flows, watched.on_buses, watched.on_columns)
+                )
+                limit = watched.high[own] if direction > 0 else -watched.low[own]
+            coefficients = (self.physics.on_buses(on_flows) + on_buses) @ period.injection
+            standing = on_flows @ self.standing - on_buses @ period.demand
+            limit = period.raised.get(row, limit) - direction * standing
+            self.rows[row] = direction * (coefficients + on_columns), limit
         return self.rows[row]
 
+    def _values(self, outputs: Array) -> Array:
+        """What each column of `outputs` adds to the branch flows, then to the watched rows."""
+        watched, injected = self.period.watched, self.period.injection @ outputs
+        flows = self.physics.intact(injected)
+        more = watched.on_flows @ flows + watched.on_buses @ injected + watched.on_columns @ outputs
+        return np.vstack([flows, more])
+
     def overloads(self, output: Array, unit_swings: Array, box: Box) -> list[Obstacle]:
-        """Each branch's worst overload when the units follow `unit_swings` (units by farms)."""
-        period, physics = self.period, self.physics
-        moved = physics.intact(period.injection[:, : self.count] @ unit_swings)
-        swings = moved + self.farm_flows * box.radius
-        flows = self.standing + physics.intact(period.injection @ output[:, None])[:, 0]
-        reach = abs(swings).sum(1)
-        worst = abs(flows) + reach - period.rating
-        cases = np.zeros(len(flows), int)
-        lost = physics.outages
-        after = flows + physics.spill * flows[lost, None]
-        spare = period.emergency_factor * period.rating - abs(after)
-        near = reach + abs(physics.spill) * reach[lost, None] > spare
-        for outage in np.flatnonzero(near.any(1)):
-            some = np.flatnonzero(near[outage])
-            swung = swings[some] + np.outer(physics.spill[outage, some], swings[lost[outage]])
-            excess = abs(swung).sum(1) - spare[outage, some]
-            worse = excess > worst[some]
-            worst[some[worse]], cases[some[worse]] = excess[worse], outage + 1
+        """Each limit's worst excess when the units follow `unit_swings` (units by farms)."""
+        period, watched = self.period, self.period.watched
+        standing = watched.on_flows @ self.standing - watched.on_buses @ period.demand
+        values = np.r_[self.standing, standing] + self._values(output[:, None])[:, 0]
+        swings = self._values(np.vstack([unit_swings, np.diag(box.radius)]))
+        unproven = np.where(watched.bookkeeping, np.inf, 0.0)
+        limits = {
+            1: np.r_[period.rating, watched.high + unproven],
+            -1: np.r_[period.rating, unproven - watched.low],
+        }
         found = []
-        for branch in np.argsort(-worst)[: min(50, (worst > TOLERANCE).sum())].tolist():
-            case = int(cases[branch])
-            flow, swing = flows[branch], swings[branch]
-            if case:
-                flow = after[case - 1, branch]
-                swing = swing + physics.spill[case - 1, branch] * swings[lost[case - 1]]
-            direction = 1 if flow > 0 else -1
-            found.append(Obstacle(worst[branch], direction * swing, (case, branch, direction)))
-        return found
+        for direction, limit in limits.items():
+            flows, moves = direction * values, direction * swings
+            everything = np.arange(len(flows))
+            worst = self._excess(0, everything, direction, flows, moves, limit)
+            cases = np.zeros(len(flows), int)
+            for case, near, after, moved in self._after_outages(flows, moves):
+                limit = period.emergency_rating[near]
+                excess = self._excess(case, near, direction, after, moved, limit)
+                worse = excess > worst[near]
+                worst[near[worse]], cases[near[worse]] = excess[worse], case
+            for at in np.argsort(-worst)[: min(50, (worst > TOLERANCE).sum())].tolist():
+                case, swing = int(cases[at]), moves[at]
+                if case:
+                    lost = self.physics.outages[case - 1]
+                    swing = swing + self.physics.spill[case - 1, at] * moves[lost]
+                found.append(Obstacle(worst[at], swing, (case, at, direction)))
+        return sorted(found, key=lambda each: -each.megawatts)
+
+    def _excess(
+        self, case: int, rows: Array, direction: int, flows: Array, swings: Array, limits: Array
+    ) -> Array:
+        if raised := self._raised.get((case, direction)):
+            limits = np.array(
+                [raised.get(*each) for each in zip(rows.tolist(), limits, strict=True)]
+            )
+        return flows + abs(swings).sum(1) - limits
+
+    def _after_outages(
+        self, flows: Array, swings: Array
+    ) -> Iterator[tuple[int, Array, Array, Array]]:
+        """For each outage: the branches that may be overloaded, with their flows and swings."""
+        spill, lost = self.physics.spill, self.physics.outages
+        flows, reach = flows[: spill.shape[1]], abs(swings[: spill.shape[1]]).sum(1)
+        after = flows + spill * flows[lost, None]
+        near = after + reach + abs(spill) * reach[lost, None] > self.period.emergency_rating
+        for outage in np.flatnonzero(near.any(1)).tolist():
+            some = np.flatnonzero(near[outage])
+            moved = swings[some] + np.outer(spill[outage, some], swings[lost[outage]])
+            yield outage + 1, some, after[outage, some], moved
 
 
 class Rule:

@@ -1,12 +1,17 @@
 """pandapower nets, against pandapower's own power flow."""
 
 import copy
+import json
 import runpy
+import warnings
 from pathlib import Path
 
 import numpy as np
+import openpyxl
 import pandapower as pp
+import pandapower.control
 import pandapower.networks as stock
+import pandapower.timeseries
 import pandas as pd
 import pytest
 from grids import history_of
@@ -147,10 +152,13 @@ def test_controllable_piecewise_and_names():
 def test_corrective_storage_and_dc_line():
     net = small_net()
     net.line["in_service"] = False
+    pp.create_gen(net, 0, 0, name="former", slack=True, min_p_mw=0, max_p_mw=0)
     pp.create_dcline(net, 0, 1, 10, 10, 1, 1, 1, name="cable", max_p_mw=30)
     pp.create_storage(net, 1, 0, 10, soc_percent=50, min_e_mwh=1, name="S", min_p_mw=-8, max_p_mw=8)
     result = dne.dispatch(net, STEADY, method="odne", corrective={"cable": 30, "S": 8})
-    assert result.base_points.to_dict() == pytest.approx({"G": 100 - 17 - 4, "cable": 20, "S": 4})
+    assert result.base_points.to_dict() == pytest.approx(
+        {"G": 100 - 17 - 4, "cable": 20, "S": 4, "former": 0}
+    )
     assert list(result.limits.loc["W"]) == pytest.approx([0, 30])
 
 
@@ -171,11 +179,101 @@ def test_what_is_missing_is_reported():
         dne.dispatch(net, STEADY)
 
 
-def test_islanded_load_is_not_dropped():
+def test_what_no_slack_reaches_stands_at_zero():
     net = small_net()
-    pp.create_load(net, pp.create_bus(net, 110, name="cut off"), 3)
-    with pytest.raises(dne.InfeasibleError, match="bus 'cut off' is short of power by 3 MW"):
-        dne.dispatch(net, STEADY)
+    pp.create_load(net, pp.create_bus(net, 110, name="cut off"), 3, name="lost")
+    with pytest.warns(dne.InputWarning, match="load 'lost': no slack reaches it"):
+        assert dne.dispatch(net, STEADY).expected_cost == pytest.approx(800)
+    net.line["in_service"] = False
+    result = dne.dispatch(net, STEADY)
+    assert (*result.limits.loc["W"], result.expected_cost) == pytest.approx((0, 0, 1000))
+
+
+def two_infeeds():
+    """A farm between two grids. Three quarters of its output go west, over 15 MW of line."""
+    net = pp.create_empty_network()
+    pp.create_buses(net, 3, 110)
+    for end, ohms, megawatts in (0, 10, 15), (2, 30, 100):
+        pp.create_line_from_parameters(net, 1, end, 1, 0, ohms, 0, megawatts / 110 / 3**0.5)
+        pp.create_ext_grid(net, end, name=["west", "", "east"][end])
+    pp.create_sgen(net, 1, 8, name="W", max_p_mw=200)
+    return net
+
+
+@pytest.mark.parametrize("algorithm", ["fast", "paper"])
+def test_external_grids_keep_their_angles(algorithm):
+    net, history = two_infeeds(), history_of({"W": [0]}, forecast=8)
+    result = dne.dispatch(net, history, algorithm=algorithm, verify=True)
+    assert (result.limits.at["W", "upper"], result.summary["verified"]) == (pytest.approx(20), True)
+    assert not dne.verify(net, result.limits.assign(upper=20.1), result.base_points)
+    assert any("keeps its angle" in each for each in result.assumptions)
+    net.ext_grid.loc[1, "min_p_mw"] = -3.0
+    capped = dne.dispatch(net, history, algorithm=algorithm)
+    assert capped.limits.at["W", "upper"] == pytest.approx(12)
+    assert tuple(capped.binding.loc["W", "upper"][:2]) == ("external grid", "east")
+    with pytest.raises(dne.InputError, match=r"'east'.*make it controllable"):
+        dne.dispatch(net, history, corrective={"east": 1})
+    net.ext_grid["controllable"], net.ext_grid["min_p_mw"] = True, np.nan
+    assert dne.dispatch(net, history).limits.at["W", "upper"] == pytest.approx(115)
+
+
+def test_an_unlimited_grid_takes_a_farm_of_any_size():
+    net = small_net()
+    net.line["max_i_ka"], net.ext_grid[["min_p_mw", "max_p_mw"]] = 40.0, np.nan
+    net.sgen[["max_p_mw", "sn_mva"]] = np.nan, 5000.0
+    assert dne.dispatch(net, STEADY).limits.at["W", "upper"] == pytest.approx(5000)
+
+
+def test_an_ordinary_net_gives_no_warning():
+    net = two_infeeds()
+    pp.create_sgen(net, 1, 1, name="fixed")
+    with warnings.catch_warnings(action="error", category=dne.InputWarning):
+        result = dne.dispatch(net, history_of({"W": [-1, 1]}, forecast=8))
+    assert not any("'fixed'" in each for each in result.assumptions)
+
+
+def test_the_twin_says_what_optimize_cannot_see():
+    net = small_net()
+    pp.create_pwl_cost(net, pp.create_gen(net, 1, 0, max_p_mw=9), "gen", [[0, 5, 1], [5, 9, 3]])
+    with pytest.warns(dne.InputWarning, match="piecewise costs of 'gen:0'"):
+        dne.to_pypsa(net, set_points=False)
+
+
+@pytest.mark.parametrize("suffix", [".json", ".xlsx"])
+@pytest.mark.parametrize("key", ["_module", "\\u005fmodule"])
+def test_a_file_cannot_name_a_module_of_its_own(tmp_path, monkeypatch, suffix, key):
+    (tmp_path / "planted.py").write_text("open(__file__ + '.ran', 'w').close()")
+    monkeypatch.syspath_prepend(tmp_path)
+    net, path = small_net(), tmp_path / f"net{suffix}"
+    entry = f'{{"{key}": "planted", "_class": "Thing", "_object": "{{}}"}}'
+    net.bus["object"] = "MARK"
+    if suffix == ".json":
+        path.write_text(pp.to_json(net).replace('\\"MARK\\"', json.dumps(entry)[1:-1]))
+    else:
+        pp.to_excel(net, str(path))
+        book = openpyxl.load_workbook(path)
+        book["bus"].cell(2, book["bus"].max_column, entry)
+        book.save(path)
+    with pytest.raises(dne.InputError, match="module 'planted'"):
+        dne.read_network(path)
+    assert not (tmp_path / "planted.py.ran").exists()
+
+
+def test_a_file_cannot_name_another_file(tmp_path):
+    content = json.loads(pp.to_json(small_net()))
+    (tmp_path / "other.json").write_text(content["_object"]["bus"]["_object"])
+    content["_object"]["bus"]["_object"] = str(tmp_path / "other.json")
+    (tmp_path / "net.json").write_text(json.dumps(content))
+    with pytest.raises(dne.InputError, match="not written out in the file"):
+        dne.read_network(tmp_path / "net.json")
+
+
+def test_a_net_with_controllers_opens(tmp_path):
+    net = stock.example_simple()
+    pp.control.ContinuousTapControl(net, 0, 1.0)
+    pp.control.ConstControl(net, "load", "p_mw", 0, 0, pp.timeseries.DFData(pd.DataFrame([1.0])))
+    pp.to_json(net, str(tmp_path / "net.json"))
+    assert len(dne.read_network(tmp_path / "net.json").controller) == 2
 
 
 @pytest.mark.parametrize("name", ["six-bus", "ieee118", "rts-gmlc"])
@@ -225,6 +323,7 @@ def test_results_survive_json_and_a_power_flow(tmp_path):
 def test_apply_limits_binds_the_optimal_power_flow():
     net = small_net()
     capped = dne.apply_limits(net, dne.dispatch(net, history_of({"W": [-8, -5]}), widen=False))
+    assert capped.sgen.at[0, "p_mw"] == pytest.approx(15)
     pp.rundcopp(capped)
     assert capped.res_sgen.at[0, "p_mw"] == pytest.approx(15, abs=1e-3)
     assert net.sgen.at[0, "max_p_mw"] == 50

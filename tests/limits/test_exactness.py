@@ -190,7 +190,7 @@ def test_quadratic_costs_meet_at_equal_marginal_cost(algorithm):
         p_nom=200,
         marginal_cost=14,
         marginal_cost_quadratic=0.1,
-        stand_by_cost=7,
+        no_load_cost=7,
     )
     result = dne.dispatch(
         network, history_of({"W": [0]}), corrective={"G": 0, "H": 0}, algorithm=algorithm

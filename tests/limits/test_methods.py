@@ -69,7 +69,7 @@ def test_hindsight_uses_all_that_the_grid_takes():
     [
         ("h", 7.0, 7, "column corrective_mw"),
         ("h", np.nan, 2, "ten minutes"),
-        ("5min", np.nan, 24, "ten minutes"),
+        ("5min", np.nan, 12, "ten minutes"),
     ],
 )
 def test_default_corrective_range(step, column, expected, source):

@@ -1,9 +1,14 @@
+import functools
+import pickle
+
 import numpy as np
 import pandas as pd
 import pytest
 from grids import history_of, observed_of, two_buses
 
 import dne_pypsa as dne
+from dne_pypsa.options import Options
+from dne_pypsa.simulation.problem import prepare
 
 NEAR = history_of({"W": [-5, 5]})
 
@@ -200,3 +205,33 @@ def test_a_sweep_on_dask_equals_the_serial_one_and_survives_a_lost_worker(six_bu
     assert killed
     for value in serial:
         same(serial[value], parallel[value])
+
+
+def test_a_resume_notices_other_constraints_and_other_releases(tmp_path):
+    def permit(n, _, megawatts):
+        n.model.add_constraints(n.model["Generator-dne_upper"].sum() <= megawatts)
+
+    def run(megawatts, **options):
+        extra = functools.partial(permit, megawatts=megawatts)
+        data = network, NEAR, observed_of(network, W=[20])
+        return dne.simulate(*data, extra_functionality=extra, checkpoint=tmp_path, **options)
+
+    network = two_buses()
+    network.optimize(log_to_console=False)
+    run(30)
+    (tmp_path / ".123-study-0-from-24.npz").touch()
+    assert run(30, resume=True).upper["W"].item() == pytest.approx(30)
+    assert not list(tmp_path.glob(".*"))
+    with pytest.raises(dne.InputError, match="this changed: extra_functionality"):
+        run(25, resume=True)
+    manifest = tmp_path / "run.json"
+    manifest.write_text(manifest.read_text().replace('format": 2', 'format": 1'))
+    with pytest.raises(dne.InputError, match="another release"):
+        run(30, resume=True)
+
+
+def test_a_solved_network_can_travel_to_a_worker():
+    network = two_buses()
+    network.optimize(log_to_console=False)
+    problem = prepare(network, NEAR, slice(1), Options(extra_functionality=print))
+    assert pickle.loads(pickle.dumps(problem)).system.units == ("G",)

@@ -10,6 +10,7 @@ import pandapower as pp
 import pandas as pd
 from pandapower.pypower import idx_brch, idx_bus
 
+from dne_pypsa.adapters.pandapower.ratings import ratings
 from dne_pypsa.adapters.pandapower.tables import Elements, add_components
 from dne_pypsa.errors import InputError, listing, quiet
 from dne_pypsa.model.grid import Array
@@ -31,7 +32,6 @@ _POSITIVE = {
     "bus": ("vn_kv",),
 }
 _REACTANCE = {"line": "x_ohm_per_km", "trafo": "vk_percent", "impedance": "xft_pu"}
-_PLACEHOLDER_MW = 9899.0  # MATPOWER's cases write "no limit" as 9,900 MVA
 
 
 def check_tables(elements: Elements) -> None:
@@ -59,6 +59,12 @@ def check_tables(elements: Elements) -> None:
         values = elements.column(table, column)
         broken = ((values == 0) | ~np.isfinite(values)) & elements.in_service(table)
         elements.refuse(table, broken, column, values, "must be finite and not zero")
+    joining = elements.flag("switch", "closed", True) & (net.switch["et"] == "b").to_numpy()
+    joining &= ~(elements.column("switch", "z_ohm") > 0) & (elements.column("switch", "in_ka") > 0)
+    message = (
+        "it joins two buses with no impedance, so its flow is unknown and in_ka is not applied"
+    )
+    elements.note("switch", joining, message)
     if len(net.get("controller", ())):
         elements.notes.append("Controllers are not run; taps and set points stay as they are.")
 
@@ -66,16 +72,17 @@ def check_tables(elements: Elements) -> None:
 def solved_copy(elements: Elements) -> Any:
     """A scratch net after `rundcpp`, which builds the model that its own power flow uses."""
     net = copy.deepcopy(elements.net)
-    for table in "line", "trafo", "trafo3w":
-        net[table]["max_loading_percent"] = elements.column(table, "max_loading_percent", 100.0)
     slack = elements.flag("gen", "slack", False) & elements.in_service("gen")
-    if not (slack.any() or elements.in_service("ext_grid").any()):
+    fed = slack.any() or elements.in_service("ext_grid").any()
+    if not fed:
         pp.create_ext_grid(net, net.bus.index[elements.in_service("bus")][0])
     try:
         with quiet("pandapower"), warnings.catch_warnings(action="ignore"):
             pp.rundcpp(net)
     except Exception as error:
         raise InputError(f"pandapower cannot run a DC power flow on this net: {error}") from error
+    if fed:
+        elements.unsupplied = net.bus.index[net.res_bus["va_degree"].isna() & net.bus["in_service"]]
     return net
 
 
@@ -90,7 +97,12 @@ def add_buses(network: Any, elements: Elements, solved: Any) -> pd.Series:
     add_components(network, "Bus", stars, v_nom=solved.trafo3w["vn_hv_kv"].to_numpy(float))
     # pandapower has already added up shunts and the wards' constant-impedance parts.
     drawn = np.nan_to_num(solved._ppc["bus"][nodes, idx_bus.GS].real)
-    shunted = first & (drawn != 0)
+    shunted = (
+        first
+        & (drawn != 0)
+        & ~buses.index.isin(elements.unsupplied)
+        & buses["in_service"].to_numpy(bool)
+    )
     conductance = (drawn / buses["vn_kv"].to_numpy(float) ** 2)[shunted]
     at = names[shunted].to_numpy()
     add_components(network, "ShuntImpedance", at, bus=at, g=conductance)
@@ -103,14 +115,11 @@ def add_branches(network: Any, elements: Elements, solved: Any, merged: pd.Serie
         if table == "xward":  # its inner branch ends in a voltage source and carries no power
             continue
         rows, frame, names = model[first:last], solved[table], elements.names[table]
-        rating = rows[:, idx_brch.RATE_A]
         if table == "switch":
             frame, names = (
                 frame[solved._impedance_bb_switches],
                 names[solved._impedance_bb_switches],
             )
-            voltage = solved.bus["vn_kv"][frame["bus"]].to_numpy()
-            rating = frame["in_ka"].to_numpy(float) * voltage * np.sqrt(3)
         if table == "trafo3w":
             star = (names + ":star").to_numpy()
             outer = np.concatenate([frame[f"{side}_bus"] for side in ("hv", "mv", "lv")])
@@ -128,8 +137,9 @@ def add_branches(network: Any, elements: Elements, solved: Any, merged: pd.Serie
             )
             labels, ends = names.to_numpy(), (merged[start].to_numpy(), merged[end].to_numpy())
         active = attached & (rows[:, idx_brch.BR_STATUS] > 0)
-        _report_ratings(elements, table, labels, rating, active)
-        unrated = ~(rating > 0) | np.isinf(rating)
+        active &= ~np.isin(ends, merged[elements.unsupplied].to_numpy()).any(0)
+        rating, emergency = ratings(elements, solved, table, labels, active)
+        unrated = np.isinf(rating)
         if table.startswith("trafo"):
             base = np.where(unrated, solved.sn_mva, rating)
             kind, scale = "Transformer", base / solved.sn_mva
@@ -143,7 +153,9 @@ def add_branches(network: Any, elements: Elements, solved: Any, merged: pd.Serie
         else:
             voltage = network.c.buses.static["v_nom"][ends[0]].to_numpy()
             kind, scale = "Line", voltage**2 / solved.sn_mva
-            more = {"s_nom": np.where(unrated, np.inf, rating)}
+            more = {"s_nom": rating}
+        if np.isfinite(emergency).any():
+            more["s_nom_emergency"] = emergency
         impedance = {"x": rows[:, idx_brch.BR_X] * scale, "r": rows[:, idx_brch.BR_R] * scale}
         add_components(
             network, kind, labels, bus0=ends[0], bus1=ends[1], active=active, **impedance, **more
@@ -154,17 +166,3 @@ def _attached(solved: Any, buses: Array, nodes: Array) -> Array:
     """An open switch moves a branch's end from its bus to a node of its own."""
     live = solved.bus["in_service"][buses].to_numpy(bool)
     return live & (solved._pd2ppc_lookups["bus"][buses] == nodes)
-
-
-def _report_ratings(
-    elements: Elements, table: str, names: Array, rating: Array, active: Array
-) -> None:
-    for chosen, message in (
-        (~(rating > 0), "the rating is missing or 0, so it is taken as unlimited"),
-        (rating >= _PLACEHOLDER_MW, "the rating looks like a placeholder (9,900 MVA or more)"),
-    ):
-        if (chosen & active).any():
-            elements.notes.append(f"{table} {listing(names[chosen & active], 4)}: {message}.")
-    if table in ("line", "trafo", "trafo3w"):
-        unset = np.isnan(elements.column(table, "max_loading_percent"))
-        elements.note(table, unset, "max_loading_percent is missing, so the full rating applies")

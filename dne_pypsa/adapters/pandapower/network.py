@@ -39,8 +39,8 @@ def convert(
     profiles: Mapping[tuple[str, str], pd.DataFrame] | None,
     farms: Sequence[str],
     set_points: bool,
-) -> tuple[Any, list[str]]:
-    """The network, and what had to be assumed."""
+) -> tuple[Any, Elements]:
+    """The network, and the net's elements with what had to be assumed about them."""
     elements = Elements(net, profiles)
     network, solved, merged = _grid(elements)
     hours = hours_from_stamps(network.snapshots)
@@ -52,11 +52,8 @@ def convert(
     )
     units.add_storage()
     units.add_dc_lines()
-    cut_off = net.load["bus"].isin(solved.bus.index[solved.res_bus["va_degree"].isna()])
-    elements.note(
-        "load",
-        cut_off.to_numpy(),
-        "no slack reaches it; rundcpp drops such load, but here its island has to supply it",
-    )
+    for table in "load", "motor", "ward", "xward", "gen", "sgen", "storage":
+        message = "no slack reaches it, so as in pandapower it stands at 0 MW"
+        elements.note(table, ~elements.supplied(table), message)
     elements.faults.raise_any()
-    return network, elements.notes
+    return network, elements

@@ -72,7 +72,7 @@ class PandapowerStore:
         self.net.update(tables)
 
     def cap(self, upper: pd.DataFrame) -> None:
-        """Set `max_p_mw` for one snapshot, and let the optimal power flow curtail to it."""
+        """Hold `p_mw` and `max_p_mw` to one snapshot's limits, and let an OPF curtail further."""
         owners = self._owners(upper.columns)
         for name, limit in upper.iloc[0].items():
             kind, index = owners[name]
@@ -82,3 +82,5 @@ class PandapowerStore:
                 table["controllable"] = kind == "gen"
             table.loc[index, ["min_p_mw", "max_p_mw"]] = 0.0, np.fmin(limit, forecast)
             table.at[index, "controllable"] = True
+            if forecast > limit:  # a power flow reads p_mw, and no limit
+                table.at[index, "p_mw"] = limit / table.at[index, "scaling"]

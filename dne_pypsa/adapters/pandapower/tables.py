@@ -54,7 +54,10 @@ class Elements:
 
     def __init__(self, net: Any, profiles: Mapping[tuple[str, str], pd.DataFrame] | None) -> None:
         self.net, self.faults = net, Faults()
-        self.notes: list[str] = []
+        self.notes: list[str] = []  # what the user may not expect
+        self.defaults: list[str] = list(net.get("dne_assumptions", []))  # what is usual
+        self._in_service: dict[str, Array] = {}
+        self.unsupplied = pd.Index([])  # buses that no slack reaches
         for table in (table for group in _GROUPS for table in group):
             if net[table].index.has_duplicates:
                 self.faults.add(f"The index of net.{table} repeats.")
@@ -109,7 +112,11 @@ class Elements:
             self._profiles[key] = frame.set_axis(elements, axis=1).loc[self.snapshots]
 
     def column(self, table: str, column: str, default: float = np.nan) -> Array:
-        given = self.net[table].get(column, pd.Series(np.nan, self.net[table].index))
+        if column not in self.net[table]:
+            return np.full(len(self.net[table]), float(default))
+        given = self.net[table][column]
+        if isinstance(given.dtype, np.dtype) and given.dtype.kind in "fiu":
+            return np.where(given.isna(), default, given).astype(float)
         numbers = pd.to_numeric(given, errors="coerce").astype(float)
         text = (numbers.isna() & given.notna()).to_numpy()
         self.refuse(table, text, column, given.to_numpy(), "must be a number")
@@ -145,13 +152,18 @@ class Elements:
 
     def flag(self, table: str, column: str, default: bool) -> Array:
         given = self.net[table].get(column, pd.Series(np.nan, self.net[table].index)).astype(object)
+        given = given.mask(given.isin(["False", "FALSE", "false"]), False)
         return given.where(given.notna(), default).to_numpy(bool)
 
     def in_service(self, table: str) -> Array:
         """The element itself and all its buses."""
-        frame, live = self.net[table], self.net.bus.index[self.net.bus["in_service"].astype(bool)]
-        ends = frame[[column for column in frame if column == "bus" or column.endswith("_bus")]]
-        return self.flag(table, "in_service", True) & ends.isin(live).all(axis=1).to_numpy()
+        if table not in self._in_service:
+            frame, buses = self.net[table], self.net.bus
+            live = buses.index[buses["in_service"].astype(bool)]
+            ends = frame[[column for column in frame if column == "bus" or column.endswith("_bus")]]
+            connected = np.isin(ends.to_numpy(), live).all(1)
+            self._in_service[table] = self.flag(table, "in_service", True) & connected
+        return self._in_service[table]
 
     def refuse(self, table: str, broken: Array, column: str, values: Array, cause: str) -> None:
         for at in np.flatnonzero(broken):
@@ -160,9 +172,14 @@ class Elements:
                 f"{table} '{self.names[table].iloc[at]}': {column} is {value}; it {cause}."
             )
 
-    def note(self, table: str, chosen: Array, message: str) -> None:
+    def supplied(self, table: str, column: str = "bus") -> Array:
+        return ~self.net[table][column].isin(self.unsupplied).to_numpy()
+
+    def note(self, table: str, chosen: Array, message: str, usual: bool = False) -> None:
         if (chosen := chosen & self.in_service(table)).any():
-            self.notes.append(f"{table} {listing(self.names[table][chosen], 4)}: {message}.")
+            (self.defaults if usual else self.notes).append(
+                f"{table} {listing(self.names[table][chosen], 4)}: {message}."
+            )
 
 
 def add_components(network: Any, kind: str, names: Any, **attributes: Any) -> None:

@@ -1,6 +1,5 @@
 """pandapower's generators, loads, storage and DC lines, with their limits and costs."""
 
-import json
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -8,14 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from dne_pypsa.adapters.pandapower.costs import read_costs
 from dne_pypsa.adapters.pandapower.tables import Elements, add_components
 from dne_pypsa.model.grid import Array
-
-_COST_TERMS = {
-    "stand_by_cost": "cp0_eur",
-    "marginal_cost": "cp1_eur_per_mw",
-    "marginal_cost_quadratic": "cp2_eur_per_mw2",
-}
 
 
 @dataclass(frozen=True)
@@ -36,9 +30,9 @@ class UnitConverter:
     ) -> None:
         elements = self.elements
         chosen = np.ones(len(elements.net[table]), bool) if chosen is None else chosen
-        attributes["active"] = elements.in_service(table)
         if kind != "Link" and "bus" not in attributes:
             attributes["bus"] = self._buses(table, "bus")
+            attributes.setdefault("active", elements.in_service(table) & elements.supplied(table))
         names = elements.names[table] if names is None else names
         picked = {
             name: each[..., chosen] if np.ndim(each) else each for name, each in attributes.items()
@@ -65,18 +59,25 @@ class UnitConverter:
 
     def add_generators(self, solved: Any, farms: Sequence[str]) -> None:
         elements = self.elements
-        # Stands in for an external grid's missing limits: more than it could ever be asked for.
-        plenty = 1000 + 2 * sum(
-            np.fmax(
-                abs(elements.power(table)).max(0, initial=0),
-                np.nan_to_num(abs(elements.column(table, "max_p_mw")), posinf=0),
-            ).sum()
-            for table in ("load", "gen", "sgen", "storage", "dcline")
-        )
+        plenty = self._plenty(solved)
         for table in "ext_grid", "gen", "sgen", "load":
             self._add_generators(
                 table, solved, elements.names[table].isin(farms).to_numpy(), plenty
             )
+
+    def _plenty(self, solved: Any) -> float:
+        """Stands in for an external grid's missing limits: more than it could be asked for."""
+        elements, network = self.elements, self.network
+        sizes = [solved.res_bus["p_mw"].to_numpy()]
+        for table in "load", "gen", "sgen", "storage", "dcline", "ext_grid":
+            columns = [elements.series(table, name) for name in ("min_p_mw", "max_p_mw", "sn_mva")]
+            columns += [] if table == "ext_grid" else [elements.power(table)]
+            sizes.append(np.nan_to_num(abs(np.vstack(columns)), posinf=0).max(0))
+        if len(elements.net.ext_grid) > 1:  # they can trade whatever the branches carry
+            sizes += [
+                network.c[kind].static["s_nom"].to_numpy() for kind in ("Line", "Transformer")
+            ]
+        return 1000 + 2 * float(np.nan_to_num(abs(np.concatenate(sizes)), posinf=0).sum())
 
     def _add_generators(self, table: str, solved: Any, farm: Array, plenty: float) -> None:
         elements = self.elements
@@ -104,6 +105,7 @@ class UnitConverter:
             table,
             slack & (unbounded | ~np.isfinite(low).all(0)),
             "min_p_mw or max_p_mw is missing, so it is unlimited that way",
+            usual=True,
         )
         elements.note(
             table, free & unbounded & ~slack & ~farm, "max_p_mw is missing, so it stays at p_mw"
@@ -140,44 +142,23 @@ class UnitConverter:
             ramp_limit_up=ramp,
             ramp_limit_down=ramp,
             corrective_mw=elements.column(table, "corrective_mw"),
-            **self._costs(table, free),
+            held_angle=self._held_angles(table, slack),
+            # A renewable unit that is cut off keeps its place, and gets limits of zero.
+            active=elements.in_service(table) & (elements.supplied(table) | farm),
+            **read_costs(elements, table, free, free | farm | (table == "gen")),
         )
 
-    def _costs(self, table: str, needed: Array) -> dict[str, Array]:
+    def _held_angles(self, table: str, slack: Array) -> Array:
+        """A power flow holds every slack at its angle. Only a controllable one is steered."""
         elements = self.elements
-        index = elements.net[table].index
-        polynomials, curves = (
-            each[each["et"] == table] for each in (elements.net.poly_cost, elements.net.pwl_cost)
-        )
-        curves = curves[curves["power_type"] == "p"]
-        for name, rows in ("poly_cost", polynomials), ("pwl_cost", curves):
-            twice = index.isin(rows["element"][rows["element"].duplicated()])
-            elements.refuse(table, twice, name, np.array("given twice"), "must have one row")
-        priced = index.isin(polynomials["element"]) | index.isin(curves["element"])
-        elements.note(table, needed & ~priced, "the cost is missing, so it is taken as 0")
-        by_element = polynomials.drop_duplicates("element").set_index("element")
-        costs = {
-            attribute: by_element[column].reindex(index, fill_value=0.0).to_numpy(float)
-            for attribute, column in _COST_TERMS.items()
-        }
-        for attribute, column in _COST_TERMS.items():
-            values = costs[attribute]
-            elements.refuse(table, ~np.isfinite(values), column, values, "must be a finite number")
-        texts = pd.Series("", index, dtype=object)
-        for element, points in zip(curves["element"], curves["points"], strict=True):
-            start, end, slope = np.array(points, dtype=float).reshape(-1, 3).T
-            joined = len(start) and np.allclose(start[1:], end[:-1])
-            elements.refuse(
-                table,
-                (index == element) & (not joined),
-                "pwl_cost",
-                np.array(str(points)),
-                "must be pieces that join",
-            )
-            if joined and element in index:
-                cost = np.r_[start[0] * slope[0], (end - start) * slope].cumsum()
-                texts[element] = json.dumps(np.c_[np.r_[start[0], end], cost].tolist())
-        return {**costs, "cost_curve": texts.to_numpy()}
+        steered = elements.flag(table, "controllable", False)
+        if (elements.in_service("ext_grid").sum() + elements.flag("gen", "slack", False).sum()) > 1:
+            for chosen, message in (
+                (~steered, "it keeps its angle, as in rundcpp, so the flows decide its power"),
+                (steered, "it is controllable, so it is steered freely, unlike in rundcpp"),
+            ):
+                elements.note(table, slack & chosen, message, usual=True)
+        return np.where(slack & ~steered, elements.column(table, "va_degree", 0.0), np.nan)
 
     def add_storage(self) -> None:
         """pandapower counts charging as positive; PyPSA counts discharging."""
@@ -235,12 +216,16 @@ class UnitConverter:
         backwards, least = power < 0, elements.column("dcline", "min_p_mw") / nominal
         two_way = (kept == 1) & (fixed_loss == 0) & np.isfinite(least)
         start, end = self._buses("dcline", "from_bus"), self._buses("dcline", "to_bus")
-        costs = self._costs("dcline", np.zeros(len(nominal), bool))
+        # pandapower runs each end alone, so one that a slack reaches goes on without the other.
+        fed = {side: elements.supplied("dcline", f"{side}_bus") for side in ("from", "to")}
+        whole, live = fed["from"] & fed["to"], elements.in_service("dcline")
+        costs = read_costs(elements, "dcline", whole & False, whole)
         self._add(
             "Link",
             "dcline",
             bus0=start,
             bus1=end,
+            active=live & whole,
             p_nom=nominal,
             efficiency=np.where(backwards, 1 / kept, kept),
             p_set=np.where(backwards, power * kept, power),
@@ -250,5 +235,7 @@ class UnitConverter:
             **costs,
         )
         for side, buses, receiving in ("from", start, power <= 0), ("to", end, power > 0):
-            loss, names = fixed_loss * receiving, elements.names["dcline"] + f":loss-{side}"
-            self._add("Load", "dcline", loss.max(0) > 0, names, bus=buses, p_set=loss)
+            lone = np.where(receiving, -abs(power) * kept, abs(power)) * ~whole
+            loss, names = fixed_loss * receiving + lone, elements.names["dcline"] + f":loss-{side}"
+            drawn = {"bus": buses, "p_set": loss, "active": live & fed[side]}
+            self._add("Load", "dcline", loss.any(0), names, **drawn)

@@ -5,23 +5,30 @@ import json
 import numpy as np
 
 from dne_pypsa.adapters.pypsa.tables import Table, rounded
+from dne_pypsa.errors import listing
 from dne_pypsa.model.grid import Array
 from dne_pypsa.model.period import Costs
 
 Curve = tuple[Array, Array]  # MW, and cost per hour there
 
 
-def _curves(table: Table) -> dict[int, Curve]:
-    """Piecewise-linear costs, from PyPSA's own breakpoints or from the column `cost_curve`."""
+def _native_curves(table: Table) -> dict[int, Curve]:
+    """PyPSA's own piecewise-linear costs, which take the place of `marginal_cost`."""
     curves = {}
     native = getattr(table.component, "piecewise", {}).get("marginal_cost")
     if native is not None and not native.empty:
-        nominal = table.column("e_nom" if table.kind == "Store" else "p_nom")
+        nominal = table.capacity("e_nom" if table.kind == "Store" else "p_nom")
         for at in np.flatnonzero(table.names.isin(native.columns.get_level_values(0))).tolist():
             points = native[table.names[at]].dropna()
             output = points.drop(columns="marginal_cost").iloc[:, 0].to_numpy() * nominal[at]
             steps = np.diff(output) * points["marginal_cost"].to_numpy()[1:]
             curves[at] = output, np.r_[0.0, steps.cumsum()]
+    return curves
+
+
+def _own_curves(table: Table) -> dict[int, Curve]:
+    """From the column `cost_curve`. They come on top of the other costs."""
+    curves = {}
     for at, text in enumerate(table.static.get("cost_curve", [])):
         if isinstance(text, str) and text:
             try:
@@ -32,12 +39,27 @@ def _curves(table: Table) -> dict[int, Curve]:
     return curves
 
 
+def _stand_by(table: Table) -> Array:
+    """PyPSA charges `stand_by_cost` to committable units only; `no_load_cost` is for any unit."""
+    own, committable = np.nan_to_num(table.column("no_load_cost")), table.flag("committable")
+    if "stand_by_cost" not in table.static:
+        return np.broadcast_to(own, (len(table.reader.steps), len(table)))
+    stand_by = table.finite("stand_by_cost")
+    if (idle := ~committable & ((stand_by != 0) & (stand_by != own)).any(0)).any():
+        table.reader.assume(
+            f"{table.kind} {listing(table.names[idle])}: as in PyPSA, stand_by_cost is not charged "
+            "to a unit that is not committable. The column no_load_cost is."
+        )
+    return np.where(committable & (stand_by != 0), stand_by, own)
+
+
 def read_costs(table: Table, running: Array | float = 1.0) -> Costs:
-    """Terms by snapshot. The stand-by cost is due in each snapshot that a unit is `running`."""
+    """Terms by snapshot. Costs at no output are due for each module that is `running`."""
     linear, quadratic = table.finite("marginal_cost"), table.finite("marginal_cost_quadratic")
     table.refuse(quadratic < 0, "marginal_cost_quadratic", quadratic, "must not be negative")
-    stand_by = table.finite("stand_by_cost") if "stand_by_cost" in table.static else 0 * linear
-    curves = _curves(table)
+    native = _native_curves(table)
+    linear = np.where(np.isin(np.arange(len(table)), list(native)), 0.0, linear)
+    curves, stand_by = native | _own_curves(table), _stand_by(table)
     count = max([len(output) - 2 for output, _ in curves.values()] + [0])
     kinks, rises = np.zeros((2, len(table), count))
     offset, slope = np.zeros((2, len(table)))

@@ -1,23 +1,47 @@
 """PyPSA's lines and transformers as a `Grid`, without changing the network."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 
 from dne_pypsa.adapters.pypsa.tables import Reader, Table, labels, rounded
-from dne_pypsa.errors import listing
 from dne_pypsa.model.grid import Array, Grid
 
 
 def read_grid(reader: Reader) -> Grid:
     lines, transformers = reader.table("Line"), reader.table("Transformer")
     impedance = np.r_[_line_impedance(lines), _transformer_impedance(transformers)]
-    return Grid(
+    grid = Grid(
         buses=tuple(reader.buses),
         branches=labels([lines, transformers]),
         start=np.r_[lines.bus("bus0"), transformers.bus("bus0")],
         end=np.r_[lines.bus("bus1"), transformers.bus("bus1")],
         susceptance=rounded(1 / np.where(impedance == 0, np.nan, impedance)),
     )
+    return _with_held_angles(grid, reader.table("Generator"))
+
+
+def _with_held_angles(grid: Grid, generators: Table) -> Grid:
+    """The column `held_angle` marks external grids. One alone in its island holds nothing."""
+    angles = generators.column("held_angle")
+    if generators.reader.faults.found or np.isfinite(angles).sum() < 2:
+        return grid
+    given = np.isfinite(angles)
+    buses, first = np.unique(generators.bus()[given], return_index=True)
+    shared = np.bincount(grid.island[buses])[grid.island[buses]] > 1
+    return replace(grid, held=buses[shared], held_angles=np.radians(angles[given][first][shared]))
+
+
+def read_emergency_ratings(reader: Reader) -> Array:
+    """By branch; NaN where there is none."""
+    ratings = []
+    for table in reader.table("Line"), reader.table("Transformer"):
+        ratings.append(table.column("s_nom_emergency"))
+        table.refuse(
+            ratings[-1] <= 0, "s_nom_emergency", ratings[-1], "must be positive, or NaN for none"
+        )
+    return rounded(np.concatenate(ratings))
 
 
 def _types(table: Table) -> tuple[Array, pd.DataFrame]:
@@ -94,8 +118,4 @@ def read_ratings(reader: Reader) -> tuple[Array, Array]:
         table.refuse(~(share >= 0), "s_max_pu", share, "must not be negative or missing")
         rating = np.where(np.isinf(nominal), np.inf, np.nan_to_num(nominal) * share.clip(0))
         ratings.append(rounded(rating))
-        if (capped := np.isfinite(table.column("v_ang_max"))).any():
-            reader.assume(
-                f"Angle limits (v_ang_max) are not enforced: {listing(table.names[capped])}."
-            )
     return np.hstack(ratings), np.hstack([np.zeros(ratings[0].shape), np.radians(shift)])

@@ -124,7 +124,7 @@ class PypsaStore:
         return series
 
     def cap(self, upper: pd.DataFrame) -> None:
-        """Lower `p_max_pu` to the upper limits."""
+        """Lower `p_max_pu` to the upper limits, and whatever else would lie above them."""
         network = self.network
         if len(unknown := upper.columns.difference(network.c.generators.static.index)):
             raise InputError(f"The result is for another network: this has no {listing(unknown)}.")
@@ -133,12 +133,16 @@ class PypsaStore:
             .table("Generator")
             .only(upper.columns)
         )
-        shares, steps = farms.series("p_max_pu").copy(), positions(network.snapshots, upper.index)
-        capacity = farms.capacity("p_nom")
-        shares[steps] = np.fmin(
-            shares[steps], upper.to_numpy() / np.where(capacity > 0, capacity, np.inf)
+        steps, capacity = positions(network.snapshots, upper.index), farms.capacity("p_nom")
+        dynamic, shares = (
+            network.c.generators.dynamic,
+            upper / np.where(capacity > 0, capacity, np.inf),
         )
-        dynamic = network.c.generators.dynamic
-        capped = pd.DataFrame(shares, network.snapshots, upper.columns)
-        others = dynamic["p_max_pu"].drop(columns=upper.columns, errors="ignore")
-        dynamic["p_max_pu"] = pd.concat([others, capped], axis=1).rename_axis(columns="name")
+        for attribute, limits in ("p_max_pu", shares), ("p_min_pu", shares), ("p_set", upper):
+            values = farms.series(attribute).copy()
+            above = values[steps] > limits.to_numpy()
+            if above.any() or attribute == "p_max_pu":
+                values[steps] = np.where(above, limits, values[steps])
+                capped = pd.DataFrame(values, network.snapshots, upper.columns)
+                others = dynamic[attribute].drop(columns=upper.columns, errors="ignore")
+                dynamic[attribute] = pd.concat([others, capped], axis=1).rename_axis(columns="name")

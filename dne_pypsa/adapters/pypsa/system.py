@@ -4,14 +4,17 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
+from dne_pypsa.adapters.pypsa.attributes import report_unused
+from dne_pypsa.adapters.pypsa.commitment import read_commitment
 from dne_pypsa.adapters.pypsa.costs import join_costs, read_costs
-from dne_pypsa.adapters.pypsa.grid import read_grid, read_ratings
+from dne_pypsa.adapters.pypsa.grid import read_emergency_ratings, read_grid, read_ratings
 from dne_pypsa.adapters.pypsa.tables import Reader, Table, labels
 from dne_pypsa.adapters.pypsa.time import read_hours
-from dne_pypsa.adapters.pypsa.units import Units, ports, read_machines, read_storage, running
+from dne_pypsa.adapters.pypsa.units import Units, ports, read_machines, read_storage
 from dne_pypsa.errors import listing, suggestion
-from dne_pypsa.model.grid import Array
+from dne_pypsa.model.grid import Array, Grid
 from dne_pypsa.model.system import State, Storage, System
+from dne_pypsa.model.watched import Watched
 
 STEERABLE = ("Generator", "Link", "StorageUnit", "Store")
 
@@ -23,7 +26,7 @@ def read_system(
     hours, source = read_hours(reader.network)
     hours = hours[reader.steps]
     reader.assumptions.append(source)
-    _report_unmodelled(reader)
+    report_unused(reader)
     grid = read_grid(reader)
     rating, phase_shift = read_ratings(reader)
     tables = [reader.table(kind) for kind in STEERABLE]
@@ -60,6 +63,8 @@ def read_system(
 
     costs = join_costs([*(part.costs for part in parts), read_costs(farms)])
     reach = _corrective(reader, parts, units, corrective, hours)
+    held = _held_units(parts[0], grid, reach)
+    emergency_rating = read_emergency_ratings(reader)
     reader.faults.raise_any()
     return System(
         snapshots=reader.snapshots,
@@ -84,24 +89,29 @@ def read_system(
         previous=State(joined("previous"), charge),
         assumptions=tuple(reader.assumptions),
         outages=np.empty(0, int),
+        emergency_rating=emergency_rating,
+        interfaces=Watched.of("", [], (len(grid.branches), len(grid.buses), first), 0, 0),
+        held_units=held,
     )
+
+
+def _held_units(generators: Units, grid: Grid, reach: Array) -> Array:
+    """The external grids whose power the flows decide, so that no ramp can hold it back."""
+    table = generators.table
+    held = np.isfinite(table.column("held_angle")) & np.isin(table.bus(), grid.held)
+    slow = reach[:, : len(table)] < generators.maximum - generators.minimum
+    slow |= np.isfinite(generators.ramp_up + generators.ramp_down)
+    cause = (
+        "the flows decide its power, so it can have no ramp limit or corrective range. "
+        "Remove that, or make it controllable"
+    )
+    table.refuse(held & slow, "held_angle", table.column("held_angle"), cause)
+    return np.flatnonzero(held)
 
 
 def _split(names: tuple[str, ...], tables: list[Table]) -> list[tuple[str, ...]]:
     ends = np.cumsum([len(table) for table in tables])
     return [names[end - len(table) : end] for table, end in zip(tables, ends, strict=True)]
-
-
-def _report_unmodelled(reader: Reader) -> None:
-    for name in reader.table("Process").names:
-        reader.faults.add(f"Process '{name}': processes are not supported. Model it as a Link.")
-    generators = reader.table("Generator")
-    summed = np.isfinite(generators.column("e_sum_min")) | np.isfinite(
-        generators.column("e_sum_max")
-    )
-    spanning = [*reader.network.c.global_constraints.static.index, *generators.names[summed]]
-    if spanning:
-        reader.assume(f"Constraints over the whole horizon are not applied: {listing(spanning)}.")
 
 
 def _report_firm_renewables(generators: Table) -> None:
@@ -132,8 +142,9 @@ def _read_forecast(farms: Table) -> tuple[Array, Array]:
     farms.refuse(outside, "p_max_pu", share, "must be between 0 and 1: it is the forecast")
     sign = farms.column("sign")
     farms.refuse(sign != 1, "sign", sign, "must be 1 for a renewable unit")
-    status = running(farms)
-    farms.refuse(~status, "status", status * 1.0, "must be 1 for a renewable unit")
+    on = read_commitment(farms, capacity)
+    off = on.running * on.module < capacity - 1e-9
+    farms.refuse(off, "status", on.running, "must have all of a renewable unit on")
     held = (~np.isnan(farms.series("p_set")) & ~farms.flag("controllable")).any(0)
     held |= (farms.series("p_min_pu") != 0).any(0)
     held |= np.isfinite(farms.series("ramp_limit_up")).any(0)
@@ -175,7 +186,11 @@ def _subtract_schedule(demand: Array, table: Table) -> None:
     if table.kind == "StorageUnit":
         parts = np.array([table.series("p_dispatch_set"), -table.series("p_store_set")])
         power = np.where(np.isnan(power) & ~np.isnan(parts).any(0), parts.sum(0), power)
-        lone = np.isnan(power) & ~np.isnan(parts).all(0) & (not table.reader.solved)
+        lone = (
+            np.isnan(power)
+            & ~np.isnan(parts).all(0)
+            & ~table.reader.solved[table.reader.steps, None]
+        )
         power = np.where(lone, np.nansum(parts, 0), power)
     power = np.where(np.isnan(power), table.solved("p0" if table.kind == "Link" else "p"), power)
     if (idle := np.isnan(power).any(0)).any():
@@ -199,7 +214,7 @@ def _read_units(tables: list[Table], hours: Array) -> tuple[list[Units], Storage
     parts, energy = [], []
     for table in tables:
         if table.kind in ("Generator", "Link"):
-            parts.append(read_machines(table))
+            parts.append(read_machines(table, hours))
         else:
             units, fields = read_storage(table, hours)
             parts.append(units)
@@ -220,20 +235,23 @@ def _corrective(
     for part in parts:
         values = part.table.column("corrective_mw")
         part.table.refuse(values < 0, "corrective_mw", values, "must not be negative")
-    ramp = np.hstack([part.ramp_rate for part in parts]) / hours[:, None] / 6
+    ramp = np.hstack([part.ramp_rate for part in parts]) / np.maximum(6 * hours[:, None], 1)
+    moves = np.hstack([part.maximum > part.minimum for part in parts])
     sources = {
         "the option corrective": np.array([given.get(name, np.nan) for name in units], float),
         "the column corrective_mw": np.hstack(
             [part.table.column("corrective_mw") for part in parts]
         ),
-        "ten minutes of the ramp limit": np.where(np.isinf(ramp), np.nan, ramp),
+        "ten minutes of the ramp limit, or one period if that is shorter,": np.where(
+            np.isinf(ramp), np.nan, ramp
+        ),
         "the whole output range": np.array(np.inf),
     }
     reach = np.full(ramp.shape, np.nan)
     for source, values in sources.items():
         filled = np.isnan(reach) & ~np.isnan(values)
         reach = np.where(filled, values, reach)
-        if filled.any():
+        if (filled := filled & moves).any():
             names = listing(np.array(units)[filled.any(0)], most=4)
             reader.assumptions.append(f"The corrective range is {source} for {names}.")
     return reach

@@ -1,6 +1,8 @@
 """Checked access to a PyPSA network's components, under either components API."""
 
+import copy
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -22,16 +24,57 @@ class Reader:
     def __post_init__(self) -> None:
         self.buses = self.network.c.buses.static.index
         self.snapshots = self.network.snapshots[self.steps]
-        outputs = self.network.c.generators.dynamic["p"]
-        self.solved = bool(self.network.is_solved or not outputs.empty)
+
+    @cached_property
+    def _outputs(self) -> dict[str, pd.DataFrame]:
+        network = self.network
+        names = ("Generator", "p"), ("StorageUnit", "p"), ("Store", "p"), ("Link", "p0")
+        frames = {kind: network.c[kind].dynamic[name] for kind, name in names}
+        return {kind: frame.reindex(network.snapshots) for kind, frame in frames.items()}
+
+    @cached_property
+    def optimised(self) -> bool:
+        """Whether any outputs come from a dispatch, and not from a power flow alone."""
+        network = self.network
+        if network.is_solved or not network.c.buses.dynamic["marginal_price"].empty:
+            return True
+        flowed = not network.c.loads.dynamic["p"].empty
+        return not self._outputs["Generator"].empty and not flowed
+
+    @cached_property
+    def solved(self) -> Array:
+        """By snapshot of the network. `optimize` fills those that it leaves out with zeros."""
+        network = self.network
+        simulated = network.c.generators.dynamic.get("dne_output", pd.DataFrame())
+        simulated = simulated.reindex(network.snapshots).notna().any(axis=1).to_numpy()
+        if not self.optimised:
+            return simulated
+        busy = np.any([each.fillna(0).any(axis=1) for each in self._outputs.values()], axis=0)
+        idle = ~network.get_switchable_as_dense("Load", "p_set").any(axis=1).to_numpy()
+        return simulated | busy | idle
+
+    @cached_property
+    def overwritten(self) -> bool:
+        """Whether a power flow has put its own outputs in the place of the dispatch."""
+        network = self.network
+        if network.c.buses.dynamic["v_mag_pu"].empty or "dne" in network.meta:
+            return False
+        return bool(network.get_switchable_as_dense("Generator", "p_set").isna().all(axis=None))
+
+    def over(self, steps: Array) -> "Reader":
+        """The same pass, at other snapshots."""
+        other = copy.copy(self)
+        other.steps, other.snapshots = steps, self.network.snapshots[steps]
+        return other
 
     def table(self, component: str) -> "Table":
         return Table(self, self.network.c[component])
 
     def assume(self, message: str) -> None:
         """Record something that the user may not expect, and warn of it."""
-        self.assumptions.append(message)
-        warn(message)
+        if message not in self.assumptions:
+            self.assumptions.append(message)
+            warn(message)
 
 
 def refuse_dimensions(network: Any) -> None:
@@ -53,7 +96,9 @@ class Table:
     def __init__(self, reader: Reader, component: Any) -> None:
         self.reader, self.component, self.kind = reader, component, component.name
         static = component.static
-        self.static = static if static["active"].all() else static[static["active"].astype(bool)]
+        self.static = (
+            static if np.all(static.get("active", True)) else static[static["active"].astype(bool)]
+        )
 
     @property
     def names(self) -> pd.Index:
@@ -109,7 +154,15 @@ class Table:
 
     def solved(self, attribute: str, lag: int = 0) -> Array:
         """A solver's output, or NaN. Files leave out a series that is zero throughout."""
-        return self.series(attribute, lag, 0.0 if self.reader.solved else np.nan)
+        known = self.reader.solved[self.reader.steps - lag, None]
+        if attribute in ("p", "p0") and self.reader.overwritten:
+            known = known & False
+        return np.where(known, self.series(attribute, lag, 0.0), np.nan)
+
+    def over(self, steps: Array) -> "Table":
+        part = Table(self.reader.over(steps), self.component)
+        part.static = self.static
+        return part
 
     def bus(self, attribute: str = "bus") -> Array:
         names = self.static[attribute]
@@ -125,9 +178,9 @@ class Table:
         """The nominal capacity, which for an extendable asset is the solved one."""
         extendable = self.flag(f"{attribute}_extendable")
         optimal = self.column(f"{attribute}_opt")
-        if not (self.reader.network.is_solved or (self.reader.solved and optimal.any())):
+        if extendable.any():
             self.refuse(
-                extendable & ~(optimal > 0),
+                extendable & ~(optimal > 0) & ~self._sized(attribute),
                 f"{attribute}_extendable",
                 extendable,
                 f"there is no solved capacity. Solve the network, or fix {attribute}",
@@ -136,6 +189,25 @@ class Table:
         valid = (values >= 0) & (unlimited | np.isfinite(values))
         self.refuse(~valid, attribute, values, "must be finite and not negative")
         return values
+
+    def _sized(self, attribute: str) -> Array:
+        """Whether a solved capacity of 0 can be the solver's own, and not the default."""
+        network, optimal = self.reader.network, self.column(f"{attribute}_opt")
+        possible = (optimal == 0) & ~(self.column(f"{attribute}_min") > 0)
+        if (model := getattr(network, "_model", None)) is not None and network.is_solved:
+            variable = f"{self.kind}-{attribute}"
+            sized = model[variable].indexes["name"] if variable in model.variables else []
+            return possible & self.names.isin(sized)
+        if not (network.is_solved or (self.reader.optimised and optimal.any())):
+            return possible & False
+        if (
+            lost := possible & self.flag(f"{attribute}_extendable") & (self.column(attribute) > 0)
+        ).any():
+            self.reader.assume(
+                f"{self.kind} {listing(self.names[lost])}: the solved capacity is 0 and replaces "
+                f"{attribute}. If it was made extendable after the last solve, solve again."
+            )
+        return possible
 
     def refuse(self, broken: Array, attribute: str, values: Array, cause: str) -> None:
         """Report each component where `broken` is true, at the first snapshot it is."""

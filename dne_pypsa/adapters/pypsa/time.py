@@ -44,15 +44,20 @@ def hours_from_stamps(snapshots: pd.Index) -> Array:
 
 def read_hours(network: Any) -> tuple[Array, str]:
     """The hours of every snapshot, and a sentence on their source."""
+    snapshots, weightings = network.snapshots, network.snapshot_weightings
     for column in "stores", "generators":
-        weights = network.snapshot_weightings[column].to_numpy(float)
-        if not (weights > 0).all():
+        if not (weightings[column] > 0).all():
             raise InputError(f"snapshot_weightings.{column} must be positive at every snapshot.")
-        if (weights != 1).any():
-            return weights, f"Period lengths come from snapshot_weightings.{column}."
+    stores, generators = (weightings[each].to_numpy(float) for each in ("stores", "generators"))
+    if (stores != 1).any():
+        return stores, "Period lengths come from snapshot_weightings.stores."
+    # With typical days, a generators' weighting counts the periods that a snapshot stands for.
+    counted = " Snapshots count once, whatever their weighting." * bool((generators > 1).any())
     # Weightings stay at 1 by default even for five-minute snapshots.
-    if isinstance(network.snapshots, pd.DatetimeIndex) and len(network.snapshots) > 1:
+    if isinstance(snapshots, pd.DatetimeIndex) and len(snapshots) > 1:
         return hours_from_stamps(
-            network.snapshots
-        ), "Period lengths come from the snapshots' times."
-    return np.ones(len(network.snapshots)), "Each period lasts one hour."
+            snapshots
+        ), f"Period lengths come from the snapshots' times.{counted}"
+    if (generators < 1).any() and not counted:
+        return generators, "Period lengths come from snapshot_weightings.generators."
+    return np.ones(len(snapshots)), f"Each period lasts one hour.{counted}"

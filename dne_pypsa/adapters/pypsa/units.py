@@ -4,12 +4,24 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from dne_pypsa.adapters.pypsa.commitment import (
+    most_before_a_stop,
+    ramp_limits,
+    read_commitment,
+    switching_costs,
+)
 from dne_pypsa.adapters.pypsa.costs import read_costs
 from dne_pypsa.adapters.pypsa.tables import Table
+from dne_pypsa.errors import listing
 from dne_pypsa.model.grid import Array
 from dne_pypsa.model.period import Costs
 
 Port = tuple[Array, Array]  # each component's bus, and by snapshot the MW into it per MW
+
+_LEVELS = {
+    "Store": ("e", "e_initial", "e_cyclic"),
+    "StorageUnit": ("state_of_charge", "state_of_charge_initial", "cyclic_state_of_charge"),
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,61 +67,38 @@ def ports(table: Table) -> list[Port]:
     return found
 
 
-def running(table: Table, lag: int = 0) -> Array:
-    """Whether each unit is on. `status` means nothing for a unit that is not committable."""
-    table.refuse(
-        table.flag("maintainable"),
-        "maintainable",
-        np.array(True),
-        "maintenance is not modelled. Put the outage into p_max_pu",
-    )
-    committable = table.flag("committable")
-    if not committable.any():
-        return np.ones((len(table.reader.steps), len(table)), bool)
-    status = table.series("status", lag, default=1.0 if table.reader.solved else np.nan)
-    if not lag:
-        unknown = committable & ~(np.minimum(abs(status), abs(status - 1)) < 1e-4)
-        cause = "a committable unit needs 0 or 1. Solve the network or set the status series"
-        table.refuse(unknown, "status", status, cause)
-    else:
-        first = (table.reader.steps == 0)[:, None]
-        status = np.where(first, table.column("up_time_before") > 0, status)
-    return ~committable | (status > 0.5)
-
-
 def _power_range(table: Table, nominal: Array) -> tuple[Array, Array]:
     low, high = table.finite("p_min_pu"), table.finite("p_max_pu")
-    table.refuse((low > high + 1e-9) & running(table), "p_min_pu", low, "must not exceed p_max_pu")
+    table.refuse((low > high + 1e-9) & (nominal > 0), "p_min_pu", low, "must not exceed p_max_pu")
     return np.minimum(low, high) * nominal, high * nominal
 
 
-def read_machines(table: Table) -> Units:
+def read_machines(table: Table, hours: Array) -> Units:
     """Generators or links."""
     nominal = np.nan_to_num(table.capacity("p_nom"), posinf=0)
-    on, was_on = running(table), running(table, lag=1)
-    minimum, maximum = (limit * on for limit in _power_range(table, nominal))
+    on = read_commitment(table, nominal)
+    minimum, maximum = _power_range(table, on.running * on.module)
+    up, down, rate = ramp_limits(table, on, nominal)
+    # No correction gets round a start-up ramp, or makes a stop that lies ahead impossible.
+    switching = np.minimum(np.where(on.before == 0, up, np.inf), most_before_a_stop(table, nominal))
+    maximum = switching.clip(minimum, maximum)
     set_point = table.series("p_set")
     # A link is here because it is corrective, so its p_set is only a schedule.
     fixed = ~np.isnan(set_point) & ~table.flag("controllable") & (table.kind == "Generator")
     outside = fixed & ((set_point < minimum - 1e-5) | (set_point > maximum + 1e-5))
     table.refuse(outside, "p_set", set_point, "must lie within the unit's output limits")
-    ramps = []
-    for attribute in "ramp_limit_up", "ramp_limit_down":
-        share = table.series(attribute)
-        table.refuse(share < 0, attribute, share, "must not be negative")
-        ramps.append(np.where(np.isfinite(share), np.nan_to_num(share, posinf=0) * nominal, np.inf))
-    start_up = np.nan_to_num(table.column("ramp_limit_start_up") * nominal, nan=np.inf)
     previous = table.solved("p" if table.kind == "Generator" else "p0", lag=1)
-    first = (table.reader.steps == 0)[:, None]
+    previous = np.where((table.reader.steps == 0)[:, None], table.column("p_init"), previous)
+    costs = read_costs(table, on.running)
     return Units(
         table,
         minimum=np.where(fixed, set_point, minimum),
         maximum=np.where(fixed, set_point, maximum),
-        ramp_up=np.where(on, np.where(was_on, ramps[0], start_up), np.inf),
-        ramp_down=np.where(on, ramps[1], np.inf),
-        ramp_rate=np.minimum(*ramps),
-        previous=np.where(first, table.column("p_init"), previous),
-        costs=read_costs(table, on),
+        ramp_up=np.where((on.running > 0) & (on.before != 0), up, np.inf),
+        ramp_down=np.where((on.running > 0) & (on.before != 0), down, np.inf),
+        ramp_rate=rate,
+        previous=np.where(on.before == 0, 0.0, previous),
+        costs=replace(costs, constant=costs.constant + switching_costs(table, on) / hours[:, None]),
     )
 
 
@@ -117,38 +106,87 @@ def read_storage(table: Table, hours: Array) -> tuple[Units, dict[str, Array]]:
     """Storage units or stores: their columns, and the fields of `Storage` with `charge`."""
     shape = len(hours), len(table)
     hours, costs = hours[:, None], read_costs(table)
-    if table.kind == "Store":
+    is_store = table.kind == "Store"
+    if is_store:
         size = table.capacity("e_nom")
         least, most = table.finite("e_min_pu") * size, table.finite("e_max_pu") * size
-        minimum, maximum = -size / hours, size / hours
+        table.refuse(
+            least > most + 1e-9,
+            "e_min_pu",
+            least / np.maximum(size, 1e-9),
+            "must not exceed e_max_pu",
+        )
+        size = np.max([size, most.max(0), abs(table.column("e_initial"))], axis=0)
+        swing = 2 * np.maximum(size, -least.min(0))
+        minimum, maximum = -swing / hours, swing / hours
         charging = discharging = np.ones(shape)
-        inflow, level, initial, cyclic = np.zeros(shape), "e", "e_initial", "e_cyclic"
+        inflow = np.zeros(shape)
     else:
         nominal = table.capacity("p_nom")
         minimum, maximum = _power_range(table, nominal)
         least, most = np.zeros(shape), table.finite("max_hours") * nominal
         charging, discharging = (table.finite(f"efficiency_{way}") for way in ("store", "dispatch"))
         minimum, maximum = minimum * (charging > 0), maximum * (discharging > 0)
-        inflow, level = table.finite("inflow") * hours, "state_of_charge"
-        initial, cyclic = "state_of_charge_initial", "cyclic_state_of_charge"
+        inflow, size = table.finite("inflow") * hours, most.max(0)
         costs = _on_discharge_only(table, costs)
-    # Snapshot -1 is the last one, which is where a cyclic unit comes from.
-    solved = table.series(level, lag=1, default=0.0 if table.reader.network.is_solved else np.nan)
-    first = (table.reader.steps == 0)[:, None] & ~table.flag(cyclic)
-    charge = np.where(first | np.isnan(solved), table.column(initial), solved)
-    table.refuse(
-        ~((charge >= -1e-5) & (charge <= most + 1e-5)), initial, charge, "must fit the storage"
-    )
-    free = np.full(shape, np.inf)
-    return Units(table, minimum, maximum, free, free, free, np.full(shape, np.nan), costs), {
-        "least": least,
-        "most": most,
+    level, initial, cyclic = _LEVELS[table.kind]
+    starts = (table.reader.steps == 0)[:, None] & ~table.flag(cyclic)
+    energy = {
         "charging": np.where(charging > 0, charging, 1.0),
         "discharging": np.where(discharging > 0, discharging, 1.0),
-        "retention": (1 - table.finite("standing_loss")) ** hours,
+        # As in PyPSA, the initial level suffers no standing loss.
+        "retention": np.where(starts, 1.0, (1 - table.finite("standing_loss")) ** hours),
         "inflow": inflow,
-        "charge": charge.clip(0),
     }
+    # Snapshot -1 is the last one, which is where a cyclic unit comes from.
+    solved = table.solved(level, lag=1)
+    charge = np.where(np.isnan(solved), table.column(initial), solved)
+    charge = np.where(starts, _initial_level(table, energy, hours), charge)
+    fits = np.isfinite(charge) & (is_store | ((charge >= -1e-5) & (charge <= size + 1e-5)))
+    table.refuse(~fits, initial, charge, "must fit the storage")
+    target, free = table.series(f"{level}_set"), np.full(shape, np.inf)
+    table.refuse(
+        (target < least - 1e-9) | (target > most + 1e-9),
+        f"{level}_set",
+        target,
+        "must fit the storage",
+    )
+    return Units(table, minimum, maximum, free, free, free, np.full(shape, np.nan), costs), {
+        **energy,
+        "least": np.where(np.isnan(target), least, target),
+        "most": np.where(np.isnan(target), most, target),
+        "size": np.broadcast_to(size, shape),
+        "spills": np.full(shape, not is_store),
+        "charge": charge,
+    }
+
+
+def _initial_level(table: Table, energy: dict[str, Array], hours: Array) -> Array:
+    """A rolling horizon leaves its last window's start in the place of the initial level."""
+    level, initial, _ = _LEVELS[table.kind]
+    given, reader = table.column(initial), table.reader
+    if reader.steps[0] or not (reader.network.is_solved and reader.solved[0]):
+        return given
+    levels = table.over(np.arange(len(reader.network.snapshots))).solved(level)
+    if table.kind == "Store":
+        drawn = table.solved("p")
+    else:
+        drawn = table.solved("p_dispatch") / energy["discharging"] + table.solved("spill")
+        drawn = drawn - table.solved("p_store") * energy["charging"]
+    first = levels[0] + (drawn * hours - energy["inflow"])[0]
+    rolled = (levels[:-1] == given).any(0) & (abs(first - given) > 1e-5)
+    if (rolled := rolled & _kept_solution(table)).any():
+        reader.assume(
+            f"{table.kind} {listing(table.names[rolled])}: {initial} was overwritten by a rolling "
+            "horizon, so the level before the first snapshot is taken from the solution."
+        )
+    return np.where(rolled, first, given)
+
+
+def _kept_solution(table: Table) -> bool:
+    """Whether the first snapshot's series are still PyPSA's, and not a stored study's."""
+    stored = table.component.dynamic.get("dne_initial_charge")
+    return stored is None or bool(stored.iloc[0].isna().all())
 
 
 def _on_discharge_only(table: Table, costs: Costs) -> Costs:

@@ -1,13 +1,11 @@
 """What stops each limit from being wider."""
 
-import contextlib
-
 import numpy as np
 
 from dne_pypsa.limits.fast.master import Workspace
 from dne_pypsa.limits.fast.widening import side_rows
 from dne_pypsa.limits.security.proof import Verdict
-from dne_pypsa.limits.solver.clock import Stopped
+from dne_pypsa.limits.solver.clock import SETBACKS
 from dne_pypsa.model.grid import Array
 from dne_pypsa.model.period import Box, Plan, Reason
 
@@ -21,8 +19,10 @@ def explain(work: Workspace, plan: Plan) -> list[Reason]:
     """
     proven = np.zeros(len(plan.box.sides), bool)
     if plan.reasons is None:
-        with contextlib.suppress(Stopped):
+        try:
             _probe(work, plan, proven)
+        except SETBACKS as reason:
+            work.prover.clock.stopped(reason)
     coefficients, distances, to_capacity = _distances(work, plan)
     reasons = []
     for side, nearest in enumerate(distances.min(0, initial=np.inf)):

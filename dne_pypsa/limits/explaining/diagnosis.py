@@ -6,6 +6,7 @@ from dne_pypsa.limits.security.branches import Branches
 from dne_pypsa.limits.solver.clock import Clock
 from dne_pypsa.limits.solver.program import TOLERANCE, Program
 from dne_pypsa.model.grid import Array
+from dne_pypsa.model.period import beyond_text
 
 _MOST_CAUSES = 10
 
@@ -57,9 +58,9 @@ def diagnose(branches: Branches, clock: Clock) -> str:
             causes.append(f"balance: {period.grid.island_name(island)} {kind} by {amount:.6g} MW")
     if not causes:
         for at, amount in amounts(overloads):
-            _, branch, outage = branches.describe(int(rows[at]))
+            kind, name, outage = branches.describe(int(rows[at]))
             after = f" after the outage of '{outage}'" if outage else ""
-            causes.append(f"branch '{branch}' is overloaded by {amount:.6g} MW{after}")
+            causes.append(f"{beyond_text(kind, name, amount)}{after}")
     if not causes:
         for columns, direction in zip(ramps, ("up", "down"), strict=True):
             for unit, amount in amounts(columns):

@@ -13,7 +13,7 @@ from dne_pypsa.limits.fast.objectives import charge_energy, charge_fuel, charge_
 from dne_pypsa.limits.fast.response import ResponseMaster
 from dne_pypsa.limits.outlook import Outlook, Prices
 from dne_pypsa.limits.security.proof import Verdict
-from dne_pypsa.limits.solver.clock import Infeasible, Stopped
+from dne_pypsa.limits.solver.clock import SETBACKS, Infeasible, Stopped
 from dne_pypsa.model.grid import Array
 from dne_pypsa.model.period import Box, Plan
 
@@ -36,7 +36,7 @@ class FastAlgorithm:
         )
         try:
             search.run()
-        except Stopped as reason:
+        except SETBACKS as reason:
             self.clock.stopped(reason)
         return search.plan, len(samples) - search.most
 
@@ -123,7 +123,7 @@ class FastAlgorithm:
         try:
             with self.clock.share(0.5):
                 return self.prover.check(plan.base_points, plan.box, thorough=True)
-        except Stopped as reason:
+        except SETBACKS as reason:
             self.clock.stopped(reason)
             return Verdict.OPEN
 

@@ -11,7 +11,7 @@ from dne_pypsa.limits.solver.clock import Clock, Infeasible
 from dne_pypsa.limits.solver.costs import ConvexCost
 from dne_pypsa.limits.solver.program import TOLERANCE, Program
 from dne_pypsa.model.grid import Array
-from dne_pypsa.model.period import Box, Costs
+from dne_pypsa.model.period import Box, Costs, Period
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,7 +79,10 @@ def _with_load_shedding(branches: Branches) -> tuple[Branches, Array]:
     buses = np.union1d(np.flatnonzero(period.demand), period.injection.indices)
     shedding = sparse.eye_array(len(period.demand), format="csc")[:, buses]
     injection = sparse.csc_array(sparse.hstack([period.injection, shedding]))
-    return Branches(replace(period, injection=injection), branches.factors), buses
+    on_columns = period.watched.on_columns.copy()
+    on_columns.resize(len(period.watched), injection.shape[1])
+    watched = replace(period.watched, on_columns=on_columns)
+    return Branches(replace(period, injection=injection, watched=watched), branches.factors), buses
 
 
 def rescue(branches: Branches, clock: Clock, units: Box, available: Array) -> Operation:
@@ -115,3 +118,22 @@ def rescue(branches: Branches, clock: Clock, units: Box, available: Array) -> Op
     unserved = np.zeros(len(period.demand))
     unserved[buses] = np.where(abs(values[net]) > TOLERANCE, values[net], 0.0)
     return Operation(values[output].clip(span.lower, span.upper), unserved)
+
+
+def last_resort(period: Period, units: Box, available: Array) -> Operation:
+    """A dispatch with no solver. It balances each island in proportion, and ignores flows."""
+    span = _span(units, Box(0 * available, available))
+    output, unserved = np.r_[units.centre, available], np.zeros(len(period.demand))
+    is_unit = np.arange(len(output)) < len(period.units)
+    for island, (balance, demand) in enumerate(
+        zip(period.balance, period.island_demand, strict=True)
+    ):
+        for movers in is_unit & period.home[island], ~is_unit & period.home[island]:
+            lack = demand - balance @ output
+            moves = (np.where(balance * lack > 0, span.upper, span.lower) - output) * movers
+            if reach := balance @ moves:
+                output = output + moves * np.clip(lack / reach, 0, 1)
+        buses = period.grid.island == island
+        shares = period.demand[buses].clip(0) + 1e-9
+        unserved[buses] = (demand - balance @ output) * shares / shares.sum()
+    return Operation(output, np.where(abs(unserved) > TOLERANCE, unserved, 0.0))

@@ -8,7 +8,7 @@ from dne_pypsa.limits.fast.master import Workspace
 from dne_pypsa.limits.fast.objectives import charge_base_case, reward_growth
 from dne_pypsa.limits.fast.response import ResponseMaster
 from dne_pypsa.limits.security.proof import Verdict
-from dne_pypsa.limits.solver.clock import Infeasible, Stopped
+from dne_pypsa.limits.solver.clock import SETBACKS, Infeasible, Stopped
 from dne_pypsa.limits.solver.program import Program
 from dne_pypsa.model.grid import Array
 from dne_pypsa.model.period import Box, Plan, Reason
@@ -45,7 +45,7 @@ def widen(work: Workspace, plan: Plan, upper: Array | bool, prices: Array | None
             best = _by_response(work, plan, span, prices)
         if prover.can_decide(period.widest) or not responds:
             best, done = _by_proof(work, plan, span, prices, best)
-    except Stopped as reason:
+    except SETBACKS as reason:
         prover.clock.stopped(reason)
         return replace(best, optimal=False)
     return best if done or prices is None else replace(best, optimal=False)

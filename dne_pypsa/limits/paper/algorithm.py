@@ -11,7 +11,7 @@ from dne_pypsa.limits.paper.formulation import BranchRows, Formulation
 from dne_pypsa.limits.paper.solver import Solver, strict_and_quiet
 from dne_pypsa.limits.paper.subproblem import build_subproblem
 from dne_pypsa.limits.security.branches import Branches
-from dne_pypsa.limits.solver.clock import Stopped
+from dne_pypsa.limits.solver.clock import SETBACKS, Stopped
 from dne_pypsa.model.grid import Array
 from dne_pypsa.model.period import Box, Plan
 
@@ -30,7 +30,7 @@ class PaperAlgorithm:
     ) -> None:
         self.branches, self.period, self.solver = branches, branches.period, solver
         self.clock, self.extend = solver.clock, extend
-        self._intact = np.flatnonzero(np.isfinite(self.period.rating).repeat(2))
+        self._intact = branches.intact_rows
         self._rows = self._intact  # rows after an outage join once they matter
         self._corners = np.array([[0.0], [1.0]]).repeat(len(self.period.farms), axis=1)
         self._least_missed = 0
@@ -57,7 +57,7 @@ class PaperAlgorithm:
                 if most_missed == count:
                     raise Stopped("the master problem is infeasible")
                 self._least_missed, most_missed = most_missed + 1, min(count, 2 * most_missed)
-        except Stopped as reason:
+        except SETBACKS as reason:
             self.clock.stopped(reason)
             plan = None
         return plan if self._least_missed < count else None, self._least_missed

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from dne_pypsa.errors import InputError
+from dne_pypsa.errors import InputError, listing
 from dne_pypsa.limits.fast.user_rows import UserRows
 from dne_pypsa.limits.paper.formulation import Formulation
 from dne_pypsa.model.period import Box, Period
@@ -15,12 +15,17 @@ def user_rows(period: Period, extend: Callable[[Any], None]) -> UserRows:
     model = Formulation(period).model
     count, farms = model.nvars, len(period.farms)
     lower, upper = model.matrices.lb.copy(), model.matrices.ub.copy()
+    ours = list(model.variables)
     extend(model)
+    if list(model.variables)[: len(ours)] != ours:
+        raise InputError(f"extra_functionality may not remove the variables {listing(ours)}.")
     matrices = model.matrices
-    if model.objective.expression.size or (matrices.vtypes != "C").any():
+    # linopy keeps these outside its matrices, where they would be lost without a word.
+    special = len(model.variables.sos) or len(model.indicator_constraints)
+    if special or model.objective.expression.size or (matrices.vtypes != "C").any():
         raise InputError(
             "extra_functionality may add linear constraints and continuous variables, "
-            "but no integer variables and no objective."
+            "but no integer variables, SOS or indicator constraints, and no objective."
         )
     # Bounds that the user tightened become rows too.
     identity = np.eye(count, model.nvars)

@@ -1,6 +1,7 @@
-"""Branch limits, intact and after each outage, as signed rows over the columns."""
+"""Flow limits, intact and after each outage, as signed rows over the columns."""
 
 import numpy as np
+from scipy import sparse
 
 from dne_pypsa.limits.solver.program import TOLERANCE, Program
 from dne_pypsa.model.grid import Array, ShiftFactors
@@ -13,45 +14,79 @@ _CHUNK = 200_000
 class Branches:
     """Finds overloads and computes a row's coefficients only once it is asked for.
 
-    A row's number is `2 * (case * branches + branch) + backwards`, where case 0 is the
-    intact grid and case `n` has lost outage `n - 1`.
+    A *flow* is that of a branch or, after those, the value of a watched row. A row's number is
+    `2 * (case * flows + flow) + backwards`, where case 0 is the intact grid and case `n` has
+    lost outage `n - 1`.
     """
 
     def __init__(self, period: Period, factors: ShiftFactors) -> None:
-        self.factors = factors
-        self.injection = period.injection
-        self._count = len(period.grid.branches)
+        self.factors, self.injection, self.watched = factors, period.injection, period.watched
+        self._real = len(period.grid.branches)
+        self._count = self._real + len(period.watched)
         self._rows: dict[int, Array] = {}
         self._dense: Array | None = None
-        if max(self._count, len(period.demand)) * self.injection.shape[1] <= _DENSE_ENTRIES:
-            self._dense = factors.flows(self.injection.toarray())
-        self.farm_factors = factors.flows(self.injection[:, len(period.units) :].toarray())
+        columns = sparse.eye_array(self.injection.shape[1], format="csc")
+        if max(self._count, len(period.demand)) * columns.shape[1] <= _DENSE_ENTRIES:
+            self._dense = self.response(columns.toarray())
+        self.farm_factors = self.response(columns[:, len(period.units) :].toarray())
         self._lost = np.concatenate([[0], period.outages]).astype(int)
         self._transfer = self._outage_factors(period)
         self.load(period)
 
     def _outage_factors(self, period: Period) -> Array:
-        """Cases by branches: the share of the lost branch's flow that each branch takes on."""
+        """Cases by flows: the share of the lost branch's flow that each branch takes on."""
         transfer = np.zeros((len(self._lost), self._count))
         for first in range(0, len(period.outages), 256):
             lost = period.outages[first : first + 256]
             moved = self.factors.flows(period.grid.incidence[lost].toarray().T).T
             own = np.arange(len(lost)), lost
+            period.grid.check_outages(lost, 1 - moved[own])
             moved /= (1 - moved[own])[:, None]
             moved[own] = -1
-            transfer[first + 1 : first + 1 + len(lost)] = moved
+            transfer[first + 1 : first + 1 + len(lost), : self._real] = moved
         return transfer
+
+    def fits(self, period: Period) -> bool:
+        """Whether `load` can take on this period."""
+        return np.array_equal(self.injection.data, period.injection.data) and (
+            self.watched.same_weights(period.watched)
+        )
 
     def load(self, period: Period) -> None:
         """Take on another period of the same grid and columns."""
-        self.period = period
-        self._idle = self.factors.loop_flows(period.phase_shift) - self.factors.flows(period.demand)
+        self.period, watched = period, period.watched
+        flows = self.factors.loop_flows(period.phase_shift) - self.factors.flows(period.demand)
+        self._idle = np.r_[flows, watched.on_flows @ flows - watched.on_buses @ period.demand]
+        self._intact_limits = np.c_[
+            np.r_[period.rating, watched.high], np.r_[period.rating, -watched.low]
+        ].ravel()
+        self._emergency = np.r_[period.emergency_rating, np.full(len(watched), np.inf)]
+        self._proven = ~np.r_[np.zeros(self._real, bool), watched.bookkeeping].repeat(2)
+        raised = sorted((self.row(*key), limit) for key, limit in period.raised.items())
+        self._raised_rows = np.array([row for row, _ in raised], int)
+        self._raised_limits = np.array([limit for _, limit in raised])
+
+    def row(self, case: int, flow: int, direction: int) -> int:
+        return 2 * (case * self._count + flow) + (direction < 0)
+
+    def key(self, row: int) -> tuple[int, int, int]:
+        """The inverse of `row`."""
+        return *divmod(row // 2, self._count), 1 - 2 * (row % 2)
+
+    @property
+    def intact_rows(self) -> Array:
+        return np.flatnonzero(np.isfinite(self._intact_limits))
 
     def response(self, change: Array) -> Array:
         """The change in flows for a change in the columns (one, or one per column)."""
-        if self._dense is None:
-            return self.factors.flows(self.injection @ change)
-        return self._dense @ change
+        if self._dense is not None:
+            return self._dense @ change
+        injected, watched = self.injection @ change, self.watched
+        flows = self.factors.flows(injected)
+        if not len(watched):
+            return flows
+        more = watched.on_flows @ flows + watched.on_buses @ injected + watched.on_columns @ change
+        return np.concatenate([flows, more])
 
     def flows(self, output: Array) -> Array:
         return self._idle + self.response(output)
@@ -59,27 +94,29 @@ class Branches:
     def overloads(self, flows: Array, swing: Array | None = None) -> tuple[Array, Array]:
         """The rows that `flows + swing @ v` breaks for some v in [-1, 1], and by how many MW."""
         reach = np.zeros(self._count) if swing is None else abs(swing).sum(1)
-        excess = (flows[:, None] * [1, -1] + (reach - self.period.rating)[:, None]).ravel()
-        rows = np.flatnonzero(excess > TOLERANCE)
-        found = [(rows, excess[rows])]
+        excess = (flows[:, None] * [1, -1] + reach[:, None]).ravel() - self._intact_limits
+        rows = np.flatnonzero((excess > TOLERANCE) & (self._proven | (swing is None)))
+        if len(self._lost) == 1 and not len(self._raised_rows):
+            return rows, excess[rows]
+        found = [self._broken(rows, flows, swing)]
         step = max(1, _CHUNK // max(1, self._count))
         for first in range(1, len(self._lost), step):
             lost, transfer = self._lost[first : first + step], self._transfer[first : first + step]
             after = flows + transfer * flows[lost, None]
-            room = self.period.emergency_factor * self.period.rating + TOLERANCE - reach
+            room = self._emergency + TOLERANCE - reach
             if swing is not None:
                 room = room - abs(transfer) * reach[lost, None]
-            offset = 2 * first * self._count
-            rows = offset + np.concatenate(
-                [2 * np.flatnonzero(after > room), 2 * np.flatnonzero(-after > room) + 1]
-            )
-            excess = self.signed(rows, flows) - self.ratings(rows)
-            if swing is not None:
-                excess += abs(self.signed(rows, swing)).sum(1)
-            found.append((rows[excess > TOLERANCE], excess[excess > TOLERANCE]))
-        if len(found) == 1:
-            return found[0]
+            suspects = np.r_[
+                2 * np.flatnonzero(after > room), 2 * np.flatnonzero(-after > room) + 1
+            ]
+            found.append(self._broken(2 * first * self._count + suspects, flows, swing))
         return np.concatenate([rows for rows, _ in found]), np.concatenate([by for _, by in found])
+
+    def _broken(self, rows: Array, flows: Array, swing: Array | None) -> tuple[Array, Array]:
+        excess = self.signed(rows, flows) - self.ratings(rows)
+        if swing is not None:
+            excess += abs(self.signed(rows, swing)).sum(1)
+        return rows[excess > TOLERANCE], excess[excess > TOLERANCE]
 
     def worst(self, rows: Array, excess: Array, most: int = 50) -> Array:
         """The largest overloads, one outage for each branch and direction."""
@@ -97,8 +134,14 @@ class Branches:
         return (seen * (1 - 2 * (rows % 2))).T
 
     def ratings(self, rows: Array) -> Array:
-        case, branch = np.divmod(rows // 2, self._count or 1)
-        return self.period.rating[branch] * np.where(case, self.period.emergency_factor, 1.0)
+        case, signed_flow = np.divmod(rows, 2 * self._count or 1)
+        ratings = np.where(
+            case, self._emergency[signed_flow // 2], self._intact_limits[signed_flow]
+        )
+        if len(self._raised_rows):
+            at = self._raised_rows.searchsorted(rows).clip(None, len(self._raised_rows) - 1)
+            return np.where(self._raised_rows[at] == rows, self._raised_limits[at], ratings)
+        return ratings
 
     def limits(self, rows: Array) -> Array:
         """The right sides: `coefficients(rows) @ output <= limits(rows)`."""
@@ -116,18 +159,30 @@ class Branches:
     def _intact(self, branches: Array) -> Array:
         new = sorted(set(branches.tolist()) - self._rows.keys())
         if new:
-            rows = self.factors.rows(np.array(new)) @ self.injection
-            self._rows.update(zip(new, rows, strict=True))
+            self._rows.update(zip(new, self._factors_of(np.array(new)), strict=True))
         shape = len(branches), self.injection.shape[1]
         return np.array([self._rows[branch] for branch in branches.tolist()]).reshape(shape)
 
+    def _factors_of(self, flows: Array) -> Array:
+        """For flows in rising order."""
+        watched, real = self.watched, flows < self._real
+        branches = sparse.eye_array(self._real, format="csr")[flows[real]]
+        if real.all():
+            return self.factors.rows(branches) @ self.injection
+        at = flows[~real] - self._real
+        rows = self.factors.rows(sparse.vstack([branches, watched.on_flows[at]], format="csr"))
+        rows[~real] += watched.on_buses[at].toarray()
+        rows = rows @ self.injection
+        rows[~real] += watched.on_columns[at].toarray()
+        return rows
+
     def describe(self, row: int) -> tuple[str, str, str]:
-        """A row's kind, its branch, and its outage, which is empty for the intact grid."""
-        case, branch = divmod(row // 2, self._count)
-        names = self.period.grid.branches
+        """A row's kind, its name, and its outage, which is empty for the intact grid."""
+        case, flow, _ = self.key(row)
+        kind, name = self.period.row_names[flow]
         if not case:
-            return "branch", names[branch], ""
-        return "branch after outage", names[branch], names[self._lost[case]]
+            return kind, name, ""
+        return "branch after outage", name, self.period.grid.branches[self._lost[case]]
 
 
 class PowerFlow:

@@ -18,6 +18,10 @@ class Infeasible(Stopped):
     """A program that was expected to have a solution has none."""
 
 
+# What a step can give up with, and leave the plan before it standing.
+SETBACKS = (Stopped, MemoryError)
+
+
 class Clock:
     """Shares a time limit out among the stages of a period, and records what they do."""
 
@@ -71,6 +75,7 @@ class Clock:
 
     def stopped(self, reason: Exception) -> None:
         """Record that the present stage gave up."""
+        reason = Stopped("the memory ran out") if isinstance(reason, MemoryError) else reason
         self.note(f"stopped: {reason}")
         self.setbacks.setdefault(self._stage, reason)
 

@@ -202,3 +202,9 @@ class Program:
     def _check(status: Any) -> None:
         if status == highspy.HighsStatus.kError:
             raise Stopped("HiGHS refused a change to the model")
+
+
+def use_threads(count: Any) -> None:
+    """HiGHS fixes its number of threads at a process's first solve, until that is reset."""
+    highspy.Highs.resetGlobalScheduler(True)
+    Program(Clock(), {"threads": count}).highs.run()

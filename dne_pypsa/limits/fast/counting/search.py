@@ -16,6 +16,7 @@ from dne_pypsa.model.grid import Array
 from dne_pypsa.model.period import Box, Plan
 
 _FEW_FARMS = 3
+_MOST_RANKED = 10_000  # samples; the search over sides takes memory by their square
 _FEW_HELD = 12
 _MANY_FARMS = 12
 _NEXT_TO_NONE = 0.03  # of the samples
@@ -60,7 +61,7 @@ class SampleSearch:
             self.plan = None
             self.clock.note("next to no sample can be held, so the search ends")
             return
-        few_farms = self.samples.shape[1] <= _FEW_FARMS
+        few_farms = self.samples.shape[1] <= _FEW_FARMS and len(self.samples) <= _MOST_RANKED
         if not few_farms and 0 < self.count < _HARD_BELOW * len(self.samples):
             self._polish()
         while self.count < self.most:

@@ -1,0 +1,1 @@
+"""A MATPOWER case file as a pandapower net."""

@@ -1,0 +1,301 @@
+"""MATPOWER's matrices as a pandapower net with the same flows, limits and costs.
+
+Elements get the tables and indices that pandapower's own converter gives them.
+"""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandapower as pp
+import pandas as pd
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+
+from dne_pypsa.adapters.matpower.costs import add_costs
+from dne_pypsa.errors import InputError, listing, warn
+from dne_pypsa.model.grid import Array
+
+# Each matrix's columns, and how many of them it must have.
+_COLUMNS = {
+    "bus": ("number type pd qd gs bs area vm va kv zone vmax vmin", 13),
+    "gen": ("bus pg qg qmax qmin vg base status pmax pmin c1 c2 c3 c4 c5 c6 agc ramp_10", 10),
+    "branch": ("start end r x b rate_a rate_b rate_c tap shift status angmin angmax", 11),
+    "dcline": ("start end status pf pt qf qt vf vt pmin pmax q1 q2 q3 q4 loss0 loss1", 17),
+}
+_UNBOUNDED = ("qmax", "qmin", "pmax", "pmin", "agc", "ramp_10", "rate_a", "rate_b", "rate_c")
+_READ = {"version", "baseMVA", "gencost", "dclinecost", "areas", "gentype", "genfuel", *_COLUMNS}
+_PV, _REFERENCE, _ISOLATED = 2, 3, 4
+_UNRATED_MVA = 99_999.0
+
+
+def build_net(case: dict[str, Any], path: Path) -> Any:
+    bus, gen, branch, dcline = (_table(case, name, path) for name in _COLUMNS)
+    base = case.get("baseMVA")
+    if not (isinstance(base, np.ndarray) and base.size == 1 and base.item() > 0):
+        raise InputError(f"'{path}': mpc.baseMVA must be one positive number.")
+    bus.index = bus["number"].to_numpy(int) - 1
+    if bus.index.has_duplicates:
+        raise InputError(
+            f"'{path}': mpc.bus repeats {listing(bus.index[bus.index.duplicated()] + 1)}."
+        )
+    for name, table in ("gen", gen), ("branch", branch), ("dcline", dcline):
+        for column in {"bus", "start", "end"} & set(table):
+            if len(unknown := set(table[column].astype(int)) - set(bus.index + 1)):
+                raise InputError(f"'{path}': mpc.{name} names the unknown bus {listing(unknown)}.")
+            table[column] = table[column].astype(int) - 1
+    if unread := [name for name in case if name not in _READ and not name.endswith("_name")]:
+        warn(f"'{path}': {listing(f'mpc.{name}' for name in unread)} is not applied.")
+    net = pp.create_empty_network(sn_mva=base.item())
+    if (
+        branch["angmin"].between(-360, 0, "neither") | branch["angmax"].between(0, 360, "neither")
+    ).any():
+        net["dne_assumptions"] = ["The case's angle limits (ANGMIN, ANGMAX) are not applied."]
+    live = (branch["status"] > 0) & (bus["type"][branch["start"]].to_numpy() != _ISOLATED)
+    live &= bus["type"][branch["end"]].to_numpy() != _ISOLATED
+    bus["node"], bus["island"] = (
+        _groups(bus, branch[each]) for each in (live & (branch["x"] == 0), live)
+    )
+    _add_buses(net, bus)
+    gen["fuel"] = case["genfuel"] if len(case.get("genfuel", ())) == len(gen) else ""
+    add_costs(net, _add_generators(net, bus, gen), case.get("gencost"), gen, path)
+    add_costs(net, _add_dc_lines(net, bus, dcline), case.get("dclinecost"), dcline, path)
+    _add_branches(net, bus, branch, path)
+    return net
+
+
+def _table(case: dict[str, Any], name: str, path: Path) -> pd.DataFrame:
+    columns, needed = _COLUMNS[name][0].split(), _COLUMNS[name][1]
+    values = case.get(name, np.empty(0) if name == "dcline" else None)
+    if isinstance(values, np.ndarray) and not values.size:
+        values = np.empty((0, needed))
+    if not isinstance(values, np.ndarray) or values.shape[1] < needed:
+        raise InputError(f"'{path}': mpc.{name} must be a matrix of at least {needed} columns.")
+    table = pd.DataFrame(values[:, : len(columns)], columns=columns[: values.shape[1]])
+    table = table.reindex(columns=columns, fill_value=0.0)
+    broken = table.isna() | (np.isinf(table) & ~table.columns.isin(_UNBOUNDED))
+    for row, column in np.argwhere(broken.to_numpy())[:1]:
+        raise InputError(
+            f"'{path}': row {row + 1}, column {column + 1} of mpc.{name} is no finite number."
+        )
+    names = case.get(f"{name}_name", ())
+    return table.assign(
+        name=pd.Series(names if len(names) == len(table) else None, table.index, object)
+    )
+
+
+def _groups(bus: pd.DataFrame, branch: pd.DataFrame) -> Array:
+    ends = tuple(bus.index.get_indexer(branch[end]) for end in ("start", "end"))
+    links = sparse.coo_array((np.ones(len(branch)), ends), shape=(len(bus), len(bus)))
+    return connected_components(links, directed=False)[1]
+
+
+def _add_buses(net: Any, bus: pd.DataFrame) -> None:
+    # Per-unit data need no base voltage, so any will do.
+    bus["vn"] = bus["kv"].where(bus["kv"] > 0, 100.0).groupby(bus["node"]).transform("first")
+    pp.create_buses(
+        net,
+        len(bus),
+        bus["vn"].to_numpy(),
+        index=bus.index,
+        name=bus["name"].to_numpy(),
+        zone=bus["zone"].to_numpy(),
+        in_service=(bus["type"] != _ISOLATED).to_numpy(),
+        max_vm_pu=bus["vmax"].to_numpy(),
+        min_vm_pu=bus["vmin"].to_numpy(),
+    )
+    for create, sign, chosen in (
+        (pp.create_loads, 1, (bus["pd"] > 0) | ((bus["pd"] == 0) & (bus["qd"] != 0))),
+        (pp.create_sgens, -1, bus["pd"] < 0),
+    ):
+        power = sign * bus.loc[chosen, ["pd", "qd"]].to_numpy().T
+        create(net, bus.index[chosen], power[0], q_mvar=power[1], controllable=False)
+    shunts = bus[(bus["gs"] != 0) | (bus["bs"] != 0)]
+    pp.create_shunts(net, shunts.index, -shunts["bs"].to_numpy(), shunts["gs"].to_numpy())
+
+
+def _add_generators(net: Any, bus: pd.DataFrame, gen: pd.DataFrame) -> pd.DataFrame:
+    """Gives each generator's table and index."""
+    at = bus.loc[gen["bus"]].set_axis(gen.index)
+    first, on = ~gen["bus"].duplicated(), (gen["status"] > 0) & (at["type"] != _ISOLATED)
+    kinds = np.select(
+        [first & (at["type"] == _REFERENCE), first & (at["type"] == _PV), at["type"] != _ISOLATED],
+        ["ext_grid", "gen", "sgen"],
+        "",
+    )
+    held = on & np.isin(kinds, ["ext_grid", "gen"])
+    bus["vg"] = (
+        bus["node"].map(gen["vg"][held].groupby(at["node"]).first()).where(lambda vg: vg > 0)
+    )
+    voltage = bus["vg"][gen["bus"]].fillna(1.0).to_numpy()
+    places = pd.DataFrame({"table": kinds, "element": -1})
+    for kind in "ext_grid", "gen", "sgen":
+        own = gen[kinds == kind]
+        shared = {
+            "name": own["name"].to_numpy(),
+            "in_service": (own["status"] > 0).to_numpy(),
+            "min_p_mw": own["pmin"].to_numpy(),
+            "max_p_mw": own["pmax"].to_numpy(),
+            "min_q_mvar": own["qmin"].to_numpy(),
+            "max_q_mvar": own["qmax"].to_numpy(),
+            "type": own["fuel"].to_numpy(),
+            "corrective_mw": own["ramp_10"].where(own["ramp_10"] > 0).to_numpy(),
+        }
+        if kind == "ext_grid":
+            made = [
+                pp.create_ext_grid(
+                    net,
+                    own["bus"].iloc[row],
+                    voltage[index],
+                    at["va"][index],
+                    controllable=False,
+                    **{name: values[row] for name, values in shared.items()},
+                )
+                for row, index in enumerate(own.index)
+            ]
+        else:
+            create = pp.create_gens if kind == "gen" else pp.create_sgens
+            setting = (
+                {"vm_pu": voltage[own.index]} if kind == "gen" else {"q_mvar": own["qg"].to_numpy()}
+            )
+            made = create(
+                net,
+                own["bus"].to_numpy(),
+                own["pg"].to_numpy(),
+                sn_mva=own["base"].to_numpy(),
+                controllable=True,
+                **setting,
+                **shared,
+            )
+        places.loc[own.index, "element"] = np.asarray(made, int)
+    # MATPOWER takes another bus where the reference has no unit; pandapower would drop the island.
+    for island in set(at["island"][on]) - set(at["island"][on & (kinds == "ext_grid")]):
+        where = gen["bus"][on & (at["island"] == island)].iloc[0]
+        idle = {"min_p_mw": 0.0, "max_p_mw": 0.0, "controllable": True}
+        pp.create_gen(net, where, 0.0, bus["vg"].fillna(1.0)[where], slack=True, **idle)
+    return places
+
+
+def _add_dc_lines(net: Any, bus: pd.DataFrame, dcline: pd.DataFrame) -> pd.DataFrame:
+    voltage = bus["vg"].fillna(1.0)
+    for line in dcline.itertuples():
+        # MATPOWER's losses keep their sign when the flow turns round; pandapower's do not.
+        received = line.pf - line.loss0 - line.loss1 * line.pf
+        forwards = line.pf > 0
+        pp.create_dcline(
+            net,
+            line.start,
+            line.end,
+            line.pf if forwards else min(received, -1e-12),
+            100 * line.loss1 * forwards,
+            line.loss0 if forwards else line.pf - received,
+            voltage[line.start],
+            voltage[line.end],
+            name=line.name,
+            in_service=line.status > 0,
+            max_p_mw=line.pmax,
+            min_p_mw=line.pmin,
+        )
+    return pd.DataFrame({"table": "dcline", "element": net.dcline.index})
+
+
+def _add_branches(net: Any, bus: pd.DataFrame, branch: pd.DataFrame, path: Path) -> None:
+    start, end = (bus.loc[branch[side]].set_axis(branch.index) for side in ("start", "end"))
+    branch["tap"] = branch["tap"].replace(0, 1.0)
+    changes = (branch["tap"] != 1) | (branch["shift"] != 0)
+    kinds = np.select([changes, start["kv"] == end["kv"]], ["trafo", "line"], "impedance")
+    joins, on = branch["x"] == 0, branch["status"] > 0
+    for row in branch.index[joins & on & (branch["shift"] != 0)][:1]:
+        raise InputError(
+            f"'{path}': row {row + 1} of mpc.branch has a phase shift but no reactance."
+        )
+    rated = (branch["rate_a"] > 0) & np.isfinite(branch["rate_a"])
+    # pandapower loads a branch by its current, so a low set point would shrink the MW.
+    percent = 100 / np.fmin(np.fmin(start["vg"], end["vg"]), 1.0).where(kinds != "impedance", 1.0)
+    branch = branch.assign(
+        element=branch.groupby(kinds).cumcount(),
+        size=branch["rate_a"].where(rated, _UNRATED_MVA),
+        start_kv=start["vn"],
+        end_kv=end["vn"],
+        max_loading_percent=percent * rated,
+    )
+    after = (branch["rate_b"] > 0) & np.isfinite(branch["rate_b"])
+    branch["max_loading_percent_nminus1"] = (percent * branch["rate_b"] / branch["size"]).where(
+        after
+    )
+    for kind, add in (
+        ("line", _add_lines),
+        ("trafo", _add_transformers),
+        ("impedance", _add_impedances),
+    ):
+        if len(own := branch[(kinds == kind) & ~joins]):
+            add(net, own)
+            for column in "name", "max_loading_percent", "max_loading_percent_nminus1":
+                net[kind][column] = own[column].to_numpy()
+            net[kind]["in_service"] = (own["status"] > 0).to_numpy()
+    for each in branch[joins].itertuples():
+        current = each.size / each.start_kv / np.sqrt(3) if each.max_loading_percent else np.nan
+        pp.create_switch(
+            net, each.start, each.end, "b", each.status > 0, name=each.name, in_ka=current
+        )
+
+
+def _arrays(own: pd.DataFrame, **columns: Any) -> dict[str, Array]:
+    return {
+        name: np.asarray(values) for name, values in {**columns, "index": own["element"]}.items()
+    }
+
+
+def _add_lines(net: Any, own: pd.DataFrame) -> None:
+    ohms = own["start_kv"] ** 2 / net.sn_mva
+    values = _arrays(
+        own,
+        from_buses=own["start"],
+        to_buses=own["end"],
+        r_ohm_per_km=own["r"] * ohms,
+        x_ohm_per_km=own["x"] * ohms,
+        c_nf_per_km=own["b"] / ohms / (2 * np.pi * net.f_hz) * 1e9,
+        max_i_ka=own["size"] / np.minimum(own["start_kv"], own["end_kv"]) / np.sqrt(3),
+    )
+    pp.create_lines_from_parameters(net, length_km=1.0, **values)
+
+
+def _add_transformers(net: Any, own: pd.DataFrame) -> None:
+    """The "hv" side is always the from bus, so tap, shift and flow keep their sense."""
+    percent = 100 * own["size"] / net.sn_mva
+    values = _arrays(
+        own,
+        hv_buses=own["start"],
+        lv_buses=own["end"],
+        sn_mva=own["size"],
+        vn_hv_kv=own["start_kv"],
+        vn_lv_kv=own["end_kv"],
+        vk_percent=np.sign(own["x"]) * np.hypot(own["r"], own["x"]) * percent,
+        vkr_percent=own["r"] * percent,
+        shift_degree=own["shift"],
+        tap_pos=np.sign(own["tap"] - 1),
+        tap_step_percent=100 * abs(own["tap"] - 1),
+    )
+    taps = {"tap_side": "hv", "tap_neutral": 0, "tap_changer_type": "Ratio"}
+    pp.create_transformers_from_parameters(net, pfe_kw=0.0, i0_percent=0.0, **taps, **values)
+    charged = own[(own["b"] != 0) & (own["status"] > 0)]
+    for side, ratio in ("start", charged["tap"]), ("end", 1.0):
+        drawn = (-charged["b"] / 2 / ratio**2 * net.sn_mva).to_numpy()
+        pp.create_shunts(
+            net, charged[side].to_numpy(), drawn, vn_kv=charged[f"{side}_kv"].to_numpy()
+        )
+
+
+def _add_impedances(net: Any, own: pd.DataFrame) -> None:
+    scale = own["size"] / net.sn_mva
+    values = _arrays(
+        own,
+        from_buses=own["start"],
+        to_buses=own["end"],
+        rft_pu=own["r"] * scale,
+        xft_pu=own["x"] * scale,
+        bf_pu=own["b"] / scale / 2,
+        gf_pu=0 * scale,
+        sn_mva=own["size"],
+    )
+    pp.create_impedances(net, **values)

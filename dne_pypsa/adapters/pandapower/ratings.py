@@ -1,0 +1,100 @@
+"""The MW at which `rundcpp` reports a branch's `max_loading_percent`.
+
+It loads branches by current, and takes a bus's voltage from its set point where it has one. A set
+point above 1 per unit earns no extra MW here, since `rundcopp` grants none.
+"""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pandapower.pypower import idx_bus
+
+from dne_pypsa.adapters.pandapower.tables import Elements
+from dne_pypsa.errors import listing
+from dne_pypsa.model.grid import Array
+
+_PLACEHOLDER_MW = 9899.0  # MATPOWER's cases write "no limit" as 9,900 MVA
+_SIDES = ("hv", "mv", "lv")
+
+
+def _kilovolts(solved: Any, buses: pd.Series) -> Array:
+    nodes = solved._ppc["bus"][solved._pd2ppc_lookups["bus"][buses.to_numpy(int)]].real
+    return np.fmin(nodes[:, idx_bus.VM], 1) * solved.bus["vn_kv"][buses].to_numpy(float)
+
+
+def _switches(solved: Any, kind: str, elements: pd.Index, buses: pd.Series | None = None) -> Array:
+    """The least rated kA of the switches on each element, or on its end at `buses`."""
+    switches = solved.switch[solved.switch["et"] == kind]
+    current = pd.to_numeric(switches.get("in_ka", switches["bus"] * np.nan), errors="coerce")
+    current = current.where(current > 0)
+    if buses is None:
+        least = current.groupby(switches["element"]).min().reindex(elements)
+    else:
+        ends = pd.MultiIndex.from_arrays([elements, buses])
+        least = current.groupby([switches["element"], switches["bus"]]).min().reindex(ends)
+    return least.fillna(np.inf).to_numpy(float)
+
+
+def _full(elements: Elements, solved: Any, table: str) -> tuple[Array, Array]:
+    """By branch of the table: the MW at a loading of 100 %, and those that its switches carry."""
+    frame, root = solved[table], np.sqrt(3)
+    scale = elements.column(table, "df", 1.0) * elements.column(table, "parallel", 1.0)
+    if table == "impedance":  # it has no loading, but rundcopp holds it to its size
+        return elements.column(table, "sn_mva"), np.full(len(frame), np.inf)
+    if table == "line":
+        voltage = np.minimum(*(_kilovolts(solved, frame[end]) for end in ("from_bus", "to_bus")))
+        current = elements.column(table, "max_i_ka") * scale
+        return root * voltage * current, root * voltage * _switches(solved, "l", frame.index)
+    windings, switched = [], []
+    for side in _SIDES if table == "trafo3w" else ("hv", "lv"):
+        buses = frame[f"{side}_bus"]
+        voltage = _kilovolts(solved, buses)
+        size = elements.column(table, f"sn_{side}_mva" if table == "trafo3w" else "sn_mva")
+        windings.append(size * voltage / elements.column(table, f"vn_{side}_kv"))
+        kind = "t3" if table == "trafo3w" else "t"
+        switched.append(root * voltage * _switches(solved, kind, frame.index, buses))
+    if table == "trafo3w":
+        return np.concatenate(windings), np.concatenate(switched)
+    return np.minimum(*windings) * scale, np.minimum(*switched)
+
+
+def ratings(
+    elements: Elements, solved: Any, table: str, names: Array, active: Array
+) -> tuple[Array, Array]:
+    """The normal ratings, inf for none, and the emergency ratings, NaN for none."""
+    emergency, switched = np.full(len(names), np.nan), np.full(len(names), np.inf)
+    waived = np.zeros(len(names), bool)
+    if table == "switch":
+        frame = solved.switch[solved._impedance_bb_switches]
+        voltage = np.minimum(*(_kilovolts(solved, frame[end]) for end in ("bus", "element")))
+        normal = (
+            np.sqrt(3) * voltage * elements.column(table, "in_ka")[solved._impedance_bb_switches]
+        )
+    else:
+        full, switched = _full(elements, solved, table)
+        shares, after = (
+            np.resize(elements.column(table, f"max_loading_percent{suffix}"), len(names)) / 100
+            for suffix in ("", "_nminus1")
+        )
+        unset = np.isnan(elements.column(table, "max_loading_percent")) & (table != "impedance")
+        message = "max_loading_percent is missing, so the full rating applies"
+        elements.note(table, unset, message, usual=True)
+        normal, waived = full * np.where(np.isnan(shares), 1.0, shares), shares == 0
+        emergency = np.where(after > 0, np.minimum(full * after, switched), np.nan)
+    for chosen, message, notes in (
+        (waived, "a limit of 0 is taken as none", elements.defaults),
+        (
+            ~(normal > 0) & ~waived,
+            "the rating is missing or 0, so it is taken as unlimited",
+            elements.notes,
+        ),
+        (
+            (normal >= _PLACEHOLDER_MW) & np.isfinite(normal),
+            "the rating looks like a placeholder (9,900 MVA or more)",
+            elements.notes,
+        ),
+    ):
+        if (chosen & active).any():
+            notes.append(f"{table} {listing(names[chosen & active], 4)}: {message}.")
+    return np.minimum(np.where(normal > 0, normal, np.inf), switched), emergency

@@ -1,0 +1,72 @@
+"""What every generated network is held to. DNE_SEEDS=0:2000 runs more seeds than the usual few."""
+
+import itertools
+import os
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+import dne_pypsa as dne
+from dne_pypsa.limits.dispatcher import Dispatcher
+from dne_pypsa.options import Options
+from dne_pypsa.simulation.problem import prepare
+from dne_pypsa.simulation.runner import run
+from dne_pypsa.verification.check import Verifier
+
+FARMS = ["w0", "w1"]
+
+
+def seeds(usual):
+    return range(*map(int, os.environ.get("DNE_SEEDS", f"0:{usual}").split(":")))
+
+
+def meshed(random, buses):
+    """The ends of a ring with chords, each either way round."""
+    pairs = [(at, (at + 1) % buses) for at in range(buses)]
+    pairs += [tuple(random.choice(buses, 2, replace=False)) for _ in range(2)]
+    return [pair[:: random.choice([1, -1])] for pair in pairs]
+
+
+def history_around(random, forecast, capacity):
+    past = pd.DataFrame([forecast] * 12, pd.date_range("2019", periods=12, freq="h"))
+    return dne.History(
+        past, (past + random.normal(0, 0.25 * capacity, past.shape)).clip(0, capacity)
+    )
+
+
+class Trial:
+    """Reads a network once, since that takes longer than all else here."""
+
+    def __init__(self, network, history, forecast, **options):
+        self.problem = prepare(network, history, slice(None), Options.parse(options), forecast)
+
+    def _with(self, **options):
+        return replace(self.problem, options=replace(self.problem.options, **options))
+
+    def hindsight(self):
+        return run([self._with(method="hindsight")])[0].summary
+
+    def corners(self, random):
+        """For each corner of the last period's limits: outputs, base points and flows by name."""
+        method = str(random.choice(["coverage", "energy", "cost", "odne"]))
+        problem = self._with(method=method, cost_samples=2)
+        system, step = problem.system, len(problem.available) - 1
+        period, dispatcher = (
+            system.period(step, system.state_before(step)),
+            Dispatcher(problem.options, None),
+        )
+        decision = dispatcher.decide(period, problem.sampler.select(step))
+        plan = decision.plan
+        assert "failed" not in decision.figures["warning"]
+        assert Verifier(system.grid, system.outages).check(period, plan.box, plan.base_points)
+        for corner in sorted(set(itertools.product(*np.c_[plan.box.lower, plan.box.upper]))):
+            operation, _ = dispatcher.operate(plan, np.array(corner))
+            assert not operation.unserved.any()
+            assert np.allclose(operation.output[-len(corner) :], corner)
+            flows = dispatcher.branches.flows(operation.output)[: len(period.rating)]
+            yield (
+                pd.Series(operation.output, system.units + system.farms),
+                pd.Series(plan.base_points, system.units),
+                pd.Series(flows, system.grid.branches),
+            )
