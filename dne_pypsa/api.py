@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Hashable, Iterable, Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -12,15 +13,18 @@ from dne_pypsa.errors import FallbackWarning, Faults, InputError, listing, sugge
 from dne_pypsa.history.history import History
 from dne_pypsa.limits.dispatcher import Dispatcher
 from dne_pypsa.limits.outlook import prices_of
-from dne_pypsa.model.grid import Array
-from dne_pypsa.model.period import Box
-from dne_pypsa.options import Options
-from dne_pypsa.results.fields import Comparison, Dispatch, Study
+from dne_pypsa.limits.security.branches import Branches
+from dne_pypsa.limits.security.holding import with_held_overloads
+from dne_pypsa.model.box import Box
+from dne_pypsa.model.grid import Array, ShiftFactors
+from dne_pypsa.options import OWNERS, Options
+from dne_pypsa.results.fields import OVERLOAD, Comparison, Dispatch, Study
 from dne_pypsa.simulation.problem import Problem, load_system, prepare
 from dne_pypsa.simulation.runner import Progress, run
 from dne_pypsa.verification.check import DEFAULT_SECONDS, Verification, Verifier
 
 METHODS_COMPARED = ("coverage", "energy", "cost", "odne", "forecast", "hindsight")
+_SIDES = ["lower", "upper"]
 _RUNNING = ("blocks", "client", "checkpoint", "resume", "progress")
 
 
@@ -47,7 +51,10 @@ def dispatch(network: Any, history: History, snapshot: Any = None, **options: An
     decision = dispatcher.decide(period, samples)
     plan, figures = decision.plan, decision.figures
     dispatcher.clock.note(f"{figures['status']}, {figures['missed_samples']} samples missed")
-    spilled = (samples.costs - plan.box.upper).clip(0).mean(0) * period.hours
+    period, groups = replace(period, raised=decision.period.raised), system.groups
+    spilled = (
+        np.mean([each - groups.capped(plan.box, each) for each in samples.costs], 0) * period.hours
+    )
     price = prices_of(parsed, period).curtailment
     figures["total_cost"] = figures["expected_cost"] + float(price @ spilled)
     if figures["warning"]:
@@ -56,14 +63,16 @@ def dispatch(network: Any, history: History, snapshot: Any = None, **options: An
         verifier = Verifier(system.grid, system.outages)
         figures["verified"] = verifier.check(period, plan.box, plan.base_points).secure
     farms, units = pd.Index(system.farms, name="name"), pd.Index(system.units, name="name")
-    sides = pd.MultiIndex.from_arrays(
-        [farms.append(farms), np.repeat(["upper", "lower"], len(farms))], names=["name", "side"]
-    )
+    limited = pd.Index(system.farms + groups.names, name="name")
+    limits = pd.DataFrame({"lower": plan.box.lower, "upper": plan.box.upper}, limited)
+    sides = pd.MultiIndex.from_product(
+        [["upper", "lower"], limited], names=["side", "name"]
+    ).swaplevel()
     binding = pd.DataFrame(decision.reasons, sides).rename(columns={"room": "room_mw"})
     storage = units[system.storage.units]
     return Dispatch(
         snapshot=period.snapshot,
-        limits=pd.DataFrame({"lower": plan.box.lower, "upper": plan.box.upper}, farms),
+        limits=limits[: len(farms)].copy(),
         base_points=pd.Series(plan.base_points, units, name="base_point"),
         scheduled=pd.Series(plan.scheduled, farms, name="scheduled"),
         samples=pd.DataFrame(samples.limits, columns=farms),
@@ -75,6 +84,8 @@ def dispatch(network: Any, history: History, snapshot: Any = None, **options: An
             "state_of_charge": dict(zip(storage, system.previous.charge[0].tolist(), strict=True)),
         },
         assumptions=problem.assumptions,
+        group_limits=limits[len(farms) :].copy(),
+        overloads=pd.DataFrame(period.overloads(), columns=OVERLOAD),
     )
 
 
@@ -92,11 +103,16 @@ def verify(
     profiles: Mapping[tuple[str, str], pd.DataFrame] | None = None,
     time_limit: float | None = DEFAULT_SECONDS,
     strict_ramps: bool = False,
+    groups: Mapping[str, Sequence[str]] | None = None,
+    group_limits: pd.DataFrame | None = None,
+    interfaces: Mapping[str, Mapping[str, Any]] | None = None,
+    existing_overloads: str = "refuse",
 ) -> Verification:
     """Check anyone's limits: can every output within them be rebalanced with no overload?
 
-    `limits` has a row per renewable unit and the columns `lower` and `upper`. The options mean
-    what they do in `dispatch`, except that ramps are checked only against a given `previous`.
+    `limits` has a row per renewable unit and the columns `lower` and `upper`; `group_limits`
+    has one per group. The options mean what they do in `dispatch`, except that base points are
+    held to their ramps only against a given `previous`.
     """
     options = Options.parse(
         {
@@ -108,15 +124,32 @@ def verify(
             "profiles": profiles,
             "time_limit": time_limit,
             "strict_ramps": strict_ramps,
+            "groups": groups,
+            "interfaces": interfaces,
+            "existing_overloads": existing_overloads,
+            "method": OWNERS["groups"],
         }
     )
-    if not isinstance(limits, pd.DataFrame) or limits.empty or {"lower", "upper"} - set(limits):
-        raise InputError("limits must be a DataFrame with the columns 'lower' and 'upper'.")
+    totals = pd.DataFrame(columns=_SIDES) if group_limits is None else group_limits
+    for name, table in ("limits", limits), ("group_limits", totals):
+        if not isinstance(table, pd.DataFrame) or limits.empty or set(_SIDES) - set(table):
+            raise InputError(f"{name} must be a DataFrame with the columns 'lower' and 'upper'.")
+    if set(map(str, totals.index)) != set(options.groups):
+        raise InputError(
+            f"group_limits has rows for {listing(totals.index) or 'no group'}, and groups has "
+            f"the members of {listing(options.groups) or 'none'}. Give both, for the same groups."
+        )
     farms = [str(name) for name in limits.index]
     system = load_system(network, farms, _one(snapshot), options)
     period, faults = system.period(0, system.state_before(0)), Faults()
     box = Box(
-        *(_numbers(limits[side], farms, f"{side} limit", faults) for side in ("lower", "upper"))
+        *(
+            np.r_[
+                _numbers(limits[side], farms, f"{side} limit", faults),
+                _numbers(totals[side], system.groups.names, f"{side} limit", faults),
+            ]
+            for side in _SIDES
+        )
     )
     points = _numbers(pd.Series(base_points), system.units, "base point", faults)
     faults.raise_any()
@@ -125,6 +158,8 @@ def verify(
         if name in options.previous and excess > 1e-5:
             message = f"Not secure: the base point of '{name}' is {excess:.6g} MW beyond its ramp."
             return Verification(False, message)
+    if options.existing_overloads == "hold":
+        period = with_held_overloads(Branches(period, ShiftFactors(system.grid)))
     return Verifier(system.grid, system.outages).check(period, box, points, time_limit)
 
 
@@ -198,7 +233,11 @@ def sweep(
     if option in options:
         raise InputError(f"{option} is what varies, so it cannot also be given a single value.")
     running = {name: options.pop(name) for name in _RUNNING if name in options}
-    parsed = [Options.parse({**options, option: value}) for value in values]
+    given = [{**options, option: value} for value in values]
+    for name, owner in OWNERS.items() if option == "method" else ():
+        if owner in values:  # the other methods run without it, as its yardsticks
+            given = [each if each["method"] == owner else {**each, name: None} for each in given]
+    parsed = [Options.parse(each) for each in given]
     problems = [_problem(network, history, observed, snapshots, each) for each in parsed]
     return Comparison(option, dict(zip(labels, run(problems, **running), strict=True)))
 
@@ -209,8 +248,11 @@ def compare(
     observed: pd.DataFrame,
     snapshots: Iterable[Any] | slice | None = None,
     *,
-    methods: Iterable[str] = METHODS_COMPARED,
+    methods: Iterable[str] | None = None,
     **options: Any,
 ) -> Comparison:
     """Simulate several methods on the same data. Takes the keywords of `simulate`."""
+    if methods is None:
+        ranked = options.get("priority") is not None
+        methods = [*METHODS_COMPARED[:-1], *["pro-rata"] * ranked, METHODS_COMPARED[-1]]
     return sweep(network, history, observed, "method", methods, snapshots, **options)

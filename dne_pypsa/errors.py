@@ -63,6 +63,10 @@ def listing(names: Iterable[object], most: int = 8) -> str:
     return ", ".join(quoted[:most]) + rest
 
 
+def counted(count: float, noun: str) -> str:
+    return f"{count:,.0f} {noun}{'s' * (count != 1)}"
+
+
 def suggestion(name: object, known: Iterable[object]) -> str:
     """A sentence that offers the closest known name, or nothing."""
     by_folded = {str(each).casefold(): each for each in known}

@@ -11,13 +11,15 @@ import numpy as np
 from dne_pypsa.errors import Faults, InputError, listing, suggestion
 
 CHOICES = {
-    "method": ("coverage", "energy", "cost", "odne", "forecast", "hindsight"),
+    "method": ("coverage", "energy", "cost", "odne", "forecast", "pro-rata", "hindsight"),
+    "existing_overloads": ("refuse", "hold"),
     "algorithm": ("fast", "paper"),
     "sampling": ("nearest", "random"),
 }
 _MOST_PRICE = 1e9
 _MOST_SAMPLES = {"limit_samples": 100_000, "cost_samples": 10_000}
-_BY_UNIT = ("corrective", "previous", "state_of_charge")
+_BY_UNIT = ("corrective", "previous", "state_of_charge", "priority")
+OWNERS = {"groups": "cost", "priority": "pro-rata"}  # options that only one method takes
 
 
 @dataclass(frozen=True)
@@ -47,6 +49,10 @@ class Options:
     shortfall_price: float | None = None
     unserved_price: float = 10_000.0
     strict_ramps: bool = False
+    groups: Mapping[str, list[str]] = field(default_factory=dict)
+    interfaces: Mapping[str, dict[str, Any]] = field(default_factory=dict)
+    existing_overloads: str = "refuse"
+    priority: Mapping[str, float] = field(default_factory=dict)
 
     @classmethod
     def parse(cls, given: Mapping[str, Any]) -> Self:
@@ -59,6 +65,9 @@ class Options:
             elif value is not None or name == "time_limit":
                 by_unit = name in _BY_UNIT or (name == "curtailment_price" and _is_table(value))
                 values[name] = _by_unit(name, value, faults) if by_unit else value
+        for name, parse in ("groups", _groups), ("interfaces", _interfaces):
+            if name in values:
+                values[name] = parse(values[name], faults)
         outages = values.get("branch_outages")
         if outages is not None and not isinstance(outages, str):
             if not np.iterable(outages):
@@ -95,6 +104,11 @@ class Options:
         require("solver_options", isinstance(self.solver_options, Mapping), "a dictionary")
         extension = self.extra_functionality
         require("extra_functionality", extension is None or callable(extension), "a function")
+        for name, owner in OWNERS.items():
+            if getattr(self, name) and self.method != owner:
+                faults.add(f"{name} works only with method='{owner}', not with '{self.method}'.")
+        if self.groups and self.algorithm == "paper":
+            faults.add("groups works only with algorithm='fast': the paper's corners are a box's.")
         highs = self.algorithm != "fast" or self.solver_name == "highs"
         require("solver_name", highs, "'highs', unless algorithm is 'paper'")
 
@@ -137,3 +151,42 @@ def _by_unit(option: str, given: Any, faults: Faults) -> dict[str, float]:
             rule = "a finite number" if signed else "from 0 to 1e9" if most < 1e12 else "0 or more"
             faults.add(f"{option} of '{name}' is {value}; it must be {rule}.")
     return values
+
+
+def _groups(given: Any, faults: Faults) -> dict[str, list[str]]:
+    if not _is_table(given):
+        faults.add(f"groups is {given!r}; it must be a dictionary of lists of units.")
+        return {}
+    groups = {}
+    for name, units in given.items():
+        if isinstance(units, str) or not np.iterable(units) or not (units := list(units)):
+            faults.add(f"groups: '{name}' is {units!r}; it must be a list of one or more units.")
+        else:
+            groups[str(name)] = list(dict.fromkeys(map(str, units)))
+    return groups
+
+
+def _interfaces(given: Any, faults: Faults) -> dict[str, dict[str, Any]]:
+    form = "{'branches': {'line': 1, ...}, 'min': MW, 'max': MW}"
+    if not _is_table(given):
+        faults.add(f"interfaces is {given!r}; it must be a dictionary of {form}.")
+        return {}
+    interfaces = {}
+    for name, entry in given.items():
+        weights: Any = entry.get("branches") if _is_table(entry) else None
+        if not (_is_table(weights) and len(weights)) or set(entry) - {"branches", "min", "max"}:
+            faults.add(f"interfaces: '{name}' is {entry!r}; it must be {form}.")
+            continue
+        absent = {"min": (None, -math.inf), "max": (None, math.inf)}
+        bounds = {side: entry[side] for side in absent if entry.get(side) not in absent[side]}
+        numbers = [*bounds.values(), *dict(weights).values()]
+        if not (bounds and all(_is(each, Real) and math.isfinite(each) for each in numbers)):
+            faults.add(f"interfaces: '{name}' needs a min or a max, and finite numbers throughout.")
+        elif bounds.get("min", -math.inf) > bounds.get("max", math.inf):
+            faults.add(f"interfaces: the min of '{name}' is above its max.")
+        else:
+            interfaces[str(name)] = {
+                "branches": {str(branch): float(weight) for branch, weight in weights.items()},
+                **{side: float(value) for side, value in bounds.items()},
+            }
+    return interfaces

@@ -12,9 +12,9 @@ from scipy.optimize import Bounds, LinearConstraint, milp
 
 
 class BruteForce:
-    def __init__(self, network, farms, corrective, outages=(), factor=1.0):
+    def __init__(self, network, farms, corrective, outages=(), factor=1.0, interfaces=()):
         self.network, self.farms, self.corrective = network, list(farms), corrective
-        self.outages, self.factor = outages, factor
+        self.outages, self.factor, self.interfaces = outages, factor, interfaces
         self.units, self.feeds = {}, {}
         for name, unit in network.generators.iterrows():
             self.feeds[name] = [(unit.bus, 1.0)]
@@ -44,19 +44,24 @@ class BruteForce:
     def _power_flow(self, outputs):
         for lost in None, *self.outages:
             angle = {bus: self._variable() for bus in self.network.buses.index}
-            into = {bus: [] for bus in angle}
+            into, flows = {bus: [] for bus in angle}, {}
             for name, column in outputs.items():
                 for bus, weight in self.feeds[name]:
                     into[bus].append((column, weight))
             for line in self.lines:
                 if line.Index != lost:
                     rating = line.s_nom * (self.factor if lost else 1)
-                    flow = self._variable(-rating, rating)
+                    if lost and getattr(line, "s_nom_emergency", np.nan) > 0:
+                        rating = line.s_nom_emergency
+                    flow = flows[line.Index] = self._variable(-rating, rating)
                     self._row([(flow, line.x), (angle[line.bus0], -1), (angle[line.bus1], 1)], 0, 0)
                     into[line.bus0].append((flow, -1))
                     into[line.bus1].append((flow, 1))
             for bus, terms in into.items():
                 self._row(terms, *[self.demand.get(bus, 0)] * 2)
+            for cut in () if lost else self.interfaces:
+                terms = [(flows[name], weight) for name, weight in cut["branches"].items()]
+                self._row(terms, cut.get("min", -np.inf), cut.get("max", np.inf))
 
     def _corrected(self, wind):
         outputs = {name: self._variable(*limits) for name, limits in self.units.items()}

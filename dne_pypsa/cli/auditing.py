@@ -16,7 +16,15 @@ from dne_pypsa.results.fields import Dispatch, Study
 from dne_pypsa.results.storing import all_results, frames_of, read_results
 from dne_pypsa.verification.check import Verification
 
-_STORED_OPTIONS = ("corrective", "branch_outages", "emergency_factor", "state_of_charge")
+_STORED_OPTIONS = (
+    "corrective",
+    "branch_outages",
+    "emergency_factor",
+    "state_of_charge",
+    "groups",
+    "interfaces",
+    "existing_overloads",
+)
 
 
 def _read_table(path: Path, columns: list[str]) -> pd.DataFrame:
@@ -38,15 +46,30 @@ def _read_table(path: Path, columns: list[str]) -> pd.DataFrame:
             f"'{path}' needs a first row with the headers {listing(['name', *columns])}."
         )
     table = table[(table != "").any(axis=1)]
-    names = table["name"].str.replace(r"^'(?=[=+\-@])", "", regex=True)
-    return table[columns].set_axis(list(names))
+    table = table.replace(r"^'(?=[=+\-@])", "", regex=True)
+    return table.set_axis(list(table["name"]))
 
 
 def check_files(
-    inputs: Inputs, limits: Path, base_points: Path, snapshot: str | None, options: dict[str, Any]
+    inputs: Inputs,
+    limits: Path,
+    base_points: Path,
+    group_limits: Path | None,
+    snapshot: str | None,
+    options: dict[str, Any],
 ) -> Iterator[tuple[Any, Verification]]:
     points = _read_table(base_points, ["base_point"])["base_point"]
     box = _read_table(limits, ["lower", "upper"])
+    grouped = box["group"][box["group"] != ""] if "group" in box else pd.Series()
+    if len(grouped) and not group_limits:
+        raise InputError(
+            f"'{limits}' has units in the groups {listing(grouped.unique())}, so its limits hold "
+            "only with those groups' ranges. Give them with --group-limits."
+        )
+    if group_limits:
+        members = {name: list(units) for name, units in grouped.groupby(grouped).groups.items()}
+        totals = _read_table(group_limits, ["lower", "upper"])
+        options = {"groups": members, **options, "group_limits": totals}
     yield (
         snapshot or "the first snapshot",
         verify(inputs.network, box, points, snapshot, profiles=inputs.profiles, **options),
@@ -84,6 +107,11 @@ def check_stored(
                     yield index[step], Verification(False, result.periods["cause"].iloc[step])
                     continue
                 stored["state_of_charge"] = result.initial_charge.iloc[step].to_dict()
+                stored["group_limits"] = pd.DataFrame(
+                    {"lower": result.group_lower.iloc[step], "upper": result.group_upper.iloc[step]}
+                )
+            else:
+                stored["group_limits"] = result.group_limits
             limits = pd.DataFrame({side: frames[side].iloc[step] for side in ("lower", "upper")})
             points = frames["base_points"].iloc[step]
             yield (

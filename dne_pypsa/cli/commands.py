@@ -29,6 +29,7 @@ from dne_pypsa.cli.flags import (
     grouped,
 )
 from dne_pypsa.cli.inputs import Inputs
+from dne_pypsa.cli.rules import merged
 from dne_pypsa.errors import InfeasibleError, InputError, InputWarning, require_extra
 from dne_pypsa.limits.solver.clock import Stopped
 from dne_pypsa.results.folder import check_folder, write_folder
@@ -41,6 +42,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
 )
 _MOST_FAILURES_SHOWN = 10
+_NO_PART_IN_SECURITY = ("priority", "curtailment_price")
 
 
 def _print_version(wanted: bool) -> None:
@@ -75,7 +77,7 @@ def dispatch(
     inputs = Inputs(data)
     if output.out:
         check_folder(output.out, inputs.files, output.overwrite)
-    options = {**security.options(), **search.options()}
+    options = merged(security.options(), search.options())
     result = api.dispatch(
         inputs.network, inputs.history, snapshot, method=method, profiles=inputs.profiles, **options
     )
@@ -104,12 +106,20 @@ def compare(
     search: Search,
     running: Running,
     output: Output,
-    methods: Annotated[str, typer.Option(help="Separated by commas.")] = ",".join(
-        api.METHODS_COMPARED
-    ),
+    methods: Annotated[
+        str | None,
+        typer.Option(help=f"Separated by commas; by default {', '.join(api.METHODS_COMPARED)}."),
+    ] = None,
 ) -> None:
     """Simulate several methods on the same data."""
-    _study(partial(api.compare, methods=_values(methods)), data, security, search, running, output)
+    _study(
+        partial(api.compare, methods=_values(methods) if methods else None),
+        data,
+        security,
+        search,
+        running,
+        output,
+    )
 
 
 @app.command()
@@ -142,6 +152,9 @@ def verify(
     security: Security,
     limits: Annotated[Path | None, typer.Option(help="CSV with name, lower, upper.")] = None,
     base_points: Annotated[Path | None, typer.Option(help="CSV with name, base_point.")] = None,
+    group_limits: Annotated[
+        Path | None, typer.Option(help="CSV with name, lower, upper by group.")
+    ] = None,
     snapshot: Snapshot = None,
     profile: Annotated[
         list[str] | None,
@@ -154,17 +167,25 @@ def verify(
         raise InputError("--limits and --base-points go together.")
     folder = Path(source) / "network.nc"
     inputs = Inputs(Data(str(folder) if folder.is_file() else source, profile=profile))
+    options = {
+        name: value
+        for name, value in security.options().items()
+        if name not in _NO_PART_IN_SECURITY
+    }
+    if group_limits and not limits:
+        raise InputError("--group-limits goes with --limits; a stored result holds its own.")
     if limits and base_points:
         checks = list(
-            auditing.check_files(inputs, limits, base_points, snapshot, security.options())
+            auditing.check_files(inputs, limits, base_points, group_limits, snapshot, options)
         )
     elif inputs.case:
         raise InputError(
             "A case holds no results. Give --limits and --base-points, or a run's network.nc."
         )
     else:
-        checks = list(auditing.check_stored(inputs, snapshot, security.options()))
+        checks = list(auditing.check_stored(inputs, snapshot, options))
     failures = [(when, check) for when, check in checks if not check.secure]
+    held = [(when, check) for when, check in checks if check.held_overloads]
     if as_json:
         details = [
             {
@@ -174,11 +195,23 @@ def verify(
             }
             for when, check in failures
         ]
-        display.print_json({"secure": not failures, "periods": len(checks), "failures": details})
+        display.print_json(
+            {
+                "secure": not failures,
+                "periods": len(checks),
+                "failures": details,
+                "periods_with_held_overloads": len(held),
+            }
+        )
     else:
         for when, check in failures[:_MOST_FAILURES_SHOWN]:
             display.say(f"{when}: {check.message}")
-        display.say(f"{len(checks) - len(failures)} of {len(checks)} periods are proven secure.")
+        but = f" but for overloads that no dispatch cures, in {len(held)} of them" if held else ""
+        display.say(
+            f"{len(checks) - len(failures)} of {len(checks)} periods are proven secure{but}."
+        )
+        for when, check in held[:1]:
+            display.say(f"{when}: {check.message}")
     raise typer.Exit(1 if failures else 0)
 
 
@@ -234,11 +267,7 @@ def _study(
         check_folder(output.out, inputs.files, output.overwrite)
     if saved and not running.resume:
         checkpoints.discard_if_delivered(saved)
-    options = {
-        **security.options(),
-        **search.options(),
-        **({"learn": True} if running.learn else {}),
-    }
+    options = merged(security.options(), search.options(), {"learn": True} if running.learn else {})
     try:
         with _cluster(running) as client, display.progress_bar() as progress:
             result = call(

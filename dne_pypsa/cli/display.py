@@ -12,7 +12,7 @@ from rich.progress import MofNCompleteColumn, Progress
 from rich.table import Table
 from rich.text import Text
 
-from dne_pypsa.model.period import cause_text
+from dne_pypsa.model.plan import cause_text
 from dne_pypsa.results.fields import Comparison, Dispatch, Study
 from dne_pypsa.results.folder import summary_fields
 from dne_pypsa.results.storing import plain
@@ -81,7 +81,11 @@ def _show_dispatch(result: Dispatch) -> None:
         )
     if "verified" in summary:
         say(
-            "Verified secure."
+            (
+                "Verified secure but for those overloads."
+                if len(result.overloads)
+                else "Verified secure."
+            )
             if summary["verified"]
             else "The verifier could not confirm these limits."
         )
@@ -89,6 +93,8 @@ def _show_dispatch(result: Dispatch) -> None:
     _print_table(
         result.limits.map("{:,.2f}".format).add_suffix(", MW").join(reasons), "renewable unit"
     )
+    if len(groups := result.group_limits):
+        _print_table(groups.map("{:,.2f}".format).add_suffix(", MW").join(reasons), "group")
     _print_table(result.base_points.map("{:,.2f}".format).to_frame("base point, MW"), "unit")
     for assumption in result.assumptions:
         say(assumption)
@@ -101,6 +107,8 @@ def show(result: Dispatch | Study | Comparison, as_json: bool) -> None:
             fields |= {
                 "snapshot": str(result.snapshot),
                 "limits": {name: plain(row) for name, row in result.limits.iterrows()},
+                "group_limits": {name: plain(row) for name, row in result.group_limits.iterrows()},
+                "overloads": [plain(row) for _, row in result.overloads.iterrows()],
                 "base_points": plain(result.base_points),
                 "binding": [plain(row) for _, row in result.binding.reset_index().iterrows()],
                 "assumptions": result.assumptions,

@@ -11,6 +11,7 @@ from typing import Annotated, Any
 
 from typer import Argument, Option
 
+from dne_pypsa.cli.rules import merged, read_rules
 from dne_pypsa.errors import InputError
 
 _data = functools.partial(Option, rich_help_panel="Data")
@@ -24,7 +25,9 @@ Source = Annotated[
     str, Argument(metavar="CASE-OR-FILE", help="six-bus, ieee118, rts-gmlc, or a network file.")
 ]
 Snapshot = Annotated[str | None, _data(help="The period, such as '2020-12-24 09:00'.")]
-Method = Annotated[str, _method(help="coverage, energy, cost, odne, forecast or hindsight.")]
+Method = Annotated[
+    str, _method(help="coverage, energy, cost, odne, forecast, pro-rata or hindsight.")
+]
 Json = Annotated[bool, _output("--json", help="Print JSON for scripts.")]
 
 
@@ -98,9 +101,17 @@ class Security:
     strict_ramps: Annotated[
         bool | None, _security("--strict-ramps", help="Keep corrections within the ramps too.")
     ] = None
+    existing_overloads: Annotated[
+        str | None, _security(help="refuse (the default), or hold those that no dispatch cures.")
+    ] = None
+    rules: Annotated[
+        Path | None,
+        _security(metavar="FILE", help="Groups, interfaces and values by unit, as TOML or JSON."),
+    ] = None
 
     def options(self) -> dict[str, Any]:
         given = {
+            "existing_overloads": self.existing_overloads,
             "strict_ramps": self.strict_ramps,
             "corrective": _numbers("--corrective", self.corrective),
             "previous": _numbers("--previous", self.previous),
@@ -110,7 +121,8 @@ class Security:
             else self.branch_outages or None,
             "emergency_factor": self.emergency_factor,
         }
-        return {name: value for name, value in given.items() if value is not None}
+        flags = {name: value for name, value in given.items() if value is not None}
+        return merged(read_rules(self.rules) if self.rules else {}, flags)
 
 
 @dataclass
@@ -131,6 +143,10 @@ class Search:
         list[str] | None,
         _method(metavar="PRICE|UNIT=PRICE", help="Per MWh curtailed; 0 by default."),
     ] = None
+    priority: Annotated[
+        list[str] | None,
+        _method(metavar="UNIT=RANK", help="In 'pro-rata'; rank 1 is served first."),
+    ] = None
     shortfall_price: Annotated[
         float | None, _method(help="Per expected MWh below a lower limit, in 'cost'.")
     ] = None
@@ -146,7 +162,11 @@ class Search:
     ] = None
 
     def options(self) -> dict[str, Any]:
-        given = {**vars(self), "curtailment_price": _price(self.curtailment_price)}
+        given = {
+            **vars(self),
+            "curtailment_price": _price(self.curtailment_price),
+            "priority": _numbers("--priority", self.priority),
+        }
         return {name: value for name, value in given.items() if value is not None}
 
 

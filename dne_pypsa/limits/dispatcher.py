@@ -21,11 +21,14 @@ from dne_pypsa.limits.fast.user_rows import UserRows
 from dne_pypsa.limits.methods import METHODS, Algorithm, Task
 from dne_pypsa.limits.outlook import prices_of
 from dne_pypsa.limits.security.branches import Branches
+from dne_pypsa.limits.security.holding import with_held_overloads
 from dne_pypsa.limits.security.proof import Prover
 from dne_pypsa.limits.solver.clock import SETBACKS, Clock, Stopped
 from dne_pypsa.limits.solver.program import use_threads
+from dne_pypsa.model.box import Box
 from dne_pypsa.model.grid import Array, ShiftFactors
-from dne_pypsa.model.period import Box, Period, Plan, Reason
+from dne_pypsa.model.period import Period
+from dne_pypsa.model.plan import Plan, Reason
 from dne_pypsa.options import Options
 from dne_pypsa.verification.check import Verifier
 
@@ -39,6 +42,7 @@ class Decision:
     plan: Plan
     reasons: list[Reason]
     figures: dict[str, Any]
+    period: Period  # with the limits that the plan keeps to
 
 
 class Dispatcher:
@@ -61,7 +65,7 @@ class Dispatcher:
         if known and known.fits(period):
             known.load(period)
         else:
-            known = Branches(period, known.factors if known else ShiftFactors(period.grid))
+            known = known.anew(period) if known else Branches(period, ShiftFactors(period.grid))
             self._branches, self._prover = known, None
         if self._prover:
             self._prover.reload()
@@ -77,6 +81,9 @@ class Dispatcher:
     def decide(self, period: Period, samples: Samples, available: Array | None = None) -> Decision:
         """The caller has started the clock. Raises `InfeasibleError` if no dispatch is secure."""
         options, clock = self.options, self.clock
+        if options.existing_overloads == "hold":
+            self._load(period)
+            period = with_held_overloads(self.branches)
         period = given = replace(
             period,
             capacity=samples.capacity,
@@ -103,7 +110,11 @@ class Dispatcher:
         fallback = master and master.base_case()
         if not (master and fallback):
             cause = diagnose(self.branches, clock)
-            raise InfeasibleError(f"No secure dispatch exists at {period.snapshot}: {cause}.")
+            refused = options.existing_overloads == "refuse" and cause.startswith(
+                ("branch", "interface")
+            )
+            hint = " existing_overloads='hold' gives limits that make this no worse." * refused
+            raise InfeasibleError(f"No secure dispatch exists at {period.snapshot}: {cause}.{hint}")
         algorithm: Algorithm
         if options.algorithm == "fast":
             work = replace(work, solver_options=options.solver_options)
@@ -129,7 +140,7 @@ class Dispatcher:
         figures["warning"] = setbacks(period, plan, reasons, samples.limits, options, clock)
         if options.method == "hindsight":
             plan = replace(plan, base_points=_ramped(given, plan.base_points))
-        return Decision(plan, reasons, figures)
+        return Decision(plan, reasons, figures, period)
 
     def _checked(self, period: Period, plan: Plan, fallback: Plan) -> Plan:
         """A user's gaps and tolerances can make a solver call anything optimal."""
@@ -143,7 +154,10 @@ class Dispatcher:
 
     def _figures(self, period: Period, plan: Plan, samples: Samples) -> dict[str, Any]:
         assert plan.costs is not None
-        held, unseen = plan.box.holds(samples.limits), plan.box.holds(samples.unseen)
+        held, unseen = (
+            plan.box.holds(period.groups.with_totals(each))
+            for each in (samples.limits, samples.unseen)
+        )
         # Hindsight does not look at the samples, so they say nothing of its coverage.
         fitted = self.options.method != "hindsight"
         estimate = float(unseen.mean()) if fitted and len(unseen) else math.nan
@@ -172,7 +186,7 @@ class Dispatcher:
         else:
             units, available = (
                 period.windows(plan.base_points),
-                available.clip(None, plan.box.upper),
+                period.groups.capped(plan.box, available),
             )
             with contextlib.suppress(*SETBACKS):
                 return Economic(self.branches, clock, units).at(available), ""

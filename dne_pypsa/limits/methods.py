@@ -1,6 +1,6 @@
 """The ways to choose limits and base points. Each takes a `Task` and gives a secure `Plan`."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Protocol
 
@@ -8,14 +8,17 @@ import numpy as np
 
 from dne_pypsa.history.sampling import Samples
 from dne_pypsa.limits.fast.economic import Economic
+from dne_pypsa.limits.fast.fair_shares import fair_schedule
 from dne_pypsa.limits.fast.master import Master, Workspace
 from dne_pypsa.limits.fast.objectives import charge_energy, charge_total_cost
 from dne_pypsa.limits.fast.response import ResponseMaster
 from dne_pypsa.limits.fast.widening import widen, with_margin
 from dne_pypsa.limits.outlook import COARSE, Outlook, Prices, range_share
 from dne_pypsa.limits.solver.clock import SETBACKS, Clock, Stopped
+from dne_pypsa.model.box import Box
 from dne_pypsa.model.grid import Array
-from dne_pypsa.model.period import Box, Costs, Plan
+from dne_pypsa.model.period import Costs
+from dne_pypsa.model.plan import Plan
 from dne_pypsa.options import Options
 
 # The share of the time limit by which each stage ends.
@@ -83,7 +86,7 @@ def cost(task: Task) -> Plan:
     if task.options.widen:
         task.clock.stage("widening", _WIDENING)
         plan = widen(task.work, plan, _worth_more(task, plan, outlook.highest))
-    return _priced(task, plan)
+    return _priced(task, replace(plan, box=task.work.period.groups.tightened(plan.box)))
 
 
 def odne(task: Task) -> Plan:
@@ -101,6 +104,21 @@ def forecast(task: Task) -> Plan:
     return _around_schedule(task, plan, False)
 
 
+def pro_rata(task: Task) -> Plan:
+    """The operator's rule: equal shares of the forecast, rank by rank; then economic dispatch."""
+    period, priority = task.work.period, task.options.priority
+    ranks = np.array([priority.get(name, np.inf) for name in period.farms])
+    task.clock.stage("limits", _LIMITS)
+    try:
+        fair = fair_schedule(task.work, ranks)
+    except SETBACKS as reason:
+        task.clock.stopped(reason)
+        return _priced(task, task.fallback)
+    plan, _ = _economic(task, period.favouring_farms(), Box(fair, fair))
+    paces = [period.forecast * (ranks == rank) for rank in np.unique(ranks)]
+    return _around_schedule(task, plan, task.options.widen, paces=paces)
+
+
 def hindsight(task: Task) -> Plan:
     """The least total cost for the output that will really be available.
 
@@ -113,7 +131,8 @@ def hindsight(task: Task) -> Plan:
 
 
 METHODS: dict[str, Callable[[Task], Plan]] = {
-    method.__name__: method for method in (coverage, energy, cost, odne, forecast, hindsight)
+    method.__name__.replace("_", "-"): method
+    for method in (coverage, energy, cost, odne, forecast, pro_rata, hindsight)
 }
 
 
@@ -125,7 +144,8 @@ def _by_response(task: Task, objective: Callable[[Master], None]) -> Plan | None
     except SETBACKS as reason:
         task.clock.stopped(reason)
         return None
-    task.clock.note(f"a fixed response keeps {2 * plan.box.radius.sum():,.0f} MW of range secure")
+    width = 2 * plan.box.radius[: len(plan.scheduled)].sum()
+    task.clock.note(f"a fixed response keeps {width:,.0f} MW of range secure")
     return plan
 
 
@@ -185,14 +205,14 @@ def _finish(task: Task, limits: Plan) -> Plan:
     return _priced(task, replace(plan, optimal=plan.optimal and limits.optimal), cheap.box)
 
 
-def _economic(task: Task, costs: Costs) -> tuple[Plan, Array]:
+def _economic(task: Task, costs: Costs, farms: Box | None = None) -> tuple[Plan, Array]:
     work, period = task.work, task.work.period
     units, available = Box(period.lowest, period.highest), period.forecast
     task.clock.stage("base points", _LIMITS)
     plan, prices = task.fallback, np.ones(len(available))
     try:
         economic = Economic(work.prover.branches, task.clock, units, costs, work.user_rows)
-        operation = economic.cheapest(Box(0 * available, available))
+        operation = economic.cheapest(farms or Box(0 * available, available))
         if operation is None or operation.prices is None:
             raise Stopped("the economic dispatch has no solution")
         base_points, scheduled = np.split(operation.output, [len(units.lower)])
@@ -203,13 +223,15 @@ def _economic(task: Task, costs: Costs) -> tuple[Plan, Array]:
     return plan, prices
 
 
-def _around_schedule(task: Task, plan: Plan, upper: bool, prices: Array | None = None) -> Plan:
+def _around_schedule(
+    task: Task, plan: Plan, upper: bool, prices: Array | None = None, paces: Sequence[Array] = ()
+) -> Plan:
     work = task.work
-    plan = widen(work, plan, upper, prices)
+    plan = widen(work, plan, upper, prices, paces)
     narrow = range_share(plan, task.samples.limits, upper) < _NARROW
     if narrow and not work.prover.enumerates(work.period.widest):
         try:
-            wider = with_margin(work, upper, prices)
+            wider = with_margin(work, upper, prices, plan.scheduled if paces else None)
             if wider.box.radius.sum() > 2 * plan.box.radius.sum() + 1e-3:
                 task.clock.note("the dispatch keeps a margin on full branches, to leave some range")
                 plan = wider
@@ -225,7 +247,8 @@ def _corrective(task: Task, plan: Plan) -> Economic:
 
 def _worth_more(task: Task, plan: Plan, high: Array) -> Array | bool:
     """By farm: whether more output saves money on a good day. Behind a congestion it may not."""
-    period, output = task.work.period, high.clip(plan.box.lower, plan.box.upper)
+    period = task.work.period
+    output = period.groups.admitted(plan.box, high[None])[0]
     try:
         operation = _corrective(task, plan).at(output)
     except SETBACKS as reason:
@@ -239,7 +262,7 @@ def _priced(task: Task, plan: Plan, priced_for: Box | None = None) -> Plan:
     """With the cost at each cost sample. Those that the widening left alone keep theirs."""
     task.clock.stage("pricing", _PRICING)
     samples = task.samples.costs
-    outputs = samples.clip(plan.box.lower, plan.box.upper)
+    outputs = task.work.period.groups.admitted(plan.box, samples)
     costs, open_ = np.zeros(len(samples)), np.ones(len(samples), bool)
     if plan.costs is not None and priced_for is not None:
         costs = plan.costs.copy()

@@ -16,7 +16,8 @@ from typing import Self
 import numpy as np
 
 from dne_pypsa.model.grid import Array
-from dne_pypsa.model.period import Period, Plan
+from dne_pypsa.model.period import Period
+from dne_pypsa.model.plan import Plan
 from dne_pypsa.options import Options
 
 
@@ -80,24 +81,26 @@ def prices_of(options: Options, period: Period) -> Prices:
 
 @dataclass(frozen=True, eq=False)
 class Outlook:
-    widths: Array  # pieces by farms, MW
+    widths: Array  # pieces by farms and groups, MW
     weights: Array  # by stratum, its probability
-    use: Array  # strata by pieces by farms
+    use: Array  # strata by pieces by farms and groups
     highest: Array  # by farm, the mean of the last stratum
 
     @classmethod
     def of(cls, samples: Array, period: Period) -> Self:
         count, size = len(samples), len(period.movable) + len(period.farms)
+        size *= 4 if period.has_many_outages else 1
         levels = FINE if len(period.farms) <= _MOST_FINE_FARMS else COARSE
-        pieces = Pieces.between(samples, period.capacity, levels)
+        order, samples = samples.sum(1).argsort(kind="stable"), period.groups.with_totals(samples)
+        pieces = Pieces.between(samples, period.widest.upper, levels)
         edges = next((edges for most, edges in _STRATA.items() if size <= most), np.arange(2))
         cuts = np.arange(count + 1) if count < len(edges) else np.rint(edges * count).astype(int)
-        strata = np.split(samples[samples.sum(1).argsort(kind="stable")], np.unique(cuts)[1:-1])
+        strata = np.split(samples[order], np.unique(cuts)[1:-1])
         return cls(
             pieces.widths,
             np.array([len(stratum) / count for stratum in strata]),
             np.array([pieces.use(stratum) for stratum in strata]),
-            strata[-1].mean(0),
+            strata[-1].mean(0)[: len(period.farms)],
         )
 
     @property
@@ -109,4 +112,4 @@ def range_share(plan: Plan, samples: Array, upwards: bool) -> float:
     """The ranges against the samples' spread, or without `upwards` its part below the schedule."""
     top = samples.max(0) if upwards else plan.scheduled
     spread = (top - samples.min(0)).clip(0).sum()
-    return float(2 * plan.box.radius.sum() / spread) if spread > 1e-3 else np.inf
+    return float(2 * plan.box.radius[: len(top)].sum() / spread) if spread > 1e-3 else np.inf

@@ -8,7 +8,7 @@ import numpy as np
 from dne_pypsa.errors import Faults, InputError, listing, suggestion, warn
 from dne_pypsa.model.system import System
 
-_MOST_FACTORS = 100_000_000  # outages times branches; 800 MB of distribution factors
+_MOST_FACTORS = 300_000_000  # outages times branches; 2.4 GB of distribution factors
 
 BranchOutages = str | Iterable[str | tuple[str, str]] | None
 

@@ -1,15 +1,16 @@
-"""One dispatch period, and the decisions made for it."""
+"""One dispatch period."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import pairwise
-from typing import NamedTuple, Self
 
 import numpy as np
 from scipy import sparse
 
+from dne_pypsa.model.box import Box
 from dne_pypsa.model.grid import Array, Grid
+from dne_pypsa.model.groups import Groups
 from dne_pypsa.model.watched import Watched
 
 
@@ -34,49 +35,6 @@ class Costs:
     def slope(self, output: Array) -> Array:
         passed = (output[:, None] > self.kinks) * self.rises
         return self.linear + 2 * self.quadratic * output + passed.sum(1)
-
-
-@dataclass(frozen=True, eq=False)
-class Box:
-    """A range of output for each farm."""
-
-    lower: Array
-    upper: Array
-
-    @property
-    def sides(self) -> Array:
-        """Upper limits, then negated lower limits, so that larger is always wider."""
-        return np.concatenate([self.upper, -self.lower])
-
-    @classmethod
-    def from_sides(cls, sides: Array) -> Self:
-        upper, negated = np.split(sides, 2)
-        return cls(0.0 - negated, upper)
-
-    @classmethod
-    def around(cls, points: Array) -> Self:
-        return cls(points.min(0), points.max(0))
-
-    @property
-    def centre(self) -> Array:
-        return (self.lower + self.upper) / 2
-
-    @property
-    def radius(self) -> Array:
-        return (self.upper - self.lower) / 2
-
-    def pooled(self, owners: Array) -> "Box":
-        """Each range added to its owner's, which leaves the others at zero."""
-        return Box(*(np.bincount(owners, side, len(owners)) for side in (self.lower, self.upper)))
-
-    def trimmed(self, within: "Box") -> "Box":
-        """The part that lies in `within`, or the nearest edge where none does."""
-        upper = within.upper.clip(self.lower, self.upper)
-        return Box(within.lower.clip(self.lower, upper), upper)
-
-    def holds(self, points: Array, tolerance: float = 1e-9) -> Array:
-        inside = (points >= self.lower - tolerance) & (points <= self.upper + tolerance)
-        return np.asarray(inside.all(-1))
 
 
 @dataclass(frozen=True, eq=False)
@@ -107,6 +65,7 @@ class Period:
     forecast: Array
     capacity: Array
     costs: Costs
+    groups: Groups
     # Flow limits that are raised to an overload which nothing cures, by (case, row, direction).
     # Case 0 is intact and case n has lost outage n - 1. Rows are the branches, then `watched`.
     raised: Mapping[tuple[int, int, int], float] = field(default_factory=dict)
@@ -116,6 +75,23 @@ class Period:
         """The kind and name of each branch, then of each watched row."""
         watched = zip(self.watched.kinds, self.watched.names, strict=True)
         return [*(("branch", name) for name in self.grid.branches), *watched]
+
+    def overloads(self) -> list[tuple[str, str, str, float, float]]:
+        """For each raised limit: its kind, name and outage, its own MW, and the MW beyond that."""
+        found, real = [], len(self.rating)
+        for (case, row, direction), limit in self.raised.items():
+            (kind, name), outage = self.row_names[row], ""
+            if case:
+                kind, outage = "branch after outage", self.grid.branches[self.outages[case - 1]]
+            if row < real:
+                own = (self.emergency_rating if case else self.rating)[row]
+            else:
+                own = (
+                    direction
+                    * (self.watched.high if direction > 0 else self.watched.low)[row - real]
+                )
+            found.append((kind, name, outage, float(own), float(limit - own)))
+        return sorted(found, key=lambda each: -each[-1])
 
     @cached_property
     def balance(self) -> Array:
@@ -180,6 +156,11 @@ class Period:
         return self.costs.with_linear(np.r_[np.zeros(len(self.units)), -bonus])
 
     @property
+    def has_many_outages(self) -> bool:
+        """Whether they make every dispatch in a program several times the work."""
+        return len(self.outages) * len(self.rating) > 100_000
+
+    @property
     def trifle(self) -> float:
         """A price too low to matter, yet above the solver's tolerance."""
         return 1e-5 * max(1.0, self.price_level / 100)
@@ -191,52 +172,11 @@ class Period:
 
     @property
     def widest(self) -> Box:
-        return Box(np.zeros(len(self.farms)), self.capacity)
+        """The widest limits, of the farms and then the groups."""
+        capacity = self.groups.with_totals(self.capacity)
+        return Box(0 * capacity, capacity)
 
     def windows(self, base_points: Array) -> Box:
         """The outputs that a corrective dispatch may give each unit, (12) and (13)."""
         lower = np.clip(base_points - self.corrective, self.minimum, self.maximum)
         return Box(lower, np.clip(base_points + self.corrective, self.minimum, self.maximum))
-
-
-@dataclass(frozen=True, eq=False)
-class Plan:
-    """Limits with base points that keep them secure."""
-
-    box: Box
-    base_points: Array
-    scheduled: Array  # the farms' output in the base case, (6)
-    optimal: bool = True
-    missed_bound: int = 0
-    costs: Array | None = None  # per hour at each cost sample, once they are known
-    shares: Array | None = None  # by movable unit, if a fixed response is the proof
-    reasons: "list[Reason] | None" = None  # by side, if the step that set them knows
-
-
-class Reason(NamedTuple):
-    """What stops one side of the limits from moving further out."""
-
-    constraint: str
-    branch: str = ""
-    outage: str = ""
-    gain: float = 1.0  # MW of limit per MW of relief
-    room: float = 0.0  # MW that the limit can still move before it gets there
-
-    @property
-    def binds(self) -> bool:
-        return self.room == 0 and self.constraint != "capacity"
-
-    @classmethod
-    def unknown(cls) -> "Reason":
-        return cls("unknown", gain=np.nan, room=np.nan)
-
-
-def cause_text(constraint: str, branch: str, outage: str) -> str:
-    name = f"{constraint.removesuffix(' after outage')} {branch}" if branch else constraint
-    return f"{name} after losing {outage}" if outage else name
-
-
-def beyond_text(kind: str, name: str, megawatts: float) -> str:
-    if kind.startswith("branch"):
-        return f"branch '{name}' is overloaded by {megawatts:.6g} MW"
-    return f"{kind} '{name}' is {megawatts:.6g} MW beyond its limit"

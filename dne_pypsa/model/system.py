@@ -8,6 +8,7 @@ import pandas as pd
 from scipy import sparse
 
 from dne_pypsa.model.grid import Array, Grid
+from dne_pypsa.model.groups import Groups
 from dne_pypsa.model.period import Costs, Period
 from dne_pypsa.model.watched import Watched
 
@@ -63,6 +64,7 @@ class System:
     outages: Array
     emergency_rating: Array  # by branch and not over time; NaN where the factor applies
     interfaces: Watched  # not over time
+    groups: Groups
     held_units: Array  # the external grids at the grid's held buses
     emergency_factor: float = 1.0
     strict_ramps: bool = False
@@ -109,6 +111,7 @@ class System:
             ramp_ceiling=ceiling,
             forecast=self.forecast[step],
             capacity=self.capacity,
+            groups=self.groups,
             costs=replace(
                 self.costs,
                 constant=self.costs.constant[step],

@@ -2,12 +2,14 @@
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
+from functools import partial
 from html import escape
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from dne_pypsa.model.period import cause_text
+from dne_pypsa.errors import counted
+from dne_pypsa.model.plan import cause_text
 from dne_pypsa.results import plots
 
 if TYPE_CHECKING:
@@ -15,7 +17,22 @@ if TYPE_CHECKING:
 
 ESTIMATES = ["estimated_coverage", "estimated_coverage_low", "estimated_coverage_high"]
 CAUSE = ["constraint", "branch", "outage"]
+OVERLOAD = [*CAUSE, "limit_mw", "overload_mw"]
 INSIDE = 1e-6  # MW by which an output may pass a limit and still count as within it
+
+
+def _table(*columns: str) -> pd.DataFrame:
+    return pd.DataFrame(columns=list(columns))
+
+
+def _held(overloads: pd.DataFrame) -> list[str]:
+    if overloads.empty:
+        return []
+    worst = overloads.loc[overloads["overload_mw"].idxmax()]
+    return [
+        f"Secure but for {counted(len(overloads), 'overload')} that no dispatch cures. "
+        f"The largest is {worst['overload_mw']:,.4g} MW on {cause_text(*worst[CAUSE])}."
+    ]
 
 
 def _html(lines: list[str], *tables: pd.DataFrame) -> str:
@@ -39,6 +56,8 @@ class Dispatch:
     summary: pd.Series
     settings: dict[str, Any]
     assumptions: tuple[str, ...]
+    group_limits: pd.DataFrame = field(default_factory=partial(_table, "lower", "upper"))
+    overloads: pd.DataFrame = field(default_factory=partial(_table, *OVERLOAD))
 
     @property
     def status(self) -> str:
@@ -63,7 +82,11 @@ class Dispatch:
     ) -> "Figure":
         """Samples and limits of two units, by default the first two; `beside` adds other limits."""
         boxes = {each.settings["method"]: each.limits for each in (self, *beside)}
-        return plots.samples_and_boxes(self.samples, boxes, x, y)
+        groups = {
+            name: (members, self.group_limits.loc[name])
+            for name, members in self.settings.get("groups", {}).items()
+        }
+        return plots.samples_and_boxes(self.samples, boxes, groups, x, y)
 
     def _opening(self) -> list[str]:
         width = (self.limits["upper"] - self.limits["lower"]).sum()
@@ -73,13 +96,17 @@ class Dispatch:
             f"{width:,.1f} MW of range"
         )
         warning = self.summary.get("warning")
-        return [headline, f"Warning: {warning}"] if warning else [headline]
+        return [headline, *[f"Warning: {warning}"] * bool(warning), *_held(self.overloads)]
+
+    def _limits(self) -> pd.DataFrame:
+        groups = self.group_limits.rename(index="{} (group total)".format)
+        return pd.concat([groups, self.limits]) if len(groups) else self.limits
 
     def __repr__(self) -> str:
-        return "\n".join([*self._opening(), self.limits.round(2).to_string(max_rows=12)])
+        return "\n".join([*self._opening(), self._limits().round(2).to_string(max_rows=12)])
 
     def _repr_html_(self) -> str:
-        return _html(self._opening(), self.limits)
+        return _html(self._opening(), self._limits())
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -100,9 +127,15 @@ class Study:
     binding: pd.DataFrame
     settings: dict[str, Any]
     assumptions: tuple[str, ...]
-    causes: pd.DataFrame = field(
-        default_factory=lambda: pd.DataFrame(columns=["name", *CAUSE, "curtailed_mwh"])
-    )
+    causes: pd.DataFrame = field(default_factory=partial(_table, "name", *CAUSE, "curtailed_mwh"))
+    group_lower: pd.DataFrame = field(default_factory=pd.DataFrame)
+    group_upper: pd.DataFrame = field(default_factory=pd.DataFrame)
+    overloads: pd.DataFrame = field(default_factory=partial(_table, *OVERLOAD, "periods"))
+
+    @property
+    def group_limits(self) -> pd.DataFrame:
+        """Snapshots by "lower" or "upper", and group."""
+        return pd.concat({"lower": self.group_lower, "upper": self.group_upper}, axis=1)
 
     def _inside(self) -> pd.DataFrame:
         return (self.available >= self.lower - INSIDE) & (self.available <= self.upper + INSIDE)
@@ -172,7 +205,7 @@ class Study:
                 found.append(
                     f"{len(texts)} of {count} periods {what}. The first{when}: {texts.iloc[0]}"
                 )
-        return found
+        return [*(f"Warning: {each}" for each in found), *_held(self.overloads)]
 
     def _opening(self) -> list[str]:
         summary, method = self.summary, self.settings["method"]
@@ -181,7 +214,7 @@ class Study:
             f"Study of {len(self.periods)} periods, method {method}: "
             f"{held * (method != 'hindsight')}{summary['curtailed_mwh']:,.1f} MWh curtailed, "
             f"{summary['unserved_mwh']:,.1f} MWh unserved, cost {summary['cost']:,.0f}",
-            *(f"Warning: {each}" for each in self._troubles()),
+            *self._troubles(),
         ]
 
     def __repr__(self) -> str:
@@ -251,9 +284,7 @@ class Comparison:
 
     def _troubles(self) -> list[str]:
         return [
-            f"Warning, {name}: {each}"
-            for name, study in self._named().items()
-            for each in study._troubles()
+            f"{name}. {each}" for name, study in self._named().items() for each in study._troubles()
         ]
 
     def _table(self) -> pd.DataFrame:

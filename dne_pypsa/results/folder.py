@@ -17,8 +17,10 @@ from dne_pypsa.results.storing import frames_of, plain, write_results
 
 _WRITTEN = re.compile(
     r"network\.(nc|json)|summary\.(json|csv)|report\.html|(limits|base_points|binding|log|periods|units"
+    r"|group_limits|group_lower|group_upper|overloads"
     r"|lower|upper|scheduled|available|output|flows|unserved|initial_charge|state_of_charge)\.csv"
 )
+_OCCASIONAL = ("group_limits", "group_lower", "group_upper", "overloads")
 
 
 def check_folder(folder: Path, inputs: Iterable[Path], overwrite: bool) -> None:
@@ -82,6 +84,17 @@ def _write_one(folder: Path, network: Any, profiles: Any, result: Dispatch | Stu
             "base_points": result.base_points.to_frame(),
             "log": result.log,
         }
+    if groups := result.settings["groups"]:
+        owners = pd.Series({unit: name for name, units in groups.items() for unit in units})
+        if isinstance(result, Study):
+            tables |= {"group_lower": result.group_lower, "group_upper": result.group_upper}
+        else:
+            tables |= {
+                "limits": result.limits.assign(group=owners),
+                "group_limits": result.group_limits,
+            }
+    if len(result.overloads):
+        tables["overloads"] = result.overloads
     for name, table in {**tables, "binding": result.binding}.items():
         _write_csv(table, folder / f"{name}.csv")
     (folder / "summary.json").write_text(json.dumps(summary_fields(result), indent=2))
@@ -108,7 +121,13 @@ def write_folder(
             from dne_pypsa.results.report import render
 
             (draft / "report.html").write_text(render(result, title), encoding="utf-8")
+        written = set()
         for path in sorted(each for each in draft.rglob("*") if each.is_file()):
             target = folder / path.relative_to(draft)
             target.parent.mkdir(exist_ok=True)
             path.replace(target)
+            written.add(target)
+        # Tables that only an earlier result had would pass for this one's.
+        for place in {each.parent for each in written}:
+            for stale in {place / f"{name}.csv" for name in _OCCASIONAL} - written:
+                stale.unlink(missing_ok=True)

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from dne_pypsa.errors import InputError, suggestion
-from dne_pypsa.model.period import cause_text
+from dne_pypsa.model.plan import cause_text
 
 if TYPE_CHECKING:
     from plotly.graph_objects import Figure
@@ -63,6 +63,20 @@ def _known(names: list[str], columns: pd.Index) -> list[str]:
     return names
 
 
+def _groups(studies: Mapping[str, Any]) -> list[str]:
+    return list(dict.fromkeys(name for study in studies.values() for name in study.group_upper))
+
+
+def _band(study: Any, name: str) -> pd.DataFrame:
+    """The limits and available output of a unit, or of a group's total."""
+    if name in study.group_upper:
+        available = study.available[study.settings["groups"][name]].sum(axis=1)
+        series = study.group_lower[name], study.group_upper[name], available
+    else:
+        series = study.lower[name], study.upper[name], study.available[name]
+    return pd.concat(series, axis=1, keys=["lower", "upper", "available"])
+
+
 def limits(studies: Mapping[str, Any], units: list[str] | None) -> "Figure":
     """A panel for each unit and study."""
     studies = {name: each for name, each in studies.items() if name != "hindsight"} or studies
@@ -74,7 +88,13 @@ def limits(studies: Mapping[str, Any], units: list[str] | None) -> "Figure":
         if len(farms) > most:
             units = list((first.available - first.output[farms]).sum().nlargest(most).index)
             title += f": the {most} most curtailed of {len(farms)} units"
-    panels = [(unit, at, name) for unit in _known(units, farms) for at, name in enumerate(studies)]
+        units = [*_groups(studies)[:most], *units]
+    panels = [
+        (unit, at, name)
+        for unit in _known(units, farms.append(pd.Index(_groups(studies))))
+        for at, name in enumerate(studies)
+        if unit in farms or unit in studies[name].group_upper
+    ]
     titles = [_text(unit if len(studies) == 1 else f"{unit}, {name}") for unit, _, name in panels]
     figure = _figure(
         title,
@@ -86,8 +106,7 @@ def limits(studies: Mapping[str, Any], units: list[str] | None) -> "Figure":
     )
     for row, (unit, at, name) in enumerate(panels, 1):
         study, place = studies[name], {"row": row, "col": 1}
-        series = {field: getattr(study, field)[unit] for field in ("lower", "upper", "available")}
-        frame, remark = _thinned(pd.DataFrame(series))
+        frame, remark = _thinned(_band(study, unit))
         x, colour = _axis(frame.index), _line(at)["color"]
         band = {
             "x": x,
@@ -109,7 +128,7 @@ def limits(studies: Mapping[str, Any], units: list[str] | None) -> "Figure":
             fill="toself",
             fillcolor="rgba({},{},{},0.25)".format(*bytes.fromhex(colour[1:])),
             name=f"limits, {_text(name)}",
-            showlegend=unit == units[0],
+            showlegend=unit == next(each[0] for each in panels if each[1] == at),
             hoveron="points",
             **place,
         )
@@ -129,13 +148,19 @@ def limits(studies: Mapping[str, Any], units: list[str] | None) -> "Figure":
 
 
 def samples_and_boxes(
-    samples: pd.DataFrame, boxes: Mapping[str, pd.DataFrame], x: str | None, y: str | None
+    samples: pd.DataFrame,
+    boxes: Mapping[str, pd.DataFrame],
+    groups: Mapping[str, tuple[list[str], pd.Series]],
+    x: str | None,
+    y: str | None,
 ) -> "Figure":
     farms = samples.columns
     x, y = _known([x or farms[0], y or farms[min(1, len(farms) - 1)]], farms)
     figure = _figure("Samples and limits", 520)
     reference, first = next(iter(boxes.items()))
     held = (samples.ge(first["lower"] - 1e-9) & samples.le(first["upper"] + 1e-9)).all(axis=1)
+    for members, ends in groups.values():
+        held &= samples[members].sum(axis=1).between(ends["lower"] - 1e-9, ends["upper"] + 1e-9)
     by = f" by {_text(reference)}" if len(boxes) > 1 else ""
     others = " (in any unit)" if len(farms) > 2 else ""
     for chosen, name, symbol, colour in (
@@ -160,6 +185,22 @@ def samples_and_boxes(
             line={**_line(at), "width": 2.5},
             name=f"limits, {_text(name)}",
         )
+    for name, (members, ends) in groups.items():
+        if x != y and {x, y} <= set(members):
+            # What the total leaves these two, with the other members at their opposite limits.
+            rest, across = first.loc[members].drop([x, y]).sum(), first.loc[x].to_numpy()
+            for side, total in (
+                ("lower", ends["lower"] - rest["upper"]),
+                ("upper", ends["upper"] - rest["lower"]),
+            ):
+                line = {"color": _COLOURS[0], "dash": "dot"}
+                figure.add_scatter(
+                    x=across,
+                    y=total - across,
+                    mode="lines",
+                    line=line,
+                    name=f"{side} limit of {_text(name)}",
+                )
     return figure.update_layout(xaxis_title=f"{_text(x)} (MW)", yaxis_title=f"{_text(y)} (MW)")
 
 

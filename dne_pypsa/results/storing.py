@@ -11,6 +11,8 @@ from dne_pypsa.adapters.pandapower.results import PandapowerStore
 from dne_pypsa.adapters.pypsa.results import PypsaStore
 from dne_pypsa.adapters.pypsa.time import positions
 from dne_pypsa.errors import InputError, warn
+from dne_pypsa.model.box import Box
+from dne_pypsa.model.groups import Groups
 from dne_pypsa.options import Options
 from dne_pypsa.results.fields import INSIDE, Dispatch, Study
 
@@ -19,6 +21,7 @@ _STUDY_FRAMES = (
     *("lower", "upper", "base_points", "scheduled"),
     *("available", "output", "flows", "unserved", "initial_charge", "state_of_charge"),
 )
+_BY_GROUP = ("group_lower", "group_upper")  # no component holds these, so the record does
 Record = dict[str, Any]
 
 
@@ -77,12 +80,15 @@ def _record(result: Dispatch | Study, frames: dict[str, pd.DataFrame]) -> Record
     }
     if isinstance(result, Study):
         tables = {"periods": result.periods, "binding": result.binding, "causes": result.causes}
+        tables |= {name: getattr(result, name) for name in _BY_GROUP}
     else:
         tables = {
             "binding": result.binding.reset_index(),
             "log": result.log,
             "samples": result.samples,
+            "group_limits": result.group_limits.rename_axis("name").reset_index(),
         }
+    tables["overloads"] = result.overloads
     record["tables"] = {name: _pack(table) for name, table in tables.items()}
     return dict(json.loads(json.dumps(record)))
 
@@ -113,14 +119,16 @@ def _without(record: Record, snapshots: pd.Index) -> Record | None:
     kept = np.flatnonzero(~_snapshots(record).isin(snapshots))
     if len(kept) in (0, len(record["snapshots"])):
         return record if len(kept) else None
-    periods = {
-        name: [values[at] for at in kept] for name, values in record["tables"]["periods"].items()
+    shortened = {
+        table: {name: [values[at] for at in kept] for name, values in columns.items()}
+        for table, columns in record["tables"].items()
+        if table in ("periods", *_BY_GROUP)
     }
     note = "Some periods were replaced by a later result; summary and periods leave them out."
     return {
         **record,
         "snapshots": [record["snapshots"][at] for at in kept],
-        "tables": {**record["tables"], "periods": periods},
+        "tables": {**record["tables"], **shortened},
         "assumptions": list(dict.fromkeys([*record["assumptions"], note])),
     }
 
@@ -149,6 +157,20 @@ def _from_format_1(periods: pd.DataFrame, frames: dict[str, pd.DataFrame]) -> pd
     )
 
 
+def _require_group_limits(record: Record) -> None:
+    """Without their groups' ranges, such limits would pass for a plain box."""
+    groups, tables = record["settings"].get("groups", {}), record["tables"]
+    if record["kind"] == "study":
+        stored = [set(tables.get(name, ())) for name in _BY_GROUP]
+    else:
+        stored = [set(tables.get("group_limits", {}).get("name", ()))]
+    if any(each != set(groups) for each in stored):
+        raise InputError(
+            "The stored result has lost the ranges or members of its groups, and its limits are "
+            "not secure without them. Compute it again."
+        )
+
+
 def _result(store: PypsaStore | PandapowerStore, record: Record) -> Dispatch | Study:
     snapshots = _snapshots(record)
     frames = {
@@ -160,12 +182,19 @@ def _result(store: PypsaStore | PandapowerStore, record: Record) -> Dispatch | S
         "settings": dict(record["settings"]),
         "assumptions": tuple(record["assumptions"]),
     }
+    _require_group_limits(record)
     if record["kind"] == "study":
+        for name in _BY_GROUP:
+            by_group = tables.get(name, pd.DataFrame()).reindex(range(len(snapshots))).astype(float)
+            tables[name] = by_group.set_axis(snapshots).rename_axis(columns="name")
         tables["periods"] = tables["periods"].set_axis(snapshots)
         if "total_cost" not in tables["periods"]:
             tables["periods"] = _from_format_1(tables["periods"], frames)
         return Study(**frames, **tables, **shared)
     rows = {field: frame.iloc[0] for field, frame in frames.items()}
+    if "group_limits" in tables:
+        shared["group_limits"] = tables["group_limits"].set_index("name")
+        shared["overloads"] = tables["overloads"]
     return Dispatch(
         snapshot=snapshots[0],
         limits=pd.DataFrame({side: rows[side] for side in ("lower", "upper")}),
@@ -203,6 +232,7 @@ def apply_limits(network: Any, result: Dispatch | Study, snapshot: Any = None) -
     """A copy of the network in which no renewable unit can exceed its upper limit.
 
     Sets `p_max_pu`, or in pandapower `max_p_mw`, to the lesser of the limit and the forecast.
+    A group that would pass its own limit is cut pro rata.
     A pandapower net holds one moment, so a study needs a `snapshot`.
     """
     upper = frames_of(result)["upper"]
@@ -213,5 +243,29 @@ def apply_limits(network: Any, result: Dispatch | Study, snapshot: Any = None) -
     if networks.is_pandapower(network) and len(upper) > 1:
         raise InputError("A pandapower net holds one moment. Choose it with snapshot=.")
     capped = networks.duplicate(network)
-    _store(capped).cap(upper)
+    store = _store(capped)
+    if groups := result.settings.get("groups"):
+        forecast = store.forecast(upper)
+        upper = _shared_out(result, groups, np.minimum(upper, forecast))
+    store.cap(upper)
     return capped
+
+
+def _shared_out(
+    result: Dispatch | Study, members: dict[str, list[str]], upper: pd.DataFrame
+) -> pd.DataFrame:
+    """Upper limits that hold each group's total with no controller."""
+    groups = Groups(
+        tuple(members), np.array([upper.columns.isin(each) for each in members.values()])
+    )
+    lower, upper = frames_of(result)["lower"], upper.copy()
+    for when in upper.dropna().index:
+        most = (
+            result.group_upper.loc[when]
+            if isinstance(result, Study)
+            else result.group_limits["upper"]
+        )
+        most = most[list(members)]
+        limits = Box(np.r_[lower.loc[when], 0 * most], np.r_[upper.loc[when], most])
+        upper.loc[when] = groups.capped(limits, upper.loc[when].to_numpy())
+    return upper

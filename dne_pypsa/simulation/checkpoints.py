@@ -21,6 +21,7 @@ from dne_pypsa.simulation.horizon import Stretch
 from dne_pypsa.simulation.problem import Problem
 
 _FORMAT = 2
+_TABLES = ("binding", "causes", "overloads")
 
 
 @contextmanager
@@ -121,21 +122,20 @@ class Checkpoints:
                     }
                     for kind in ("array.", "figure.")
                 )
-                binding, causes = (
-                    [tuple(row) for row in json.loads(saved[name].item())]
-                    for name in ("binding", "causes")
-                )
+                tables = [
+                    [tuple(row) for row in json.loads(saved[name].item())] for name in _TABLES
+                ]
                 extra_rows = saved["extra_rows"].item()
         except Exception as error:
             raise InputError(f"'{path}' is damaged ({error}). Delete it and resume.") from error
         if extra_rows != _extra_rows(self.problems[study], steps):
             raise _changed(["extra_functionality"], self.folder)
-        return Stretch(arrays, figures, binding, causes)
+        return Stretch(arrays, figures, *tables)
 
     def save(self, study: int, steps: range, stretch: Stretch) -> None:
         named: dict[str, Any] = {f"array.{name}": each for name, each in stretch.arrays.items()}
         named |= {f"figure.{name}": each for name, each in stretch.figures.items()}
-        named |= {"binding": json.dumps(stretch.binding), "causes": json.dumps(stretch.causes)}
+        named |= {name: json.dumps(getattr(stretch, name)) for name in _TABLES}
         named["extra_rows"] = _extra_rows(self.problems[study], steps)
         with _written_whole(self._path(study, steps)) as path:
             np.savez(path, **named)

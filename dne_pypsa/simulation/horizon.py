@@ -2,7 +2,7 @@
 
 from collections import Counter, defaultdict
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -13,10 +13,12 @@ from dne_pypsa.limits.dispatcher import Dispatcher
 from dne_pypsa.limits.fast.economic import Operation
 from dne_pypsa.limits.outlook import Prices, prices_of
 from dne_pypsa.limits.solver.clock import SETBACKS
+from dne_pypsa.model.box import Box
 from dne_pypsa.model.grid import Array
-from dne_pypsa.model.period import Box, Period, Plan, Reason
+from dne_pypsa.model.period import Period
+from dne_pypsa.model.plan import Plan, Reason
 from dne_pypsa.model.system import State
-from dne_pypsa.results.fields import CAUSE, ESTIMATES, INSIDE, Study
+from dne_pypsa.results.fields import CAUSE, ESTIMATES, INSIDE, OVERLOAD, Study
 from dne_pypsa.simulation.problem import Problem
 from dne_pypsa.verification.check import Verifier
 
@@ -48,6 +50,7 @@ class Stretch:
     figures: dict[str, Array]
     binding: list[tuple[str, str, str, int]]  # constraint, branch, outage, periods
     causes: list[tuple[str, str, str, str, float]]  # unit, constraint, branch, outage, MWh lost
+    overloads: list[tuple[str, str, str, float, float, int]]  # see `OVERLOAD`; and periods
 
     @property
     def state(self) -> State:
@@ -84,6 +87,7 @@ class Horizon:
             _stacked(figures),
             [(*key, count) for key, count in tally.binding.items()],
             [(*key, energy) for key, energy in tally.lost.items()],
+            tally.overloads,
         )
 
     def _period(
@@ -97,6 +101,7 @@ class Horizon:
         try:
             decision = dispatcher.decide(period, problem.sampler.select(step), available)
             plan, figures, reasons = decision.plan, decision.figures, decision.reasons
+            period = replace(period, raised=decision.period.raised)
         except InfeasibleError as error:
             cause = str(error)
         except SETBACKS as error:
@@ -118,9 +123,13 @@ class Horizon:
         flows = branches.flows(operation.output)[: len(period.rating)]
         flows += branches.factors.flows(operation.unserved)
         units, farms = np.split(operation.output, [len(period.units)])
+        none = np.full(len(period.widest.upper), np.nan)
+        own, totals = period.groups.split(plan.box if plan else Box(none, none))
         return {
-            "lower": plan.box.lower if plan else np.full(len(farms), np.nan),
-            "upper": plan.box.upper if plan else np.full(len(farms), np.nan),
+            "lower": own.lower,
+            "upper": own.upper,
+            "group_lower": totals.lower,
+            "group_upper": totals.upper,
             "base_points": plan.base_points if plan else units,
             "scheduled": plan.scheduled if plan else farms,
             "available": available,
@@ -140,6 +149,7 @@ class _Tally:
     def __init__(self) -> None:
         self.binding: Counter[tuple[str, str, str]] = Counter()
         self.lost: dict[tuple[str, str, str, str], float] = defaultdict(float)
+        self.overloads: list[tuple[str, str, str, float, float, int]] = []
 
     def add(
         self,
@@ -149,15 +159,30 @@ class _Tally:
         available: Array,
         given: Array,
     ) -> None:
+        self.overloads += [(*each, 1) for each in period.overloads()]
         self.binding.update({each[:3] for each in reasons if each.binds})
-        allowed = np.minimum(available, plan.box.upper) if plan else available
-        for farm in np.flatnonzero(available - allowed > _SPILLED).tolist():
-            reason = reasons[farm] if reasons else Reason("method")
-            cause = ("method", "", "") if reason.room > 0 else reason[:3]
-            self.lost[period.farms[farm], *cause] += (available - allowed)[farm] * period.hours
-        for farm in np.flatnonzero(allowed - given > _SPILLED).tolist():
-            cause = ("shortfall elsewhere" if plan else "emergency"), "", ""
-            self.lost[period.farms[farm], *cause] += (allowed - given)[farm] * period.hours
+        alone = capped = available
+        if plan:
+            alone = np.minimum(available, plan.box.upper[: len(available)])
+            capped = period.groups.capped(plan.box, available)
+
+        def cause(side: int) -> tuple[str, str, str]:
+            chosen = not reasons or reasons[side].room > 0 or reasons[side].constraint == "capacity"
+            return ("method", "", "") if chosen else reasons[side][:3]
+
+        for farm in np.flatnonzero(available - given > _SPILLED).tolist():
+            cuts = [
+                (cause(farm), available[farm] - alone[farm]),
+                (
+                    ("shortfall elsewhere" if plan else "emergency", "", ""),
+                    capped[farm] - given[farm],
+                ),
+            ]
+            for group in np.flatnonzero(period.groups.members[:, farm]).tolist():
+                cuts.append((("group", period.groups.names[group], ""), alone[farm] - capped[farm]))
+            for why, megawatts in cuts:
+                if megawatts > _SPILLED:
+                    self.lost[period.farms[farm], *why] += megawatts * period.hours
 
 
 def _outcome(
@@ -166,10 +191,12 @@ def _outcome(
     spilled = (available - operation.output[len(period.units) :]) * period.hours
     unserved = operation.unserved.clip(0).sum() * period.hours
     cost = float(period.costs.of(operation.output)) * period.hours
-    ramps = Box(period.ramp_floor, period.ramp_ceiling)
+    ramps, totals = Box(period.ramp_floor, period.ramp_ceiling), period.groups.with_totals
     return {
-        "covered": bool(plan and plan.box.holds(available, INSIDE)),
-        "guaranteed": bool(plan and plan.box.holds(available.clip(None, plan.box.upper), INSIDE)),
+        "covered": bool(plan and plan.box.holds(totals(available), INSIDE)),
+        "guaranteed": bool(
+            plan and plan.box.holds(totals(period.groups.capped(plan.box, available)), INSIDE)
+        ),
         "available_mwh": available.sum() * period.hours,
         "curtailed_mwh": spilled.sum(),
         "unserved_mwh": unserved,
@@ -193,6 +220,8 @@ def assemble(problem: Problem, stretches: list[Stretch], blocks: int) -> Study:
         "output": system.units + system.farms,
         "flows": system.grid.branches,
         "unserved": system.grid.buses,
+        "group_lower": system.groups.names,
+        "group_upper": system.groups.names,
         "initial_charge": storage,
         "state_of_charge": storage,
     }
@@ -209,6 +238,9 @@ def assemble(problem: Problem, stretches: list[Stretch], blocks: int) -> Study:
         name: np.concatenate([each.figures[name] for each in stretches])
         for name in stretches[0].figures
     }
+    held = pd.DataFrame(
+        [row for each in stretches for row in each.overloads], columns=[*OVERLOAD, "periods"]
+    )
     lost = [row for each in stretches for row in each.causes]
     causes = pd.DataFrame(lost, columns=["name", *CAUSE, "curtailed_mwh"])
     binding = pd.DataFrame(
@@ -229,4 +261,7 @@ def assemble(problem: Problem, stretches: list[Stretch], blocks: int) -> Study:
         settings=settings,
         assumptions=assumptions,
         causes=causes.groupby(["name", *CAUSE], as_index=False).sum(),
+        overloads=held.groupby(CAUSE, as_index=False).agg(
+            {"limit_mw": "min", "overload_mw": "max", "periods": "sum"}
+        ),
     )

@@ -14,6 +14,7 @@ from dne_pypsa.history.history import History
 from dne_pypsa.history.sampling import Sampler
 from dne_pypsa.model.grid import Array
 from dne_pypsa.model.outages import with_outages
+from dne_pypsa.model.rules import with_groups, with_interfaces
 from dne_pypsa.model.system import State, System
 from dne_pypsa.options import Options
 
@@ -50,10 +51,13 @@ def load_system(
                 f"state_of_charge of '{storage[at]}' is {charge[0, at]:g} MWh; "
                 f"it holds from 0 to {size[at]:g} MWh."
             )
-    if isinstance(options.curtailment_price, Mapping):
-        for name in options.curtailment_price.keys() - set(system.farms):
-            hint = suggestion(name, system.farms)
-            faults.add(f"curtailment_price: '{name}' is no renewable unit.{hint}")
+    for option in "curtailment_price", "priority":
+        given = getattr(options, option)
+        for name in given.keys() - set(system.farms) if isinstance(given, Mapping) else ():
+            faults.add(f"{option}: '{name}' is no renewable unit.{suggestion(name, system.farms)}")
+    system = with_interfaces(
+        with_groups(system, options.groups, faults), options.interfaces, faults
+    )
     faults.raise_any()
     return replace(system, previous=State(output, charge), strict_ramps=options.strict_ramps)
 
@@ -103,6 +107,11 @@ def prepare(
     restricted = np.isfinite(system.previous.output[0]) & np.isfinite(
         system.ramp_up[0] + system.ramp_down[0]
     )
+    if options.groups:
+        notes.append(
+            "The units' limits are secure only together with their groups' ranges. "
+            "Each group needs a controller that holds its total."
+        )
     if not restricted.any():
         notes.append("No ramp limit restricts the first period.")
     return Problem(

@@ -7,13 +7,16 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from dne_pypsa.model.box import Box
 from dne_pypsa.model.grid import Array, Grid
-from dne_pypsa.model.period import Box, Period
+from dne_pypsa.model.period import Period
+from dne_pypsa.model.plan import cause_text
+from dne_pypsa.verification.grouped import find_failure
 from dne_pypsa.verification.physics import Physics
-from dne_pypsa.verification.responses import TOLERANCE, Obstacle, Rule, Setting, Undecided
+from dne_pypsa.verification.responses import Rule, rules
+from dne_pypsa.verification.setting import TOLERANCE, Obstacle, Setting, Undecided
 
 DEFAULT_SECONDS = 300.0
-_MOST_RESPONSES = 20_000  # units times farms
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -27,6 +30,7 @@ class Verification:
     outage: str | None = None
     overload_mw: float = 0.0
     imbalance_mw: float = 0.0  # positive for a surplus
+    held_overloads: int = 0  # how many limits the proof took as raised
 
     def __bool__(self) -> bool:
         return self.secure
@@ -50,6 +54,8 @@ class Verifier:
             return Verification(False, f"Not secure: {fault}.")
         deadline = time.perf_counter() + (seconds or math.inf)
         setting = Setting(self.physics, period, base_points, deadline)
+        if len(period.groups):
+            return _check_with_groups(setting, box)
         # Farms at one bus act as one.
         twins = period.twins[len(base_points) :] - len(base_points)
         pooled = box.pooled(twins)
@@ -58,8 +64,8 @@ class Verifier:
             while parts:
                 part = parts.pop()
                 obstacles: list[Obstacle] = []
-                for signals in _signal_sets(setting, part):
-                    obstacles = Rule(setting, part, signals).obstacles()
+                for rule in rules(setting, part):
+                    obstacles = rule.obstacles()
                     if not obstacles:
                         break
                     if failure := _suspect_corners(setting, part, obstacles):
@@ -71,15 +77,44 @@ class Verifier:
                         raise Undecided("a corner lies within the solver's rounding")
                     parts += _faces(part, obstacles)
         except Undecided as reason:
-            return Verification(False, f"Not proven secure, and no failure found: {reason}.")
+            return _undecided(reason)
+        return _secure(period)
+
+
+def _secure(period: Period) -> Verification:
+    held = period.overloads()
+    if not held:
         return Verification(True, "Secure: every output within the limits can be rebalanced.")
+    worst = ", ".join(f"{cause_text(*each[:3])} by {each[-1]:,.4g} MW" for each in held[:3])
+    message = (
+        f"Secure but for {len(held)} overloads that no dispatch cures, which get no worse: "
+        f"{worst}{', ...' if len(held) > 3 else '.'}"
+    )
+    return Verification(True, message, held_overloads=len(held))
+
+
+def _undecided(reason: Undecided) -> Verification:
+    return Verification(False, f"Not proven secure, and no failure found: {reason}.")
+
+
+def _check_with_groups(setting: Setting, limits: Box) -> Verification:
+    try:
+        failure = find_failure(setting, limits)
+    except Undecided as reason:
+        return _undecided(reason)
+    return _breach(setting.period, *failure) if failure else _secure(setting.period)
 
 
 def _out_of_range(period: Period, box: Box, base_points: Array) -> str | None:
+    farms, totals = period.groups.split(box)
+    least, most = (period.groups.members @ side for side in (farms.lower, farms.upper))
+    groups, anything = period.groups.names, np.full(len(least), np.inf)
     for what, names, values, low, high in (
         ("base point", period.units, base_points, period.minimum, period.maximum),
-        ("lower limit", period.farms, box.lower, 0 * box.lower, period.capacity),
-        ("upper limit", period.farms, box.upper, box.lower, period.capacity),
+        ("lower limit", period.farms, farms.lower, 0 * farms.lower, period.capacity),
+        ("upper limit", period.farms, farms.upper, farms.lower, period.capacity),
+        ("lower limit", groups, totals.lower, 0 * least, most),
+        ("upper limit", groups, totals.upper, np.maximum(least, totals.lower), anything),
     ):
         for at in np.flatnonzero((values < low - TOLERANCE) | (values > high + TOLERANCE)):
             return (
@@ -89,17 +124,6 @@ def _out_of_range(period: Period, box: Box, base_points: Array) -> str | None:
     return None
 
 
-def _signal_sets(setting: Setting, box: Box) -> list[Array]:
-    """Each island's total output, which is cheap; then each farm's own, which is stronger."""
-    by_island = setting.period.balance[:, setting.count :] * box.radius
-    by_island = by_island[by_island.any(1)]
-    by_farm = np.eye(len(box.radius))[box.radius > 0]
-    sets = [by_island / by_island.sum(1, keepdims=True)]
-    if len(by_island) < len(by_farm) and len(by_farm) * len(setting.free) <= _MOST_RESPONSES:
-        sets.append(by_farm)
-    return sets
-
-
 def _suspect_corners(
     setting: Setting, box: Box, obstacles: list[Obstacle]
 ) -> tuple[Array, Obstacle] | None:
@@ -107,8 +131,7 @@ def _suspect_corners(
     directions += [np.sum(directions, axis=0), box.radius, -box.radius]
     for high in dict.fromkeys(tuple(direction > 0) for direction in directions):
         corner = np.where(high, box.upper, box.lower)
-        rule = Rule(setting, Box(corner, corner), np.empty((0, len(corner))))
-        if found := rule.obstacles(exact=True):
+        if found := Rule.at(setting, corner).obstacles(exact=True):
             return corner, found[0]
     return None
 

@@ -2,144 +2,48 @@
 
 import time
 from collections.abc import Iterator
-from dataclasses import dataclass
 
 import highspy
 import numpy as np
 from scipy import sparse
 
+from dne_pypsa.model.box import Box
 from dne_pypsa.model.grid import Array
-from dne_pypsa.model.period import Box, Period
-from dne_pypsa.verification.physics import Physics
+from dne_pypsa.verification.setting import TOLERANCE, Obstacle, Region, Row, Setting, Undecided
 
-TOLERANCE = 1e-5  # MW
-Row = tuple[int, int, int]  # case, branch or watched row, direction
-
-
-class Undecided(Exception):
-    """The check ran out of time, or its solver failed."""
-
-
-@dataclass(frozen=True, eq=False)
-class Obstacle:
-    """A branch that the best rule leaves overloaded, or an island that it leaves unbalanced."""
-
-    megawatts: float
-    direction: Array  # by farm: how its output makes things worse
-    row: Row | None = None
-    island: int | None = None
-
-
-class Setting:
-    """One period with the units' windows."""
-
-    def __init__(
-        self, physics: Physics, period: Period, base_points: Array, deadline: float
-    ) -> None:
-        self.physics, self.period, self.deadline = physics, period, deadline
-        self.base_points, self.count = base_points, len(base_points)
-        self.headroom = np.minimum(period.corrective, period.maximum - base_points).clip(0)
-        self.footroom = np.minimum(period.corrective, base_points - period.minimum).clip(0)
-        # Units that inject alike can stand in for each other, so the first takes all their room.
-        twins = period.twins[: self.count]
-        self.headroom, self.footroom = (
-            np.bincount(twins, room, self.count) for room in (self.headroom, self.footroom)
-        )
-        self.free = np.flatnonzero(self.headroom + self.footroom > 0)
-        self.standing = physics.standing(period.demand, period.phase_shift)
-        self._raised: dict[tuple[int, int], dict[int, float]] = {}
-        for (case, at, direction), limit in period.raised.items():
-            self._raised.setdefault((case, direction), {})[at] = limit
-        self.rows: dict[Row, tuple[Array, float]] = {}
-
-    def row(self, row: Row) -> tuple[Array, float]:
-        """A limit as `coefficients @ output <= limit`."""
-        if row not in self.rows:
-            period, (case, at, direction) = self.period, row
-            watched, own = period.watched, at - len(period.rating)
-            if own < 0:
-                on_flows = self.physics.weights(case, at)
-                on_buses, on_columns = np.zeros(len(period.demand)), 0.0
-                limit = (period.emergency_rating if case else period.rating)[at]
-            else:
-                on_flows, on_buses, on_columns = (
-                    each[[own]].toarray()[0]
-                    for each in (watched.on_flows, watched.on_buses, watched.on_columns)
-                )
-                limit = watched.high[own] if direction > 0 else -watched.low[own]
-            coefficients = (self.physics.on_buses(on_flows) + on_buses) @ period.injection
-            standing = on_flows @ self.standing - on_buses @ period.demand
-            limit = period.raised.get(row, limit) - direction * standing
-            self.rows[row] = direction * (coefficients + on_columns), limit
-        return self.rows[row]
-
-    def _values(self, outputs: Array) -> Array:
-        """What each column of `outputs` adds to the branch flows, then to the watched rows."""
-        watched, injected = self.period.watched, self.period.injection @ outputs
-        flows = self.physics.intact(injected)
-        more = watched.on_flows @ flows + watched.on_buses @ injected + watched.on_columns @ outputs
-        return np.vstack([flows, more])
-
-    def overloads(self, output: Array, unit_swings: Array, box: Box) -> list[Obstacle]:
-        """Each limit's worst excess when the units follow `unit_swings` (units by farms)."""
-        period, watched = self.period, self.period.watched
-        standing = watched.on_flows @ self.standing - watched.on_buses @ period.demand
-        values = np.r_[self.standing, standing] + self._values(output[:, None])[:, 0]
-        swings = self._values(np.vstack([unit_swings, np.diag(box.radius)]))
-        unproven = np.where(watched.bookkeeping, np.inf, 0.0)
-        limits = {
-            1: np.r_[period.rating, watched.high + unproven],
-            -1: np.r_[period.rating, unproven - watched.low],
-        }
-        found = []
-        for direction, limit in limits.items():
-            flows, moves = direction * values, direction * swings
-            everything = np.arange(len(flows))
-            worst = self._excess(0, everything, direction, flows, moves, limit)
-            cases = np.zeros(len(flows), int)
-            for case, near, after, moved in self._after_outages(flows, moves):
-                limit = period.emergency_rating[near]
-                excess = self._excess(case, near, direction, after, moved, limit)
-                worse = excess > worst[near]
-                worst[near[worse]], cases[near[worse]] = excess[worse], case
-            for at in np.argsort(-worst)[: min(50, (worst > TOLERANCE).sum())].tolist():
-                case, swing = int(cases[at]), moves[at]
-                if case:
-                    lost = self.physics.outages[case - 1]
-                    swing = swing + self.physics.spill[case - 1, at] * moves[lost]
-                found.append(Obstacle(worst[at], swing, (case, at, direction)))
-        return sorted(found, key=lambda each: -each.megawatts)
-
-    def _excess(
-        self, case: int, rows: Array, direction: int, flows: Array, swings: Array, limits: Array
-    ) -> Array:
-        if raised := self._raised.get((case, direction)):
-            limits = np.array(
-                [raised.get(*each) for each in zip(rows.tolist(), limits, strict=True)]
-            )
-        return flows + abs(swings).sum(1) - limits
-
-    def _after_outages(
-        self, flows: Array, swings: Array
-    ) -> Iterator[tuple[int, Array, Array, Array]]:
-        """For each outage: the branches that may be overloaded, with their flows and swings."""
-        spill, lost = self.physics.spill, self.physics.outages
-        flows, reach = flows[: spill.shape[1]], abs(swings[: spill.shape[1]]).sum(1)
-        after = flows + spill * flows[lost, None]
-        near = after + reach + abs(spill) * reach[lost, None] > self.period.emergency_rating
-        for outage in np.flatnonzero(near.any(1)).tolist():
-            some = np.flatnonzero(near[outage])
-            moved = swings[some] + np.outer(spill[outage, some], swings[lost[outage]])
-            yield outage + 1, some, after[outage, some], moved
+_MOST_RESPONSES = 20_000  # units times farms
 
 
 class Rule:
-    """Units move linearly with signals. A signal is a weighted mean of the farms' positions in
-    the box, each from -1 to 1. With no signal, the box is one point and the rule is a dispatch.
+    """Units move linearly with signals. A signal is a weighted sum of the farms' positions, less
+    an offset, and stays within -1 and 1. With no signal, the rule is one dispatch for one point.
     """
 
-    def __init__(self, setting: Setting, box: Box, signals: Array) -> None:
-        self.setting, self.box, self.signals = setting, box, signals
+    @classmethod
+    def at(cls, setting: Setting, output: Array) -> "Rule":
+        return cls(setting, Box(output, output), np.empty((0, len(output))))
+
+    @classmethod
+    def by_island(cls, setting: Setting, limits: Box) -> "Rule":
+        """Each island's total output is a signal."""
+        region = Region(limits, setting.period.groups)
+        totals = setting.period.balance[:, setting.count :] * region.farms.radius
+        above, below = region.reach(totals), region.reach(-totals)
+        varies, half = above + below > 1e-9, (above + below) / 2
+        signals, offsets = (
+            totals[varies] / half[varies, None],
+            (above - half)[varies] / half[varies],
+        )
+        return cls(setting, limits, signals, offsets)
+
+    def __init__(
+        self, setting: Setting, limits: Box, signals: Array, offsets: Array | None = None
+    ) -> None:
+        self.setting, self.signals = setting, signals
+        self.by_farm = offsets is None and bool(len(signals))
+        self.offsets = np.zeros(len(signals)) if offsets is None else offsets
+        self.region = Region(limits, setting.period.groups)
+        self.box = box = self.region.farms
         self.highs = highspy.Highs()
         for name, value in (
             ("output_flag", False),
@@ -153,17 +57,22 @@ class Rule:
         # Up and down parts of each unit's move: at the centre, then with each signal.
         self.moves = self._columns((1 + len(signals), 2, len(free)))
         swings = self.moves[1:].reshape(2 * len(signals), len(free)).T
-        for sign, room in (1, setting.headroom), (-1, setting.footroom):
-            weights = np.r_[sign, -sign, np.ones(swings.shape[1])]
-            self._rows(np.c_[self.moves[0].T, swings], weights, -np.inf, room[free])
         self.overload = self._columns((1,), cost=1.0)
+        for sign, room in (1, setting.headroom), (-1, setting.footroom):
+            if self.by_farm and not self.region.is_box:
+                for at, own in enumerate(sign * np.eye(len(free))):
+                    self._hold(np.r_[own, -own], 0 * box.radius, room[free[at]], relief=0)
+            else:
+                weights = np.r_[sign, -sign, np.ones(swings.shape[1])]
+                self._rows(np.c_[self.moves[0].T, swings], weights, -np.inf, room[free])
         # Balance comes first, so a point that can be balanced is blamed on a branch.
         self.imbalance = self._columns((len(period.balance), len(self.moves), 2), cost=1e4)
         for island, balance in enumerate(period.balance):
             swing = balance[setting.count :] * box.radius
-            surplus = np.r_[
-                balance @ self.centre - period.island_demand[island], (signals > 0) @ swing
-            ]
+            # The island's swing is a multiple of its signals, which move apart from each other.
+            steps = (signals > 0) @ swing / np.maximum(signals.sum(1), 1e-300)
+            at_centre = balance @ self.centre - period.island_demand[island]
+            surplus = np.r_[at_centre + steps @ self.offsets, steps]
             columns = np.c_[self.moves.reshape(len(self.moves), -1), self.imbalance[island]]
             self._rows(columns, np.r_[balance[free], -balance[free], 1, -1], -surplus, -surplus)
         self._corners: set[tuple[Row, bytes]] = set()
@@ -192,9 +101,8 @@ class Rule:
     def _add(self, obstacle: Obstacle) -> None:
         """Hold a branch within its limit: at its worst corner, or at all with a signal per farm."""
         assert obstacle.row is not None
-        setting, signs = self.setting, np.where(obstacle.direction > 0, 1.0, -1.0)
-        whole = bool(len(self.signals)) and (self.signals > 0).sum(1).max() == 1
-        key = obstacle.row, b"" if whole else signs.tobytes()
+        setting, signs = self.setting, self.region.worst(obstacle.direction[None])[0]
+        key = obstacle.row, b"" if self.by_farm else signs.tobytes()
         if key in self._corners:
             raise Undecided("the solver's rounding hides whether a branch limit holds")
         self._corners.add(key)
@@ -202,19 +110,32 @@ class Rule:
         seen = np.r_[coefficients[setting.free], -coefficients[setting.free]]
         direct = coefficients[setting.count :] * self.box.radius
         limit -= coefficients @ self.centre
-        if whole:
-            parts = self._columns((len(self.signals), 2))
-            columns = np.c_[self.moves[1:].reshape(len(parts), -1), parts]
-            self._rows(columns, np.r_[seen, -1, 1], -self.signals @ direct, -self.signals @ direct)
-            columns, weights = (
-                np.r_[self.moves[0].ravel(), parts.ravel()],
-                np.r_[seen, np.ones(parts.size)],
-            )
+        if self.by_farm:
+            self._hold(seen, direct, limit)
         else:
-            columns = self.moves.ravel()
-            weights = np.outer(np.r_[1, self.signals @ signs], seen).ravel()
-            limit -= direct @ signs
-        self._rows(np.r_[columns, self.overload], np.r_[weights, -1], -np.inf, limit)
+            weights = np.outer(np.r_[1, self.signals @ signs - self.offsets], seen).ravel()
+            columns = np.r_[self.moves.ravel(), self.overload]
+            self._rows(columns, np.r_[weights, -1], -np.inf, limit - direct @ signs)
+
+    def _hold(self, seen: Array, direct: Array, limit: float, relief: float = 1) -> None:
+        """With a signal per farm: bound a quantity everywhere. Of each farm's effect, a part may
+        be booked on its group's total, and the rest counts at full size."""
+        groups, count = self.region.groups, len(self.signals)
+        totals, middle = groups.split(self.region.limits)[1], groups.members @ self.box.centre
+        parts, booked = self._columns((count, 2)), self._columns((2 * len(groups),))
+        radii, effect = self.signals @ (groups.members * self.box.radius).T, self.signals @ direct
+        self._rows(
+            np.c_[self.moves[1:].reshape(count, -1), parts, np.tile(booked, (count, 1))],
+            np.c_[np.tile(np.r_[seen, -1, 1], (count, 1)), -radii, radii],
+            -effect,
+            -effect,
+        )
+        self._rows(
+            np.r_[self.moves[0].ravel(), parts.ravel(), booked, self.overload],
+            np.r_[seen, np.ones(parts.size), totals.upper - middle, middle - totals.lower, -relief],
+            -np.inf,
+            limit,
+        )
 
     def obstacles(self, exact: bool = False) -> list[Obstacle]:
         """Nothing if a rule exists. With `exact`, what remains under the very best rule.
@@ -234,18 +155,22 @@ class Rule:
             values = np.array(self.highs.getSolution().col_value)
             moves = np.zeros((len(self.moves), setting.count))
             moves[:, setting.free] = values[self.moves[:, 0]] - values[self.moves[:, 1]]
-            reach = abs(moves[1:]).sum(0)
-            beyond = np.r_[moves[0] + reach - setting.headroom, reach - moves[0] - setting.footroom]
-            if beyond.max(initial=0) > TOLERANCE:
+            shift, unit_swings = moves[0] - self.offsets @ moves[1:], moves[1:].T @ self.signals
+            up, down = (
+                shift + self.region.reach(unit_swings),
+                self.region.reach(-unit_swings) - shift,
+            )
+            if np.r_[up - setting.headroom, down - setting.footroom].max(initial=0) > TOLERANCE:
                 raise Undecided("the solver's answer breaks a unit's limits")
-            output, unit_swings = self.centre.copy(), moves[1:].T @ self.signals
-            output[: setting.count] += moves[0]
+            output = self.centre + np.r_[shift, 0 * self.box.centre]
             on_units, on_farms = np.split(period.balance, [setting.count], axis=1)
             surplus = period.balance @ output - period.island_demand
-            unmet = abs(surplus) + abs(on_units @ unit_swings + on_farms * self.box.radius).sum(1)
+            drift = on_units @ unit_swings + on_farms * self.box.radius
+            above, below = surplus + self.region.reach(drift), self.region.reach(-drift) - surplus
+            unmet = np.maximum(above, below)
             if unmet.max() > TOLERANCE:
                 island = int(unmet.argmax())
-                sign = 1.0 if surplus[island] >= 0 else -1.0
+                sign = 1.0 if above[island] >= below[island] else -1.0
                 return [
                     Obstacle(
                         sign * unmet[island],
@@ -254,7 +179,7 @@ class Rule:
                     )
                 ]
             found, allowed = (
-                setting.overloads(output, unit_swings, self.box),
+                setting.overloads(output, unit_swings, self.region),
                 values[self.overload[0]],
             )
             new = [each for each in found if each.megawatts > allowed + TOLERANCE / 4]
@@ -262,3 +187,12 @@ class Rule:
                 return found
             for obstacle in new:
                 self._add(obstacle)
+
+
+def rules(setting: Setting, limits: Box) -> Iterator[Rule]:
+    """By each island's total output, which is cheap; then by each farm's own, which is stronger."""
+    yield (by_island := Rule.by_island(setting, limits))
+    radius = by_island.box.radius
+    by_farm = np.eye(len(radius))[radius > 0]
+    if len(by_island.signals) < len(by_farm) <= _MOST_RESPONSES / max(1, len(setting.free)):
+        yield Rule(setting, limits, by_farm)

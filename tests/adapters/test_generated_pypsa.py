@@ -58,7 +58,7 @@ def draw(random):
 
     network, single, mixed_integer = pypsa.Network(), chance(0.6), chance(0.5)
     network.set_snapshots(pd.date_range("2020", periods=1 if single else 2, freq="h"))
-    network.snapshot_weightings.loc[:, :] = random.choice([1.0, 1.0, 0.25, 3.0])
+    network.snapshot_weightings = network.snapshot_weightings * random.choice([1.0, 1.0, 0.25, 3.0])
     buses, shifts = [f"b{at}" for at in range(5)], chance(0.2)
     network.add("Bus", buses, v_nom=random.choice([110.0, 220.0], 5))
     for at, (start, end) in enumerate(meshed(random, 5)):

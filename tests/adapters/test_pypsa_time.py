@@ -133,7 +133,15 @@ def test_strict_ramps(method):
     network.generators.loc["G", ["ramp_limit_up", "ramp_limit_down", "p_init"]] = 0.02, 0.02, 80
     data = network, history_of({"W": [-9, 0, 9]}), observed_of(network, W=[24, 16])
     loose, strict = (
-        dne.simulate(*data, method=method, strict_ramps=each, verify=True) for each in (False, True)
+        dne.simulate(
+            *data,
+            method=method,
+            strict_ramps=each,
+            verify=True,
+            unserved_price=0,
+            shortfall_price=0,
+        )
+        for each in (False, True)
     )
     assert list(strict.output["G"]) == pytest.approx([76, 80])
     assert list(loose.output["G"]) == pytest.approx([76, 84])

@@ -174,3 +174,16 @@ def test_the_report_works_offline(tmp_path, files):
         browser.close()
     assert all(f"{name}, coverage" in titles for name in NAMES)
     assert (errors, requests) == ([], [address])
+
+
+def test_rules_come_from_a_file(tmp_path, files):
+    (tmp_path / "rules.toml").write_text(
+        f"[groups]\nboth = {json.dumps(NAMES)}\n[corrective]\nG = 3\n"
+        "[interfaces.export]\nbranches = { tie = 1 }\nmax = 41\n"
+    )
+    run(tmp_path, "dispatch", *files, "--method", "cost", "--rules", "rules.toml", "--out", "one")
+    totals = pd.read_csv(tmp_path / "one/group_limits.csv")
+    assert totals["upper"].item() <= 41 + 1e-6
+    tables = ["--limits", "one/limits.csv", "--base-points", "one/base_points.csv"]
+    assert "--group-limits" in run(tmp_path, "verify", "network.nc", *tables, code=2).stderr
+    assert "1 of 1" in run(tmp_path, "verify", "one").stdout

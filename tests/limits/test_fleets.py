@@ -46,7 +46,7 @@ def test_the_fixed_response_holds_at_every_corner(seed, method):
 @pytest.mark.usefixtures("as_if_large")
 @pytest.mark.parametrize("method", ["odne", "forecast"])
 def test_a_part_of_the_grid_that_is_full_all_round_leaves_range(method):
-    """Curtailed wind fills both lines out of a pocket, so no flow may pass through it."""
+    """Free units fill both lines out of a pocket, so no flow may pass through it."""
     random, network = np.random.default_rng(0), pypsa.Network()
     ring = [f"b{at}" for at in range(16)]
     network.add("Bus", [*ring, "p", "q"])
@@ -54,18 +54,19 @@ def test_a_part_of_the_grid_that_is_full_all_round_leaves_range(method):
         "Line", ring, bus0=ring, bus1=np.roll(ring, 1), x=random.uniform(1, 2, 16), s_nom=1000
     )
     network.add("Line", ["p", "q"], bus0=["p", "q"], bus1=["b0", "b8"], x=900, s_nom=2)
-    network.add("Line", "pq", bus0="p", bus1="q", x=0.1, s_nom=1000)
+    network.add("Line", "pq", bus0="p", bus1="q", x=30, s_nom=1000)
     network.add("Load", ring, bus=ring, p_set=40)
     network.add("Generator", "G", bus="b15", p_nom=1000, marginal_cost=10)
-    farms = [f"w{at}" for at in range(18)]
-    sizes = pd.Series([*[50.0] * 15, 1e-8, 250, 250], farms)
-    network.add("Generator", farms, bus=[*ring, "p", "q"], p_nom=sizes, p_max_pu=0.4)
+    farms = [f"w{at}" for at in range(16)]
+    sizes = pd.Series([*[50.0] * 15, 1e-8], farms)
+    network.add("Generator", ["p", "q"], bus=["p", "q"], p_nom=99, p_min_pu=-1, corrective_mw=0.0)
+    network.add("Generator", farms, bus=ring, p_nom=sizes, p_max_pu=0.4)
     forecast = pd.DataFrame([0.4 * sizes] * 30, pd.date_range("2019", periods=30, freq="h"))
     history = dne.History(forecast, forecast * random.uniform(0.7, 1.3, forecast.shape))
-    result = dne.dispatch(network, history, method=method, verify=True)
+    result = dne.dispatch(network, history, method=method, verify=True, corrective={"G": 500})
     assert (result.summary["warning"], result.summary["verified"]) == ("", True)
     assert width(result) > 100
-    assert result.log["event"].str.contains("margin").any(), width(result)
+    assert result.log["event"].str.contains("margin").any()
     assert result.limits["lower"].le(result.scheduled + 1e-6).all()
     assert result.limits["upper"].ge(result.scheduled - 1e-6).all()
 

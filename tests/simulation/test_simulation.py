@@ -104,7 +104,7 @@ def test_storage_carries_its_charge():
     power = study.output["S"]
     drawn = 0.5 * np.where(power > 0, power / 0.8, power * 0.9)
     assert list(study.state_of_charge["S"]) == pytest.approx(
-        list(0.9 * study.initial_charge["S"] - drawn)
+        list([1, 0.9, 0.9] * study.initial_charge["S"] - drawn)  # as in PyPSA
     )
     assert list(study.initial_charge["S"]) == [5, *study.state_of_charge["S"][:2]]
     assert power.min() < 0 < power.max()

@@ -8,6 +8,7 @@ import pandas as pd
 
 from dne_pypsa.adapters.pandapower.tables import element_names
 from dne_pypsa.errors import InputError, listing
+from dne_pypsa.model.grid import Array
 
 
 class PandapowerStore:
@@ -70,6 +71,11 @@ class PandapowerStore:
         for field in stored:
             del self.net[f"res_dne_{field}"]
         self.net.update(tables)
+
+    def forecast(self, like: pd.DataFrame) -> Array:
+        owners = self._owners(like.columns)
+        rows = [self.net[owners[name][0]].loc[owners[name][1]] for name in like.columns]
+        return np.array([[row["p_mw"] * row["scaling"] for row in rows]])
 
     def cap(self, upper: pd.DataFrame) -> None:
         """Hold `p_mw` and `max_p_mw` to one snapshot's limits, and let an OPF curtail further."""

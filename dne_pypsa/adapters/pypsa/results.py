@@ -6,10 +6,11 @@ import numpy as np
 import pandas as pd
 
 from dne_pypsa.adapters.pypsa.system import STEERABLE
-from dne_pypsa.adapters.pypsa.tables import Reader, labels, refuse_dimensions
+from dne_pypsa.adapters.pypsa.tables import Reader, Table, labels, refuse_dimensions
 from dne_pypsa.adapters.pypsa.time import positions
 from dne_pypsa.adapters.pypsa.units import ports
 from dne_pypsa.errors import InputError, listing
+from dne_pypsa.model.grid import Array
 
 _SERIES = {
     "lower": "dne_lower",
@@ -123,16 +124,22 @@ class PypsaStore:
             series |= {f"p{at}": -values * weight for at, (_, weight) in enumerate(connections)}
         return series
 
+    def _farms(self, names: pd.Index) -> Table:
+        if len(unknown := names.difference(self.network.c.generators.static.index)):
+            raise InputError(f"The result is for another network: this has no {listing(unknown)}.")
+        return (
+            Reader(self.network, np.arange(len(self.network.snapshots)))
+            .table("Generator")
+            .only(names)
+        )
+
+    def forecast(self, like: pd.DataFrame) -> Array:
+        farms, steps = self._farms(like.columns), positions(self.network.snapshots, like.index)
+        return farms.series("p_max_pu")[steps] * farms.capacity("p_nom")
+
     def cap(self, upper: pd.DataFrame) -> None:
         """Lower `p_max_pu` to the upper limits, and whatever else would lie above them."""
-        network = self.network
-        if len(unknown := upper.columns.difference(network.c.generators.static.index)):
-            raise InputError(f"The result is for another network: this has no {listing(unknown)}.")
-        farms = (
-            Reader(network, np.arange(len(network.snapshots)))
-            .table("Generator")
-            .only(upper.columns)
-        )
+        network, farms = self.network, self._farms(upper.columns)
         steps, capacity = positions(network.snapshots, upper.index), farms.capacity("p_nom")
         dynamic, shares = (
             network.c.generators.dynamic,

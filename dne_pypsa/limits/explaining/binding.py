@@ -6,8 +6,9 @@ from dne_pypsa.limits.fast.master import Workspace
 from dne_pypsa.limits.fast.widening import side_rows
 from dne_pypsa.limits.security.proof import Verdict
 from dne_pypsa.limits.solver.clock import SETBACKS
+from dne_pypsa.model.box import Box
 from dne_pypsa.model.grid import Array
-from dne_pypsa.model.period import Box, Plan, Reason
+from dne_pypsa.model.plan import Plan, Reason
 
 _TIGHT = 1e-4  # MW
 
@@ -45,7 +46,7 @@ def _distances(work: Workspace, plan: Plan) -> tuple[Array, Array, Array]:
 
 def _probe(work: Workspace, plan: Plan, proven: Array) -> None:
     """Push out each side that no known row stops, to find the row that does."""
-    if not work.prover.can_decide(plan.box):
+    if not work.prover.can_decide(plan.box) or len(work.period.groups):
         return
     reach = None
     for side in range(len(plan.box.sides)):

@@ -6,7 +6,7 @@ from dne_pypsa.limits.security.branches import Branches
 from dne_pypsa.limits.solver.clock import Clock
 from dne_pypsa.limits.solver.program import TOLERANCE, Program
 from dne_pypsa.model.grid import Array
-from dne_pypsa.model.period import beyond_text
+from dne_pypsa.model.plan import beyond_text
 
 _MOST_CAUSES = 10
 

@@ -5,7 +5,8 @@ from collections import Counter
 from dne_pypsa.limits.outlook import range_share
 from dne_pypsa.limits.solver.clock import Clock, OutOfTime
 from dne_pypsa.model.grid import Array
-from dne_pypsa.model.period import Period, Plan, Reason
+from dne_pypsa.model.period import Period
+from dne_pypsa.model.plan import Plan, Reason
 from dne_pypsa.options import Options
 
 _COLLAPSED = 0.01  # the ranges as a share of the samples' spread

@@ -14,8 +14,9 @@ from dne_pypsa.limits.fast.response import ResponseMaster
 from dne_pypsa.limits.outlook import Outlook, Prices
 from dne_pypsa.limits.security.proof import Verdict
 from dne_pypsa.limits.solver.clock import SETBACKS, Infeasible, Stopped
+from dne_pypsa.model.box import Box
 from dne_pypsa.model.grid import Array
-from dne_pypsa.model.period import Box, Plan
+from dne_pypsa.model.plan import Plan
 
 _MOST_CORRECTIONS = 4_000  # movable units times cost samples
 
@@ -62,7 +63,32 @@ class FastAlgorithm:
     ) -> Plan:
         if first and not self.prover.can_decide(self.work.period.widest):
             return first
-        master = Master(self.work, self.master.flow.rows)
+        if len(self.work.period.groups):
+            return self._best_with_groups(charge, first)
+        return self._improved(Master(self.work, self.master.flow.rows), charge, first, within)
+
+    def _best_with_groups(self, charge: Callable[[Master], None], first: Plan | None) -> Plan:
+        """With groups the problem is not convex. So start from the better of a fixed response
+        and the best plain box, and improve on that with rows that are exact there."""
+        if first and not any(each.branch for each in first.reasons or ()):
+            return first  # no branch stands in the way of its response
+        plain, grouped = (Master(self.work, self.master.flow.rows) for _ in range(2))
+        plain.ignore_groups()
+        best = self._improved(plain, charge, first)
+        best = min(best, first or best, key=lambda plan: plan.objective)
+        # Just inside, so that a total which only touches its range counts as held by it.
+        inwards = 1e-6 * (np.arange(len(best.box.lower)) >= len(best.scheduled))
+        grouped.near = Box(best.box.lower + inwards, best.box.upper - inwards)
+        best = min(best, self._improved(grouped, charge, best), key=lambda plan: plan.objective)
+        return replace(best, optimal=False)
+
+    def _improved(
+        self,
+        master: Master,
+        charge: Callable[[Master], None],
+        first: Plan | None,
+        within: Box | None = None,
+    ) -> Plan:
         charge(master)
         plan, proven = self._relaxed(master, within)
         if proven:
@@ -103,15 +129,18 @@ class FastAlgorithm:
     def _part_way(self, secure: Plan, best: Plan) -> Plan:
         """Secure plans form a convex set, so try some between a secure one and the best."""
         for share in 0.9, 0.5:
-            base_points, scheduled, sides = (
+            base_points, scheduled, sides, objective = (
                 start + share * (end - start)
                 for start, end in (
                     (secure.base_points, best.base_points),
                     (secure.scheduled, best.scheduled),
                     (secure.box.sides, best.box.sides),
+                    (np.array(secure.objective), np.array(best.objective)),
                 )
             )
-            plan = Plan(Box.from_sides(sides), base_points, scheduled, optimal=False)
+            plan = Plan(
+                Box.from_sides(sides), base_points, scheduled, False, objective=float(objective)
+            )
             if self._check(plan) is Verdict.SECURE:
                 self.clock.note(f"proven secure {share:.0%} of the way to the best plan")
                 return plan

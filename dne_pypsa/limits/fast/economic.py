@@ -10,8 +10,9 @@ from dne_pypsa.limits.security.branches import Branches, PowerFlow
 from dne_pypsa.limits.solver.clock import Clock, Infeasible
 from dne_pypsa.limits.solver.costs import ConvexCost
 from dne_pypsa.limits.solver.program import TOLERANCE, Program
+from dne_pypsa.model.box import Box
 from dne_pypsa.model.grid import Array
-from dne_pypsa.model.period import Box, Costs, Period
+from dne_pypsa.model.period import Costs, Period
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,7 +49,7 @@ class Economic:
         user: UserRows | None = None,
     ) -> None:
         period, program = branches.period, Program(clock)
-        self._units, span = units, _span(units, period.widest)
+        self._units, span = units, _span(units, Box(0 * period.capacity, period.capacity))
         self.flow = PowerFlow(program, branches, program.add_columns(span.lower, span.upper))
         if user is not None:
             user.add_to(program, self.flow.columns)
@@ -82,7 +83,7 @@ def _with_load_shedding(branches: Branches) -> tuple[Branches, Array]:
     on_columns = period.watched.on_columns.copy()
     on_columns.resize(len(period.watched), injection.shape[1])
     watched = replace(period.watched, on_columns=on_columns)
-    return Branches(replace(period, injection=injection, watched=watched), branches.factors), buses
+    return branches.anew(replace(period, injection=injection, watched=watched)), buses
 
 
 def rescue(branches: Branches, clock: Clock, units: Box, available: Array) -> Operation:
@@ -107,9 +108,7 @@ def rescue(branches: Branches, clock: Clock, units: Box, available: Array) -> Op
     farms = output[len(period.units) :]
     for columns, sign in (overload, 1.0), (forced.ravel(), 1.0), (shed, 1.0), (farms, -1.0):
         program.set_costs(columns, sign)
-        program.solve_feasible()
-        while flow.add_overloaded():
-            program.solve_feasible()
+        flow.settle()
         program.add_rows(columns, sign, upper=program.objective + 1e-9)
         program.set_costs(columns, 0.0)
     values = program.values

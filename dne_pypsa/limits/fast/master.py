@@ -19,8 +19,10 @@ from dne_pypsa.limits.security.branches import PowerFlow
 from dne_pypsa.limits.security.proof import Prover, Verdict
 from dne_pypsa.limits.solver.costs import ConvexCost
 from dne_pypsa.limits.solver.program import SOLVER_TOLERANCE, Program
+from dne_pypsa.model.box import Box
 from dne_pypsa.model.grid import Array
-from dne_pypsa.model.period import Box, Period, Plan
+from dne_pypsa.model.period import Period
+from dne_pypsa.model.plan import Plan
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,6 +60,7 @@ class Master:
         self.dispatches: list[PowerFlow] = []  # those that the objective adds
         self.cost: ConvexCost | None = None
         self.verdict = Verdict.OPEN
+        self.near: Box | None = None  # where rows for groups are to be exact
         self._targets: Array | None = None
         self._security_rows: set[int] = set()
 
@@ -76,6 +79,19 @@ class Master:
         self.sides = self.program.add_columns(Box(widest.upper, widest.lower).sides, widest.sides)
         self.upper, self.negated_lower = self.sides.reshape(2, -1)
         self.program.add_sums([(self.upper, 1), (self.negated_lower, 1)], lower=0.0)
+        self._add_group_ranges(-np.inf)
+
+    def _add_group_ranges(self, least: float) -> None:
+        """A group's range lies within the sum of its farms' ranges."""
+        if len(groups := self.period.groups):
+            beyond = np.hstack([-1.0 * groups.members, np.eye(len(groups))])
+            for side in self.upper, self.negated_lower:
+                self.program.add_rows(side, beyond, least, 0.0)
+
+    def ignore_groups(self) -> None:
+        """Their ranges admit whatever their farms' do."""
+        self._add_group_ranges(0.0)
+        self.near = self.period.widest
 
     def _add_windows(self) -> None:
         self.floor, self.ceiling = self.add_corrections(2, self.period.minimum, self.period.maximum)
@@ -116,7 +132,9 @@ class Master:
         if not feasible:
             return None
         plan = self.plan()
-        return replace(plan, box=Box(plan.scheduled, plan.scheduled), optimal=False)
+        return replace(
+            plan, box=Box.around(period.groups.with_totals(plan.scheduled[None])), optimal=False
+        )
 
     def reach(self, box: Box) -> Plan | Cut:
         """Base points that secure `box`, or a cut that parts it from all secure boxes."""
@@ -148,13 +166,14 @@ class Master:
 
     def box(self) -> Box:
         box = Box.from_sides(self.program.values[self.sides])
-        upper = box.upper.clip(0, self.period.capacity)
+        upper = box.upper.clip(0, self.period.widest.upper)
         return Box(box.lower.clip(0, upper), upper)
 
     def plan(self) -> Plan:
         values, period = self.program.values, self.period
         base_points = values[self.base].clip(period.lowest, period.highest)
-        return Plan(self.box(), base_points, values[self.scheduled].clip(0, period.forecast))
+        scheduled = values[self.scheduled].clip(0, period.forecast)
+        return Plan(self.box(), base_points, scheduled, objective=self.program.objective)
 
     def _add_security(self, box: Box) -> bool:
         """Add the rows that the solution breaks for `box`, and tell whether to solve again."""
@@ -168,7 +187,8 @@ class Master:
             self.program.restart("a security row is still broken after it was added")
             return True
         self._security_rows.update(rows.tolist())
-        on_units, on_farms = np.split(security.normals[rows], [len(self.base)], axis=1)
+        on_units = security.normals[rows, : len(self.base)]
+        on_farms = security.on_limits(self.near or box, rows)
         self.program.add_products(
             [
                 (self.base[period.steady], on_units[:, period.steady]),

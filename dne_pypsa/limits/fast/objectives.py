@@ -8,8 +8,9 @@ from dne_pypsa.limits.fast.master import Master
 from dne_pypsa.limits.outlook import Outlook, Pieces, Prices
 from dne_pypsa.limits.security.branches import PowerFlow
 from dne_pypsa.limits.solver.costs import ConvexCost
+from dne_pypsa.model.box import Box
 from dne_pypsa.model.grid import Array
-from dne_pypsa.model.period import Box, Costs
+from dne_pypsa.model.period import Costs
 
 _EVEN_STEPS = 20
 _GROWTH = np.array([0, 0.02, 0.06, 0.2, 1])  # shares of capacity; each piece is worth less
@@ -51,7 +52,7 @@ def charge_energy(
 
 def reward_growth(master: Master, span: Array, weights: Array) -> Array:
     """Pieces by sides, which add up to `span`. The first MW count most, for evenness."""
-    edges = np.minimum(_GROWTH[:, None] * np.tile(master.period.capacity, 2), span)
+    edges = np.minimum(_GROWTH[:, None] * np.tile(master.period.widest.upper, 2), span)
     worth = weights * 0.5 ** np.arange(len(_GROWTH) - 1)[:, None]
     return master.program.add_columns(0.0, np.diff(edges, axis=0), -worth)
 
@@ -75,7 +76,7 @@ def _add_dispatches(master: Master, farms: Array, weights: Array, costs: Costs) 
     ]
     varying = np.r_[period.movable, len(period.units) + np.arange(len(period.farms))]
     owner = np.r_[period.steady, np.tile(varying, count)]
-    span = Box(np.r_[reach.lower, period.widest.lower], np.r_[reach.upper, period.capacity])
+    span = Box(np.r_[reach.lower, 0 * period.capacity], np.r_[reach.upper, period.capacity])
     master.cost = ConvexCost(
         master.program,
         costs,
@@ -101,17 +102,23 @@ def charge_fuel(master: Master, box: Box, samples: Array) -> Callable[[], Array]
 def charge_total_cost(master: Master, outlook: Outlook, prices: Prices) -> None:
     """Expected fuel, curtailment, shortfall and shedding.
 
-    In each stratum a farm gives at most what its upper limit lets through. Whatever more the
-    grid would need of it is `lacking`, and is load shed.
+    In each stratum a farm or a group gives at most what its upper limit lets through. Whatever
+    more the grid would need of it is `lacking`, and is load shed.
     """
     program, period = master.program, master.period
     weights, use, trifle = outlook.weights, outlook.mean_use, period.trifle
     # Of two limits that cost the same, the lower upper limit is taken, and widened later.
     allowed = _add_pieces(master, master.upper, 1, outlook.widths, trifle / 2 * use)
-    _add_pieces(master, master.negated_lower, -1, outlook.widths, prices.shortfall * (1 - use))
+    below = prices.shortfall * (1 - use) + trifle / 2  # and the lower lower limit
+    _add_pieces(master, master.negated_lower, -1, outlook.widths, below)
     shed_price = prices.unserved + prices.curtailment + trifle
     lacking = program.add_columns(0.0, period.capacity, weights[:, None] * shed_price)
     given = program.add_columns(np.zeros(lacking.shape), period.capacity)
+    farms, groups = slice(len(period.farms)), slice(len(period.farms), None)
     for output, lack, used in zip(given, lacking, outlook.use, strict=True):
-        program.add_sums([(output, 1), (lack, -1), (allowed.T, -used.T)], upper=0.0)
+        pieces, through = allowed.T, -used.T
+        program.add_sums([(output, 1), (lack, -1), (pieces[farms], through[farms])], upper=0.0)
+        if len(members := 1.0 * period.groups.members):
+            total = [(output[None], members), (lack[None], -members)]
+            program.add_sums([(pieces[groups], through[groups]), *total], upper=0.0)
     _add_dispatches(master, given, weights, period.favouring_farms(prices.curtailment))

@@ -15,6 +15,9 @@ and the others at their lower, and the units a part θ of their way down. Less a
 While the shares are fixed this is exact, with no corners to search. With the shares left free it
 is the worst flow's tangent, in the shares and the limits at once. A few such steps find good
 shares, which are then fixed.
+
+A group's range stands for its farms in the island's total, and `Groups.worst` turns g into weights
+on all limits. Those bound the flow for any limits, and exactly for the ones they were taken at.
 """
 
 from dataclasses import replace
@@ -24,8 +27,9 @@ import numpy as np
 from dne_pypsa.limits.fast.master import Master, Workspace
 from dne_pypsa.limits.security.proof import Verdict
 from dne_pypsa.limits.solver.clock import OutOfTime, Stopped
+from dne_pypsa.model.box import Box
 from dne_pypsa.model.grid import Array
-from dne_pypsa.model.period import Box, Plan, Reason
+from dne_pypsa.model.plan import Plan, Reason
 
 _FREE_STEPS = 12
 _GOOD_ENOUGH = 0.01  # the sum of the overloads, as a share of all ranges
@@ -43,22 +47,29 @@ class ResponseMaster(Master):
         super().__init__(work, branch_rows)
         period = self.period
         self._on_units, self._farm_islands = np.split(period.balance, [len(self.base)], axis=1)
+        self._ends_islands = self._in_totals()
         self._unit_islands = period.home[:, period.movable]
         self._add_balance_at_both_ends()
         self._hold_links_between_islands()
         self._shares: Array | None = None
         # For each worst flow in the program: its row there, its flow row, and g by farm.
         self._added, self._flow_rows = np.empty(0, int), np.empty(0, int)
-        self._effects = np.empty((0, len(period.farms)))
+        self._effects = np.empty((0, len(self.upper)))
         self._seen: set[tuple[int, bytes]] = set()
         if shares is not None:
             self._fix(shares)
+
+    def _in_totals(self) -> Array:
+        """Islands by limits: those that add up to the island's renewable total."""
+        members = self.period.groups.members
+        alone = self._farm_islands * ~members.any(0)
+        return np.hstack([alone, (self._farm_islands @ members.T).clip(None, 1)])
 
     def _add_balance_at_both_ends(self) -> None:
         demand = self.period.island_demand
         self._ends = [
             self.program.add_products(
-                [(self.all_units(units), self._on_units), (farms, sign * self._farm_islands)],
+                [(self.all_units(units), self._on_units), (farms, sign * self._ends_islands)],
                 demand,
                 demand,
             )
@@ -85,7 +96,7 @@ class ResponseMaster(Master):
         program.drop_rows(self._ends[1][responds])
         ranges = program.add_columns(np.zeros(len(self._farm_islands)), np.inf)
         self._range_rows = program.add_products(
-            [(ranges, np.eye(len(ranges))), (self.sides, -np.tile(self._farm_islands, 2))], 0.0, 0.0
+            [(ranges, np.eye(len(ranges))), (self.sides, -np.tile(self._ends_islands, 2))], 0.0, 0.0
         )
         own_range = ranges[self._unit_islands.argmax(0)]
         program.add_sums([(self.ceiling, 1), (self.floor, -1), (own_range, -shares)], 0.0, 0.0)
@@ -108,7 +119,7 @@ class ResponseMaster(Master):
         if self._shares is not None:
             return self._shares
         values = self.program.values
-        ranges = self._unit_islands.T @ (self._farm_islands @ (2 * self.box().radius))
+        ranges = self._unit_islands.T @ (self._ends_islands @ (2 * self.box().radius))
         moves = values[self.ceiling] - values[self.floor]
         return np.divide(moves, ranges, out=self.even_shares(), where=ranges > _NO_RANGE)
 
@@ -132,7 +143,7 @@ class ResponseMaster(Master):
             self.program.solve_feasible()
         for _ in range(_FREE_STEPS):
             rows, excess = self._overloads()
-            ranges = 2 * self.box().radius.sum()
+            ranges = 2 * (self._ends_islands @ self.box().radius).sum()
             if excess.sum() <= _GOOD_ENOUGH * ranges or ranges < _NO_RANGE:
                 break
             self._add_worst_flows(self.prover.branches.worst(rows, excess, _BATCH))
@@ -153,8 +164,8 @@ class ResponseMaster(Master):
         """For each side, the row whose price weighs most on it in the last solution."""
         duals, branches = self.program.duals(), self.prover.branches
         on_sides = np.hstack([self._effects, -self._effects]).clip(0)
-        down, up = (duals[rows] @ self._farm_islands for rows in self._ends)
-        both = duals[self._range_rows] @ self._farm_islands
+        down, up = (duals[rows] @ self._ends_islands for rows in self._ends)
+        both = duals[self._range_rows] @ self._ends_islands
         reserve = np.r_[both - down, both + up]
         pressure = np.vstack([reserve, -duals[self._added, None] * on_sides])
         reasons = []
@@ -186,9 +197,13 @@ class ResponseMaster(Master):
     def _overloads(self) -> tuple[Array, Array]:
         """The flow rows that some output within the solution's limits breaks, and by how much."""
         branches, values, box = self.prover.branches, self.program.values, self.box()
+        groups, moves = self.period.groups, self._moves()
+        farms = groups.split(box)[0]
         middle = (values[self.all_units(self.floor)] + values[self.all_units(self.ceiling)]) / 2
-        effects = branches.farm_factors - branches.response(self._moves()) @ self._farm_islands
-        return branches.overloads(branches.flows(np.r_[middle, box.centre]), effects * box.radius)
+        off_centre = self._farm_islands @ farms.centre - self._ends_islands @ box.centre
+        flows = branches.flows(np.r_[middle, farms.centre] - moves @ off_centre)
+        effects = branches.farm_factors - branches.response(moves) @ self._farm_islands
+        return branches.overloads_within(box, flows, effects * farms.radius)
 
     def _add_security(self, box: Box) -> bool:
         """The response serves the solution's own limits, which hold `box`."""
@@ -201,13 +216,14 @@ class ResponseMaster(Master):
 
     def _add_worst_flows(self, rows: Array) -> bool:
         """Tells whether any of them is new."""
-        period, branches, radius = self.period, self.prover.branches, self.box().radius
+        period, branches, box = self.period, self.prover.branches, self.box()
         factors = branches.coefficients(rows)
         relief = factors @ self._moves()
         on_units, effects = np.split(factors - relief @ period.balance, [len(self.base)], axis=1)
-        high = effects > 0
-        by_island = (high * radius) @ self._farm_islands.T
-        way = (by_island / np.maximum(self._farm_islands @ radius, 1e-12)) @ self._unit_islands
+        worst, effects = period.groups.worst(box, effects)
+        high, ends = effects > 0, self._ends_islands
+        rise = worst @ self._farm_islands.T - ends @ box.lower
+        way = (rise / np.maximum(ends @ (2 * box.radius), 1e-12)).clip(0, 1) @ self._unit_islands
         if self._shares is not None:
             way = way.round()  # any θ is exact now, and 0 or 1 makes the row shorter
         moving = on_units[:, period.movable]

@@ -5,8 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from dne_pypsa.limits.solver.program import Program
+from dne_pypsa.model.box import Box
 from dne_pypsa.model.grid import Array
-from dne_pypsa.model.period import Box, Period
+from dne_pypsa.model.period import Period
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,7 +25,7 @@ class UserRows:
 
     @classmethod
     def none(cls, period: Period) -> "UserRows":
-        widths = period.injection.shape[1], 2 * len(period.farms), 0
+        widths = period.injection.shape[1], len(period.widest.sides), 0
         on_output, on_sides, on_own = (np.empty((0, width)) for width in widths)
         return cls(on_output, on_sides, on_own, np.empty(0), Box(np.empty(0), np.empty(0)))
 

@@ -1,6 +1,8 @@
 """Limits around fixed base points: widening at no cost, and the ranges of the paper's baseline."""
 
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -10,18 +12,22 @@ from dne_pypsa.limits.fast.response import ResponseMaster
 from dne_pypsa.limits.security.proof import Verdict
 from dne_pypsa.limits.solver.clock import SETBACKS, Infeasible, Stopped
 from dne_pypsa.limits.solver.program import Program
+from dne_pypsa.model.box import Box
 from dne_pypsa.model.grid import Array
-from dne_pypsa.model.period import Box, Plan, Reason
+from dne_pypsa.model.plan import Plan, Reason
 
 _RETREATS = (0.9, 0.5, 0.2)  # shares of a widening to try when the whole has no proof
 _NEGLIGIBLE = 1e-6  # MW; the solver cannot tell a range this small from none
 _LOWER_WEIGHT = 0.1
+_KEPT = 0.99
 _MARGIN = 0.005  # what a MW of range may cost, as a share of the price level
 
 
 def side_rows(work: Workspace, plan: Plan) -> tuple[Array, Array]:
     """The known security rows, then the user's, as `coefficients @ growth <= room`."""
-    coefficients, room = work.prover.security.on_sides(work.period.windows(plan.base_points))
+    coefficients, room = work.prover.security.on_sides(
+        work.period.windows(plan.base_points), plan.box
+    )
     user = work.user_rows
     output = np.concatenate([plan.base_points, plan.scheduled])
     coefficients = np.vstack([coefficients, user.on_sides])
@@ -30,13 +36,21 @@ def side_rows(work: Workspace, plan: Plan) -> tuple[Array, Array]:
     return coefficients, np.maximum(room - coefficients @ plan.box.sides, 0)
 
 
-def widen(work: Workspace, plan: Plan, upper: Array | bool, prices: Array | None = None) -> Plan:
+def widen(
+    work: Workspace,
+    plan: Plan,
+    upper: Array | bool,
+    prices: Array | None = None,
+    paces: Sequence[Array] = (),
+) -> Plan:
     """Move the chosen upper limits, then all lower limits, as far out as the base points allow.
 
     They move evenly by capacity. With `prices` by farm, the price-weighted width comes first.
+    Before that, the upper limits rise at each of the `paces` by farm in turn.
     """
     period, prover = work.period, work.prover
-    rising = np.r_[np.broadcast_to(upper, len(period.farms)), np.ones(len(period.farms), bool)]
+    rising = period.groups.with_totals(np.broadcast_to(upper, len(period.farms)) * 1.0) > 0
+    rising = np.r_[rising, np.ones(len(rising), bool)]
     span = (period.widest.sides - plan.box.sides).clip(0) * rising
     best, done = plan, False
     responds = plan.shares is not None or not plan.box.radius.any()
@@ -44,7 +58,7 @@ def widen(work: Workspace, plan: Plan, upper: Array | bool, prices: Array | None
         if responds and not prover.enumerates(period.widest):
             best = _by_response(work, plan, span, prices)
         if prover.can_decide(period.widest) or not responds:
-            best, done = _by_proof(work, plan, span, prices, best)
+            best, done = _by_proof(work, plan, partial(_share_out, work, span, prices, paces), best)
     except SETBACKS as reason:
         prover.clock.stopped(reason)
         return replace(best, optimal=False)
@@ -61,7 +75,7 @@ def _by_response(work: Workspace, plan: Plan, span: Array, prices: Array | None)
     master = ResponseMaster(work)
     master.program.set_bounds(master.base, plan.base_points, plan.base_points)
     master.program.set_bounds(master.scheduled, plan.scheduled, plan.scheduled)
-    growth = reward_growth(master, span, _weights(len(plan.scheduled), prices))
+    growth = reward_growth(master, span, _weights(len(span) // 2, prices))
     master.program.add_sums([(master.sides, 1), (growth.T, -1)], plan.box.sides, plan.box.sides)
     try:
         wider = master.optimise()
@@ -75,11 +89,12 @@ def _of_rising(plan: Plan, rising: Array) -> list[Reason]:
     return [reason if rose else Reason.unknown() for reason, rose in pairs]
 
 
-def with_margin(work: Workspace, upper: bool, prices: Array | None) -> Plan:
+def with_margin(work: Workspace, upper: bool, prices: Array | None, kept: Array | None) -> Plan:
     """An economic dispatch that gives up a trifle of its cost for range around its schedule.
 
     The cheapest dispatch can fill all branches around a part of the grid at once. Any farm's
     change would then overload one of them, and a few MW of margin there free all the ranges.
+    A schedule that is to be `kept` gives way by a trifle only.
     """
     period, master = work.period, ResponseMaster(work)
     rising = np.repeat([upper, True], len(period.farms))
@@ -89,20 +104,21 @@ def with_margin(work: Workspace, upper: bool, prices: Array | None) -> Plan:
     schedule = np.tile(master.scheduled, 2), np.repeat([-1, 1], len(period.farms))
     master.program.add_sums([(master.sides, 1), schedule, (growth.T, -1)], 0.0, 0.0)
     charge_base_case(master)
+    if kept is not None:
+        master.program.set_bounds(master.scheduled, _KEPT * kept, kept)
     plan = master.optimise()
     return replace(plan, reasons=_of_rising(plan, rising))
 
 
 def _by_proof(
-    work: Workspace, plan: Plan, span: Array, prices: Array | None, proven: Plan
+    work: Workspace, plan: Plan, share_out: Callable[[Array, Array], Array], proven: Plan
 ) -> tuple[Plan, bool]:
     """The widest limits if they can be proven, else a part of the way from the `proven` ones."""
     prover = work.prover
     verdict = Verdict.BROKEN
     while verdict is Verdict.BROKEN:
         known = len(prover.security.limits)
-        coefficients, room = side_rows(work, plan)
-        growth = _share_out(work, coefficients, room, span, prices)
+        growth = share_out(*side_rows(work, plan))
         sides = np.minimum(plan.box.sides + growth, work.period.widest.sides)
         verdict = prover.check(plan.base_points, Box.from_sides(sides), thorough=True)
         if verdict is Verdict.BROKEN and known == len(prover.security.limits):
@@ -119,17 +135,25 @@ def _by_proof(
 
 
 def _share_out(
-    work: Workspace, coefficients: Array, room: Array, span: Array, prices: Array | None
+    work: Workspace,
+    span: Array,
+    prices: Array | None,
+    paces: Sequence[Array],
+    coefficients: Array,
+    room: Array,
 ) -> Array:
     limiting = coefficients @ span > room
     coefficients, room = coefficients[limiting], room[limiting]
-    pace = np.tile(work.period.capacity, 2)
+    capacity = work.period.widest.upper
+    pace = np.tile(capacity, 2)
     if prices is not None and limiting.any():
         return _by_price(Program(work.prover.clock), coefficients, room, span, pace, prices)
-    is_upper = np.arange(len(span)) < len(span) / 2
-    upwards = _evenly(coefficients, room, span * is_upper, pace)
-    left = (room - coefficients @ upwards).clip(0)
-    return upwards + _evenly(coefficients, left, span * ~is_upper, pace)
+    growth, none = np.zeros(len(span)), np.zeros(len(span) // 2)
+    turns = [np.r_[each, none] for each in (*paces, capacity)]
+    for pace in *turns, np.r_[none, capacity]:
+        left = (room - coefficients @ growth).clip(0)
+        growth += _evenly(coefficients, left, (span - growth) * (pace > 0), pace)
+    return growth
 
 
 def _evenly(coefficients: Array, room: Array, span: Array, pace: Array) -> Array:

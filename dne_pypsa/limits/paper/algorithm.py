@@ -12,8 +12,9 @@ from dne_pypsa.limits.paper.solver import Solver, strict_and_quiet
 from dne_pypsa.limits.paper.subproblem import build_subproblem
 from dne_pypsa.limits.security.branches import Branches
 from dne_pypsa.limits.solver.clock import SETBACKS, Stopped
+from dne_pypsa.model.box import Box
 from dne_pypsa.model.grid import Array
-from dne_pypsa.model.period import Box, Plan
+from dne_pypsa.model.plan import Plan
 
 _CONVERGED = 5e-6  # MW of slack, the paper's ε
 _FIRST_GUESS = 0.05  # K as a share of the samples

@@ -8,7 +8,8 @@ import numpy as np
 from dne_pypsa.errors import InputError, listing
 from dne_pypsa.limits.fast.user_rows import UserRows
 from dne_pypsa.limits.paper.formulation import Formulation
-from dne_pypsa.model.period import Box, Period
+from dne_pypsa.model.box import Box
+from dne_pypsa.model.period import Period
 
 
 def user_rows(period: Period, extend: Callable[[Any], None]) -> UserRows:
@@ -39,7 +40,8 @@ def user_rows(period: Period, extend: Callable[[Any], None]) -> UserRows:
     on_output, on_lower, on_upper, on_own = np.split(
         np.vstack(rows), [count - 2 * farms, count - farms, count], axis=1
     )
-    on_sides = np.hstack([on_upper, -on_lower])
+    on_groups = np.zeros((len(on_upper), len(period.groups)))
+    on_sides = np.hstack([on_upper, on_groups, -on_lower, on_groups])
     if (on_sides < 0).any() or (on_sides.any(1) & on_own.any(1)).any():
         raise InputError(
             "extra_functionality may only narrow the limits: bound 'Generator-dne_upper' from "

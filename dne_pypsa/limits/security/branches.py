@@ -3,12 +3,14 @@
 import numpy as np
 from scipy import sparse
 
+from dne_pypsa.limits.security.outages import OutageFactors
 from dne_pypsa.limits.solver.program import TOLERANCE, Program
+from dne_pypsa.model.box import Box
 from dne_pypsa.model.grid import Array, ShiftFactors
 from dne_pypsa.model.period import Period
 
 _DENSE_ENTRIES = 1_000_000  # above this a sparse solve beats a dense product
-_CHUNK = 200_000
+_CHUNK = 2_000_000
 
 
 class Branches:
@@ -19,7 +21,9 @@ class Branches:
     lost outage `n - 1`.
     """
 
-    def __init__(self, period: Period, factors: ShiftFactors) -> None:
+    def __init__(
+        self, period: Period, factors: ShiftFactors, outages: OutageFactors | None = None
+    ) -> None:
         self.factors, self.injection, self.watched = factors, period.injection, period.watched
         self._real = len(period.grid.branches)
         self._count = self._real + len(period.watched)
@@ -30,21 +34,12 @@ class Branches:
             self._dense = self.response(columns.toarray())
         self.farm_factors = self.response(columns[:, len(period.units) :].toarray())
         self._lost = np.concatenate([[0], period.outages]).astype(int)
-        self._transfer = self._outage_factors(period)
+        self._outages = outages or OutageFactors(factors, period.outages)
         self.load(period)
 
-    def _outage_factors(self, period: Period) -> Array:
-        """Cases by flows: the share of the lost branch's flow that each branch takes on."""
-        transfer = np.zeros((len(self._lost), self._count))
-        for first in range(0, len(period.outages), 256):
-            lost = period.outages[first : first + 256]
-            moved = self.factors.flows(period.grid.incidence[lost].toarray().T).T
-            own = np.arange(len(lost)), lost
-            period.grid.check_outages(lost, 1 - moved[own])
-            moved /= (1 - moved[own])[:, None]
-            moved[own] = -1
-            transfer[first + 1 : first + 1 + len(lost), : self._real] = moved
-        return transfer
+    def anew(self, period: Period) -> "Branches":
+        """For a period of the same grid with other columns or watched rows."""
+        return Branches(period, self.factors, self._outages)
 
     def fits(self, period: Period) -> bool:
         """Whether `load` can take on this period."""
@@ -99,18 +94,23 @@ class Branches:
         if len(self._lost) == 1 and not len(self._raised_rows):
             return rows, excess[rows]
         found = [self._broken(rows, flows, swing)]
-        step = max(1, _CHUNK // max(1, self._count))
-        for first in range(1, len(self._lost), step):
-            lost, transfer = self._lost[first : first + step], self._transfer[first : first + step]
-            after = flows + transfer * flows[lost, None]
-            room = self._emergency + TOLERANCE - reach
-            if swing is not None:
-                room = room - abs(transfer) * reach[lost, None]
-            suspects = np.r_[
-                2 * np.flatnonzero(after > room), 2 * np.flatnonzero(-after > room) + 1
-            ]
-            found.append(self._broken(2 * first * self._count + suspects, flows, swing))
+        if len(self._lost) > 1:
+            suspects = self._outages.suspects(flows, reach, self._emergency + TOLERANCE)
+            step = max(1, _CHUNK // (1 if swing is None else swing.shape[1] or 1))
+            for first in range(0, len(suspects), step):
+                found.append(self._broken(suspects[first : first + step], flows, swing))
         return np.concatenate([rows for rows, _ in found]), np.concatenate([by for _, by in found])
+
+    def overloads_within(self, limits: Box, flows: Array, swing: Array) -> tuple[Array, Array]:
+        """As `overloads` for the farms' swings, but only at outputs that their groups admit."""
+        rows, excess = self.overloads(flows, swing)
+        groups = self.period.groups
+        if len(groups):
+            farms, swing = groups.split(limits)[0], self.signed(rows, swing)
+            effects = swing / np.maximum(farms.radius, 1e-12)
+            reach = (effects * (groups.worst(limits, effects)[0] - farms.centre)).sum(1)
+            excess = excess - abs(swing).sum(1) + reach
+        return rows[excess > TOLERANCE], excess[excess > TOLERANCE]
 
     def _broken(self, rows: Array, flows: Array, swing: Array | None) -> tuple[Array, Array]:
         excess = self.signed(rows, flows) - self.ratings(rows)
@@ -130,7 +130,7 @@ class Branches:
         case, branch = np.divmod(rows // 2, self._count or 1)
         seen = by_branch[branch].T
         if len(self._lost) > 1:
-            seen = seen + self._transfer[case, branch] * by_branch[self._lost[case]].T
+            seen = seen + self._outages.share(case, branch) * by_branch[self._lost[case]].T
         return (seen * (1 - 2 * (rows % 2))).T
 
     def ratings(self, rows: Array) -> Array:
@@ -153,7 +153,7 @@ class Branches:
         case, branch = np.divmod(rows // 2, self._count)
         seen = self._intact(branch)
         if case.any():
-            seen += self._transfer[case, branch, None] * self._intact(self._lost[case])
+            seen += self._outages.share(case, branch)[:, None] * self._intact(self._lost[case])
         return seen * (1 - 2 * (rows % 2))[:, None]
 
     def _intact(self, branches: Array) -> Array:
@@ -239,6 +239,12 @@ class PowerFlow:
         else:
             self.program.restart("a branch limit is still broken after it was added")
         return True
+
+    def settle(self) -> None:
+        """Solve a program that has a solution, with all the rows that it takes."""
+        self.program.solve_feasible()
+        while self.add_overloaded():
+            self.program.solve_feasible()
 
     def reload(self) -> None:
         """Take the right sides of the period that `branches` now holds."""

@@ -8,8 +8,8 @@ from dne_pypsa.limits.security.branches import Branches, PowerFlow
 from dne_pypsa.limits.security.rows import SecurityRows
 from dne_pypsa.limits.solver.clock import Clock
 from dne_pypsa.limits.solver.program import TOLERANCE, Program
+from dne_pypsa.model.box import Box
 from dne_pypsa.model.grid import Array
-from dne_pypsa.model.period import Box
 
 _WORST_FIRST = 40  # corners
 _CHUNK = 2_000_000

@@ -4,17 +4,19 @@ from enum import Enum
 
 import numpy as np
 
-from dne_pypsa.limits.security.affine import affine_obstacles
+from dne_pypsa.limits.security.affine import AffineProof
 from dne_pypsa.limits.security.branches import Branches
 from dne_pypsa.limits.security.corners import Corners
 from dne_pypsa.limits.security.rows import SecurityRows
-from dne_pypsa.limits.solver.clock import Clock, Stopped
-from dne_pypsa.limits.solver.program import TOLERANCE
+from dne_pypsa.limits.solver.clock import Clock, OutOfWork, Stopped
+from dne_pypsa.limits.solver.program import TOLERANCE, Program
+from dne_pypsa.model.box import Box
 from dne_pypsa.model.grid import Array
-from dne_pypsa.model.period import Box
 
 MOST_ENUMERATED = 12  # farms
 _MOST_RESPONSES = 10_000  # units times farms in an affine proof
+_OUTAGE_FACTOR = 4
+_MOST_WORK = 1e8  # simplex iterations times responses, over a period's affine proofs
 _MOST_BOXES = 12  # affine proofs in one split; a count, not a time, keeps runs repeatable
 
 
@@ -27,6 +29,7 @@ class Verdict(Enum):
 class Prover:
     def __init__(self, branches: Branches, clock: Clock) -> None:
         self.branches, self.clock = branches, clock
+        self._work_left = _MOST_WORK
         self.security = SecurityRows(branches)
         self.corners = Corners(branches, self.security, clock)
         # Columns that inject alike act as one, which makes every proof smaller.
@@ -38,18 +41,23 @@ class Prover:
 
     def reload(self) -> None:
         """Take on the period that `branches` now holds, keeping rows and basis."""
+        self._work_left = _MOST_WORK
         self.security.reload()
         self.corners.flow.reload()
 
     def enumerates(self, box: Box) -> bool:
         """Whether a box like this one is always decided, at every corner."""
-        return len(np.unique(self._farm_twins[box.radius > 0])) <= MOST_ENUMERATED
+        return self._places(box) <= MOST_ENUMERATED and not len(self.branches.period.groups)
+
+    def _places(self, box: Box) -> int:
+        return len(np.unique(self._farm_twins[box.radius[: len(self._farm_twins)] > 0]))
 
     def can_decide(self, box: Box) -> bool:
         """Whether a thorough check of a box like this one is affordable."""
-        farms = len(np.unique(self._farm_twins[box.radius > 0]))
+        farms = self._places(box)
         responses = farms * len(np.unique(self._unit_twins[self.branches.period.movable]))
-        return bool(farms <= MOST_ENUMERATED or responses <= _MOST_RESPONSES)
+        responses *= _OUTAGE_FACTOR if self.branches.period.has_many_outages else 1
+        return bool(self.enumerates(box) or responses <= _MOST_RESPONSES)
 
     def check(self, base_points: Array, box: Box, thorough: bool = False) -> Verdict:
         """Few farms are always decided. Many are split and proven only when `thorough`."""
@@ -58,8 +66,14 @@ class Prover:
         if len(self.security.violated(windows, box)):
             return Verdict.BROKEN
         budget = _MOST_BOXES if thorough and self.can_decide(box) else 0
-        windows, box = windows.pooled(self._unit_twins), box.pooled(self._farm_twins)
-        parts, verdict = [box], Verdict.SECURE
+        groups = self.branches.period.groups
+        windows, box = windows.pooled(self._unit_twins), groups.pooled(box, self._farm_twins)
+        farms, totals = groups.split(box)
+        sums = Box(groups.members @ farms.lower, groups.members @ farms.upper)
+        if (totals.sides < sums.sides - 1e-7).any():
+            parts, verdict = [], self._check_with_groups(windows, box, bool(budget))
+        else:
+            parts, verdict = [farms], Verdict.SECURE
         while parts and verdict is Verdict.SECURE:
             part = parts.pop()
             verdict, rows = self._check_directly(windows, part)
@@ -71,8 +85,25 @@ class Prover:
             raise Stopped("the duals of an infeasible corner give no violated row")
         return verdict
 
-    def _check_directly(self, windows: Box, box: Box) -> tuple[Verdict, Array]:
-        """The verdict, and the branch rows that moving all units in proportion overloads."""
+    def _check_with_groups(self, windows: Box, limits: Box, thorough: bool) -> Verdict:
+        """Their vertices are not a box's, so only an affine response proves them."""
+        branches, period = self.branches, self.branches.period
+        radius = period.groups.split(limits)[0].radius
+        flows, swing, _ = self._in_proportion(windows, period.groups.split(limits)[0])
+        rows = branches.worst(*branches.overloads_within(limits, flows, swing), most=5)
+        if self._fails_towards(branches.signed(rows, swing), windows, limits):
+            return Verdict.BROKEN
+        obstacles = self._obstacles(windows, limits, rows) if thorough else radius[:0, None]
+        if obstacles is None:
+            return Verdict.SECURE
+        broken = len(obstacles) and self._fails_towards(
+            np.vstack([obstacles, obstacles.sum(0)]), windows, limits
+        )
+        return Verdict.BROKEN if broken else Verdict.OPEN
+
+    def _in_proportion(self, windows: Box, box: Box) -> tuple[Array, Array, bool]:
+        """If all units move in proportion to their room: the flows at the centre, their swing
+        with each farm, and whether the room is enough."""
         branches, period = self.branches, self.branches.period
         farm_balance = period.balance[:, len(period.units) :]
         centre = np.concatenate([windows.centre, box.centre])
@@ -80,7 +111,13 @@ class Prover:
         surplus = period.balance @ centre - period.island_demand
         balanced = (abs(surplus) + farm_balance @ box.radius <= reach + TOLERANCE).all()
         swing = (branches.farm_factors - branches.response(shares) @ farm_balance) * box.radius
-        rows, excess = branches.overloads(branches.flows(centre - shares @ surplus), swing)
+        return branches.flows(centre - shares @ surplus), swing, bool(balanced)
+
+    def _check_directly(self, windows: Box, box: Box) -> tuple[Verdict, Array]:
+        """The verdict, and the branch rows that moving all units in proportion overloads."""
+        branches = self.branches
+        flows, swing, balanced = self._in_proportion(windows, box)
+        rows, excess = branches.overloads(flows, swing)
         if balanced and not len(rows):
             return Verdict.SECURE, rows
         rows = branches.worst(rows, excess, most=200)
@@ -94,10 +131,21 @@ class Prover:
             return Verdict.BROKEN, rows
         return Verdict.OPEN, rows
 
+    def _obstacles(self, windows: Box, limits: Box, rows: Array) -> Array | None:
+        """As `AffineProof.obstacles`; no line at all once the period's work is used up."""
+        size = int(np.count_nonzero(windows.radius) * np.count_nonzero(limits.radius)) or 1
+        program = Program(self.clock, iterations=int(self._work_left // size))
+        try:
+            return AffineProof(self.branches, windows, limits, program).obstacles(rows[:5])
+        except OutOfWork:
+            return np.empty((0, len(self._farm_twins)))
+        finally:
+            self._work_left -= program.iterations * size
+
     def _prove_or_split(self, windows: Box, box: Box, rows: Array) -> tuple[Verdict, list[Box]]:
-        obstacles = affine_obstacles(self.branches, windows, box, rows[:5], self.clock)
-        if obstacles is None:
-            return Verdict.SECURE, []
+        obstacles = self._obstacles(windows, box, rows)
+        if obstacles is None or not len(obstacles):
+            return Verdict.SECURE if obstacles is None else Verdict.OPEN, []
         if self._fails_towards(np.vstack([obstacles, obstacles.sum(0)]), windows, box):
             return Verdict.BROKEN, []
         # Secure outputs form a convex set, so two opposite faces prove what lies between.
@@ -105,8 +153,11 @@ class Prover:
         low_face = Box(box.lower, np.where(farm, box.lower, box.upper))
         return Verdict.SECURE, [low_face, Box(np.where(farm, box.upper, box.lower), box.upper)]
 
-    def _fails_towards(self, directions: Array, windows: Box, box: Box) -> bool:
+    def _fails_towards(self, directions: Array, windows: Box, limits: Box) -> bool:
+        """Whether the worst output for any of the farms' swings has no dispatch."""
+        groups, twins = self.branches.period.groups, self._farm_twins
+        radius = np.maximum(groups.split(limits)[0].radius, 1e-12)
         return any(
-            self.corners.dispatch(windows, np.where(direction > 0, box.upper, box.lower)) is None
-            for direction in directions
+            self.corners.dispatch(windows, np.bincount(twins, output, len(twins))) is None
+            for output in groups.worst(limits, directions / radius)[0]
         )

@@ -10,8 +10,8 @@ import numpy as np
 
 from dne_pypsa.limits.security.branches import Branches
 from dne_pypsa.limits.solver.program import NEGLIGIBLE, TOLERANCE
+from dne_pypsa.model.box import Box
 from dne_pypsa.model.grid import Array
-from dne_pypsa.model.period import Box
 
 
 class SecurityRows:
@@ -50,14 +50,19 @@ class SecurityRows:
         self.limits = self.island_weights @ self.branches.period.island_demand
         self.limits += np.bincount(self._owners, terms, len(self.limits))
 
-    def on_sides(self, windows: Box) -> tuple[Array, Array]:
+    def on_limits(self, box: Box, rows: Array | slice = slice(None)) -> Array:
+        """The weights on the limits. With groups they are exact at `box`, and safe elsewhere."""
+        groups, farms = self.branches.period.groups, self.normals[rows, self._units :]
+        return groups.worst(box, farms)[1] if len(groups) else farms
+
+    def on_sides(self, windows: Box, box: Box) -> tuple[Array, Array]:
         """With the windows fixed, all rows as `coefficients @ box.sides <= room`."""
-        units, farms = self.normals[:, : self._units], self.normals[:, self._units :]
+        units, farms = self.normals[:, : self._units], self.on_limits(box)
         room = self.limits - units @ windows.centre + abs(units) @ windows.radius
         return np.maximum(np.hstack([farms, -farms]), 0), room
 
     def violated(self, windows: Box, box: Box) -> Array:
-        coefficients, room = self.on_sides(windows)
+        coefficients, room = self.on_sides(windows, box)
         return np.flatnonzero(coefficients @ box.sides > room + TOLERANCE)
 
     def branch_weights(self, row: int) -> dict[int, float]:

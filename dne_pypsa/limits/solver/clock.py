@@ -14,6 +14,10 @@ class OutOfTime(Stopped):
     """The step's share of the time limit is used up."""
 
 
+class OutOfWork(Stopped):
+    """A program has used the simplex iterations that it was allowed."""
+
+
 class Infeasible(Stopped):
     """A program that was expected to have a solution has none."""
 

@@ -5,8 +5,9 @@ from typing import Self
 import numpy as np
 
 from dne_pypsa.limits.solver.program import Program
+from dne_pypsa.model.box import Box
 from dne_pypsa.model.grid import Array
-from dne_pypsa.model.period import Box, Costs
+from dne_pypsa.model.period import Costs
 
 # Where a quadratic's chords meet, in steps from the last solution.
 _OFFSETS = np.array([-6.0, -2.0, -0.5, 0.5, 2.0, 6.0])

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from dne_pypsa.errors import InputError
-from dne_pypsa.limits.solver.clock import Clock, Infeasible, Stopped
+from dne_pypsa.limits.solver.clock import Clock, Infeasible, OutOfWork, Stopped
 from dne_pypsa.model.grid import Array
 
 # A row counts as violated above TOLERANCE, far over what the solver lets pass.
@@ -46,8 +46,11 @@ def _indices(indices: ArrayLike) -> Array:
 class Program:
     """Minimises a linear objective. Columns and rows go by arrays of their numbers."""
 
-    def __init__(self, clock: Clock, options: Mapping[str, Any] | None = None) -> None:
-        self.clock = clock
+    def __init__(
+        self, clock: Clock, options: Mapping[str, Any] | None = None, iterations: int | None = None
+    ) -> None:
+        """`iterations` bounds the work of all solves together, where a time would not repeat."""
+        self.clock, self._most_iterations, self.iterations = clock, iterations, 0
         self.highs = highspy.Highs()
         self.set_options(_OPTIONS)
         self.set_options(options or {})
@@ -195,7 +198,14 @@ class Program:
     def _run(self) -> Any:
         # The limit of a linear program counts the time of all runs so far.
         self.highs.setOptionValue("time_limit", self.highs.getRunTime() + self.clock.remaining())
+        if self._most_iterations is not None:
+            left = self._most_iterations - self.iterations
+            if left <= 0:
+                raise OutOfWork("the program is too hard")
+            self.highs.setOptionValue("simplex_iteration_limit", min(left, 2**31 - 1))
         self.highs.run()
+        if self._most_iterations is not None:
+            self.iterations += self.highs.getInfo().simplex_iteration_count
         return self.highs.getModelStatus()
 
     @staticmethod

@@ -12,13 +12,15 @@ from dne_pypsa.limits.fast.counting.strong import Strong
 from dne_pypsa.limits.fast.counting.subsets import search_subsets
 from dne_pypsa.limits.fast.master import Cut
 from dne_pypsa.limits.solver.clock import Clock, Stopped
+from dne_pypsa.model.box import Box
 from dne_pypsa.model.grid import Array
-from dne_pypsa.model.period import Box, Plan
+from dne_pypsa.model.plan import Plan
 
 _FEW_FARMS = 3
 _MOST_RANKED = 10_000  # samples; the search over sides takes memory by their square
 _FEW_HELD = 12
 _MANY_FARMS = 12
+_HOPELESS = 0.03  # the gap to the bound on many farms, as a share of the samples
 _NEXT_TO_NONE = 0.03  # of the samples
 _HARD_BELOW = 0.65  # of the samples held
 _POLISH_ROUNDS = 1000
@@ -89,6 +91,9 @@ class SampleSearch:
             self._bound(strong.relax())
             if len(self.budget.limits) > len(self._necessary.limits):
                 return  # under a policy's cuts no optimum can be proven
+            if self._too_few >= 0 and self.most - self.count > _HOPELESS * len(self.samples):
+                self.clock.note("the bound is too far off for a proof, so the search ends")
+                return
             few_held = self.count <= _FEW_HELD
             found = search_subsets(self.budget, needed, self.clock) if few_held else strong.search()
         for held in found if self.count < self.most else ():

@@ -1,0 +1,51 @@
+"""Ranges, of the farms' limits or of the units' outputs."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from dne_pypsa.model.grid import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Box:
+    """A lower and an upper end for each entry."""
+
+    lower: Array
+    upper: Array
+
+    @property
+    def sides(self) -> Array:
+        """Upper limits, then negated lower limits, so that larger is always wider."""
+        return np.concatenate([self.upper, -self.lower])
+
+    @classmethod
+    def from_sides(cls, sides: Array) -> Self:
+        upper, negated = np.split(sides, 2)
+        return cls(0.0 - negated, upper)
+
+    @classmethod
+    def around(cls, points: Array) -> Self:
+        return cls(points.min(0), points.max(0))
+
+    @property
+    def centre(self) -> Array:
+        return (self.lower + self.upper) / 2
+
+    @property
+    def radius(self) -> Array:
+        return (self.upper - self.lower) / 2
+
+    def pooled(self, owners: Array) -> "Box":
+        """Each range added to its owner's, which leaves the others at zero."""
+        return Box(*(np.bincount(owners, side, len(owners)) for side in (self.lower, self.upper)))
+
+    def trimmed(self, within: "Box") -> "Box":
+        """The part that lies in `within`, or the nearest edge where none does."""
+        upper = within.upper.clip(self.lower, self.upper)
+        return Box(within.lower.clip(self.lower, upper), upper)
+
+    def holds(self, points: Array, tolerance: float = 1e-9) -> Array:
+        inside = (points >= self.lower - tolerance) & (points <= self.upper + tolerance)
+        return np.asarray(inside.all(-1))

@@ -1,0 +1,93 @@
+"""Disjoint sets of farms whose totals have a range too.
+
+Limits then have an entry for each farm and, after those, one for each group. The outputs that
+they admit are those in the farms' box whose totals lie in the groups' ranges.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from dne_pypsa.model.box import Box
+from dne_pypsa.model.grid import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Groups:
+    names: tuple[str, ...]
+    members: Array  # groups by farms, True for a member
+
+    def __len__(self) -> int:
+        return len(self.names)
+
+    def with_totals(self, outputs: Array) -> Array:
+        """The farms' outputs (one set, or one per line), then the groups'."""
+        return np.concatenate([outputs, outputs @ self.members.T], -1) if self.names else outputs
+
+    def split(self, box: Box) -> tuple[Box, Box]:
+        """The farms' ranges and the groups'."""
+        farms = self.members.shape[1]
+        return Box(box.lower[:farms], box.upper[:farms]), Box(box.lower[farms:], box.upper[farms:])
+
+    def tightened(self, limits: Box) -> Box:
+        """The same outputs, with no group's range beyond the sum of its farms'."""
+        farms, totals = self.split(limits)
+        totals = totals.trimmed(Box(self.members @ farms.lower, self.members @ farms.upper))
+        return Box(np.r_[farms.lower, totals.lower], np.r_[farms.upper, totals.upper])
+
+    def pooled(self, limits: Box, twins: Array) -> Box:
+        """Farms that inject alike and share a group, with their ranges added to the first's."""
+        keys = twins * (len(self) + 1) + np.arange(1, len(self) + 1) @ self.members
+        _, first, kinds = np.unique(keys, return_index=True, return_inverse=True)
+        farms, totals = self.split(limits)
+        farms = farms.pooled(first[kinds])
+        return Box(np.r_[farms.lower, totals.lower], np.r_[farms.upper, totals.upper])
+
+    def capped(self, box: Box, available: Array) -> Array:
+        """What the upper limits let through. A group is cut pro rata, down to the lower limits."""
+        farms, totals = self.split(box)
+        output = np.minimum(available, farms.upper)
+        for members, most in zip(self.members, totals.upper, strict=True):
+            own = output[members]
+            if own.sum() > most:
+                floor = np.minimum(own, farms.lower[members])
+                shares = np.unique(np.r_[0, floor[own > 0] / own[own > 0], 1])
+                sums = np.maximum(shares[:, None] * own, floor).sum(1)
+                output[members] = np.maximum(np.interp(most, sums, shares) * own, floor)
+        return output
+
+    def admitted(self, box: Box, samples: Array) -> Array:
+        """Each line of `samples` capped, then raised until the limits admit it."""
+        farms, totals = self.split(box)
+        outputs = samples.clip(farms.lower, farms.upper)
+        if self.names:
+            outputs = np.array([self.capped(box, each) for each in outputs])
+            room = farms.upper - outputs
+            lack = (totals.lower - outputs @ self.members.T).clip(0)
+            outputs += room * ((lack / np.maximum(room @ self.members.T, 1e-12)) @ self.members)
+        return outputs
+
+    def worst(self, box: Box, weights: Array) -> tuple[Array, Array]:
+        """For each line of weights by farm: the admitted output with the greatest weighted sum,
+        and the weights on all entries of the limits that give the same sum over a plain box.
+
+        Each group is a continuous knapsack. If γ is the weight of the farm at which its total
+        meets its range, the farms keep their weights less γ, and the total gets γ.
+        """
+        farms, totals = self.split(box)
+        points = np.where(weights > 0, farms.upper, farms.lower)
+        if not len(totals.lower):
+            return points, weights
+        margins, lines = np.zeros((len(weights), len(self))), np.arange(len(weights))[:, None]
+        for group, members in enumerate(self.members):
+            order = np.flatnonzero(members)[np.argsort(-weights[:, members], axis=1, kind="stable")]
+            free = points[:, members].sum(1)
+            total = free.clip(totals.lower[group], totals.upper[group])
+            widths, needed = 2 * farms.radius[order], total - farms.lower[members].sum()
+            filled = widths.cumsum(1)
+            points[lines, order] = farms.upper[order] - (filled - needed[:, None]).clip(0, widths)
+            last = (filled < needed[:, None] - 1e-9).sum(1).clip(None, order.shape[1] - 1)
+            margin = weights[lines[:, 0], order[lines[:, 0], last]]
+            margins[:, group] = np.where(free > total, margin.clip(0), margin.clip(None, 0))
+            margins[abs(free - total) < 1e-9, group] = 0
+        return points, np.hstack([weights - margins @ self.members, margins])

@@ -1,0 +1,52 @@
+"""An operator's rules, from names to the system's arrays: groups and interfaces."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from dne_pypsa.errors import Faults, listing, suggestion
+from dne_pypsa.model.groups import Groups
+from dne_pypsa.model.system import System
+from dne_pypsa.model.watched import Watched
+
+
+def with_groups(system: System, groups: Mapping[str, Sequence[str]], faults: Faults) -> System:
+    farms, (buses, columns) = np.array(system.farms, object), system.ports
+    islands = system.grid.island[buses[columns >= len(system.units)]]
+    members = np.array([np.isin(farms, each) for each in groups.values()], bool)
+    members = members.reshape(len(groups), len(farms))
+    for (name, units), own in zip(groups.items(), members, strict=True):
+        if name in system.farms:
+            faults.add(f"groups: '{name}' is the name of a unit. Give the group another.")
+        for unit in set(units) - set(system.farms):
+            faults.add(
+                f"groups: '{unit}' in '{name}' is no renewable unit.{suggestion(unit, farms)}"
+            )
+        if len(set(islands[own])) > 1:
+            faults.add(f"groups: '{name}' spans several islands. Make it a group for each.")
+    if (twice := members.sum(0) > 1).any():
+        faults.add(f"groups: {listing(farms[twice])} may be in one group only.")
+    return replace(system, groups=Groups(tuple(groups), members))
+
+
+def with_interfaces(system: System, interfaces: Mapping[str, Any], faults: Faults) -> System:
+    if not interfaces:
+        return system
+    branches = {name: at for at, name in enumerate(system.grid.branches)}
+    weights = np.zeros((len(interfaces), len(branches)))
+    for row, (name, interface) in zip(weights, interfaces.items(), strict=True):
+        for branch, weight in interface["branches"].items():
+            if branch in branches:
+                row[branches[branch]] = weight
+            else:
+                hint = suggestion(branch, branches)
+                faults.add(f"interfaces: '{branch}' in '{name}' is no branch in service.{hint}")
+    low, high = (
+        [each.get(side, default) for each in interfaces.values()]
+        for side, default in (("min", -np.inf), ("max", np.inf))
+    )
+    shape = len(branches), len(system.grid.buses), len(system.units) + len(system.farms)
+    watched = Watched.of("interface", list(interfaces), shape, low, high, on_flows=weights)
+    return replace(system, interfaces=watched)

@@ -1,0 +1,76 @@
+"""The check for limits in which groups' totals have ranges too."""
+
+import itertools
+import math
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+
+from dne_pypsa.model.box import Box
+from dne_pypsa.model.grid import Array
+from dne_pypsa.verification.responses import Rule, rules
+from dne_pypsa.verification.setting import Obstacle, Setting, Undecided
+
+_MOST_VERTICES = 200_000
+
+
+def find_failure(setting: Setting, limits: Box) -> tuple[Array, Obstacle] | None:
+    """An output that the limits admit and no dispatch serves, or None if there is none.
+
+    Tries each rule and then its suspects, and at last every vertex.
+    """
+    groups = setting.period.groups
+    farms, totals = groups.split(limits)
+    least, most = (groups.members @ side for side in (farms.lower, farms.upper))
+    totals = Box(totals.lower.clip(least, most), totals.upper.clip(least, most))
+    limits = Box(np.r_[farms.lower, totals.lower], np.r_[farms.upper, totals.upper])
+    twins = setting.period.twins[setting.count :] - setting.count
+    pooled = groups.pooled(limits, twins)
+    radius = np.maximum(groups.split(pooled)[0].radius, 1e-12)
+    for rule in rules(setting, pooled):
+        if not (obstacles := rule.obstacles()):
+            return None
+        # A pool's effect stands at one of its farms, and holds for all that inject alike.
+        effects = np.array([each.direction for each in obstacles[:10]]) / radius
+        owners = np.array([np.where(twins == twin, radius, 0).argmax() for twin in twins])
+        weights = np.vstack([effects[:, owners], np.ones(len(twins)), -np.ones(len(twins))])
+        if failure := _first_failure(setting, groups.worst(limits, weights)[0]):
+            return failure
+    return _first_failure(setting, _vertices(groups.members, farms, totals))
+
+
+def _first_failure(setting: Setting, outputs: Iterable[Array]) -> tuple[Array, Obstacle] | None:
+    for output in outputs:
+        if found := Rule.at(setting, output).obstacles(exact=True):
+            return output, found[0]
+    return None
+
+
+def _vertices(members: Array, farms: Box, totals: Box) -> Iterator[Array]:
+    """In a vertex, each group has at most one farm between its limits, and then a total at one."""
+    count = 2 ** int(np.count_nonzero(farms.radius)) * math.prod(
+        int(size) + 1 for size in members.sum(1)
+    )
+    if count > _MOST_VERTICES:
+        raise Undecided("no simple rule serves them, and there are too many vertices to try")
+    ends = [sorted({low, high}) for low, high in zip(farms.lower, farms.upper, strict=True)]
+    parts, choices = [*members, *np.eye(len(ends), dtype=bool)[~members.any(0)]], []
+    for at, part in enumerate(parts):
+        corners = np.array(list(itertools.product(*itertools.compress(ends, part))))
+        if at < len(members):
+            span = totals.lower[at], totals.upper[at]
+            moved = [
+                corners + np.outer(total - corners.sum(1), step)
+                for total in span
+                for step in np.eye(corners.shape[1])
+            ]
+            points = np.vstack([corners, *moved])
+            inside = Box(farms.lower[part], farms.upper[part]).holds(points)
+            inside &= abs(points.sum(1).clip(*span) - points.sum(1)) < 1e-9
+            corners = np.unique(points[inside].round(10), axis=0)
+        choices.append(corners)
+    for choice in itertools.product(*choices):
+        output = np.empty(len(ends))
+        for part, values in zip(parts, choice, strict=True):
+            output[part] = values
+        yield output

@@ -1,0 +1,148 @@
+"""A period's limits on flows, and how far a given rule takes the flows beyond them."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from dne_pypsa.model.box import Box
+from dne_pypsa.model.grid import Array
+from dne_pypsa.model.groups import Groups
+from dne_pypsa.model.period import Period
+from dne_pypsa.verification.physics import Physics
+
+TOLERANCE = 1e-5  # MW
+Row = tuple[int, int, int]  # case, branch or watched row, direction
+
+
+class Undecided(Exception):
+    """The check ran out of time, or its solver failed."""
+
+
+@dataclass(frozen=True, eq=False)
+class Obstacle:
+    """A branch that the best rule leaves overloaded, or an island that it leaves unbalanced."""
+
+    megawatts: float
+    direction: Array  # by farm: how its output makes things worse
+    row: Row | None = None
+    island: int | None = None
+
+
+class Region:
+    """The farms' outputs that some limits admit. A *position* runs from -1 to 1 over a range."""
+
+    def __init__(self, limits: Box, groups: Groups) -> None:
+        self.limits, self.groups = limits, groups
+        self.farms = groups.split(limits)[0]
+        self.is_box = len(limits.lower) == len(self.farms.lower)
+
+    def worst(self, swings: Array) -> Array:
+        """For each line of MW per position: the positions with the greatest sum."""
+        if self.is_box:
+            return np.where(swings > 0, 1.0, -1.0)
+        radius = np.maximum(self.farms.radius, 1e-12)
+        points = self.groups.worst(self.limits, swings / radius)[0]
+        return np.where(self.farms.radius > 1e-12, (points - self.farms.centre) / radius, 0.0)
+
+    def reach(self, swings: Array) -> Array:
+        return abs(swings).sum(1) if self.is_box else (swings * self.worst(swings)).sum(1)
+
+
+class Setting:
+    """One period with the units' windows."""
+
+    def __init__(
+        self, physics: Physics, period: Period, base_points: Array, deadline: float
+    ) -> None:
+        self.physics, self.period, self.deadline = physics, period, deadline
+        self.base_points, self.count = base_points, len(base_points)
+        self.headroom = np.minimum(period.corrective, period.maximum - base_points).clip(0)
+        self.footroom = np.minimum(period.corrective, base_points - period.minimum).clip(0)
+        # Units that inject alike can stand in for each other, so the first takes all their room.
+        twins = period.twins[: self.count]
+        self.headroom, self.footroom = (
+            np.bincount(twins, room, self.count) for room in (self.headroom, self.footroom)
+        )
+        self.free = np.flatnonzero(self.headroom + self.footroom > 0)
+        self.standing = physics.standing(period.demand, period.phase_shift)
+        self._raised: dict[tuple[int, int], dict[int, float]] = {}
+        for (case, at, direction), limit in period.raised.items():
+            self._raised.setdefault((case, direction), {})[at] = limit
+        self.rows: dict[Row, tuple[Array, float]] = {}
+
+    def row(self, row: Row) -> tuple[Array, float]:
+        """A limit as `coefficients @ output <= limit`."""
+        if row not in self.rows:
+            period, (case, at, direction) = self.period, row
+            watched, own = period.watched, at - len(period.rating)
+            if own < 0:
+                on_flows = self.physics.weights(case, at)
+                on_buses, on_columns = np.zeros(len(period.demand)), 0.0
+                limit = (period.emergency_rating if case else period.rating)[at]
+            else:
+                on_flows, on_buses, on_columns = (
+                    each[[own]].toarray()[0]
+                    for each in (watched.on_flows, watched.on_buses, watched.on_columns)
+                )
+                limit = watched.high[own] if direction > 0 else -watched.low[own]
+            coefficients = (self.physics.on_buses(on_flows) + on_buses) @ period.injection
+            standing = on_flows @ self.standing - on_buses @ period.demand
+            limit = period.raised.get(row, limit) - direction * standing
+            self.rows[row] = direction * (coefficients + on_columns), limit
+        return self.rows[row]
+
+    def _values(self, outputs: Array) -> Array:
+        """What each column of `outputs` adds to the branch flows, then to the watched rows."""
+        watched, injected = self.period.watched, self.period.injection @ outputs
+        flows = self.physics.intact(injected)
+        more = watched.on_flows @ flows + watched.on_buses @ injected + watched.on_columns @ outputs
+        return np.vstack([flows, more])
+
+    def overloads(self, output: Array, unit_swings: Array, region: Region) -> list[Obstacle]:
+        """Each limit's worst excess when the units follow `unit_swings` (units by farms)."""
+        period, watched, radius = self.period, self.period.watched, region.farms.radius
+        standing = watched.on_flows @ self.standing - watched.on_buses @ period.demand
+        values = np.r_[self.standing, standing] + self._values(output[:, None])[:, 0]
+        swings = self._values(np.vstack([unit_swings, np.diag(radius)]))
+        unproven = np.where(watched.bookkeeping, np.inf, 0.0)
+        limits = {
+            1: np.r_[period.rating, watched.high + unproven],
+            -1: np.r_[period.rating, unproven - watched.low],
+        }
+        found = []
+        for direction, limit in limits.items():
+            flows, moves = direction * values, direction * swings
+            everything = np.arange(len(flows))
+            worst = flows + region.reach(moves) - self._limits(0, everything, direction, limit)
+            cases = np.zeros(len(flows), int)
+            for case, near, after, moved in self._after_outages(flows, moves):
+                limit = self._limits(case, near, direction, period.emergency_rating[near])
+                excess = after + region.reach(moved) - limit
+                worse = excess > worst[near]
+                worst[near[worse]], cases[near[worse]] = excess[worse], case
+            for at in np.argsort(-worst)[: min(50, (worst > TOLERANCE).sum())].tolist():
+                case, swing = int(cases[at]), moves[at]
+                if case:
+                    lost = self.physics.outages[case - 1]
+                    swing = swing + self.physics.spill[case - 1, at] * moves[lost]
+                found.append(Obstacle(worst[at], swing, (case, at, direction)))
+        return sorted(found, key=lambda each: -each.megawatts)
+
+    def _limits(self, case: int, rows: Array, direction: int, limits: Array) -> Array:
+        if raised := self._raised.get((case, direction)):
+            return np.array([raised.get(*each) for each in zip(rows.tolist(), limits, strict=True)])
+        return limits
+
+    def _after_outages(
+        self, flows: Array, swings: Array
+    ) -> Iterator[tuple[int, Array, Array, Array]]:
+        """For each outage: the branches that may be overloaded, with their flows and swings."""
+        spill, lost = self.physics.spill, self.physics.outages
+        flows, reach = flows[: spill.shape[1]], abs(swings[: spill.shape[1]]).sum(1)
+        after = flows + spill * flows[lost, None]
+        near = after + reach + abs(spill) * reach[lost, None] > self.period.emergency_rating
+        for outage in np.flatnonzero(near.any(1)).tolist():
+            some = np.flatnonzero(near[outage])
+            moved = swings[some] + np.outer(spill[outage, some], swings[lost[outage]])
+            yield outage + 1, some, after[outage, some], moved
