@@ -2,16 +2,19 @@
 
 from dne_pypsa.adapters.files import read_network
 from dne_pypsa.adapters.networks import select_period, shift_factors, to_pypsa
-from dne_pypsa.api import compare, dispatch, simulate, sweep, verify
+from dne_pypsa.api import check_ac, compare, dispatch, simulate, sweep, verify
 from dne_pypsa.cases.catalogue import Case, load_case
+from dne_pypsa.cases.made_up import make_case
 from dne_pypsa.errors import FallbackWarning, InfeasibleError, InputError, InputWarning
 from dne_pypsa.history.files.reading import read_history
 from dne_pypsa.history.history import History
 from dne_pypsa.results.fields import Comparison, Dispatch, Study
 from dne_pypsa.results.storing import apply_limits, read_results, write_results
+from dne_pypsa.verification.ac import AcCheck
 from dne_pypsa.verification.check import Verification
 
 __all__ = [
+    "AcCheck",
     "Case",
     "Comparison",
     "Dispatch",
@@ -23,9 +26,11 @@ __all__ = [
     "Study",
     "Verification",
     "apply_limits",
+    "check_ac",
     "compare",
     "dispatch",
     "load_case",
+    "make_case",
     "read_history",
     "read_network",
     "read_results",

@@ -1,4 +1,4 @@
-"""The public calls: `dispatch` and `verify`; `simulate`, `compare` and `sweep`."""
+"""The public calls: `dispatch`, `verify` and `check_ac`; `simulate`, `compare` and `sweep`."""
 
 import time
 from collections.abc import Hashable, Iterable, Mapping, Sequence
@@ -9,22 +9,20 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dne_pypsa.errors import FallbackWarning, Faults, InputError, listing, suggestion, warn
-from dne_pypsa.history.history import History
+from dne_pypsa.errors import FallbackWarning, InputError, warn
+from dne_pypsa.history.history import MADE_UP, History
 from dne_pypsa.limits.dispatcher import Dispatcher
 from dne_pypsa.limits.outlook import prices_of
-from dne_pypsa.limits.security.branches import Branches
-from dne_pypsa.limits.security.holding import with_held_overloads
-from dne_pypsa.model.box import Box
-from dne_pypsa.model.grid import Array, ShiftFactors
 from dne_pypsa.options import OWNERS, Options
 from dne_pypsa.results.fields import OVERLOAD, Comparison, Dispatch, Study
-from dne_pypsa.simulation.problem import Problem, load_system, prepare
+from dne_pypsa.simulation.problem import Problem, prepare
+from dne_pypsa.simulation.replay import Claim, Replay
 from dne_pypsa.simulation.runner import Progress, run
+from dne_pypsa.verification.ac import COLUMNS as AC
+from dne_pypsa.verification.ac import AcCheck, worst_rows
 from dne_pypsa.verification.check import DEFAULT_SECONDS, Verification, Verifier
 
 METHODS_COMPARED = ("coverage", "energy", "cost", "odne", "forecast", "hindsight")
-_SIDES = ["lower", "upper"]
 _RUNNING = ("blocks", "client", "checkpoint", "resume", "progress")
 
 
@@ -46,7 +44,7 @@ def dispatch(network: Any, history: History, snapshot: Any = None, **options: An
     problem = prepare(network, history, _one(snapshot), parsed)
     system, samples = problem.system, problem.sampler.select(0)
     period = system.period(0, system.state_before(0))
-    dispatcher = Dispatcher(parsed, problem.extension)
+    dispatcher = Dispatcher(parsed, problem.extension, problem.flow)
     dispatcher.clock.start(parsed.time_limit, began)
     decision = dispatcher.decide(period, samples)
     plan, figures = decision.plan, decision.figures
@@ -59,6 +57,8 @@ def dispatch(network: Any, history: History, snapshot: Any = None, **options: An
     figures["total_cost"] = figures["expected_cost"] + float(price @ spilled)
     if figures["warning"]:
         warn(figures["warning"], FallbackWarning)
+    if any(each.startswith(MADE_UP) for each in problem.assumptions):
+        figures["made_up_errors"] = True
     if parsed.verify:
         verifier = Verifier(system.grid, system.outages)
         figures["verified"] = verifier.check(period, plan.box, plan.base_points).secure
@@ -86,6 +86,7 @@ def dispatch(network: Any, history: History, snapshot: Any = None, **options: An
         assumptions=problem.assumptions,
         group_limits=limits[len(farms) :].copy(),
         overloads=pd.DataFrame(period.overloads(), columns=OVERLOAD),
+        ac=pd.DataFrame(columns=AC) if decision.ac is None else worst_rows(decision.ac),
     )
 
 
@@ -114,68 +115,36 @@ def verify(
     has one per group. The options mean what they do in `dispatch`, except that base points are
     held to their ramps only against a given `previous`.
     """
-    options = Options.parse(
-        {
-            "corrective": corrective,
-            "previous": previous,
-            "state_of_charge": state_of_charge,
-            "branch_outages": branch_outages,
-            "emergency_factor": emergency_factor,
-            "profiles": profiles,
-            "time_limit": time_limit,
-            "strict_ramps": strict_ramps,
-            "groups": groups,
-            "interfaces": interfaces,
-            "existing_overloads": existing_overloads,
-            "method": OWNERS["groups"],
-        }
-    )
-    totals = pd.DataFrame(columns=_SIDES) if group_limits is None else group_limits
-    for name, table in ("limits", limits), ("group_limits", totals):
-        if not isinstance(table, pd.DataFrame) or limits.empty or set(_SIDES) - set(table):
-            raise InputError(f"{name} must be a DataFrame with the columns 'lower' and 'upper'.")
-    if set(map(str, totals.index)) != set(options.groups):
-        raise InputError(
-            f"group_limits has rows for {listing(totals.index) or 'no group'}, and groups has "
-            f"the members of {listing(options.groups) or 'none'}. Give both, for the same groups."
-        )
-    farms = [str(name) for name in limits.index]
-    system = load_system(network, farms, _one(snapshot), options)
-    period, faults = system.period(0, system.state_before(0)), Faults()
-    box = Box(
-        *(
-            np.r_[
-                _numbers(limits[side], farms, f"{side} limit", faults),
-                _numbers(totals[side], system.groups.names, f"{side} limit", faults),
-            ]
-            for side in _SIDES
-        )
-    )
-    points = _numbers(pd.Series(base_points), system.units, "base point", faults)
-    faults.raise_any()
-    beyond = np.maximum(period.ramp_floor - points, points - period.ramp_ceiling)
-    for name, excess in zip(system.units, beyond, strict=True):
-        if name in options.previous and excess > 1e-5:
-            message = f"Not secure: the base point of '{name}' is {excess:.6g} MW beyond its ramp."
-            return Verification(False, message)
-    if options.existing_overloads == "hold":
-        period = with_held_overloads(Branches(period, ShiftFactors(system.grid)))
-    return Verifier(system.grid, system.outages).check(period, box, points, time_limit)
+    options = {
+        "corrective": corrective,
+        "previous": previous,
+        "state_of_charge": state_of_charge,
+        "branch_outages": branch_outages,
+        "emergency_factor": emergency_factor,
+        "profiles": profiles,
+        "time_limit": time_limit,
+        "strict_ramps": strict_ramps,
+        "groups": groups,
+        "interfaces": interfaces,
+        "existing_overloads": existing_overloads,
+    }
+    claim = Claim(limits, pd.Series(base_points), group_limits)
+    return next(Replay(network, [claim], _one(snapshot), options).verify(time_limit))[1]
 
 
-def _numbers(given: pd.Series, names: Sequence[str], what: str, faults: Faults) -> Array:
-    given = given.rename(str)
-    if given.index.has_duplicates:
-        raise InputError(f"The {what} of {listing(given.index[given.index.duplicated()])} repeats.")
-    for name in given.index.difference(names):
-        faults.add(
-            f"There is a {what} for '{name}', which is not a dispatched unit. Links and storage "
-            f"count only when they are named in corrective.{suggestion(name, names)}"
-        )
-    values = pd.to_numeric(given, errors="coerce").reindex(names).to_numpy(float)
-    for at in np.flatnonzero(~np.isfinite(values)).tolist():
-        faults.add(f"The {what} of '{names[at]}' is missing or not a number.")
-    return values
+def check_ac(
+    network: Any,
+    result: Dispatch | Study,
+    snapshot: Any = None,
+    *,
+    profiles: Mapping[tuple[str, str], pd.DataFrame] | None = None,
+) -> AcCheck:
+    """Run the toolkit's AC power flow at the points that stress a result's limits most.
+
+    Each point has its corrective dispatch. This is a check, and not a proof. For a study it
+    covers every period, or only `snapshot`.
+    """
+    return Replay.of(network, result, snapshot, {"profiles": profiles}).check_ac()
 
 
 def _problem(

@@ -53,6 +53,7 @@ class Options:
     interfaces: Mapping[str, dict[str, Any]] = field(default_factory=dict)
     existing_overloads: str = "refuse"
     priority: Mapping[str, float] = field(default_factory=dict)
+    ac: bool = False
 
     @classmethod
     def parse(cls, given: Mapping[str, Any]) -> Self:
@@ -92,7 +93,7 @@ class Options:
             count = getattr(self, name)
             valid = _is(count, Integral) and 1 <= count <= most
             require(name, valid, f"a whole number from 1 to {most:,}")
-        for name in "widen", "learn", "verify", "strict_ramps":
+        for name in "widen", "learn", "verify", "strict_ramps", "ac":
             require(name, isinstance(getattr(self, name), bool | np.bool_), "True or False")
         for name in "lower_weight", "curtailment_price", "shortfall_price", "unserved_price":
             value = getattr(self, name)

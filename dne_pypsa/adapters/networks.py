@@ -10,11 +10,13 @@ from scipy import sparse
 
 from dne_pypsa.adapters.pandapower.tables import Elements
 from dne_pypsa.adapters.pypsa.grid import read_grid
+from dne_pypsa.adapters.pypsa.power_flow import PypsaFlow
 from dne_pypsa.adapters.pypsa.system import read_system
 from dne_pypsa.adapters.pypsa.tables import Reader, refuse_dimensions
 from dne_pypsa.adapters.pypsa.time import positions
 from dne_pypsa.errors import InputError, listing, warn
 from dne_pypsa.history.history import match_names
+from dne_pypsa.model.ac import PowerFlow
 from dne_pypsa.model.grid import ShiftFactors
 from dne_pypsa.model.system import System
 
@@ -49,7 +51,8 @@ def to_pypsa(
         raise InputError("to_pypsa takes a pandapower net; this is a PyPSA network already.")
     from dne_pypsa.adapters.pandapower.network import convert
 
-    network, elements = convert(net, profiles, renewables, set_points)
+    elements = Elements(net, profiles)
+    network = convert(elements, elements.generators(renewables), set_points)
     for note in elements.notes:
         warn(note)
     for kind, column, what in _BEYOND_OPTIMIZE if not set_points else ():
@@ -71,7 +74,9 @@ def read(
     if is_pandapower(network):
         from dne_pypsa.adapters.pandapower.network import convert
 
-        network, elements = convert(network, profiles, farms, set_points=False)
+        elements, snapshots = Elements(network, profiles, snapshots), slice(None)
+        farms = elements.generators(farms)
+        network = convert(elements, farms, set_points=False)
         notes, defaults = elements.notes, elements.defaults
     elif profiles:
         raise InputError("profiles is for pandapower nets; a PyPSA network holds its own series.")
@@ -83,6 +88,20 @@ def read(
     if names.has_duplicates:
         raise InputError(f"Several columns stand for {listing(names[names.duplicated()])}.")
     return read_system(reader, list(names), corrective)
+
+
+def power_flow(network: Any, profiles: Profiles, system: System) -> PowerFlow:
+    """The toolkit's AC power flow, for a system that was read from this network."""
+    if is_pandapower(network):
+        from dne_pypsa.adapters.pandapower.power_flow import PandapowerFlow
+
+        return PandapowerFlow(Elements(network, profiles, system.snapshots), system)
+    if "converted_from" in network.meta:
+        raise InputError(
+            "This network holds only the DC model of a pandapower net. For the AC power flow, "
+            "give the net itself."
+        )
+    return PypsaFlow(network, system)
 
 
 def shift_factors(network: Any) -> pd.DataFrame:
@@ -188,3 +207,23 @@ def capacities(network: Any) -> dict[str, float]:
     refuse_dimensions(network)
     generators = Reader(network, np.arange(1)).table("Generator")
     return dict(zip(generators.names, generators.capacity("p_nom"), strict=True))
+
+
+def generator_kinds(network: Any) -> dict[str, str]:
+    """For each generator in service, the words that say what it is."""
+    if is_pandapower(network):
+        elements = Elements(network, None)
+        tables = [
+            network[table].set_axis(elements.names[table])[elements.in_service(table)]
+            for table in ("gen", "sgen")
+        ]
+        # Of a gen, "PV" is the type of its bus.
+        tables[0] = tables[0].replace({"type": {"PV": ""}})
+    else:
+        refuse_dimensions(network)
+        tables = [Reader(network, np.arange(1)).table("Generator").static]
+    return {
+        name: " ".join(each for each in words if isinstance(each, str))
+        for table in tables
+        for name, *words in table.reindex(columns=["carrier", "type"]).itertuples()
+    }

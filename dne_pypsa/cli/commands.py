@@ -33,15 +33,14 @@ from dne_pypsa.cli.rules import merged
 from dne_pypsa.errors import InfeasibleError, InputError, InputWarning, require_extra
 from dne_pypsa.limits.solver.clock import Stopped
 from dne_pypsa.results.folder import check_folder, write_folder
-from dne_pypsa.results.storing import plain
 from dne_pypsa.simulation import checkpoints
+from dne_pypsa.verification.ac import AcCheck
 
 app = typer.Typer(
     no_args_is_help=True,
     add_completion=False,
     pretty_exceptions_enable=False,
 )
-_MOST_FAILURES_SHOWN = 10
 _NO_PART_IN_SECURITY = ("priority", "curtailment_price")
 
 
@@ -160,59 +159,39 @@ def verify(
         list[str] | None,
         typer.Option(metavar="TABLE.COLUMN=FILE", help="A pandapower time series."),
     ] = None,
+    ac: Annotated[bool, typer.Option("--ac", help="Run the AC check too.")] = False,
     as_json: Json = False,
 ) -> None:
     """Check stored results, or anyone's limits. Exits with 1 unless all are proven secure."""
     if (limits is None) != (base_points is None):
         raise InputError("--limits and --base-points go together.")
-    folder = Path(source) / "network.nc"
-    inputs = Inputs(Data(str(folder) if folder.is_file() else source, profile=profile))
-    options = {
-        name: value
-        for name, value in security.options().items()
-        if name not in _NO_PART_IN_SECURITY
-    }
     if group_limits and not limits:
         raise InputError("--group-limits goes with --limits; a stored result holds its own.")
+    # Of a pandapower run, only the net itself has an AC model.
+    stored = [Path(source) / name for name in ("network.json",) * ac + ("network.nc",)]
+    inputs = Inputs(
+        Data(next((str(each) for each in stored if each.is_file()), source), profile=profile)
+    )
+    options = {
+        name: value
+        for name, value in {**security.options(), "profiles": inputs.profiles}.items()
+        if name not in _NO_PART_IN_SECURITY
+    }
     if limits and base_points:
-        checks = list(
-            auditing.check_files(inputs, limits, base_points, group_limits, snapshot, options)
-        )
+        replays = [
+            auditing.from_files(inputs, limits, base_points, group_limits, snapshot, options)
+        ]
     elif inputs.case:
         raise InputError(
             "A case holds no results. Give --limits and --base-points, or a run's network.nc."
         )
     else:
-        checks = list(auditing.check_stored(inputs, snapshot, options))
-    failures = [(when, check) for when, check in checks if not check.secure]
-    held = [(when, check) for when, check in checks if check.held_overloads]
-    if as_json:
-        details = [
-            {
-                "snapshot": str(when),
-                **vars(check),
-                "outputs": None if check.outputs is None else plain(check.outputs),
-            }
-            for when, check in failures
-        ]
-        display.print_json(
-            {
-                "secure": not failures,
-                "periods": len(checks),
-                "failures": details,
-                "periods_with_held_overloads": len(held),
-            }
-        )
-    else:
-        for when, check in failures[:_MOST_FAILURES_SHOWN]:
-            display.say(f"{when}: {check.message}")
-        but = f" but for overloads that no dispatch cures, in {len(held)} of them" if held else ""
-        display.say(
-            f"{len(checks) - len(failures)} of {len(checks)} periods are proven secure{but}."
-        )
-        for when, check in held[:1]:
-            display.say(f"{when}: {check.message}")
-    raise typer.Exit(1 if failures else 0)
+        replays = list(auditing.from_stored(inputs, snapshot, options))
+    checks = [check for replay in replays for check in replay.verify()]
+    ac_check = AcCheck.joined(replay.check_ac() for replay in replays) if ac else None
+    display.show_checks(checks, ac_check, as_json)
+    passed = all(check for _, check in checks) and (ac_check is None or ac_check.passed)
+    raise typer.Exit(0 if passed else 1)
 
 
 def _values(text: str) -> list[Any]:

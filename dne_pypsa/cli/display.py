@@ -17,8 +17,11 @@ from dne_pypsa.results.fields import Comparison, Dispatch, Study
 from dne_pypsa.results.folder import summary_fields
 from dne_pypsa.results.storing import plain
 from dne_pypsa.results.tables import as_comparison, summary_table
+from dne_pypsa.verification.ac import AcCheck
+from dne_pypsa.verification.check import Verification
 
 _MOST_ROWS = 60
+_MOST_FAILURES = 10
 
 
 def _text(value: object, style: str = "") -> Text:
@@ -108,9 +111,10 @@ def show(result: Dispatch | Study | Comparison, as_json: bool) -> None:
                 "snapshot": str(result.snapshot),
                 "limits": {name: plain(row) for name, row in result.limits.iterrows()},
                 "group_limits": {name: plain(row) for name, row in result.group_limits.iterrows()},
-                "overloads": [plain(row) for _, row in result.overloads.iterrows()],
+                "overloads": _records(result.overloads),
+                "ac": _records(result.ac),
                 "base_points": plain(result.base_points),
-                "binding": [plain(row) for _, row in result.binding.reset_index().iterrows()],
+                "binding": _records(result.binding.reset_index()),
                 "assumptions": result.assumptions,
             }
         print_json(fields)
@@ -123,3 +127,41 @@ def show(result: Dispatch | Study | Comparison, as_json: bool) -> None:
         _print_table(summary_table(comparison), comparison.option)
         if (first := next(iter(comparison.studies.values()))).settings["blocks"] > 1:
             say(first.assumptions[-1])
+
+
+def show_checks(checks: list[tuple[Any, Verification]], ac: AcCheck | None, as_json: bool) -> None:
+    failures = [(when, check) for when, check in checks if not check.secure]
+    held = [(when, check) for when, check in checks if check.held_overloads]
+    if as_json:
+        fields = {
+            "secure": not failures,
+            "periods": len(checks),
+            "failures": [
+                {
+                    "snapshot": str(when),
+                    **vars(check),
+                    "outputs": None if check.outputs is None else plain(check.outputs),
+                }
+                for when, check in failures
+            ],
+            "periods_with_held_overloads": len(held),
+        }
+        if ac is not None:
+            fields |= {
+                "ac_passed": ac.passed,
+                "ac": _records(ac.table[ac.table["verdict"] != "within"]),
+            }
+        print_json(fields)
+        return
+    for when, check in failures[:_MOST_FAILURES]:
+        say(f"{when}: {check.message}")
+    but = f" but for overloads that no dispatch cures, in {len(held)} of them" if held else ""
+    say(f"{len(checks) - len(failures)} of {len(checks)} periods are proven secure{but}.")
+    for when, check in held[:1]:
+        say(f"{when}: {check.message}")
+    if ac is not None:
+        say(repr(ac))
+
+
+def _records(table: pd.DataFrame) -> list[dict[str, Any]]:
+    return [plain(row) for _, row in table.iterrows()]

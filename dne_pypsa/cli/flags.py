@@ -22,7 +22,10 @@ _running = functools.partial(Option, rich_help_panel="Running")
 _output = functools.partial(Option, rich_help_panel="Output")
 
 Source = Annotated[
-    str, Argument(metavar="CASE-OR-FILE", help="six-bus, ieee118, rts-gmlc, or a network file.")
+    str,
+    Argument(
+        metavar="CASE-OR-FILE", help="A network file, six-bus, ieee118, rts-gmlc or simbench:CODE."
+    ),
 ]
 Snapshot = Annotated[str | None, _data(help="The period, such as '2020-12-24 09:00'.")]
 Method = Annotated[
@@ -65,7 +68,18 @@ class Data:
         list[str] | None, _data(metavar="TABLE.COLUMN=FILE", help="A pandapower time series.")
     ] = None
     lead: Annotated[str | None, _data(help="A case's forecast: hour-ahead or day-ahead.")] = None
-    toolkit: Annotated[str, _data(help="A case as pypsa or pandapower.")] = "pypsa"
+    toolkit: Annotated[str | None, _data(help="A case as pypsa or pandapower.")] = None
+    persistence: Annotated[
+        int | None, _data(metavar="ROWS", help="Forecast by the --actual of so many rows before.")
+    ] = None
+    assume_error: Annotated[
+        float | None, _data(metavar="SHARE", help="Make up errors of this share of capacity.")
+    ] = None
+    renewable: Annotated[
+        list[str] | None,
+        _data(metavar="UNIT", help="With --assume-error; else by carrier or type."),
+    ] = None
+    seed: Annotated[int | None, _data(help="Of the made-up errors; 0 by default.")] = None
     column: Annotated[
         list[str] | None, _form(metavar="HEADER=UNIT", help="Add :forecast or :actual if needed.")
     ] = None
@@ -156,6 +170,9 @@ class Search:
     time_limit: Annotated[float | None, _method(help="Seconds per period; 60 by default.")] = None
     solver_name: Annotated[
         str | None, _method(help="A linopy solver, for the paper's algorithm.")
+    ] = None
+    ac: Annotated[
+        bool | None, _method("--ac", help="Keep voltage bands and AC loadings too, by a check.")
     ] = None
     verify: Annotated[
         bool | None, _method("--verify", help="Check every period with the independent verifier.")

@@ -8,8 +8,10 @@ import pandas as pd
 
 from dne_pypsa.adapters import networks
 from dne_pypsa.adapters.files import read_network
+from dne_pypsa.adapters.pandapower.results import stored_profiles
 from dne_pypsa.adapters.pypsa.time import positions
-from dne_pypsa.cases.catalogue import LEADS, load_case
+from dne_pypsa.cases.catalogue import LEADS, Case, is_case, load_case
+from dne_pypsa.cases.made_up import make_case
 from dne_pypsa.cli.flags import Data, Running, pairs
 from dne_pypsa.errors import InputError, listing, suggestion
 from dne_pypsa.history.files.headers import ROLES
@@ -21,7 +23,7 @@ class Inputs:
     def __init__(self, data: Data) -> None:
         self.data, self.case = data, None
         self.files = [path for path in (data.forecast, data.actual) if path]
-        if data.source in LEADS:
+        if is_case(data.source):
             self.case = load_case(data.source, data.toolkit, data.lead)
             self.network, self.profiles = self.case.network, self.case.profiles
         elif not Path(data.source).exists():
@@ -29,11 +31,13 @@ class Inputs:
                 f"'{data.source}' is neither a file nor one of the cases {listing(LEADS)}."
                 + suggestion(data.source, LEADS)
             )
-        elif data.lead or data.toolkit != "pypsa":
+        elif data.lead or data.toolkit not in (None, "pypsa"):
             raise InputError("--lead and --toolkit apply to the built-in cases only.")
         else:
             self.files.append(Path(data.source))
             self.network, self.profiles = read_network(data.source), None
+            if networks.is_pandapower(self.network):
+                self.profiles = stored_profiles(self.network)
         for key, path in pairs("--profile", data.profile).items():
             table, _, column = key.partition(".")
             self.files.append(Path(path))
@@ -61,13 +65,36 @@ class Inputs:
         )
 
     @cached_property
+    def _made_up(self) -> Case | None:
+        data = self.data
+        if data.assume_error is None:
+            if data.renewable or data.seed is not None:
+                raise InputError("--renewable and --seed go with --assume-error.")
+            return None
+        if data.forecast or data.actual:
+            raise InputError("--assume-error makes up a history, so it takes no history file.")
+        units = data.renewable or (list(self.case.observed) if self.case else None)
+        return make_case(
+            self.network, data.assume_error, units, data.seed or 0, profiles=self.profiles
+        )
+
+    @cached_property
     def history(self) -> History:
+        if self._made_up:
+            return self._made_up.history
+        if self.data.persistence is not None:
+            if self.data.forecast or not self.data.actual:
+                raise InputError("--persistence takes --actual FILE, and no forecast.")
+            measured = self._renewables.observed(self.data.actual)
+            return History.persistence(measured, self.data.persistence)
         if self.data.forecast:
             return self._renewables.history(self.data.forecast, self.data.actual)
         if self.case and not self.data.actual:
             return self.case.history
         raise InputError(
-            "Give the history: --forecast FILE --actual FILE, or --history FILE with both."
+            "Give the history: --forecast FILE --actual FILE, or --history FILE with both. "
+            "With measured output alone, give --actual FILE --persistence 1. "
+            "With no data at all, --assume-error 0.05 makes up errors of 5 % of capacity."
         )
 
     def snapshots(self, running: Running) -> pd.Index:
@@ -79,8 +106,8 @@ class Inputs:
         if running.observed:
             self.files.append(running.observed)
             return self._renewables.observed(running.observed)
-        if self.case and not self.data.forecast:
-            return self.case.observed
+        if (case := self._made_up or self.case) and not (self.data.forecast or self.data.actual):
+            return case.observed
         if not self.snapshots(running).isin(clock_free(self.history.actual.index)).any():
             raise InputError(
                 "Give the available output over the snapshots with --observed FILE; "

@@ -4,7 +4,9 @@ import numpy as np
 import pandas as pd
 
 from dne_pypsa.errors import Faults, InputError, listing, suggestion, warn
+from dne_pypsa.history.clock import squeezed, unrepeated
 from dne_pypsa.history.history import (
+    MADE_UP,
     History,
     averaged,
     checked_frame,
@@ -39,17 +41,22 @@ def _check_scale(values: Array, system: System, what: str, notes: list[str]) -> 
         )
 
 
+def rounding(capacity: Array) -> Array:
+    """The MW by which published values may be off: they have 0.1 MW, or three digits."""
+    return np.maximum(0.005 * capacity, np.clip(0.05 * capacity, 1e-3, 0.05))
+
+
 def _wild(values: Array, capacity: Array) -> Array:
-    return (capacity > 0) & ((values < _LOWEST * capacity) | (values > _HIGHEST * capacity))
+    beyond = np.maximum(_LOWEST * capacity - values, values - _HIGHEST * capacity)
+    return (capacity > 0) & (beyond > rounding(capacity))
 
 
 def _clipped(values: Array, system: System, what: str, notes: list[str]) -> Array:
     farms = np.array(system.farms)
-    # Published values are rounded, to 0.1 MW or to three digits.
-    rounding = np.maximum(0.005 * system.capacity, np.clip(0.05 * system.capacity, 1e-3, 0.05))
+    slack = rounding(system.capacity)
     for outside, fault in (
-        (values < -rounding, "are negative and are set to 0"),
-        (values > system.capacity + rounding, "are above capacity and are set to it"),
+        (values < -slack, "are negative and are set to 0"),
+        (values > system.capacity + slack, "are above capacity and are set to it"),
     ):
         if outside.any():
             notes.append(
@@ -64,7 +71,8 @@ def clean_history(history: History, system: System) -> tuple[pd.DataFrame, pd.Da
     frames = {"past forecast": history.forecast, "past actual": history.actual}
     wild = np.zeros(history.forecast.shape, bool)
     for what, frame in frames.items():
-        _check_scale(frame.to_numpy(), system, what, notes)
+        if not any(each.startswith(MADE_UP) for each in history.assumptions):
+            _check_scale(frame.to_numpy(), system, what, notes)
         wild |= _wild(frame.to_numpy(), system.capacity) | frame.isna().to_numpy()
     kept = wild.sum(1) == 0
     if not kept.all():
@@ -94,11 +102,18 @@ def _is_finer(times: pd.DatetimeIndex, starts: pd.DatetimeIndex, lengths: pd.Ser
     )
 
 
-def clean_observed(observed: pd.DataFrame, system: System) -> tuple[Array, list[str]]:
-    """Snapshots by farms. Finer observations are averaged over each period; none may be missing."""
+def clean_observed(
+    observed: pd.DataFrame, system: System, labels: list[str]
+) -> tuple[Array, list[str]]:
+    """Snapshots by farms, which may go by the history's `labels`.
+
+    Finer observations are averaged over each period; none may be missing.
+    """
     what, faults = "observed output", Faults()
     frame = checked_frame(observed, what)
-    frame = frame.set_axis(match_names(frame.columns, system.farms), axis=1)
+    own = dict(zip(labels, system.farms, strict=True))
+    names = match_names(frame.columns, [*system.farms, *labels])
+    frame = frame.set_axis([own.get(name, name) for name in names], axis=1)
     for name in system.farms:
         if name not in frame:
             others = frame.columns.difference(system.farms)
@@ -106,6 +121,8 @@ def clean_observed(observed: pd.DataFrame, system: System) -> tuple[Array, list[
     faults.raise_any()
     frame = frame[list(system.farms)].set_axis(clock_free(frame.index))
     notes, snapshots, step = [], system.snapshots, step_of(frame.index)
+    if isinstance(snapshots, pd.DatetimeIndex) and squeezed(snapshots).any():
+        frame = frame.set_axis(unrepeated(frame.index)).sort_index()
     if frame.index.has_duplicates and frame.index[frame.index.duplicated()].isin(snapshots).any():
         raise InputError(f"The {what} repeats the clock-change hour. Give it a time zone.")
     frame = frame[~frame.index.duplicated()]

@@ -1,11 +1,16 @@
 """Forecasts and outcomes, paired by time and by name."""
 
 from collections.abc import Iterable
+from numbers import Integral
+from typing import Self
 
 import numpy as np
 import pandas as pd
 
-from dne_pypsa.errors import Faults, InputError, listing, suggestion, warn
+from dne_pypsa.errors import Faults, InputError, counted, listing, suggestion, warn
+from dne_pypsa.history.clock import may_change, passes, second_pass, unrepeated
+
+MADE_UP = "The forecast errors are made up"  # how the assumption that says so begins
 
 
 def folded(name: object) -> str:
@@ -64,13 +69,7 @@ def checked_frame(frame: pd.DataFrame, what: str) -> pd.DataFrame:
 def _without_repeats(frame: pd.DataFrame, what: str) -> pd.DataFrame:
     """Keep both passes through the hour when clocks go back. Other repeats must be equal."""
     index = frame.index
-    repeated = index.duplicated()
-    if isinstance(index, pd.DatetimeIndex) and index.tz is None:
-        autumn = index.month.isin([3, 4, 9, 10, 11]) & (index.dayofweek >= 5) & (index.hour <= 3)
-        hours = pd.Series(index[repeated].floor("h"))
-        lone_hour = (hours.groupby(hours.dt.date).transform("nunique") == 1).to_numpy()
-        twice = (_passes(index) == 1)[repeated]
-        repeated[repeated] = ~(autumn[repeated] & lone_hour & twice)
+    repeated = index.duplicated() & ~second_pass(index)
     if repeated.any():
         first = frame[~index.duplicated()].loc[index[repeated]].to_numpy()
         same = np.isclose(first, frame[repeated].to_numpy(), rtol=0, equal_nan=True).all(1)
@@ -83,13 +82,6 @@ def _without_repeats(frame: pd.DataFrame, what: str) -> pd.DataFrame:
     return frame[~repeated]
 
 
-def _passes(index: pd.Index) -> pd.Index:
-    """For each row, how often its time came before."""
-    if index.is_unique:
-        return pd.Index(np.zeros(len(index), int))
-    return pd.Index(index.to_series().groupby(level=0).cumcount().to_numpy())
-
-
 def step_of(index: pd.Index) -> pd.Timedelta | None:
     """The usual time between rows."""
     if not isinstance(index, pd.DatetimeIndex) or index.nunique() < 2:
@@ -98,7 +90,7 @@ def step_of(index: pd.Index) -> pd.Timedelta | None:
 
 
 def _keyed(frame: pd.DataFrame) -> pd.DataFrame:
-    return frame.set_axis(pd.MultiIndex.from_arrays([frame.index, _passes(frame.index)]))
+    return frame.set_axis(pd.MultiIndex.from_arrays([frame.index, passes(frame.index)]))
 
 
 def averaged(fine: pd.DataFrame, starts: pd.DatetimeIndex, lengths: pd.Series) -> pd.DataFrame:
@@ -106,7 +98,7 @@ def averaged(fine: pd.DataFrame, starts: pd.DatetimeIndex, lengths: pd.Series) -
     owner = (starts.searchsorted(fine.index, "right") - 1).clip(0)
     offset = fine.index - starts[owner]
     inside = (offset >= pd.Timedelta(0)) & (offset < pd.TimedeltaIndex(lengths)[owner])
-    groups = fine[inside].groupby([owner[inside], _passes(fine.index)[inside]])
+    groups = fine[inside].groupby([owner[inside], passes(fine.index)[inside]])
     means = groups.mean()
     owners = means.index.get_level_values(0)
     expected = (pd.TimedeltaIndex(lengths)[owners] / step_of(fine.index)).to_numpy().round(6) // 1
@@ -154,6 +146,33 @@ class History:
             forecast, actual = forecast[~gaps], actual[~gaps]
         self.forecast: pd.DataFrame = forecast
         self.actual: pd.DataFrame = actual
+        self.assumptions: tuple[str, ...] = ()  # results that rest on this history repeat them
+
+    @classmethod
+    def persistence(cls, actual: pd.DataFrame, steps: int = 1) -> Self:
+        """From measured output alone: each row's forecast is the output `steps` rows before."""
+        actual = checked_frame(actual, "actual")
+        if (
+            isinstance(steps, bool)
+            or not isinstance(steps, Integral)
+            or not 0 < steps < len(actual)
+        ):
+            raise InputError(
+                f"steps is {steps!r}; it must be a whole number from 1 to {len(actual) - 1}."
+            )
+        if step := step_of(actual.index):
+            actual = actual.iloc[unrepeated(actual.index).argsort()]
+        forecast = actual.shift(steps)
+        if step:
+            # After a gap, the row before is older than a forecast would be.
+            late = actual.index.to_series().diff(steps) - steps * step
+            changed = (late.abs() == pd.Timedelta(hours=1)) & may_change(actual.index)
+            forecast[((late != pd.Timedelta(0)) & ~changed).to_numpy()] = np.nan
+        history = cls(forecast.iloc[steps:], actual.iloc[steps:])
+        history.assumptions = (
+            f"Past forecasts are the output of {counted(int(steps), 'row')} before.",
+        )
+        return history
 
     def __len__(self) -> int:
         return len(self.forecast)

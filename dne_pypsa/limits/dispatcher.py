@@ -8,12 +8,15 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from dne_pypsa.errors import InfeasibleError
 from dne_pypsa.history.sampling import Samples, wilson_interval
+from dne_pypsa.limits.ac.rounds import Memory, Rounds
+from dne_pypsa.limits.ac.stress import Bench
 from dne_pypsa.limits.explaining.binding import explain
 from dne_pypsa.limits.explaining.diagnosis import diagnose
-from dne_pypsa.limits.explaining.setbacks import setbacks
+from dne_pypsa.limits.explaining.setbacks import ac_setback, setbacks
 from dne_pypsa.limits.fast.algorithm import FastAlgorithm
 from dne_pypsa.limits.fast.economic import Economic, Operation, last_resort, rescue
 from dne_pypsa.limits.fast.master import Master, Workspace
@@ -25,11 +28,13 @@ from dne_pypsa.limits.security.holding import with_held_overloads
 from dne_pypsa.limits.security.proof import Prover
 from dne_pypsa.limits.solver.clock import SETBACKS, Clock, Stopped
 from dne_pypsa.limits.solver.program import use_threads
+from dne_pypsa.model.ac import PowerFlow
 from dne_pypsa.model.box import Box
 from dne_pypsa.model.grid import Array, ShiftFactors
 from dne_pypsa.model.period import Period
 from dne_pypsa.model.plan import Plan, Reason
 from dne_pypsa.options import Options
+from dne_pypsa.verification.ac import ac_figures
 from dne_pypsa.verification.check import Verifier
 
 Extension = Callable[[Any, Any], None]  # takes a snapshot and a linopy model
@@ -43,22 +48,28 @@ class Decision:
     reasons: list[Reason]
     figures: dict[str, Any]
     period: Period  # with the limits that the plan keeps to
+    ac: pd.DataFrame | None  # what the AC check found
 
 
 class Dispatcher:
     """Carries the factorisation, the rows found and the corrective basis across periods."""
 
-    def __init__(self, options: Options, extension: Extension | None) -> None:
-        self.options, self.extension = options, extension
+    def __init__(
+        self, options: Options, extension: Extension | None, flow: PowerFlow | None = None
+    ) -> None:
+        self.options, self.extension, self.flow = options, extension, flow
         self.clock = Clock()
         if options.solver_name == "highs" and "threads" in options.solver_options:
             use_threads(options.solver_options["threads"])
         self._branches: Branches | None = None
         self._prover: Prover | None = None
+        self._memory: Memory | None = None
 
     def forget(self) -> None:
         """Drop what could steer a tie, so that later periods do not depend on earlier ones."""
-        self._prover = None
+        self._prover = self._memory = None
+        if self.flow:
+            self.flow.forget()
 
     def _load(self, period: Period) -> Prover:
         known = self._branches
@@ -98,23 +109,52 @@ class Dispatcher:
                 ramp_floor=period.ramp_floor - period.corrective,
                 ramp_ceiling=period.ramp_ceiling + period.corrective,
             )
-        prover, user = self._load(period), UserRows.none(period)
-        extend = partial(self.extension, period.snapshot) if self.extension else None
-        if extend:
+        user, extend = UserRows.none(period), None
+        if self.extension:
             from dne_pypsa.limits.paper.extension import user_rows
 
+            extend = partial(self.extension, period.snapshot)
             user = user_rows(period, extend)
+        solve, checked = partial(self._solve, samples, user, extend), None
+        if self.flow:
+            bench = Bench(self.flow, self._load(period).branches.anew(period), clock)
+            if checked := Rounds(bench, bench.bounds).run(solve, self._memory):
+                self._memory = checked.memory
+            solved = (self._workspace(checked.period, user), checked.plan) if checked else None
+        else:
+            solved = solve(period)
+        if not solved:
+            raise self._infeasible(period)
+        work, plan = solved
+        if plan.costs is None:
+            plan = replace(plan, costs=period.costs.of(np.r_[plan.base_points, plan.scheduled]))
+        clock.stage("explaining", _EXPLAINING)
+        reasons = [] if options.method == "hindsight" else explain(work, plan)
+        clock.stage("operating")
+        figures = self._figures(period, plan, samples)
+        figures["warning"] = setbacks(period, plan, reasons, samples.limits, options, clock)
+        if checked:
+            figures["warning"] = f"{ac_setback(checked)} {figures['warning']}".strip()
+            figures |= ac_figures(checked.table)
+        if options.method == "hindsight":
+            plan = replace(plan, base_points=_ramped(given, plan.base_points))
+        return Decision(plan, reasons, figures, period, checked.table if checked else None)
+
+    def _workspace(self, period: Period, user: UserRows) -> Workspace:
+        return Workspace(period, self._load(period), user, {})
+
+    def _solve(
+        self, samples: Samples, user: UserRows, extend: Callable[[Any], None] | None, period: Period
+    ) -> tuple[Workspace, Plan] | None:
+        """None if no dispatch is secure."""
+        options, clock = self.options, self.clock
         # Neither the time limit nor a user's solver options may cost the first secure plan.
-        work = Workspace(period, prover, user, {})
+        clock.stage("start")
+        work = self._workspace(period, user)
         master = Master(work) if (period.lowest <= period.highest + 1e-9).all() else None
         fallback = master and master.base_case()
         if not (master and fallback):
-            cause = diagnose(self.branches, clock)
-            refused = options.existing_overloads == "refuse" and cause.startswith(
-                ("branch", "interface")
-            )
-            hint = " existing_overloads='hold' gives limits that make this no worse." * refused
-            raise InfeasibleError(f"No secure dispatch exists at {period.snapshot}: {cause}.{hint}")
+            return None
         algorithm: Algorithm
         if options.algorithm == "fast":
             work = replace(work, solver_options=options.solver_options)
@@ -131,16 +171,15 @@ class Dispatcher:
         plan = replace(plan, optimal=plan.optimal and not clock.expired)
         if options.solver_options or options.solver_name != "highs":
             plan = self._checked(period, plan, fallback)
-        if plan.costs is None:
-            plan = replace(plan, costs=period.costs.of(np.r_[plan.base_points, plan.scheduled]))
-        clock.stage("explaining", _EXPLAINING)
-        reasons = [] if options.method == "hindsight" else explain(work, plan)
-        clock.stage("operating")
-        figures = self._figures(period, plan, samples)
-        figures["warning"] = setbacks(period, plan, reasons, samples.limits, options, clock)
-        if options.method == "hindsight":
-            plan = replace(plan, base_points=_ramped(given, plan.base_points))
-        return Decision(plan, reasons, figures, period)
+        clock.stage("checking")
+        return work, plan
+
+    def _infeasible(self, period: Period) -> InfeasibleError:
+        cause = diagnose(self._load(period).branches, self.clock)
+        refused = self.options.existing_overloads == "refuse"
+        hint = " existing_overloads='hold' gives limits that make this no worse."
+        hint *= refused and cause.startswith(("branch", "interface"))
+        return InfeasibleError(f"No secure dispatch exists at {period.snapshot}: {cause}.{hint}")
 
     def _checked(self, period: Period, plan: Plan, fallback: Plan) -> Plan:
         """A user's gaps and tolerances can make a solver call anything optimal."""

@@ -14,6 +14,7 @@ from dne_pypsa.limits.fast.objectives import charge_energy, charge_total_cost
 from dne_pypsa.limits.fast.response import ResponseMaster
 from dne_pypsa.limits.fast.widening import widen, with_margin
 from dne_pypsa.limits.outlook import COARSE, Outlook, Prices, range_share
+from dne_pypsa.limits.security.proof import Verdict
 from dne_pypsa.limits.solver.clock import SETBACKS, Clock, Stopped
 from dne_pypsa.model.box import Box
 from dne_pypsa.model.grid import Array
@@ -74,7 +75,10 @@ def energy(task: Task) -> Plan:
 
 def cost(task: Task) -> Plan:
     """Limits and base points together, for the least expected total cost."""
-    outlook, prices = Outlook.of(task.samples.limits, task.work.period), task.prices
+    outlook, prices = (
+        Outlook.of(task.samples.limits, task.work.period, _is_linear(task)),
+        task.prices,
+    )
 
     def objective(master: Master) -> None:
         charge_total_cost(master, outlook, prices)
@@ -134,6 +138,18 @@ METHODS: dict[str, Callable[[Task], Plan]] = {
     method.__name__.replace("_", "-"): method
     for method in (coverage, energy, cost, odne, forecast, pro_rata, hindsight)
 }
+
+
+def _is_linear(task: Task) -> bool:
+    """Whether one infeed at one price takes up all change, and the load needs no farm."""
+    period, prover = task.work.period, task.work.prover
+    costs, ranges = period.costs, period.maximum - period.minimum
+    if not prover.forced or costs.quadratic.any() or costs.rises.any() or len(period.groups):
+        return False
+    if (period.corrective < ranges).any() or len(set(costs.linear[period.movable])) > 1:
+        return False
+    none = 0 * period.capacity
+    return prover.check(task.fallback.base_points, Box(none, none)) is Verdict.SECURE
 
 
 def _by_response(task: Task, objective: Callable[[Master], None]) -> Plan | None:

@@ -87,13 +87,15 @@ class Outlook:
     highest: Array  # by farm, the mean of the last stratum
 
     @classmethod
-    def of(cls, samples: Array, period: Period) -> Self:
+    def of(cls, samples: Array, period: Period, by_mean: bool = False) -> Self:
+        """`by_mean` says that the cost is linear in the output, so that one stratum is exact."""
         count, size = len(samples), len(period.movable) + len(period.farms)
         size *= 4 if period.has_many_outages else 1
         levels = FINE if len(period.farms) <= _MOST_FINE_FARMS else COARSE
         order, samples = samples.sum(1).argsort(kind="stable"), period.groups.with_totals(samples)
         pieces = Pieces.between(samples, period.widest.upper, levels)
         edges = next((edges for most, edges in _STRATA.items() if size <= most), np.arange(2))
+        edges = np.arange(2) if by_mean else edges
         cuts = np.arange(count + 1) if count < len(edges) else np.rint(edges * count).astype(int)
         strata = np.split(samples[order], np.unique(cuts)[1:-1])
         return cls(

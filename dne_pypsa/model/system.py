@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from dne_pypsa.model.box import Box
 from dne_pypsa.model.grid import Array, Grid
 from dne_pypsa.model.groups import Groups
 from dne_pypsa.model.period import Costs, Period
@@ -66,6 +67,9 @@ class System:
     interfaces: Watched  # not over time
     groups: Groups
     held_units: Array  # the external grids at the grid's held buses
+    band: Box  # of each bus's voltage, in per unit
+    resistive: bool  # whether active power moves voltages
+    places: Array  # buses by x and y; NaN where unknown
     emergency_factor: float = 1.0
     strict_ramps: bool = False
 

@@ -9,8 +9,10 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from dne_pypsa.errors import counted
+from dne_pypsa.history.history import MADE_UP
 from dne_pypsa.model.plan import cause_text
 from dne_pypsa.results import plots
+from dne_pypsa.verification.ac import COLUMNS as AC
 
 if TYPE_CHECKING:
     from plotly.graph_objects import Figure
@@ -33,6 +35,10 @@ def _held(overloads: pd.DataFrame) -> list[str]:
         f"Secure but for {counted(len(overloads), 'overload')} that no dispatch cures. "
         f"The largest is {worst['overload_mw']:,.4g} MW on {cause_text(*worst[CAUSE])}."
     ]
+
+
+def _made_up(assumptions: tuple[str, ...]) -> list[str]:
+    return [each for each in assumptions if each.startswith(MADE_UP)]
 
 
 def _html(lines: list[str], *tables: pd.DataFrame) -> str:
@@ -58,6 +64,7 @@ class Dispatch:
     assumptions: tuple[str, ...]
     group_limits: pd.DataFrame = field(default_factory=partial(_table, "lower", "upper"))
     overloads: pd.DataFrame = field(default_factory=partial(_table, *OVERLOAD))
+    ac: pd.DataFrame = field(default_factory=partial(_table, *AC))
 
     @property
     def status(self) -> str:
@@ -96,7 +103,12 @@ class Dispatch:
             f"{width:,.1f} MW of range"
         )
         warning = self.summary.get("warning")
-        return [headline, *[f"Warning: {warning}"] * bool(warning), *_held(self.overloads)]
+        return [
+            headline,
+            *[f"Warning: {warning}"] * bool(warning),
+            *_held(self.overloads),
+            *_made_up(self.assumptions),
+        ]
 
     def _limits(self) -> pd.DataFrame:
         groups = self.group_limits.rename(index="{} (group total)".format)
@@ -131,6 +143,7 @@ class Study:
     group_lower: pd.DataFrame = field(default_factory=pd.DataFrame)
     group_upper: pd.DataFrame = field(default_factory=pd.DataFrame)
     overloads: pd.DataFrame = field(default_factory=partial(_table, *OVERLOAD, "periods"))
+    ac: pd.DataFrame = field(default_factory=partial(_table, *AC, "snapshot"))
 
     @property
     def group_limits(self) -> pd.DataFrame:
@@ -179,6 +192,12 @@ class Study:
             "outran_ramp_periods": periods["outran_ramp"].sum(min_count=1),
             "warning_periods": (periods["warning"] != "").sum(),
         }
+        if "ac_passed" in periods:
+            figures["ac_passed_periods"] = periods["ac_passed"].sum()
+            figures["lowest_voltage"] = periods["lowest_voltage"].min()
+            figures |= dict(periods[["highest_voltage", "highest_loading"]].max())
+        if _made_up(self.assumptions):
+            figures["made_up_errors"] = 1
         return pd.Series(figures, dtype=float, name=self.settings["method"])
 
     def plot_limits(self, units: list[str] | None = None) -> "Figure":
@@ -215,6 +234,7 @@ class Study:
             f"{held * (method != 'hindsight')}{summary['curtailed_mwh']:,.1f} MWh curtailed, "
             f"{summary['unserved_mwh']:,.1f} MWh unserved, cost {summary['cost']:,.0f}",
             *self._troubles(),
+            *_made_up(self.assumptions),
         ]
 
     def __repr__(self) -> str:

@@ -11,16 +11,18 @@ from typing import Any
 import pandas as pd
 
 from dne_pypsa.adapters import networks
+from dne_pypsa.adapters.pandapower.results import store_profiles
+from dne_pypsa.adapters.pandapower.tables import Elements
 from dne_pypsa.errors import InputError
 from dne_pypsa.results.fields import Comparison, Dispatch, Study
-from dne_pypsa.results.storing import frames_of, plain, write_results
+from dne_pypsa.results.storing import all_results, frames_of, plain, write_results
 
 _WRITTEN = re.compile(
     r"network\.(nc|json)|summary\.(json|csv)|report\.html|(limits|base_points|binding|log|periods|units"
-    r"|group_limits|group_lower|group_upper|overloads"
+    r"|group_limits|group_lower|group_upper|overloads|ac"
     r"|lower|upper|scheduled|available|output|flows|unserved|initial_charge|state_of_charge)\.csv"
 )
-_OCCASIONAL = ("group_limits", "group_lower", "group_upper", "overloads")
+_OCCASIONAL = ("group_limits", "group_lower", "group_upper", "overloads", "ac")
 
 
 def check_folder(folder: Path, inputs: Iterable[Path], overwrite: bool) -> None:
@@ -69,11 +71,17 @@ def _write_one(folder: Path, network: Any, profiles: Any, result: Dispatch | Stu
     if networks.is_pandapower(network):
         import pandapower
 
+        from dne_pypsa.adapters.pandapower.network import convert
+
+        # Only the snapshots that have results: a year of profiles would dwarf a day's run.
         write_results(network, result)
+        known = networks.snapshots_of(network, profiles)
+        stored = [frames_of(each)["lower"].index for each in all_results(network)]
+        elements = Elements(network, profiles, known[known.isin(stored[0].append(stored[1:]))])
+        if profiles:
+            store_profiles(elements, network)
         pandapower.to_json(network, str(folder / "network.json"))
-        network = networks.to_pypsa(
-            network, profiles, renewables=list(frames["lower"]), set_points=False
-        )
+        network = convert(elements, list(frames["lower"]), set_points=False)
     write_results(network, result)
     network.export_to_netcdf(folder / "network.nc")
     if isinstance(result, Study):
@@ -93,8 +101,7 @@ def _write_one(folder: Path, network: Any, profiles: Any, result: Dispatch | Stu
                 "limits": result.limits.assign(group=owners),
                 "group_limits": result.group_limits,
             }
-    if len(result.overloads):
-        tables["overloads"] = result.overloads
+    tables |= {name: table for name in ("overloads", "ac") if len(table := getattr(result, name))}
     for name, table in {**tables, "binding": result.binding}.items():
         _write_csv(table, folder / f"{name}.csv")
     (folder / "summary.json").write_text(json.dumps(summary_fields(result), indent=2))

@@ -88,7 +88,7 @@ def _record(result: Dispatch | Study, frames: dict[str, pd.DataFrame]) -> Record
             "samples": result.samples,
             "group_limits": result.group_limits.rename_axis("name").reset_index(),
         }
-    tables["overloads"] = result.overloads
+    tables |= {"overloads": result.overloads, "ac": result.ac}
     record["tables"] = {name: _pack(table) for name, table in tables.items()}
     return dict(json.loads(json.dumps(record)))
 
@@ -194,7 +194,7 @@ def _result(store: PypsaStore | PandapowerStore, record: Record) -> Dispatch | S
     rows = {field: frame.iloc[0] for field, frame in frames.items()}
     if "group_limits" in tables:
         shared["group_limits"] = tables["group_limits"].set_index("name")
-        shared["overloads"] = tables["overloads"]
+        shared |= {name: tables[name] for name in ("overloads", "ac")}
     return Dispatch(
         snapshot=snapshots[0],
         limits=pd.DataFrame({side: rows[side] for side in ("lower", "upper")}),

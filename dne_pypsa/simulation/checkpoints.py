@@ -21,7 +21,7 @@ from dne_pypsa.simulation.horizon import Stretch
 from dne_pypsa.simulation.problem import Problem
 
 _FORMAT = 2
-_TABLES = ("binding", "causes", "overloads")
+_TABLES = ("binding", "causes", "overloads", "ac")
 
 
 @contextmanager
@@ -46,6 +46,8 @@ def _digest(*values: Any) -> str:
             for field in dataclasses.fields(value):
                 if field.name != "assumptions":
                     feed(getattr(value, field.name))
+        elif isinstance(value, pd.DataFrame):
+            feed(value.to_csv())
         elif sparse.issparse(value):
             feed((value.shape, value.indptr, value.indices, value.data))
         elif isinstance(value, np.ndarray) and value.dtype != object:
@@ -68,6 +70,7 @@ def _identity(problem: Problem, blocks: int) -> dict[str, Any]:
         "network or snapshots": _digest(problem.system),
         "history": _digest(problem.sampler.contents),
         "observed output": _digest(problem.available),
+        "AC data": _digest(problem.flow.contents if problem.flow else None),
     }
 
 

@@ -20,6 +20,8 @@ from dne_pypsa.model.plan import Plan, Reason
 from dne_pypsa.model.system import State
 from dne_pypsa.results.fields import CAUSE, ESTIMATES, INSIDE, OVERLOAD, Study
 from dne_pypsa.simulation.problem import Problem
+from dne_pypsa.verification.ac import COLUMNS as AC
+from dne_pypsa.verification.ac import ac_figures, worst_rows
 from dne_pypsa.verification.check import Verifier
 
 # Only the state crosses from one stretch to the next. So memory stays flat, and a run that is
@@ -51,6 +53,7 @@ class Stretch:
     binding: list[tuple[str, str, str, int]]  # constraint, branch, outage, periods
     causes: list[tuple[str, str, str, str, float]]  # unit, constraint, branch, outage, MWh lost
     overloads: list[tuple[str, str, str, float, float, int]]  # see `OVERLOAD`; and periods
+    ac: list[tuple[Any, ...]]  # each bus's and branch's worst row, and its step
 
     @property
     def state(self) -> State:
@@ -61,7 +64,7 @@ class Stretch:
 class Horizon:
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
-        self.dispatcher = Dispatcher(problem.options, problem.extension)
+        self.dispatcher = Dispatcher(problem.options, problem.extension, problem.flow)
         self.verifier = (
             Verifier(problem.system.grid, problem.system.outages)
             if problem.options.verify
@@ -88,6 +91,9 @@ class Horizon:
             [(*key, count) for key, count in tally.binding.items()],
             [(*key, energy) for key, energy in tally.lost.items()],
             tally.overloads,
+            list(worst_rows(pd.concat(tally.ac, ignore_index=True)).itertuples(False, None))
+            if tally.ac
+            else [],
         )
 
     def _period(
@@ -97,11 +103,14 @@ class Horizon:
         assert problem.available is not None
         dispatcher.clock.start(problem.options.time_limit)
         period, available = problem.system.period(step, state), problem.available[step]
-        plan, figures, reasons, cause = None, _NO_PLAN, [], ""
+        plan, reasons, cause = None, [], ""
+        figures = _NO_PLAN | (ac_figures(None) if problem.flow else {})
         try:
             decision = dispatcher.decide(period, problem.sampler.select(step), available)
             plan, figures, reasons = decision.plan, decision.figures, decision.reasons
             period = replace(period, raised=decision.period.raised)
+            if decision.ac is not None:
+                tally.ac.append(decision.ac.assign(step=step))
         except InfeasibleError as error:
             cause = str(error)
         except SETBACKS as error:
@@ -150,6 +159,7 @@ class _Tally:
         self.binding: Counter[tuple[str, str, str]] = Counter()
         self.lost: dict[tuple[str, str, str, str], float] = defaultdict(float)
         self.overloads: list[tuple[str, str, str, float, float, int]] = []
+        self.ac: list[pd.DataFrame] = []
 
     def add(
         self,
@@ -247,6 +257,9 @@ def assemble(problem: Problem, stretches: list[Stretch], blocks: int) -> Study:
         [row for each in stretches for row in each.binding], columns=[*CAUSE, "periods"]
     )
     binding = binding.groupby(CAUSE, as_index=False).sum()
+    ac = worst_rows(
+        pd.DataFrame([row for each in stretches for row in each.ac], columns=[*AC, "snapshot"])
+    )
     settings = {**problem.options.settings(), "blocks": blocks}
     assumptions = problem.assumptions
     if blocks > 1:
@@ -260,6 +273,7 @@ def assemble(problem: Problem, stretches: list[Stretch], blocks: int) -> Study:
         binding=binding.sort_values("periods", ascending=False, kind="stable", ignore_index=True),
         settings=settings,
         assumptions=assumptions,
+        ac=ac.assign(snapshot=system.snapshots[ac["snapshot"].to_numpy(int)].astype(str)),
         causes=causes.groupby(["name", *CAUSE], as_index=False).sum(),
         overloads=held.groupby(CAUSE, as_index=False).agg(
             {"limit_mw": "min", "overload_mw": "max", "periods": "sum"}

@@ -8,10 +8,11 @@ from typing import Any
 import numpy as np
 
 from dne_pypsa.adapters import networks
-from dne_pypsa.errors import Faults, InputError, suggestion
+from dne_pypsa.errors import Faults, InputError, suggestion, warn
 from dne_pypsa.history.cleaning import clean_history, clean_observed
 from dne_pypsa.history.history import History
 from dne_pypsa.history.sampling import Sampler
+from dne_pypsa.model.ac import PowerFlow
 from dne_pypsa.model.grid import Array
 from dne_pypsa.model.outages import with_outages
 from dne_pypsa.model.rules import with_groups, with_interfaces
@@ -21,7 +22,7 @@ from dne_pypsa.options import Options
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """All that a run needs. It holds no network, so it travels to other processes."""
+    """All that a run needs. It travels to other processes."""
 
     system: System
     sampler: Sampler
@@ -29,6 +30,7 @@ class Problem:
     available: Array | None
     extension: Any
     assumptions: tuple[str, ...]
+    flow: PowerFlow | None
 
 
 def load_system(
@@ -89,14 +91,15 @@ def prepare(
 ) -> Problem:
     if not isinstance(history, History):
         raise InputError(
-            f"history must be a History, not a {type(history).__name__}. "
-            "Build one with History(forecast, actual) or read_history(...)."
+            f"history must be a History, not a {type(history).__name__}. Build one with "
+            "History(forecast, actual) or read_history(...); from measured output alone with "
+            "History.persistence(actual); or from the network alone with make_case(network, error)."
         )
     system = load_system(network, list(history.forecast.columns), snapshots, options)
     forecast, actual, notes = clean_history(history, system)
     available = None
     if observed is not None:
-        available, more = clean_observed(observed, system)
+        available, more = clean_observed(observed, system, list(history.forecast.columns))
         notes += more
     sampler = Sampler(system, forecast, actual, options, available if options.learn else None)
     extension = None
@@ -112,6 +115,17 @@ def prepare(
             "The units' limits are secure only together with their groups' ranges. "
             "Each group needs a controller that holds its total."
         )
+    if options.ac:
+        notes.append(
+            "Voltages and AC loadings are checked at the points that stress the limits most, and "
+            "are not proven. Taps and reactive set points stay as the network has them."
+        )
+    elif system.resistive and np.isfinite(system.band.sides).any():
+        notes.append(
+            "The network has voltage bands and resistive lines, so voltage may bind before any "
+            "rating. These limits ignore it; ac=True (--ac) keeps the bands too."
+        )
+        warn(notes[-1])
     if not restricted.any():
         notes.append("No ramp limit restricts the first period.")
     return Problem(
@@ -120,5 +134,6 @@ def prepare(
         options,
         available,
         extension,
-        (*system.assumptions, *notes, *sampler.assumptions),
+        (*history.assumptions, *system.assumptions, *notes, *sampler.assumptions),
+        networks.power_flow(network, options.profiles, system) if options.ac else None,
     )

@@ -127,6 +127,8 @@ def draw(random):
             unit |= {"committable": True, **some(start_up_cost=20.0, shut_down_cost=10.0)}
             if chance(0.2):
                 unit["p_nom_mod"] = 20.0
+                if not PIECEWISE:  # PyPSA 1.2 holds each module to the whole unit's minimum
+                    unit.pop("p_min_pu", None)
             elif single and chance():
                 unit |= {"up_time_before": 0, "down_time_before": 2, "ramp_limit_start_up": 0.6}
             elif PIECEWISE and kind == "Generator" and chance():

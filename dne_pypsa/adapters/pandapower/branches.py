@@ -1,6 +1,7 @@
 """pandapower's own electrical model, as PyPSA buses, lines and transformers."""
 
 import copy
+import json
 import warnings
 from numbers import Real
 from typing import Any
@@ -31,6 +32,7 @@ _POSITIVE = {
     "impedance": ("sn_mva",),
     "bus": ("vn_kv",),
 }
+_NO_BAND = 2.0  # what pandapower fills in for a bus with no max_vm_pu
 _REACTANCE = {"line": "x_ohm_per_km", "trafo": "vk_percent", "impedance": "xft_pu"}
 
 
@@ -92,7 +94,19 @@ def add_buses(network: Any, elements: Elements, solved: Any) -> pd.Series:
     nodes = solved._pd2ppc_lookups["bus"][buses.index]
     merged = names.groupby(nodes).transform("first")
     first = (merged == names).to_numpy()
-    add_components(network, "Bus", names[first], v_nom=buses["vn_kv"].to_numpy(float)[first])
+    low, high = elements.column("bus", "min_vm_pu", 0), elements.column("bus", "max_vm_pu", np.inf)
+    high = np.where(high < _NO_BAND, high, np.inf)
+    x, y = np.array([_place(each) for each in buses.get("geo", names)]).T
+    columns = {
+        "v_nom": buses["vn_kv"].to_numpy(float),
+        "v_mag_pu_min": pd.Series(low).groupby(nodes).transform("max").to_numpy(),
+        "v_mag_pu_max": pd.Series(high).groupby(nodes).transform("min").to_numpy(),
+        "x": x,
+        "y": y,
+    }
+    add_components(
+        network, "Bus", names[first], **{name: each[first] for name, each in columns.items()}
+    )
     stars = elements.names["trafo3w"] + ":star"
     add_components(network, "Bus", stars, v_nom=solved.trafo3w["vn_hv_kv"].to_numpy(float))
     # pandapower has already added up shunts and the wards' constant-impedance parts.
@@ -109,21 +123,38 @@ def add_buses(network: Any, elements: Elements, solved: Any) -> pd.Series:
     return merged
 
 
+def labels(elements: Elements, solved: Any, table: str) -> Array:
+    """The names of a table's branches, in the order of pandapower's model."""
+    names = elements.names[table]
+    if table == "trafo3w":
+        return np.concatenate([names + f":{side}" for side in ("hv", "mv", "lv")])
+    return (names[solved._impedance_bb_switches] if table == "switch" else names).to_numpy()
+
+
+def grid_buses(elements: Elements, buses: tuple[str, ...]) -> Array:
+    """The index in `net.bus` of each PyPSA bus; -1 for a transformer's star point."""
+    index = {name: at for at, name in elements.names["bus"].items()}
+    return np.array([index.get(name, -1) for name in buses])
+
+
+def _place(text: object) -> list[float]:
+    try:
+        return [float(each) for each in json.loads(str(text))["coordinates"][:2]]
+    except (ValueError, TypeError, KeyError):
+        return [0.0, 0.0]  # which PyPSA takes for no place
+
+
 def add_branches(network: Any, elements: Elements, solved: Any, merged: pd.Series) -> None:
     lookups, model = solved._pd2ppc_lookups, solved._ppc["branch"].real
     for table, (first, last) in lookups["branch"].items():
         if table == "xward":  # its inner branch ends in a voltage source and carries no power
             continue
-        rows, frame, names = model[first:last], solved[table], elements.names[table]
+        rows, frame, names = model[first:last], solved[table], labels(elements, solved, table)
         if table == "switch":
-            frame, names = (
-                frame[solved._impedance_bb_switches],
-                names[solved._impedance_bb_switches],
-            )
+            frame = frame[solved._impedance_bb_switches]
         if table == "trafo3w":
-            star = (names + ":star").to_numpy()
+            star = (elements.names[table] + ":star").to_numpy()
             outer = np.concatenate([frame[f"{side}_bus"] for side in ("hv", "mv", "lv")])
-            labels = np.concatenate([names + f":{side}" for side in ("hv", "mv", "lv")])
             high = np.arange(len(rows)) < len(frame)
             attached = _attached(
                 solved, outer, np.where(high, rows[:, idx_brch.F_BUS], rows[:, idx_brch.T_BUS])
@@ -135,10 +166,10 @@ def add_branches(network: Any, elements: Elements, solved: Any, merged: pd.Serie
             attached = _attached(solved, start, rows[:, idx_brch.F_BUS]) & _attached(
                 solved, end, rows[:, idx_brch.T_BUS]
             )
-            labels, ends = names.to_numpy(), (merged[start].to_numpy(), merged[end].to_numpy())
+            ends = merged[start].to_numpy(), merged[end].to_numpy()
         active = attached & (rows[:, idx_brch.BR_STATUS] > 0)
         active &= ~np.isin(ends, merged[elements.unsupplied].to_numpy()).any(0)
-        rating, emergency = ratings(elements, solved, table, labels, active)
+        rating, emergency = ratings(elements, solved, table, names, active)
         unrated = np.isinf(rating)
         if table.startswith("trafo"):
             base = np.where(unrated, solved.sn_mva, rating)
@@ -158,7 +189,7 @@ def add_branches(network: Any, elements: Elements, solved: Any, merged: pd.Serie
             more["s_nom_emergency"] = emergency
         impedance = {"x": rows[:, idx_brch.BR_X] * scale, "r": rows[:, idx_brch.BR_R] * scale}
         add_components(
-            network, kind, labels, bus0=ends[0], bus1=ends[1], active=active, **impedance, **more
+            network, kind, names, bus0=ends[0], bus1=ends[1], active=active, **impedance, **more
         )
 
 

@@ -1,6 +1,6 @@
 """A pandapower net as a PyPSA network. The net is never changed."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import pandas as pd
@@ -9,8 +9,6 @@ import pypsa
 from dne_pypsa.adapters.pandapower import branches
 from dne_pypsa.adapters.pandapower.tables import Elements
 from dne_pypsa.adapters.pandapower.units import UnitConverter
-from dne_pypsa.adapters.pypsa.time import hours_from_stamps
-from dne_pypsa.history.history import match_names
 
 
 def _grid(elements: Elements) -> tuple[Any, Any, pd.Series]:
@@ -34,26 +32,18 @@ def convert_grid(net: Any) -> tuple[Any, dict[str, str]]:
     return network, dict(zip(elements.names["bus"], merged, strict=True))
 
 
-def convert(
-    net: Any,
-    profiles: Mapping[tuple[str, str], pd.DataFrame] | None,
-    farms: Sequence[str],
-    set_points: bool,
-) -> tuple[Any, Elements]:
-    """The network, and the net's elements with what had to be assumed about them."""
-    elements = Elements(net, profiles)
+def convert(elements: Elements, farms: Sequence[str], set_points: bool) -> Any:
+    """`elements` gains what had to be assumed about them."""
     network, solved, merged = _grid(elements)
-    hours = hours_from_stamps(network.snapshots)
-    network.snapshot_weightings = network.snapshot_weightings.mul(hours, axis=0)
-    units = UnitConverter(network, elements, merged, hours, set_points)
+    network.snapshot_weightings = network.snapshot_weightings.mul(elements.hours, axis=0)
+    network.meta["converted_from"] = "pandapower"
+    units = UnitConverter(network, elements, merged, set_points)
     units.add_loads()
-    units.add_generators(
-        solved, match_names(farms, [*elements.names["gen"], *elements.names["sgen"]])
-    )
+    units.add_generators(solved, farms)
     units.add_storage()
     units.add_dc_lines()
     for table in "load", "motor", "ward", "xward", "gen", "sgen", "storage":
         message = "no slack reaches it, so as in pandapower it stands at 0 MW"
         elements.note(table, ~elements.supplied(table), message)
     elements.faults.raise_any()
-    return network, elements
+    return network

@@ -36,9 +36,15 @@ def _switches(solved: Any, kind: str, elements: pd.Index, buses: pd.Series | Non
     return least.fillna(np.inf).to_numpy(float)
 
 
-def _full(elements: Elements, solved: Any, table: str) -> tuple[Array, Array]:
+def full_loading(elements: Elements, solved: Any, table: str) -> tuple[Array, Array]:
     """By branch of the table: the MW at a loading of 100 %, and those that its switches carry."""
     frame, root = solved[table], np.sqrt(3)
+    if table == "switch":
+        joining = solved._impedance_bb_switches
+        voltage = np.minimum(
+            *(_kilovolts(solved, frame[joining][end]) for end in ("bus", "element"))
+        )
+        return root * voltage * elements.column(table, "in_ka")[joining], voltage * np.inf
     scale = elements.column(table, "df", 1.0) * elements.column(table, "parallel", 1.0)
     if table == "impedance":  # it has no loading, but rundcopp holds it to its size
         return elements.column(table, "sn_mva"), np.full(len(frame), np.inf)
@@ -63,16 +69,11 @@ def ratings(
     elements: Elements, solved: Any, table: str, names: Array, active: Array
 ) -> tuple[Array, Array]:
     """The normal ratings, inf for none, and the emergency ratings, NaN for none."""
-    emergency, switched = np.full(len(names), np.nan), np.full(len(names), np.inf)
-    waived = np.zeros(len(names), bool)
+    emergency, waived = np.full(len(names), np.nan), np.zeros(len(names), bool)
+    full, switched = full_loading(elements, solved, table)
     if table == "switch":
-        frame = solved.switch[solved._impedance_bb_switches]
-        voltage = np.minimum(*(_kilovolts(solved, frame[end]) for end in ("bus", "element")))
-        normal = (
-            np.sqrt(3) * voltage * elements.column(table, "in_ka")[solved._impedance_bb_switches]
-        )
+        normal = full
     else:
-        full, switched = _full(elements, solved, table)
         shares, after = (
             np.resize(elements.column(table, f"max_loading_percent{suffix}"), len(names)) / 100
             for suffix in ("", "_nminus1")

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dne_pypsa.adapters.pandapower.tables import element_names
+from dne_pypsa.adapters.pandapower.tables import Elements, element_names
 from dne_pypsa.errors import InputError, listing
 from dne_pypsa.model.grid import Array
 
@@ -90,3 +90,28 @@ class PandapowerStore:
             table.at[index, "controllable"] = True
             if forecast > limit:  # a power flow reads p_mw, and no limit
                 table.at[index, "p_mw"] = limit / table.at[index, "scaling"]
+
+
+def store_profiles(elements: Elements, net: Any) -> None:
+    """Keep the profiles of a run beside its results, so that it can be checked again."""
+    snapshots = elements.snapshots
+    record = {
+        "dated": isinstance(snapshots, pd.DatetimeIndex),
+        "snapshots": [each if isinstance(each, int) else str(each) for each in snapshots.tolist()],
+        "profiles": [
+            [*key, frame.columns.tolist(), frame.to_numpy(float).tolist()]
+            for key, frame in elements.profiles().items()
+        ],
+    }
+    net["dne_profiles"] = pd.DataFrame({"json": [json.dumps(record)]}, dtype=object)
+
+
+def stored_profiles(net: Any) -> dict[tuple[str, str], pd.DataFrame] | None:
+    if "dne_profiles" not in net:
+        return None
+    record = json.loads(net["dne_profiles"]["json"].iloc[0])
+    snapshots = (pd.DatetimeIndex if record["dated"] else pd.Index)(record["snapshots"])
+    return {
+        (table, column): pd.DataFrame(values, snapshots, elements)
+        for table, column, elements, values in record["profiles"]
+    }

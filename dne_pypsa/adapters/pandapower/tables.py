@@ -1,12 +1,16 @@
 """Checked access to a pandapower net's tables and their profiles."""
 
-from collections.abc import Mapping
+from collections import defaultdict
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from dne_pypsa.adapters.pypsa.time import hours_from_stamps, positions
 from dne_pypsa.errors import Faults, InputError, listing
+from dne_pypsa.history.clock import unrepeated
+from dne_pypsa.history.history import match_names
 from dne_pypsa.model.grid import Array
 
 # Tables in one group share a name space.
@@ -15,16 +19,18 @@ _GROUPS = (
     ("line", "trafo", "trafo3w", "impedance", "switch"),
     ("gen", "sgen", "ext_grid", "storage", "dcline"),
     ("load", "motor", "ward", "xward"),
+    ("shunt",),
 )
 _PROFILED = {
-    "load": ("p_mw",),
-    "storage": ("p_mw",),
+    "load": ("p_mw", "q_mvar"),
+    "storage": ("p_mw", "q_mvar"),
     "dcline": ("p_mw",),
-    "gen": ("p_mw", "min_p_mw", "max_p_mw"),
-    "sgen": ("p_mw", "min_p_mw", "max_p_mw"),
-    "ext_grid": ("min_p_mw", "max_p_mw"),
+    "gen": ("p_mw", "min_p_mw", "max_p_mw", "vm_pu", "min_q_mvar", "max_q_mvar"),
+    "sgen": ("p_mw", "min_p_mw", "max_p_mw", "q_mvar", "min_q_mvar", "max_q_mvar"),
+    "ext_grid": ("min_p_mw", "max_p_mw", "vm_pu"),
+    "shunt": ("q_mvar",),
 }
-_NO_DC_EFFECT = ("q_mvar", "vm_pu", "min_q_mvar", "max_q_mvar")
+_REACTIVE = ("q_mvar", "vm_pu", "min_q_mvar", "max_q_mvar")
 
 
 def element_names(net: Any) -> dict[str, pd.Series]:
@@ -45,6 +51,12 @@ def element_names(net: Any) -> dict[str, pd.Series]:
     return names
 
 
+def _numbers(frame: pd.DataFrame) -> Array:
+    if any(kind.kind not in "fiu" for kind in set(frame.dtypes)):
+        frame = frame.apply(pd.to_numeric, errors="coerce")
+    return frame.to_numpy(float)
+
+
 def _text(name: object) -> str:
     return str(int(name)) if isinstance(name, float) and name.is_integer() else str(name)
 
@@ -52,7 +64,12 @@ def _text(name: object) -> str:
 class Elements:
     """A net's elements over time, with the faults and assumptions found on the way."""
 
-    def __init__(self, net: Any, profiles: Mapping[tuple[str, str], pd.DataFrame] | None) -> None:
+    def __init__(
+        self,
+        net: Any,
+        profiles: Mapping[tuple[str, str], pd.DataFrame] | None,
+        chosen: Iterable[Any] | slice = slice(None),
+    ) -> None:
         self.net, self.faults = net, Faults()
         self.notes: list[str] = []  # what the user may not expect
         self.defaults: list[str] = list(net.get("dne_assumptions", []))  # what is usual
@@ -70,13 +87,35 @@ class Elements:
         for key, frame in (profiles or {}).items():
             self._add_profile(key, frame)
         self.faults.raise_any()
+        self._steps = positions(self.snapshots, chosen)
+        self.snapshots, self.hours = self.snapshots[self._steps], self._hours()[self._steps]
+
+    def _hours(self) -> Array:
+        """SimBench numbers the rows of its profiles, and keeps their times in the net."""
+        own = self.net.get("profiles")
+        times = own["load"].get("time", ()) if isinstance(own, dict) and "load" in own else ()
+        if self.snapshots.dtype.kind in "iu" and len(times) > max(1, self.snapshots.max()):
+            step = pd.to_datetime(times[:2], dayfirst=True).diff().iloc[1] / pd.Timedelta(hours=1)
+            return np.full(len(self.snapshots), step)
+        return hours_from_stamps(self.snapshots)
+
+    @property
+    def profiled(self) -> list[tuple[str, str]]:
+        return list(self._profiles)
+
+    def profiles(self) -> dict[tuple[str, str], pd.DataFrame]:
+        """Over the chosen snapshots, by the elements' index."""
+        return {key: frame.iloc[self._steps] for key, frame in self._profiles.items()}
 
     def _add_profile(self, key: tuple[str, str], frame: pd.DataFrame) -> None:
         if not (isinstance(key, tuple) and len(key) == 2 and isinstance(frame, pd.DataFrame)):
             self.faults.add(f"profiles[{key!r}] must be a DataFrame under a (table, column) key.")
             return
         table, column = key
-        if frame.empty or column in _NO_DC_EFFECT:
+        if frame.empty:
+            return
+        if column in _REACTIVE and column not in _PROFILED.get(table, ()):
+            self.notes.append(f"The profile of {table}.{column} is not applied.")
             return
         if column not in _PROFILED.get(table, ()):
             known = listing(
@@ -86,6 +125,7 @@ class Elements:
             return
         if getattr(frame.index, "tz", None) is not None:
             frame = frame.tz_convert(None)
+        frame = frame if frame.index.is_unique else frame.set_axis(unrepeated(frame.index))
         if not self._profiles:
             self.snapshots = frame.index
         if frame.index.has_duplicates or not frame.index.symmetric_difference(self.snapshots).empty:
@@ -109,7 +149,27 @@ class Elements:
         elif len(set(elements)) < len(elements):
             self.faults.add(f"profiles[{key!r}] has several columns for one element.")
         else:
-            self._profiles[key] = frame.set_axis(elements, axis=1).loc[self.snapshots]
+            frame = frame if frame.index.equals(self.snapshots) else frame.loc[self.snapshots]
+            self._profiles[key] = frame.set_axis(elements, axis=1, copy=False)
+
+    def generators(self, labels: Iterable[str]) -> list[str]:
+        """The names of the gens and sgens that are meant by name, by index or as `table:index`."""
+        known, by_index = [*self.names["gen"], *self.names["sgen"]], defaultdict(list)
+        for table in "gen", "sgen":
+            for index, name in self.names[table].items():
+                by_index[str(index)].append(name)
+                by_index[f"{table}:{index}"].append(name)
+        names, named = [], set(known)
+        for label in match_names(labels, known):
+            found = [label] if label in named else by_index.get(label, [label])
+            if len(found) > 1:
+                self.faults.add(
+                    f"'{label}' is an index of both net.gen and net.sgen. Name the column "
+                    f"'sgen:{label}' or 'gen:{label}', for instance with frame.add_prefix('sgen:')."
+                )
+            names.append(found[-1])
+        self.faults.raise_any()
+        return names
 
     def column(self, table: str, column: str, default: float = np.nan) -> Array:
         if column not in self.net[table]:
@@ -126,7 +186,7 @@ class Elements:
         """Snapshots by elements."""
         values = np.tile(self.column(table, column, default), (len(self.snapshots), 1))
         if (frame := self._profiles.get((table, column))) is not None:
-            numbers = frame.apply(pd.to_numeric, errors="coerce").to_numpy(float)
+            numbers = _numbers(frame.iloc[self._steps])
             values[:, self.net[table].index.get_indexer(frame.columns)] = numbers
             gaps = self.net[table].index.isin(frame.columns[~np.isfinite(numbers).all(0)])
             self.refuse(
@@ -147,7 +207,9 @@ class Elements:
 
     def capacity(self, table: str) -> Array:
         """`max_p_mw`, or else `sn_mva`."""
-        high = self.series(table, "max_p_mw").max(0)
+        high = self.column(table, "max_p_mw")
+        if (frame := self._profiles.get((table, "max_p_mw"))) is not None:
+            high[self.net[table].index.get_indexer(frame.columns)] = _numbers(frame).max(0)
         return np.where(np.isfinite(high), high, self.column(table, "sn_mva"))
 
     def flag(self, table: str, column: str, default: bool) -> Array:

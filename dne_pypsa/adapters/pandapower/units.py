@@ -9,6 +9,7 @@ import pandas as pd
 
 from dne_pypsa.adapters.pandapower.costs import read_costs
 from dne_pypsa.adapters.pandapower.tables import Elements, add_components
+from dne_pypsa.history.cleaning import rounding
 from dne_pypsa.model.grid import Array
 
 
@@ -17,7 +18,6 @@ class UnitConverter:
     network: Any
     elements: Elements
     merged: pd.Series  # each pandapower bus's PyPSA bus
-    hours: Array
     set_points: bool
 
     def _add(
@@ -90,16 +90,18 @@ class UnitConverter:
         elements.refuse(table, farm & slack, "slack", slack, "must be False for a renewable unit")
         elements.refuse(
             table,
-            farm & ~(capacity > 0),
+            farm & ~(capacity >= 0),
             "max_p_mw",
             capacity,
             "must be the renewable unit's capacity",
         )
-        outside = farm & ((power > capacity + 1e-9) | (power < 0)).any(0)
+        inside = power.clip(0, np.nan_to_num(capacity, nan=np.inf).clip(0))
+        outside = farm & (abs(power - inside) > rounding(capacity)).any(0)
         extreme = np.where(power.min(0) < 0, power.min(0), power.max(0))
         elements.refuse(
             table, outside, "p_mw", extreme, "must be between 0 and max_p_mw: it is the forecast"
         )
+        power = np.where(farm, inside, power)
         unbounded = ~np.isfinite(high).all(0)
         elements.note(
             table,
@@ -118,7 +120,7 @@ class UnitConverter:
         low, high = np.where(free, low, power * ~farm), np.where(free, high, power)
         nominal = np.fmax(np.maximum(abs(low), abs(high)).max(0), np.where(free, 0, capacity))
         scale = np.where(nominal > 0, nominal, 1.0)
-        ramp = elements.column(table, "ramp_mw_per_hour") * self.hours[:, None] / scale
+        ramp = elements.column(table, "ramp_mw_per_hour") * elements.hours[:, None] / scale
         balancing = (
             solved[f"res_{table}"]["p_mw"].reindex(elements.net[table].index).fillna(0).to_numpy()
         )

@@ -33,7 +33,7 @@ USED = {
 }
 _NO_BEARING = {
     "labels": "name active type carrier unit location x y",
-    "AC": "control q_set v_mag_pu_set v_mag_pu_min v_mag_pu_max b g tap_side model",
+    "the AC check alone": "control q_set v_mag_pu_set v_mag_pu_min v_mag_pu_max b g tap_side model",
     "investment": """capital_cost overnight_cost discount_rate fom_cost build_year lifetime length
         terrain_factor weight e_initial_per_period e_cyclic_per_period
         state_of_charge_initial_per_period cyclic_state_of_charge_per_period""",

@@ -6,7 +6,10 @@ import numpy as np
 import pandas as pd
 
 from dne_pypsa.adapters.pypsa.tables import Reader, Table, labels, rounded
+from dne_pypsa.model.box import Box
 from dne_pypsa.model.grid import Array, Grid
+
+_RESISTIVE = 0.3  # r / x
 
 
 def read_grid(reader: Reader) -> Grid:
@@ -31,6 +34,30 @@ def _with_held_angles(grid: Grid, generators: Table) -> Grid:
     buses, first = np.unique(generators.bus()[given], return_index=True)
     shared = np.bincount(grid.island[buses])[grid.island[buses]] > 1
     return replace(grid, held=buses[shared], held_angles=np.radians(angles[given][first][shared]))
+
+
+def read_band(reader: Reader) -> Box:
+    """The buses' voltage bands in per unit, open where there is none."""
+    buses = reader.table("Bus")
+    low, high = buses.column("v_mag_pu_min"), buses.column("v_mag_pu_max")
+    return Box(np.where(low > 0, low, -np.inf), np.where(high > 0, high, np.inf))
+
+
+def read_places(reader: Reader) -> Array:
+    """Buses by x and y; NaN for PyPSA's default, which is no place."""
+    places = reader.network.c.buses.static[["x", "y"]].to_numpy(float)
+    return np.where(places.any(1, keepdims=True), places, np.nan)
+
+
+def is_resistive(reader: Reader) -> bool:
+    """Whether active power moves voltages along most lines, as in a distribution grid."""
+    lines = reader.table("Line")
+    typed, types = _types(lines)
+    resistance, reactance = (
+        np.where(typed, types[f"{name}_per_length"] if typed.any() else 0, lines.column(name))
+        for name in "rx"
+    )
+    return bool(len(lines) and (resistance >= _RESISTIVE * abs(reactance)).mean() >= 0.5)
 
 
 def read_emergency_ratings(reader: Reader) -> Array:

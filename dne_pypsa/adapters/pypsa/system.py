@@ -7,7 +7,14 @@ import numpy as np
 from dne_pypsa.adapters.pypsa.attributes import report_unused
 from dne_pypsa.adapters.pypsa.commitment import read_commitment
 from dne_pypsa.adapters.pypsa.costs import join_costs, read_costs
-from dne_pypsa.adapters.pypsa.grid import read_emergency_ratings, read_grid, read_ratings
+from dne_pypsa.adapters.pypsa.grid import (
+    is_resistive,
+    read_band,
+    read_emergency_ratings,
+    read_grid,
+    read_places,
+    read_ratings,
+)
 from dne_pypsa.adapters.pypsa.tables import Reader, Table, labels
 from dne_pypsa.adapters.pypsa.time import read_hours
 from dne_pypsa.adapters.pypsa.units import Units, ports, read_machines, read_storage
@@ -94,6 +101,9 @@ def read_system(
         interfaces=Watched.of("", [], (len(grid.branches), len(grid.buses), first), 0, 0),
         groups=Groups((), np.empty((0, len(farms)), bool)),
         held_units=held,
+        band=read_band(reader),
+        resistive=is_resistive(reader),
+        places=read_places(reader),
     )
 
 

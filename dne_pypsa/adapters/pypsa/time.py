@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from dne_pypsa.errors import InputError, listing
+from dne_pypsa.history.clock import may_change, squeezed
 from dne_pypsa.model.grid import Array
 
 
@@ -39,6 +40,9 @@ def hours_from_stamps(snapshots: pd.Index) -> Array:
         return np.ones(len(snapshots))
     steps = pd.Series(np.diff(snapshots) / np.timedelta64(1, "h"))
     steps[(steps <= 0) | (steps > max(6, 4 * steps.median()))] = np.nan
+    # The clocks went forward, or a repeated hour was squeezed in.
+    changed = (steps == steps.median() + 1) | squeezed(snapshots[:-1]) | squeezed(snapshots[1:])
+    steps[changed & may_change(snapshots[1:])] = np.nan
     return steps.reindex(range(len(snapshots))).ffill().bfill().fillna(1.0).to_numpy()
 
 
@@ -49,6 +53,8 @@ def read_hours(network: Any) -> tuple[Array, str]:
         if not (weightings[column] > 0).all():
             raise InputError(f"snapshot_weightings.{column} must be positive at every snapshot.")
     stores, generators = (weightings[each].to_numpy(float) for each in ("stores", "generators"))
+    if "converted_from" in network.meta:
+        return stores, "Period lengths come from the profiles' times, or else are one hour."
     if (stores != 1).any():
         return stores, "Period lengths come from snapshot_weightings.stores."
     # With typical days, a generators' weighting counts the periods that a snapshot stands for.

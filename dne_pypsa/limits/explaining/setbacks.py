@@ -2,12 +2,14 @@
 
 from collections import Counter
 
+from dne_pypsa.limits.ac.rounds import Checked
 from dne_pypsa.limits.outlook import range_share
 from dne_pypsa.limits.solver.clock import Clock, OutOfTime
 from dne_pypsa.model.grid import Array
 from dne_pypsa.model.period import Period
 from dne_pypsa.model.plan import Plan, Reason
 from dne_pypsa.options import Options
+from dne_pypsa.verification.ac import VERDICTS, AcCheck, describe
 
 _COLLAPSED = 0.01  # the ranges as a share of the samples' spread
 _STAGES = {
@@ -53,11 +55,26 @@ def setbacks(
     return " ".join(found)
 
 
+def ac_setback(checked: Checked) -> str:
+    check = AcCheck(checked.table)
+    if not check:
+        return f"{check.message} Check the network's own power flow, with no renewable output."
+    if (anyway := checked.table["verdict"] == VERDICTS[1]).any():
+        return (
+            f"No dispatch cures every AC violation: {describe(checked.table[anyway])}. The limits "
+            "make it no worse. Check the taps and the voltage set points."
+        )
+    narrowed = "The AC check did not settle, so the limits were drawn in until it passed."
+    return f"{narrowed} Try a longer time_limit." * checked.narrowed
+
+
 def _advice(period: Period, reasons: list[Reason]) -> str:
     if not len(period.movable):
         return "No unit can correct its output. Give some a range with corrective."
     causes = Counter(reason[:2] for reason in reasons if reason.binds)
     for (constraint, name), _ in causes.most_common():
+        if constraint == "voltage":
+            return f"Bus '{name}' is at the edge of its voltage band. Check the taps."
         if name:
             return f"'{name}' is full. Check its rating, or give units near it a corrective range."
         if constraint.startswith("reserve"):

@@ -45,9 +45,19 @@ class Prover:
         self.security.reload()
         self.corners.flow.reload()
 
+    @property
+    def forced(self) -> bool:
+        """Whether each island has one place to correct from, so that any response is the best."""
+        period = self.branches.period
+        places = np.unique(self._unit_twins[period.movable])
+        home = period.home[:, places]
+        return bool(home.any(0).all() and home.sum(1).max(initial=0) <= 1)
+
     def enumerates(self, box: Box) -> bool:
         """Whether a box like this one is always decided, at every corner."""
-        return self._places(box) <= MOST_ENUMERATED and not len(self.branches.period.groups)
+        return (self.forced or self._places(box) <= MOST_ENUMERATED) and not len(
+            self.branches.period.groups
+        )
 
     def _places(self, box: Box) -> int:
         return len(np.unique(self._farm_twins[box.radius[: len(self._farm_twins)] > 0]))

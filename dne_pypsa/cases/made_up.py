@@ -1,0 +1,102 @@
+"""`make_case`: a history and outcomes for a network that has none."""
+
+import re
+from collections.abc import Iterable
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from dne_pypsa.adapters import networks
+from dne_pypsa.cases.catalogue import Case
+from dne_pypsa.errors import InputError, counted, listing
+from dne_pypsa.history.history import MADE_UP, History
+from dne_pypsa.model.grid import Array
+from dne_pypsa.model.system import System
+
+_WIND = re.compile(r"(?i)wind|(?<![a-z])(wp|wt|wka)(?![a-z])")
+_SOLAR = re.compile(r"(?i)solar|photovolt|(?<![a-z])(r?t?pv|lv_res)(?![a-z])")
+_ROWS = 2_880  # at least, in the history
+_KILOMETRES, _HOURS = 150, 3  # over which errors lose most of their likeness
+_UNPLACED = 0.5  # the correlation of units whose distance is unknown
+_DAYLIGHT = 0.2  # the share of capacity from which a solar unit has its full error
+
+
+def make_case(
+    network: Any,
+    error: float,
+    units: Iterable[str] | None = None,
+    seed: int = 0,
+    *,
+    profiles: networks.Profiles = None,
+) -> Case:
+    """The network's own availability as the forecast, with made-up errors around it.
+
+    `error` is their standard deviation, as a share of capacity. `units` are by default the
+    generators whose carrier or type says wind or solar.
+    """
+    if isinstance(error, bool) or not isinstance(error, Real) or not 0 <= float(error) <= 0.5:
+        raise InputError(f"error is {error!r}; it must be a share of capacity from 0 to 0.5.")
+    kinds = networks.generator_kinds(network)
+    if units is None:
+        units = [name for name, kind in kinds.items() if _WIND.search(kind) or _SOLAR.search(kind)]
+        if not units:
+            found = listing(dict.fromkeys(filter(None, map(str.strip, kinds.values())))) or "none"
+            raise InputError(
+                f"No generator's carrier or type says wind or solar; the network has {found}. "
+                "Set it, or name the units with units=[...] (--renewable)."
+            )
+    names = [units] if isinstance(units, str) else [str(each) for each in units]
+    system = networks.read(network, names, slice(None), {}, profiles)
+    solar = np.array([bool(_SOLAR.search(kinds[name])) for name in system.farms])
+    solar |= _dark_at_night(system)
+    count = len(system.snapshots)
+    cycles = -(-_ROWS // count)
+    forecast = np.tile(system.forecast, (cycles + 1, 1))
+    share = forecast / np.maximum(system.capacity, 1e-12)
+    spread = error * system.capacity * np.where(solar, np.sqrt(share / _DAYLIGHT).clip(0, 1), 1)
+    errors = spread * _weather(system, solar, len(forecast), np.random.default_rng(seed))
+    actual = (forecast + errors).clip(0, system.capacity)
+    past, farms = _earlier(system.snapshots, cycles), list(system.farms)
+    history = History(*(pd.DataFrame(each[:-count], past, farms) for each in (forecast, actual)))
+    history.assumptions = (
+        f"{MADE_UP}: {100 * error:g} % of capacity for {counted(len(farms), 'unit')}, with seed "
+        f"{seed}. Coverage, curtailment and cost rest on them; security does not.",
+    )
+    observed = pd.DataFrame(actual[-count:], system.snapshots, farms)
+    return Case(str(network.name), network, history, observed, dict(profiles) if profiles else None)
+
+
+def _dark_at_night(system: System) -> Array:
+    """By unit: whether its forecast is zero at every night hour that there is, and not by day."""
+    hours = getattr(system.snapshots, "hour", np.full(len(system.snapshots), 12))
+    night, idle = np.asarray((hours < 3) | (hours > 22)), system.forecast == 0
+    return idle[night].all(0) & ~idle.all(0) & (night.sum() >= 3)
+
+
+def _weather(system: System, solar: Array, rows: int, random: np.random.Generator) -> Array:
+    """Standard normal numbers, alike for near units of one kind and for near rows."""
+    buses, columns = system.ports
+    east, north = system.places[buses[columns >= len(system.units)]].T
+    if (abs(east) > 180).any() or (abs(north) > 90).any() or np.isnan(east).any():
+        alike = np.full((len(solar), len(solar)), _UNPLACED)
+    else:
+        place = 111 * (east * np.cos(np.radians(north.mean())) + 1j * north)
+        alike = 0.98 * np.exp(-abs(place[:, None] - place) / _KILOMETRES)
+    alike *= solar[:, None] == solar
+    np.fill_diagonal(alike, 1)
+    shocks = random.standard_normal((rows, len(solar))) @ np.linalg.cholesky(alike).T
+    memory = np.exp(-np.median(system.hours) / _HOURS)
+    for row in range(1, rows):
+        shocks[row] = memory * shocks[row - 1] + np.sqrt(1 - memory**2) * shocks[row]
+    return shocks
+
+
+def _earlier(snapshots: pd.Index, cycles: int) -> pd.Index:
+    """The snapshots again and again before themselves, whole days apart."""
+    if not isinstance(snapshots, pd.DatetimeIndex):
+        return pd.RangeIndex(cycles * len(snapshots))
+    days = (snapshots.max() - snapshots.min()).days + 1
+    copies = [snapshots - pd.Timedelta(days=days * cycle) for cycle in range(cycles, 0, -1)]
+    return copies[0].append(copies[1:])

@@ -1,0 +1,45 @@
+"""SimBench's grids, with their year of profiles and a persistence forecast."""
+
+from typing import Any
+
+import pandas as pd
+
+from dne_pypsa.adapters.pandapower.tables import element_names
+from dne_pypsa.errors import InputError, quiet, require_extra, suggestion
+from dne_pypsa.history.history import History
+
+PREFIX = "simbench:"
+_FIRM = "Biomass|Hydro|imp"  # the types of sgen that do not follow wind or sun
+_YEAR_BEFORE = pd.Timedelta(days=366)
+
+
+def build(code: str, steps: int) -> tuple[Any, History, pd.DataFrame, dict[Any, pd.DataFrame]]:
+    """The net, the history, the observed output and the profiles. `steps` are the lead."""
+    require_extra("simbench", "simbench")
+    import simbench
+
+    if code not in (codes := simbench.collect_all_simbench_codes()):
+        raise InputError(f"SimBench has no grid '{code}'.{suggestion(code, codes)}")
+    with quiet("simbench"), quiet("pandapower"):
+        net = simbench.get_simbench_net(code)
+        values = simbench.get_absolute_values(net, profiles_instead_of_study_cases=True)
+    # Its stamps follow the German clock; these keep to winter time throughout.
+    start = pd.to_datetime(net.profiles["load"]["time"].iloc[0], dayfirst=True)
+    times = pd.date_range(start, periods=len(net.profiles["load"]), freq="15min", name="snapshot")
+    del net["profiles"]
+    net.name = code
+    profiles = {key: frame.set_axis(times) for key, frame in values.items() if not frame.empty}
+    farms = net.sgen.index[
+        ~net.sgen["type"].astype(str).str.contains(_FIRM) & net.sgen["in_service"]
+    ]
+    if farms.empty:
+        raise InputError(f"SimBench's grid '{code}' has no wind or solar unit.")
+    output = profiles["sgen", "p_mw"]
+    actual = output[farms].clip(lower=0)
+    output[farms] = actual.shift(steps).bfill()
+    actual = actual.set_axis(element_names(net)["sgen"][farms], axis=1)
+    history = History.persistence(actual.shift(freq=-_YEAR_BEFORE), steps)
+    history.assumptions += (
+        "SimBench has one year of profiles, so that year also serves as the history.",
+    )
+    return net, history, actual, profiles

@@ -1,0 +1,201 @@
+"""A result's periods again, under the options that it was computed with."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from dne_pypsa.adapters import networks
+from dne_pypsa.adapters.pypsa.time import positions
+from dne_pypsa.errors import Faults, InputError, listing, suggestion
+from dne_pypsa.limits.ac.rounds import examine
+from dne_pypsa.limits.ac.stress import Bench
+from dne_pypsa.limits.security.branches import Branches
+from dne_pypsa.limits.security.holding import with_held_overloads
+from dne_pypsa.limits.solver.clock import Clock
+from dne_pypsa.model.box import Box
+from dne_pypsa.model.grid import Array, ShiftFactors
+from dne_pypsa.model.period import Period
+from dne_pypsa.model.plan import Plan
+from dne_pypsa.model.system import System
+from dne_pypsa.options import OWNERS, Options
+from dne_pypsa.results.fields import Dispatch, Study
+from dne_pypsa.results.storing import frames_of
+from dne_pypsa.simulation.problem import load_system
+from dne_pypsa.verification.ac import AcCheck
+from dne_pypsa.verification.check import DEFAULT_SECONDS, Verification, Verifier
+
+_SIDES = ["lower", "upper"]
+_STORED_OPTIONS = (
+    *("corrective", "previous", "state_of_charge", "branch_outages", "emergency_factor"),
+    *("strict_ramps", "groups", "interfaces", "existing_overloads"),
+)
+
+
+@dataclass(frozen=True, eq=False)
+class Claim:
+    """One period's limits and base points, as anyone gives them."""
+
+    limits: pd.DataFrame
+    base_points: pd.Series
+    group_limits: pd.DataFrame | None = None
+    scheduled: pd.Series | None = None
+    previous: pd.Series | None = None  # what the period starts from, if not the network's own
+    charge: pd.Series | None = None
+    failure: str = ""  # why there are no limits
+
+    @property
+    def totals(self) -> pd.DataFrame:
+        return pd.DataFrame(columns=_SIDES) if self.group_limits is None else self.group_limits
+
+
+class Replay:
+    """Claims for some snapshots of a network, which is read once."""
+
+    def __init__(
+        self, network: Any, claims: list[Claim], snapshots: Any, options: Mapping[str, Any]
+    ) -> None:
+        self.network, self.claims = network, claims
+        self.options = Options.parse({**options, "method": OWNERS["groups"]})
+        first = claims[0]
+        for name, table in ("limits", first.limits), ("group_limits", first.totals):
+            if (
+                not isinstance(table, pd.DataFrame)
+                or first.limits.empty
+                or set(_SIDES) - set(table)
+            ):
+                raise InputError(
+                    f"{name} must be a DataFrame with the columns 'lower' and 'upper'."
+                )
+        given, groups = first.totals.index, self.options.groups
+        if set(map(str, given)) != set(groups):
+            raise InputError(
+                f"group_limits has rows for {listing(given) or 'no group'}, and groups has the "
+                f"members of {listing(groups) or 'none'}. Give both, for the same groups."
+            )
+        self._farms = [str(name) for name in first.limits.index]
+        self.system: System = load_system(network, self._farms, snapshots, self.options)
+
+    @classmethod
+    def of(
+        cls, network: Any, result: Dispatch | Study, snapshot: Any, options: Mapping[str, Any]
+    ) -> "Replay":
+        """All its periods, or that of `snapshot`. `options` replace the result's own."""
+        index = frames_of(result)["lower"].index
+        steps = positions(index, index if snapshot is None else [snapshot], "result")
+        stored = {name: result.settings.get(name) for name in _STORED_OPTIONS}
+        if steps[0] or not stored["strict_ramps"]:
+            del stored["previous"]
+        if isinstance(result, Dispatch):
+            claims = [
+                Claim(result.limits, result.base_points, result.group_limits, result.scheduled)
+            ]
+        else:
+            own = not options.get("state_of_charge")
+            claims = [_claim(result, step, own) for step in steps]
+            del stored["state_of_charge"]
+        return cls(network, claims, index[steps], {**stored, **options})
+
+    def _periods(self) -> Iterator[tuple[Period, Plan | None, Claim]]:
+        system, factors = self.system, None
+        storage = [system.units[at] for at in system.storage.units]
+        for step, claim in enumerate(self.claims):
+            state = system.state_before(step)
+            if claim.previous is not None:
+                state = replace(state, output=claim.previous.reindex(system.units).to_numpy(float))
+            if claim.charge is not None:
+                charge = claim.charge.reindex(storage).to_numpy(float)
+                state = replace(state, charge=np.where(np.isnan(charge), state.charge, charge))
+            period = system.period(step, state)
+            if self.options.existing_overloads == "hold":
+                factors = factors.anew(period) if factors else _branches(period)
+                period = with_held_overloads(factors)
+            yield period, None if claim.failure else self._plan(claim), claim
+
+    def _plan(self, claim: Claim) -> Plan:
+        system, faults = self.system, Faults()
+        lower, upper = (
+            np.r_[
+                _numbers(claim.limits[side], self._farms, f"{side} limit", faults),
+                _numbers(claim.totals[side], system.groups.names, f"{side} limit", faults),
+            ]
+            for side in _SIDES
+        )
+        points = _numbers(claim.base_points, system.units, "base point", faults)
+        faults.raise_any()
+        unknown = np.full(len(system.farms), np.nan)
+        scheduled = unknown if claim.scheduled is None else claim.scheduled.to_numpy(float)
+        return Plan(Box(lower, upper), points, scheduled)
+
+    def verify(self, seconds: float | None = DEFAULT_SECONDS) -> Iterator[tuple[Any, Verification]]:
+        """Base points are held to their ramps only against outputs that are given."""
+        verifier = Verifier(self.system.grid, self.system.outages)
+        for step, (period, plan, claim) in enumerate(self._periods()):
+            failure = claim.failure
+            if plan and not step:
+                failure = _beyond_ramp(period, plan.base_points, self.options.previous)
+            if plan and not failure:
+                yield period.snapshot, verifier.check(period, plan.box, plan.base_points, seconds)
+            else:
+                yield period.snapshot, Verification(False, failure)
+
+    def check_ac(self) -> AcCheck:
+        flow = networks.power_flow(self.network, self.options.profiles, self.system)
+        checks, branches = [], None
+        for period, plan, _ in self._periods():
+            if plan:
+                branches = branches.anew(period) if branches else _branches(period)
+                table = examine(Bench(flow, branches, Clock()), plan)
+                checks.append(AcCheck(table.assign(snapshot=str(period.snapshot))))
+        if not checks:
+            raise InputError("The result has no period with limits, so there is nothing to check.")
+        return AcCheck.joined(checks)
+
+
+def _beyond_ramp(period: Period, points: Array, given: Mapping[str, float]) -> str:
+    beyond = np.maximum(period.ramp_floor - points, points - period.ramp_ceiling)
+    for name, excess in zip(period.units, beyond, strict=True):
+        if name in given and excess > 1e-5:
+            return f"Not secure: the base point of '{name}' is {excess:.6g} MW beyond its ramp."
+    return ""
+
+
+def _branches(period: Period) -> Branches:
+    return Branches(period, ShiftFactors(period.grid))
+
+
+def _claim(study: Study, step: int, own_charge: bool) -> Claim:
+    count, blocks = len(study.periods), study.settings["blocks"]
+    previous = None
+    if step not in {count * block // blocks for block in range(blocks)}:
+        previous = study.output.iloc[step - 1]
+    elif step:
+        previous = pd.Series(dtype=float)  # the study has replaced what this block started from
+    return Claim(
+        pd.DataFrame({"lower": study.lower.iloc[step], "upper": study.upper.iloc[step]}),
+        study.base_points.iloc[step],
+        pd.DataFrame(
+            {"lower": study.group_lower.iloc[step], "upper": study.group_upper.iloc[step]}
+        ),
+        study.scheduled.iloc[step],
+        previous,
+        study.initial_charge.iloc[step] if own_charge else None,
+        study.periods["cause"].iloc[step],
+    )
+
+
+def _numbers(given: pd.Series, names: Sequence[str], what: str, faults: Faults) -> Array:
+    given = given.rename(str)
+    if given.index.has_duplicates:
+        raise InputError(f"The {what} of {listing(given.index[given.index.duplicated()])} repeats.")
+    for name in given.index.difference(names):
+        faults.add(
+            f"There is a {what} for '{name}', which is not a dispatched unit. Links and storage "
+            f"count only when they are named in corrective.{suggestion(name, names)}"
+        )
+    values = pd.to_numeric(given, errors="coerce").reindex(names).to_numpy(float)
+    for at in np.flatnonzero(~np.isfinite(values)).tolist():
+        faults.add(f"The {what} of '{names[at]}' is missing or not a number.")
+    return values

@@ -1,0 +1,90 @@
+"""What an AC check found. It is a check at stated points, and never a proof."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import pandas as pd
+
+from dne_pypsa.errors import counted
+
+COLUMNS = ["quantity", "name", "value", "limit", "point", "verdict"]
+VERDICTS = ["within", "violated anyway", "caused by the limits", "made worse by the limits"]
+FAILED = "does not converge"
+
+
+def findings(table: pd.DataFrame) -> pd.DataFrame:
+    """The rows that the limits answer for."""
+    return table[~table["verdict"].isin(VERDICTS[:2])]
+
+
+def ac_figures(table: pd.DataFrame | None) -> dict[str, float]:
+    """A period's extremes; a period with no limits has no table."""
+    if table is None:
+        return {**ac_figures(pd.DataFrame(columns=COLUMNS)), "ac_passed": False}
+    values, quantity = table["value"].astype(float), table["quantity"].to_numpy()
+    return {
+        "ac_passed": findings(table).empty,
+        "lowest_voltage": values[quantity == "lowest voltage"].min(),
+        "highest_voltage": values[quantity == "highest voltage"].max(),
+        "highest_loading": values[quantity == "loading"].max(),
+    }
+
+
+def worst_rows(table: pd.DataFrame) -> pd.DataFrame:
+    """For each bus and branch its worst row among several periods', worst verdicts first."""
+    rank = table["verdict"].map({name: at for at, name in enumerate([*VERDICTS, FAILED])})
+    excess = _excess(table).fillna(table["value"] * _direction(table) / 1e6 - 1)
+    order = pd.DataFrame({"rank": rank, "excess": excess}).sort_values(["rank", "excess"]).index
+    return table.loc[order[::-1]].drop_duplicates(["quantity", "name"]).reset_index(drop=True)
+
+
+def _direction(table: pd.DataFrame) -> pd.Series:
+    return 1 - 2 * (table["quantity"] == "lowest voltage")
+
+
+def _excess(table: pd.DataFrame) -> pd.Series:
+    """As a share of the limit."""
+    return (table["value"] / table["limit"] - 1) * _direction(table)
+
+
+def describe(rows: pd.DataFrame) -> str:
+    """The worst of some violations, and how many there are."""
+    row = worst_rows(rows).iloc[0]
+    if row["verdict"] == FAILED:
+        return f"the power flow does not converge at the point '{row['point']}'"
+    if row["quantity"] == "loading":
+        what = f"branch '{row['name']}' is loaded to {row['value']:.1f} % against {row['limit']:g}"
+    else:
+        what = f"bus '{row['name']}' is at {row['value']:.4f} per unit against {row['limit']:g}"
+    return what + (f", the worst of {counted(len(rows), 'violation')}" if len(rows) > 1 else "")
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class AcCheck:
+    """True if the limits cause no violation at any point that was checked."""
+
+    table: pd.DataFrame
+
+    @classmethod
+    def joined(cls, checks: Iterable["AcCheck"]) -> "AcCheck":
+        return cls(worst_rows(pd.concat([each.table for each in checks], ignore_index=True)))
+
+    @property
+    def passed(self) -> bool:
+        return findings(self.table).empty
+
+    @property
+    def message(self) -> str:
+        anyway = self.table[self.table["verdict"] == VERDICTS[1]]
+        if self.passed:
+            text = "The AC check passes: the limits cause no violation at the points checked."
+        else:
+            text = f"The AC check fails: {describe(findings(self.table))}."
+        return text + (f" Whatever the limits, {describe(anyway)}." if len(anyway) else "")
+
+    def __bool__(self) -> bool:
+        return self.passed
+
+    def __repr__(self) -> str:
+        worst = worst_rows(self.table).drop_duplicates("quantity")
+        return f"{self.message}\n{worst.to_string(index=False, float_format='{:.4f}'.format)}"
