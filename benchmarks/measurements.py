@@ -4,6 +4,7 @@ import resource
 import tempfile
 import time
 import warnings
+from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -25,6 +26,11 @@ warnings.simplefilter("ignore")
 
 def peak_mb() -> int:
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss // 1024
+
+
+def timed(function: Callable[..., Any], *arguments: Any, **options: Any) -> tuple[Any, float]:
+    began = time.perf_counter()
+    return function(*arguments, **options), time.perf_counter() - began
 
 
 def single_periods(**options: Any) -> tuple[pd.DataFrame, int]:
@@ -163,18 +169,21 @@ def estimate(name: str, start: str) -> Row:
     return {"case": name, "from": start, **figures}
 
 
-def reading(years: int) -> Row:
-    """Two CSV files of five-minute rows for 100 units."""
-    random = np.random.default_rng(0)
-    lines = [
-        ",".join(f"{value:.2f}" for value in row) for row in random.uniform(0, 200, (997, 100))
-    ]
+def write_history(path: Path, years: int) -> None:
+    """Five-minute rows for 100 units."""
+    values = np.random.default_rng(0).uniform(0, 200, (997, 100))
+    lines = [",".join(f"{value:.2f}" for value in row) for row in values]
     times = pd.date_range("2010", periods=years * 365 * 288, freq="5min").astype(str)
+    with path.open("w") as file:
+        file.write("time," + ",".join(f"unit {at}" for at in range(100)) + "\n")
+        file.writelines(f"{stamp},{lines[at % 997]}\n" for at, stamp in enumerate(times))
+
+
+def reading(years: int) -> Row:
+    """A forecast file and an actual file, against pandas on the same two."""
     with tempfile.TemporaryDirectory() as folder:
-        path = Path(folder) / "history.csv"
-        with path.open("w") as file:
-            file.write("time," + ",".join(f"unit {at}" for at in range(100)) + "\n")
-            file.writelines(f"{stamp},{lines[at % 997]}\n" for at, stamp in enumerate(times))
-        began = time.perf_counter()
-        rows = len(dne.read_history(path, path))
-        return {"years": years, "rows": rows, "s": time.perf_counter() - began, "MB": peak_mb()}
+        write_history(path := Path(folder) / "history.csv", years)
+        rows, seconds = timed(lambda: len(dne.read_history(path, path)))
+        memory = peak_mb()
+        _, plain = timed(lambda: [pd.read_csv(path, index_col=0, parse_dates=True) for _ in "fa"])
+    return {"years": years, "rows": rows, "s": seconds, "pandas s": plain, "MB": memory}

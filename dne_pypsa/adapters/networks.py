@@ -195,15 +195,16 @@ def snapshots_of(network: Any, profiles: Profiles) -> pd.Index:
     return network.snapshots
 
 
-def capacities(network: Any) -> dict[str, float]:
-    """The generators' MW, as a per-unit history needs them."""
+def capacities(network: Any, indexed: str = "sgen") -> dict[str, float]:
+    """The generators' MW, as per-unit series need them; one pandapower table's by index too."""
     if is_pandapower(network):
         elements = Elements(network, None)
-        return {
-            name: capacity
-            for table in ("gen", "sgen")
-            for name, capacity in zip(elements.names[table], elements.capacity(table), strict=True)
-        }
+        found: dict[str, float] = {}
+        for table in "gen", "sgen":
+            sizes = pd.Series(elements.capacity(table), network[table].index)
+            found = {**(sizes.rename(str) if table == indexed else {}), **found}
+            found |= dict(zip(elements.names[table], sizes, strict=True))
+        return found
     refuse_dimensions(network)
     generators = Reader(network, np.arange(1)).table("Generator")
     return dict(zip(generators.names, generators.capacity("p_nom"), strict=True))

@@ -22,6 +22,7 @@ from dne_pypsa.cli.flags import (
     Json,
     Method,
     Output,
+    Reading,
     Running,
     Search,
     Security,
@@ -31,6 +32,7 @@ from dne_pypsa.cli.flags import (
 from dne_pypsa.cli.inputs import Inputs
 from dne_pypsa.cli.rules import merged
 from dne_pypsa.errors import InfeasibleError, InputError, InputWarning, require_extra
+from dne_pypsa.history.files.reading import Reader
 from dne_pypsa.limits.solver.clock import Stopped
 from dne_pypsa.results.folder import check_folder, write_folder
 from dne_pypsa.simulation import checkpoints
@@ -66,6 +68,7 @@ def _common(
 @grouped
 def dispatch(
     data: Data,
+    reading: Reading,
     security: Security,
     search: Search,
     output: Output,
@@ -73,7 +76,7 @@ def dispatch(
     method: Method = "coverage",
 ) -> None:
     """Limits and base points for one period, by default the first."""
-    inputs = Inputs(data)
+    inputs = Inputs(data, reading)
     if output.out:
         check_folder(output.out, inputs.files, output.overwrite)
     options = merged(security.options(), search.options())
@@ -87,6 +90,7 @@ def dispatch(
 @grouped
 def simulate(
     data: Data,
+    reading: Reading,
     security: Security,
     search: Search,
     running: Running,
@@ -94,13 +98,14 @@ def simulate(
     method: Method = "coverage",
 ) -> None:
     """Dispatch each snapshot in turn and operate it against the observed output."""
-    _study(partial(api.simulate, method=method), data, security, search, running, output)
+    _study(partial(api.simulate, method=method), data, reading, security, search, running, output)
 
 
 @app.command()
 @grouped
 def compare(
     data: Data,
+    reading: Reading,
     security: Security,
     search: Search,
     running: Running,
@@ -114,6 +119,7 @@ def compare(
     _study(
         partial(api.compare, methods=_values(methods) if methods else None),
         data,
+        reading,
         security,
         search,
         running,
@@ -126,7 +132,10 @@ def compare(
 def sweep(
     data: Data,
     option: Annotated[str, typer.Argument(help="Such as limit-samples.")],
-    values: Annotated[str, typer.Argument(help="Separated by commas, such as 100,200,400.")],
+    listed: Annotated[
+        str, typer.Argument(metavar="VALUES", help="Separated by commas, such as 100,200,400.")
+    ],
+    reading: Reading,
     security: Security,
     search: Search,
     running: Running,
@@ -135,8 +144,8 @@ def sweep(
 ) -> None:
     """Simulate once for each value of an option."""
     fixed: dict[str, Any] = {"method": method} if method else {}
-    call = partial(api.sweep, option=option.replace("-", "_"), values=_values(values), **fixed)
-    _study(call, data, security, search, running, output)
+    call = partial(api.sweep, option=option.replace("-", "_"), values=_values(listed), **fixed)
+    _study(call, data, reading, security, search, running, output)
 
 
 @app.command()
@@ -148,6 +157,7 @@ def verify(
             metavar="CASE-OR-FILE", help="A network with stored results, or one for --limits."
         ),
     ],
+    reading: Reading,
     security: Security,
     limits: Annotated[Path | None, typer.Option(help="CSV with name, lower, upper.")] = None,
     base_points: Annotated[Path | None, typer.Option(help="CSV with name, base_point.")] = None,
@@ -170,7 +180,8 @@ def verify(
     # Of a pandapower run, only the net itself has an AC model.
     stored = [Path(source) / name for name in ("network.json",) * ac + ("network.nc",)]
     inputs = Inputs(
-        Data(next((str(each) for each in stored if each.is_file()), source), profile=profile)
+        Data(next((str(each) for each in stored if each.is_file()), source), profile=profile),
+        reading,
     )
     options = {
         name: value
@@ -192,6 +203,22 @@ def verify(
     display.show_checks(checks, ac_check, as_json)
     passed = all(check for _, check in checks) and (ac_check is None or ac_check.passed)
     raise typer.Exit(0 if passed else 1)
+
+
+@app.command()
+@grouped
+def inspect(
+    files: Annotated[list[Path], typer.Argument(metavar="FILE", help="Read as one source.")],
+    reading: Reading,
+) -> None:
+    """Show how a file of history is understood, and its first rows as read."""
+    reader = Reader(reading.form())
+    try:
+        frames = reader.preview(files)
+    finally:  # what was decided also explains a refusal
+        display.say("\n".join(map(str, reader.descriptions)))
+    for role, frame in frames.items():
+        display.show_rows(role, frame)
 
 
 def _values(text: str) -> list[Any]:
@@ -232,6 +259,7 @@ def _cluster(running: Running) -> Iterator[Any]:
 def _study(
     call: Callable[..., Any],
     data: Data,
+    reading: Reading,
     security: Security,
     search: Search,
     running: Running,
@@ -239,7 +267,7 @@ def _study(
 ) -> None:
     if running.resume and not output.out:
         raise InputError("--resume needs the --out folder of the run to continue.")
-    inputs = Inputs(data)
+    inputs = Inputs(data, reading)
     history, observed = inputs.history, inputs.observed(running)
     saved = output.out and output.out / "checkpoint"
     if output.out:

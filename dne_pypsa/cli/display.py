@@ -165,3 +165,8 @@ def show_checks(checks: list[tuple[Any, Verification]], ac: AcCheck | None, as_j
 
 def _records(table: pd.DataFrame) -> list[dict[str, Any]]:
     return [plain(row) for _, row in table.iterrows()]
+
+
+def show_rows(role: str, frame: pd.DataFrame) -> None:
+    say(f"\n{role}: {len(frame):,} rows, {frame.index[0]} to {frame.index[-1]}, by interval start")
+    _print_table(frame.iloc[:5, :6].map("{:,.6g}".format), "")

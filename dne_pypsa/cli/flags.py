@@ -13,9 +13,11 @@ from typer import Argument, Option
 
 from dne_pypsa.cli.rules import merged, read_rules
 from dne_pypsa.errors import InputError
+from dne_pypsa.history.files.form import Form
+from dne_pypsa.history.files.headers import ROLES
 
 _data = functools.partial(Option, rich_help_panel="Data")
-_form = functools.partial(Option, rich_help_panel="Reading history (detected unless given)")
+_form = functools.partial(Option, rich_help_panel="Reading files (detected unless given)")
 _security = functools.partial(Option, rich_help_panel="Security")
 _method = functools.partial(Option, rich_help_panel="Method")
 _running = functools.partial(Option, rich_help_panel="Running")
@@ -61,13 +63,17 @@ def _price(given: list[str] | None) -> float | dict[str, float] | None:
 class Data:
     source: Source
     forecast: Annotated[
-        Path | None, _data("--forecast", "--history", help="Past forecasts, or one file with both.")
+        list[Path] | None,
+        _data(
+            "--forecast",
+            "--history",
+            help="Past forecasts, or both; repeat it, or quote a pattern.",
+        ),
     ] = None
-    actual: Annotated[Path | None, _data(help="Past available output.")] = None
+    actual: Annotated[list[Path] | None, _data(help="Past available output.")] = None
     profile: Annotated[
         list[str] | None, _data(metavar="TABLE.COLUMN=FILE", help="A pandapower time series.")
     ] = None
-    lead: Annotated[str | None, _data(help="A case's forecast: hour-ahead or day-ahead.")] = None
     toolkit: Annotated[str | None, _data(help="A case as pypsa or pandapower.")] = None
     persistence: Annotated[
         int | None, _data(metavar="ROWS", help="Forecast by the --actual of so many rows before.")
@@ -80,6 +86,14 @@ class Data:
         _data(metavar="UNIT", help="With --assume-error; else by carrier or type."),
     ] = None
     seed: Annotated[int | None, _data(help="Of the made-up errors; 0 by default.")] = None
+
+
+@dataclass
+class Reading:
+    lead: Annotated[
+        str | None,
+        _form(help="How long before its time a forecast was issued: 1h, hour-ahead, day-ahead."),
+    ] = None
     column: Annotated[
         list[str] | None, _form(metavar="HEADER=UNIT", help="Add :forecast or :actual if needed.")
     ] = None
@@ -91,6 +105,35 @@ class Data:
     timezone: Annotated[str | None, _form(help="Such as Europe/Berlin.")] = None
     encoding: Annotated[str | None, _form(help="Such as cp1250.")] = None
     sheet: Annotated[str | None, _form(help="The Excel sheet.")] = None
+    header_rows: Annotated[int | None, _form(help="How many rows the headers take.")] = None
+    time: Annotated[
+        list[str] | None, _form(metavar="HEADER", help="The columns that give the time.")
+    ] = None
+    stamp: Annotated[str | None, _form(help="Times are each interval's start or end.")] = None
+    step: Annotated[str | None, _form(help="The length of a row, such as 30min.")] = None
+    issued: Annotated[
+        list[str] | None, _form(metavar="HEADER", help="The time of issue, or 'none'.")
+    ] = None
+    keys: Annotated[
+        list[str] | None, _form(metavar="HEADER", help="In a long table, what tells series apart.")
+    ] = None
+    values: Annotated[
+        list[str] | None, _form(metavar="HEADER[=ROLE]", help="The columns with the values.")
+    ] = None
+    where: Annotated[
+        list[str] | None, _form(metavar="HEADER=TEXT", help="Keep only these rows.")
+    ] = None
+
+    def form(self, **more: Any) -> Form:
+        given = {name: each for name, each in vars(self).items() if name != "column"}
+        roles = [each.partition("=") for each in self.values or ()]
+        given["values"] = {header: role or None for header, _, role in roles}
+        given["where"], given["columns"] = pairs("--where", self.where), {}
+        given |= {name: False for name in ("issued", "keys") if given[name] == ["none"]}
+        for header, target in pairs("--column", self.column).items():
+            name, _, role = target.rpartition(":")
+            given["columns"][header] = (name, role) if role in ROLES else target
+        return Form(**{**given, **more})
 
 
 @dataclass
@@ -190,7 +233,8 @@ class Search:
 @dataclass
 class Running:
     observed: Annotated[
-        Path | None, _data(help="Available output over the snapshots; else taken from the history.")
+        list[Path] | None,
+        _data(help="Available output over the snapshots; else taken from the history."),
     ] = None
     start: Annotated[str | None, _running(help="The first snapshot.")] = None
     periods: Annotated[int | None, _running(min=1, help="How many snapshots; all by default.")] = (

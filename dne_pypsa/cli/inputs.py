@@ -2,7 +2,6 @@
 
 from functools import cached_property
 from pathlib import Path
-from typing import Any
 
 import pandas as pd
 
@@ -12,57 +11,63 @@ from dne_pypsa.adapters.pandapower.results import stored_profiles
 from dne_pypsa.adapters.pypsa.time import positions
 from dne_pypsa.cases.catalogue import LEADS, Case, is_case, load_case
 from dne_pypsa.cases.made_up import make_case
-from dne_pypsa.cli.flags import Data, Running, pairs
-from dne_pypsa.errors import InputError, listing, suggestion
-from dne_pypsa.history.files.headers import ROLES
-from dne_pypsa.history.files.reading import SeriesReader
-from dne_pypsa.history.history import History, clock_free
+from dne_pypsa.cli.flags import Data, Reading, Running, pairs
+from dne_pypsa.errors import InputError, listing, suggestion, warn
+from dne_pypsa.history.files.reading import Reader
+from dne_pypsa.history.files.sources import paths_of
+from dne_pypsa.history.history import History, clock_free, folded
 
 
 class Inputs:
-    def __init__(self, data: Data) -> None:
-        self.data, self.case = data, None
-        self.files = [path for path in (data.forecast, data.actual) if path]
+    def __init__(self, data: Data, reading: Reading) -> None:
+        self.data, self.reading, self.case = data, reading, None
+        self.files: list[Path] = []
         if is_case(data.source):
-            self.case = load_case(data.source, data.toolkit, data.lead)
+            self.case = load_case(
+                data.source, data.toolkit, None if data.forecast else reading.lead
+            )
             self.network, self.profiles = self.case.network, self.case.profiles
         elif not Path(data.source).exists():
             raise InputError(
                 f"'{data.source}' is neither a file nor one of the cases {listing(LEADS)}."
                 + suggestion(data.source, LEADS)
             )
-        elif data.lead or data.toolkit not in (None, "pypsa"):
-            raise InputError("--lead and --toolkit apply to the built-in cases only.")
+        elif data.toolkit not in (None, "pypsa") or (reading.lead and not data.forecast):
+            raise InputError(
+                "--toolkit applies to a built-in case, and --lead to that or --forecast."
+            )
         else:
             self.files.append(Path(data.source))
             self.network, self.profiles = read_network(data.source), None
             if networks.is_pandapower(self.network):
                 self.profiles = stored_profiles(self.network)
+        self._note([*(data.forecast or ()), *(data.actual or ())])
         for key, path in pairs("--profile", data.profile).items():
             table, _, column = key.partition(".")
-            self.files.append(Path(path))
+            self._note([Path(path)])
             self.profiles = {
                 **(self.profiles or {}),
-                (table, column): self._reader().observed(path),
+                (table, column): self._profile(table, column, path),
             }
 
-    def _reader(self, **more: Any) -> SeriesReader:
-        data = self.data
-        form = {
-            name: getattr(data, name)
-            for name in ("dayfirst", "decimal", "timezone", "encoding", "sheet")
-        }
-        return SeriesReader(**form, **more)
+    def _note(self, sources: list[Path]) -> None:
+        self.files += [path for source in sources for path in paths_of(source)]
+
+    def _profile(self, table: str, column: str, path: str) -> pd.DataFrame:
+        """`--unit` is that of generators' output, so other profiles go by their headers."""
+        generates, unit = table in ("gen", "sgen") and column.endswith("p_mw"), self.reading.unit
+        if unit and not generates and folded(unit) != "mw":
+            warn(f"--unit {unit} is not applied to {table}.{column}; only its headers count.")
+        capacity = networks.capacities(self.network, table)
+        form = self.reading.form(columns=None, unit=unit if generates else None, capacity=capacity)
+        frame, names = Reader(form).profile(path), self.reading.form().targets
+        return frame.rename(
+            columns=lambda name: names.get(folded(name), (name,))[0] if generates else name
+        )
 
     @cached_property
-    def _renewables(self) -> SeriesReader:
-        columns: dict[str, str | tuple[str, str]] = {}
-        for header, target in pairs("--column", self.data.column).items():
-            name, _, role = target.rpartition(":")
-            columns[header] = (name, role) if role in ROLES else target
-        return self._reader(
-            columns=columns or None, unit=self.data.unit, capacity=networks.capacities(self.network)
-        )
+    def _renewables(self) -> Reader:
+        return Reader(self.reading.form(capacity=networks.capacities(self.network)))
 
     @cached_property
     def _made_up(self) -> Case | None:
@@ -104,7 +109,7 @@ class Inputs:
 
     def observed(self, running: Running) -> pd.DataFrame:
         if running.observed:
-            self.files.append(running.observed)
+            self._note(running.observed)
             return self._renewables.observed(running.observed)
         if (case := self._made_up or self.case) and not (self.data.forecast or self.data.actual):
             return case.observed

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from dne_pypsa.errors import InputError, listing, suggestion
-from dne_pypsa.history.files.text import marked_encoding
+from dne_pypsa.history.files.text import read_text
 
 KEYS = (
     "groups",
@@ -20,13 +20,12 @@ KEYS = (
 
 
 def read_rules(path: Path) -> dict[str, Any]:
-    raw = path.read_bytes()
+    text = read_text(path, f"'{path}'")
     try:
-        text = raw.decode(marked_encoding(raw) or "utf-8")
         is_json = path.suffix.lower() == ".json" or text.lstrip().startswith("{")
         rules = json.loads(text, object_pairs_hook=_once) if is_json else tomllib.loads(text)
     except ValueError as error:
-        raise InputError(f"'{path}' cannot be read as TOML or JSON in UTF-8: {error}") from error
+        raise InputError(f"'{path}' cannot be read as TOML or JSON: {error}") from error
     if not isinstance(rules, dict) or not rules:
         raise InputError(f"'{path}' sets none of {listing(KEYS)}.")
     for name in rules.keys() - set(KEYS):

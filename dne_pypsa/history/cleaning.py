@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from dne_pypsa.errors import Faults, InputError, listing, suggestion, warn
-from dne_pypsa.history.clock import squeezed, unrepeated
+from dne_pypsa.history.clock import squeezed, step_of, unrepeated
 from dne_pypsa.history.history import (
     MADE_UP,
     History,
@@ -12,7 +12,6 @@ from dne_pypsa.history.history import (
     checked_frame,
     clock_free,
     match_names,
-    step_of,
 )
 from dne_pypsa.model.grid import Array
 from dne_pypsa.model.system import System

@@ -1,4 +1,4 @@
-"""Times with no zone on the nights when clocks change."""
+"""The steps between times, and the nights when clocks change."""
 
 import numpy as np
 import pandas as pd
@@ -42,3 +42,23 @@ def unrepeated(index: pd.Index) -> pd.Index:
 def squeezed(times: pd.DatetimeIndex) -> Array:
     """Whether `unrepeated` may have made each of them."""
     return may_change(times) & (times - times.floor("h") >= _LAST_MINUTE)
+
+
+def step_of(index: pd.Index) -> pd.Timedelta | None:
+    """The usual time between rows."""
+    if not isinstance(index, pd.DatetimeIndex) or len(distinct := index.unique()) < 2:
+        return None
+    return pd.Series(distinct).diff().mode().iloc[0]
+
+
+def lengths_of(times: pd.DatetimeIndex, ending: bool = False) -> pd.TimedeltaIndex | None:
+    """How long each row lasts. A run of equal steps is a resolution; any other step is a gap."""
+    distinct = times.unique().sort_values()
+    if (usual := step_of(distinct)) is None:
+        return None
+    steps = pd.Series(distinct).diff().shift(0 if ending else -1)
+    run = steps.groupby((steps != steps.shift()).cumsum()).transform("size")
+    plausible = steps <= max(usual, pd.Timedelta(hours=1))
+    steps = steps.where((steps == usual) | (plausible & (run >= np.where(steps < usual, 2, 3))))
+    steps = steps.bfill().ffill() if ending else steps.ffill().bfill()
+    return pd.TimedeltaIndex(steps)[distinct.get_indexer(times)]

@@ -1,5 +1,6 @@
 """Forecasts and outcomes, paired by time and by name."""
 
+import unicodedata
 from collections.abc import Iterable
 from numbers import Integral
 from typing import Self
@@ -8,14 +9,14 @@ import numpy as np
 import pandas as pd
 
 from dne_pypsa.errors import Faults, InputError, counted, listing, suggestion, warn
-from dne_pypsa.history.clock import may_change, passes, second_pass, unrepeated
+from dne_pypsa.history.clock import lengths_of, may_change, passes, second_pass, step_of, unrepeated
 
 MADE_UP = "The forecast errors are made up"  # how the assumption that says so begins
 
 
 def folded(name: object) -> str:
-    """A name without its letter case and padding."""
-    return " ".join(str(name).split()).casefold()
+    """A name without its letter case, its padding and the way its accents are encoded."""
+    return " ".join(unicodedata.normalize("NFKC", str(name)).split()).casefold()
 
 
 def match_names(names: Iterable[object], known: Iterable[object]) -> list[str]:
@@ -33,6 +34,13 @@ def clock_free(index: pd.Index) -> pd.Index:
     return index if getattr(index, "tz", None) is None else index.tz_convert(None)
 
 
+def _renamed(frame: pd.DataFrame, names: list[str]) -> pd.DataFrame:
+    """Years of rows are too many to copy."""
+    frame = frame.copy(deep=False)
+    frame.columns = pd.Index(names)
+    return frame
+
+
 def checked_frame(frame: pd.DataFrame, what: str) -> pd.DataFrame:
     """Numbers under unique names, in the order of time, each time once."""
     if not isinstance(frame, pd.DataFrame):
@@ -40,7 +48,7 @@ def checked_frame(frame: pd.DataFrame, what: str) -> pd.DataFrame:
         raise InputError(f"The {what} must be a DataFrame with a column per unit, not a {kind}.")
     if frame.empty:
         raise InputError(f"The {what} is empty.")
-    frame = frame.set_axis([str(name) for name in frame.columns], axis=1)
+    frame = _renamed(frame, [str(name) for name in frame.columns])
     if frame.columns.has_duplicates:
         raise InputError(
             f"The {what} repeats {listing(frame.columns[frame.columns.duplicated()])}."
@@ -60,7 +68,7 @@ def checked_frame(frame: pd.DataFrame, what: str) -> pd.DataFrame:
         # Left as text, dates would sort wrongly and escape the check against looking ahead.
         times = pd.to_datetime(frame.index, errors="coerce", format="ISO8601", utc=True)
         frame = frame if times.hasnans else frame.set_axis(times.tz_convert(None))
-    frame = frame.astype(float)
+    frame = frame if (frame.dtypes == np.float64).all() else frame.astype(float)
     if isinstance(frame.index, pd.DatetimeIndex) and not frame.index.is_monotonic_increasing:
         frame = frame.sort_index(kind="stable")
     return frame if frame.index.is_unique else _without_repeats(frame, what)
@@ -82,13 +90,6 @@ def _without_repeats(frame: pd.DataFrame, what: str) -> pd.DataFrame:
     return frame[~repeated]
 
 
-def step_of(index: pd.Index) -> pd.Timedelta | None:
-    """The usual time between rows."""
-    if not isinstance(index, pd.DatetimeIndex) or index.nunique() < 2:
-        return None
-    return pd.Series(index.unique()).diff().mode().iloc[0]
-
-
 def _keyed(frame: pd.DataFrame) -> pd.DataFrame:
     return frame.set_axis(pd.MultiIndex.from_arrays([frame.index, passes(frame.index)]))
 
@@ -98,11 +99,18 @@ def averaged(fine: pd.DataFrame, starts: pd.DatetimeIndex, lengths: pd.Series) -
     owner = (starts.searchsorted(fine.index, "right") - 1).clip(0)
     offset = fine.index - starts[owner]
     inside = (offset >= pd.Timedelta(0)) & (offset < pd.TimedeltaIndex(lengths)[owner])
-    groups = fine[inside].groupby([owner[inside], passes(fine.index)[inside]])
-    means = groups.mean()
+    keys, own = [owner[inside], passes(fine.index)[inside]], lengths_of(fine.index)
+    seconds = np.ones(len(fine)) if own is None else own.total_seconds().to_numpy()
+    seconds, values = seconds[inside, None], fine[inside]
+    covered = (values.notna() * seconds).groupby(keys).sum()
+    means = (values * seconds).groupby(keys).sum() / covered
     owners = means.index.get_level_values(0)
-    expected = (pd.TimedeltaIndex(lengths)[owners] / step_of(fine.index)).to_numpy().round(6) // 1
-    means = means.where(groups.count().ge(expected, axis=0))
+    # Rows that do not divide an interval leave less than one of them open.
+    needed = (
+        pd.TimedeltaIndex(lengths)[owners].total_seconds()
+        - pd.Series(seconds[:, 0]).groupby(keys).min().to_numpy()
+    )
+    means = means.where(covered.gt(np.asarray(needed), axis=0))
     return means.set_axis(
         pd.MultiIndex.from_arrays([starts[owners], means.index.get_level_values(1)])
     )
@@ -115,9 +123,9 @@ class History:
     Rows that lack a value are left out, and a warning counts them.
     """
 
-    def __init__(self, forecast: pd.DataFrame, actual: pd.DataFrame) -> None:
+    def __init__(self, forecast: pd.DataFrame, actual: pd.DataFrame, *, _own: bool = False) -> None:
         forecast, actual = checked_frame(forecast, "forecast"), checked_frame(actual, "actual")
-        actual = actual.set_axis(match_names(actual.columns, forecast.columns), axis=1)
+        actual = _renamed(actual, match_names(actual.columns, forecast.columns))
         faults = Faults()
         for one, other, has, lacks in (
             (forecast, actual, "a forecast", "actual"),
@@ -129,7 +137,10 @@ class History:
             for name in one.columns[one.isna().all()]:
                 faults.add(f"The column for {has} of '{name}' holds no value.")
         faults.raise_any()
-        forecast, actual = _paired(forecast, actual[forecast.columns])
+        forecast, actual = _paired(
+            forecast,
+            actual if actual.columns.equals(forecast.columns) else actual[forecast.columns],
+        )
         missing = ~(np.isfinite(forecast) & np.isfinite(actual))
         gaps = missing.any(axis=1).to_numpy()
         if gaps.all():
@@ -144,9 +155,10 @@ class History:
                 f"(gaps in {listing(missing.columns[missing.any()])}) and are left out."
             )
             forecast, actual = forecast[~gaps], actual[~gaps]
-        self.forecast: pd.DataFrame = forecast
-        self.actual: pd.DataFrame = actual
+        self.forecast: pd.DataFrame = forecast.copy(deep=not _own)
+        self.actual: pd.DataFrame = actual.copy(deep=not _own)
         self.assumptions: tuple[str, ...] = ()  # results that rest on this history repeat them
+        self.description = ""  # of the files that it was read from
 
     @classmethod
     def persistence(cls, actual: pd.DataFrame, steps: int = 1) -> Self:
@@ -198,15 +210,23 @@ def _paired(forecast: pd.DataFrame, actual: pd.DataFrame) -> tuple[pd.DataFrame,
     if all(dated) and forecast.index.tz is not None:
         actual = actual.tz_convert(forecast.index.tz)
     frames, keyed = [forecast, actual], [_keyed(forecast), _keyed(actual)]
-    steps = [step for each in frames if (step := step_of(each.index))]
-    if len(set(steps)) == 2:
-        coarse, fine = (0, 1) if steps[0] > steps[1] else (1, 0)
-        starts = frames[coarse].index.unique()
-        keyed[fine] = averaged(frames[fine], starts, pd.Series(steps[coarse], range(len(starts))))
-        before, after = (step.total_seconds() / 60 for step in sorted(steps))
-        warn(
-            f"The {('forecast', 'actual')[fine]} is averaged from {before:g} to {after:g} minutes."
-        )
+    lengths = [
+        each for frame in frames if all(dated) and (each := lengths_of(frame.index)) is not None
+    ]
+    if len(lengths) == 2 and (step := max(each.max() for each in lengths)) > min(
+        each.min() for each in lengths
+    ):
+        coarse = int(lengths[1].max() > lengths[0].max())
+        times = frames[coarse].index
+        origin = times[lengths[coarse] == step][0]
+        starts = times.where(
+            lengths[coarse] == step, origin + (times - origin) // step * step
+        ).unique()
+        for at, role in enumerate(("forecast", "actual")):
+            if lengths[at].min() < step:
+                keyed[at] = averaged(frames[at], starts, pd.Series(step, range(len(starts))))
+                before, after = (each.total_seconds() / 60 for each in (lengths[at].min(), step))
+                warn(f"The {role} is averaged from {before:g} to {after:g} minutes.")
     if keyed[0].index.intersection(keyed[1].index).empty:
         raise InputError(
             f"Forecast and actual share no time: one runs from {forecast.index[0]} to "

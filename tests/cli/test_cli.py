@@ -187,3 +187,32 @@ def test_rules_come_from_a_file(tmp_path, files):
     tables = ["--limits", "one/limits.csv", "--base-points", "one/base_points.csv"]
     assert "--group-limits" in run(tmp_path, "verify", "network.nc", *tables, code=2).stderr
     assert "1 of 1" in run(tmp_path, "verify", "one").stdout
+
+
+def test_inspect_shows_what_was_decided(tmp_path):
+    (tmp_path / "export.csv").write_text("Day;Hour Ending;Fen actual\n13.05.2024;24:00;1,5\n")
+    refused = run(tmp_path, "inspect", "export.csv", code=2)
+    assert "'Day', 'Hour Ending' at the end" in refused.stdout
+    assert "step=" in refused.stderr
+    shown = run(tmp_path, "inspect", "export.csv", "--step", "1h").stdout
+    assert "actual of 'Fen' in MW" in shown
+    assert ["2024-05-13", "23:00:00", "1.5"] in [line.split() for line in shown.splitlines()]
+
+
+def test_a_pandapower_net_with_profiles_and_no_history(tmp_path):
+    pp = pytest.importorskip("pandapower")
+    net = pp.create_empty_network()
+    pp.create_buses(net, 2, 20.0, min_vm_pu=0.95, max_vm_pu=1.03)
+    pp.create_ext_grid(net, 0)
+    pp.create_line(net, 0, 1, 20, "NA2XS2Y 1x95 RM/25 12/20 kV")
+    pp.create_sgen(net, 1, 0, sn_mva=5, name="Fen", type="WP")
+    pp.to_json(net, str(tmp_path / "net.json"))
+    (tmp_path / "fen.csv").write_text("step;Fen actual;Fen forecast\n0;0,9;0,2\n1;0,9;0,8\n")
+    assert "--assume-error" in run(tmp_path, "dispatch", "net.json", code=2).stderr
+    data = ["net.json", "--profile", "sgen.p_mw=fen.csv", "--unit", "pu", "--assume-error", "0.1"]
+    shown = run(tmp_path, "simulate", *data, "--method", "forecast", "--out", "run")
+    assert "made up" in shown.stdout
+    assert list(pd.read_csv(tmp_path / "run/scheduled.csv")["Fen"]) == pytest.approx([1, 4])
+    checked = run(tmp_path, "verify", "run", "--ac", code=1).stdout
+    assert "2 of 2 periods are proven secure" in checked
+    assert "The AC check fails: bus 'bus:1'" in checked

@@ -203,7 +203,7 @@ def test_the_repeated_clock_change_hour(read, order):
 
 
 def test_an_oversized_file_is_refused_unread(tmp_path, monkeypatch):
-    monkeypatch.setattr("dne_pypsa.history.files.sheets.MOST_BYTES", 10)
+    monkeypatch.setattr("dne_pypsa.history.files.sources.MOST_BYTES", 10)
     (tmp_path / "big.csv").write_text(table())
     with pytest.raises(dne.InputError, match="too large"):
         dne.read_history(tmp_path / "big.csv")

@@ -1,171 +1,308 @@
-"""From a table of cells, wide or long, to series by unit."""
+"""From a table of cells, wide or long, to its series and the description of how they were read."""
 
 import re
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import pandas as pd
 
 from dne_pypsa.errors import InputError, listing, warn
-from dne_pypsa.history.files.headers import Header, Mapper, read_header, role_of
+from dne_pypsa.history.clock import may_change, second_pass
+from dne_pypsa.history.files.form import Description, Form
+from dne_pypsa.history.files.headers import Header, read_header
+from dne_pypsa.history.files.intervals import Intervals
+from dne_pypsa.history.files.keys import Key, combined, find_keys, find_values, names_generators
 from dne_pypsa.history.files.numbers import (
+    as_text,
     find_decimal,
     is_missing,
     is_numeric,
     parse_numbers,
-    split_cells,
+    plain_letters,
+    whole_numbers,
 )
-from dne_pypsa.history.files.stamps import (
-    in_zone,
-    looks_like_date,
-    looks_like_time,
-    parse_times,
-    zone_in_header,
-)
+from dne_pypsa.history.files.sources import Table
+from dne_pypsa.history.files.timing import Finder, Timing
 from dne_pypsa.history.history import folded
+from dne_pypsa.model.grid import Array
 
-_NAME_HEADER = re.compile(
-    r"(generator|gen|unit|plant|farm|site|asset|wind ?farm)([ _]?(name|id))?|name|id"
-)
-_END_HEADER = re.compile(r"\b(end|to|bis|until)\b")
-
-
-@dataclass(frozen=True)
-class Form:
-    """What a user may state where a file leaves it open."""
-
-    dayfirst: bool | None = None
-    decimal: str | None = None
-    timezone: str | None = None
+_STEPS = ("step", "time step", "time_step", "timestep", "snapshot", "time", "index", "t")
+_YES = ("y", "yes", "true", "1")
 
 
-def _text(column: pd.Series) -> pd.Series:
-    if column.dtype.kind in "fiu" or column.dtype == object:
-        column = column.astype(object).map(str, na_action="ignore").astype("string")
-    cells = split_cells(column)[1]
-    assert cells is not None
-    return cells
+@dataclass(frozen=True, eq=False)
+class Series:
+    """One generator's forecasts or outcomes from one table."""
+
+    label: str  # as the table has it
+    header: Header
+    times: pd.Index
+    issued: pd.DatetimeIndex | None
+    numbers: Callable[[], Array]  # parsed on demand, which keeps one copy in memory
+    description: Description
+    title: str
 
 
-def _mostly(column: pd.Series, test: Callable[[str], bool]) -> bool:
-    cells = [cell for cell in _text(column.head(50)) if cell]
-    return bool(cells) and 2 * sum(map(test, cells)) >= len(cells)
+class Layout:
+    """`numbered` lets a table count its rows, where it has no times."""
 
-
-def _take_times(table: pd.DataFrame, form: Form, source: str) -> tuple[pd.DataFrame, str | None]:
-    """The other columns indexed by time, and the zone that the file or the user states."""
-    columns = [table.iloc[:, at] for at in range(table.shape[1])]
-    dates = [
-        at
-        for at, each in enumerate(columns)
-        if each.dtype.kind == "M" or _mostly(each, looks_like_date)
-    ]
-    clocks = [
-        at for at, each in enumerate(columns) if at not in dates and _mostly(each, looks_like_time)
-    ]
-    if not dates:
-        raise InputError(f"{source} has no column of dates among {listing(table.columns)}.")
-
-    def start(found: list[int]) -> pd.Series:
-        starts = [
-            at
-            for at in found
-            if not _END_HEADER.search(folded(table.columns[at]).replace("_", " "))
+    def __init__(self, table: Table, form: Form, description: Description, numbered: bool) -> None:
+        self.table, self.form, self.source = table, form, table.source
+        self.description = description
+        columns = [
+            table.cells.iloc[:, at].rename(" ".join(plain_letters(str(header)).split()))
+            for at, header in enumerate(table.cells.columns)
         ]
-        # An issue date repeats, while the time that a value is for does not.
-        return max(
-            (columns[at] for at in starts or found), key=lambda each: each.head(5000).nunique()
+        finder = Finder(columns, form, self.source)
+        timing, issue = finder.find()
+        if timing is None and not numbered:
+            raise InputError(
+                f"{self.source} has no row with a date among {listing(table.cells.columns)}. "
+                "Each row needs its time, such as 2024-01-31 13:00."
+            )
+        rows = self._data_rows(columns, timing)
+        others = [
+            each.iloc[rows]
+            for each in finder.others
+            if not _is_filler(each.iloc[rows], self.source)
+        ]
+        self.keys: list[Key] = []
+        self.issued: pd.DatetimeIndex | None = None
+        if timing is None:
+            self._read_numbered([each.iloc[rows] for each in columns], others)
+        else:
+            self._read_timed(timing.rows(rows), issue and issue.rows(rows), others)
+        told = {*self.description.time, *self.description.issued, *self.description.keys}
+        self._unused = [each.name for each in columns if each.name and each.name not in told]
+
+    def _data_rows(self, columns: list[pd.Series], timing: Timing | None) -> Array | slice:
+        """A row with no date may be empty, a total or a remark, but not a measurement."""
+        leading = timing.leading if timing else columns[0]
+        if leading.dtype.kind in "Mfiu":
+            undated = leading.isna().to_numpy()
+        else:
+            undated = ~as_text(leading).str.contains(r"^(?:[^#].*)?\d").to_numpy(bool)
+        for row in np.flatnonzero(undated):
+            cells = [text for each in columns if (text := as_text(each.iloc[[row]]).iloc[0])]
+            blank = not as_text(leading.iloc[[row]]).iloc[0] and "END OF REPORT" not in cells
+            if blank and any(re.fullmatch(r"[-+\d.,]*\d", cell) for cell in cells):
+                raise InputError(f"{self.source}: the row with {listing(cells, 3)} has no time.")
+            if cells:
+                warn(
+                    f"{self.source}: the row '{' '.join(cells)[:60]}' is not data and is left out."
+                )
+        kept, headers = ~undated, [each.name for each in columns]
+        for at in self.form.named("where", headers):
+            given = {folded(name): each for name, each in (self.form.where or {}).items()}[
+                folded(headers[at])
+            ]
+            wanted, labels = (
+                given if isinstance(given, list | tuple) else [given],
+                as_text(columns[at]),
+            )
+            kept &= labels.str.lower().isin([folded(each) for each in wanted]).to_numpy(bool)
+            if not kept.any():
+                raise InputError(
+                    f"where: no row of {self.source} has {listing(wanted)} in '{headers[at]}', "
+                    f"only {listing(labels.unique())}."
+                )
+        if not kept.any():
+            raise InputError(f"{self.source} has no row of data.")
+        return slice(None) if kept.all() else np.flatnonzero(kept)
+
+    def _read_numbered(self, columns: list[pd.Series], others: list[pd.Series]) -> None:
+        unnamed = not columns[0].name or columns[0].name.startswith("Unnamed:")
+        counting = columns[:unnamed] or [each for each in columns if folded(each.name) in _STEPS]
+        self.order = np.arange(len(columns[0]))
+        self.times = pd.RangeIndex(len(self.order))
+        for column in counting[:1]:
+            self.description.time = [column.name]
+            self.times = pd.Index(whole_numbers(column, self.source))
+        self.values = [
+            each for each in others if is_numeric(each) and each.name not in self.description.time
+        ]
+
+    def _read_timed(self, timing: Timing, issue: Timing | None, others: list[pd.Series]) -> None:
+        form, description = self.form, self.description
+        intervals = Intervals(timing, form, description)
+        wall = intervals.stamps.wall
+        flags = [
+            each
+            for each in others
+            if re.search(r"(?i)repeat|dst", each.name) and each.nunique() <= 2
+        ]
+        others = [each for each in others if not any(each is flag for flag in flags)]
+        moment = [wall.to_numpy()]
+        if issue:
+            self.issued, description.issued = intervals.issued(issue), issue.headers
+            moment.append(self.issued.asi8)
+        long = wall.has_duplicates or len(others) <= 3
+        named = form.named("keys", [each.name for each in others])
+        is_label = [
+            at in named or not is_numeric(each) or (long and names_generators(each.name))
+            for at, each in enumerate(others)
+        ]
+        candidates = [
+            Key(each, form) for each, label in zip(others, is_label, strict=True) if label
+        ]
+        self.values = [each for each, label in zip(others, is_label, strict=True) if not label]
+        usual = (
+            ~may_change(wall)
+            if candidates and not may_change(wall).all()
+            else np.ones(len(wall), bool)
+        )
+        if (
+            candidates
+            and usual.all()
+            and wall.has_duplicates
+            and second_pass(wall).sum() == wall.duplicated().sum() < len(wall) / 3
+        ):
+            usual = ~wall.duplicated()
+        self.keys = (
+            find_keys(candidates, combined(*moment), usual, form, self.source) if candidates else []
+        )
+        description.keys = [each.header for each in self.keys]
+        for each in candidates:
+            if each not in self.keys and len(each.labels) > 1 and not form.keys:
+                warn(f"{self.source}: the text column '{each.header}' is not used.")
+        self.order = np.arange(len(wall))[:: -1 if wall[0] > wall[-1] else 1]
+        again = np.zeros(len(wall), bool)
+        if wall.has_duplicates:
+            rows = combined(*moment, *(each.codes for each in self.keys))
+            again[self.order] = pd.Index(rows[self.order]).duplicated()
+        for flag in flags:
+            if (
+                re.search(r"(?i)repeat|dst.?flag", flag.name)
+                and (yes := as_text(flag).str.lower().isin(_YES).to_numpy(bool)).sum()
+                <= again.sum()
+            ):
+                again = yes if yes.any() else again
+        self.times = intervals.starts(again)
+        self._wall = wall
+
+    def _value_columns(self) -> list[pd.Series]:
+        headers = [each.name for each in self.values]
+        chosen = self.form.named("values", headers)
+        if self._is_long() and self.values:
+            chosen = chosen or self.form.named("columns", headers)
+            if not chosen:
+                return find_values(self.values, self.source)
+        return [self.values[at] for at in dict.fromkeys(chosen)] or self.values
+
+    def _is_long(self) -> bool:
+        """Whether keys name the generators. If they give only roles, the headers do."""
+        return any(not (key.gives_role or key.gives_measure) for key in self.keys) or any(
+            part and part.name and part.role for key in self.keys for part in key.parts
         )
 
-    day, clock = start(dates), start(clocks) if clocks else None
-    rest = table.iloc[:, [at for at in range(len(columns)) if at not in dates + clocks]]
-    if day.dtype.kind == "M" and clock is None and not day.hasnans:
-        index = pd.DatetimeIndex(day)
-    else:
-        stamps = _text(day)
-        codes, distinct = pd.factorize(stamps)
-        undated = np.array(
-            [not re.search(r"\d", each) or each.startswith("#") for each in distinct]
-        )[codes]
-        for row in np.flatnonzero(undated):
-            _pass_over(table.iloc[row], stamps.iloc[row], source)
-        if undated.any():
-            rest, stamps, clock = (
-                rest[~undated],
-                stamps[~undated],
-                None if clock is None else clock[~undated],
-            )
-        index = parse_times(stamps, None if clock is None else _text(clock), form.dayfirst, source)
-    stated = zone_in_header(f"{day.name} {'' if clock is None else clock.name}")
-    return rest.set_axis(index.rename(None)), stated or form.timezone
-
-
-def _pass_over(row: pd.Series, stamp: str, source: str) -> None:
-    """A row with no date may be empty, a total or a remark, but not a measurement."""
-    cells = [str(cell).strip() for cell in row if pd.notna(cell) and str(cell).strip()]
-    if cells and not stamp and any(re.fullmatch(r"[-+\d.,]*\d", cell) for cell in cells):
-        raise InputError(f"{source}: the row with {listing(cells, 3)} has no time.")
-    if cells:
-        warn(f"{source}: the row '{' '.join(cells)[:60]}' is not data and is left out.")
-
-
-def read_layout(
-    table: pd.DataFrame, separator: str | None, form: Form, mapper: Mapper, source: str
-) -> tuple[pd.DataFrame, list[Header]]:
-    """A column of numbers for each header, oldest row first."""
-    table = table.set_axis([" ".join(str(header).split()) for header in table.columns], axis=1)
-    table, zone = _take_times(table, form, source)
-    columns = [table.iloc[:, at] for at in range(table.shape[1])]
-    columns = [each for each in columns if not _is_filler(each, source)]
-    long = table.index.has_duplicates or len(columns) <= 3
-    numeric = [
-        is_numeric(each) and not (long and _NAME_HEADER.fullmatch(folded(each.name)))
-        for each in columns
-    ]
-    names, roles = _label_columns(
-        [each for each, number in zip(columns, numeric, strict=True) if not number], source
-    )
-    values = [each for each, number in zip(columns, numeric, strict=True) if number]
-    if names is None:
-        mapped = [(each, mapper.apply(each.name, read_header(each.name))) for each in values]
-        pairs = [
-            (
-                each,
-                header._replace(name=header.name or each.name) if header.role is None else header,
-            )
-            for each, header in mapped
-            if header
+    def series(self, named: str) -> list[Series]:
+        """`named` is the generator of a table that names none."""
+        form, description, columns = self.form, self.description, self._value_columns()
+        groups: dict[tuple[int, ...], Array] = {(): self.order}
+        if self.keys:
+            codes = pd.DataFrame({at: each.codes[self.order] for at, each in enumerate(self.keys)})
+            found = codes.groupby(list(codes), sort=False).indices
+            groups = {tuple(np.atleast_1d(key)): self.order[rows] for key, rows in found.items()}
+        planned = [
+            (column, rows, *labelled)
+            for key, rows in groups.items()
+            for column in columns
+            if (labelled := self._label(key, column, columns, named))
         ]
-    else:
-        pairs = [(each, read_header(each.name)) for each in values]
-        pairs = [pair for pair in pairs if pair[1].role] or pairs
-        if len(pairs) > 1 and not pairs[0][1].role:
-            shown = listing(each.name for each in values)
-            raise InputError(
-                f"{source} has several columns of values, {shown}. Keep one, or call them "
-                "'forecast' and 'actual'."
+        used = list({id(column): column for column, *_ in planned}.values())
+        description.decimal = form.decimal or find_decimal(used, self.table.separator, self.source)
+        description.unused = [
+            name for name in self._unused if name not in {each.name for each in used}
+        ]
+        if self._is_long() and not (form.values or form.columns) and len(used) < len(self.values):
+            left = [each.name for each in self.values if each.name in description.unused]
+            warn(f"{self.source}: {listing(left)} is not used. To use it, pass values=.")
+        whole = not self.keys and self.order[0] == 0 and not self.times.hasnans
+        found_series = []
+        for column, own, label, header in planned:
+            kept = slice(None) if whole else self._existing(column, own)
+            times = self.times if whole else self.times[kept]
+            numbers = partial(
+                parse_numbers, column.iloc[kept], description.decimal, times, self.source
             )
-    if not pairs:
-        return pd.DataFrame(), []
-    decimal = form.decimal or find_decimal((each for each, _ in pairs), separator, source)
-    numbers = {
-        at: parse_numbers(each, decimal, table.index, source) for at, (each, _) in enumerate(pairs)
-    }
-    frame, headers = pd.DataFrame(numbers, table.index), [header for _, header in pairs]
-    order = slice(None, None, -1 if frame.index[0] > frame.index[-1] else 1)
-    frame = frame.iloc[order]
-    if names is not None or roles is not None:
-        labels = [None if each is None else each.iloc[order] for each in (names, roles)]
-        frame, headers = _widen(frame, headers, labels[0], labels[1], mapper)
-    return in_zone(frame, zone, source) if zone and headers else frame, headers
+            issued = None if self.issued is None else self.issued[kept]
+            found_series.append(
+                Series(label, header, times, issued, numbers, description, self.table.title)
+            )
+        return found_series
+
+    def _existing(self, column: pd.Series, rows: Array) -> Array:
+        """Without the hour that the clocks skip, which some files list as empty."""
+        skipped = np.asarray(self.times[rows].isna())
+        if (filled := ~is_missing(as_text(column.iloc[rows[skipped]]))).any():
+            raise InputError(
+                f"{self.source}: {self._wall[rows[skipped][filled][0]]} does not exist in "
+                f"{self.description.zone}, whose clocks skip it. Pass the file's timezone=."
+            )
+        return rows[~skipped]
+
+    def _label(
+        self, key: tuple[int, ...], column: pd.Series, columns: list[pd.Series], named: str
+    ) -> tuple[str, Header] | None:
+        """What the table calls a series and what that means, unless the options leave it out."""
+        form, own = self.form, self._header(column)
+        parts = [each.parts[at] for each, at in zip(self.keys, key, strict=True)]
+        if None in parts:
+            return None
+        known = [part for part in parts if part]
+        labels = [
+            each.labels[at]
+            for each, at in zip(self.keys, key, strict=True)
+            if not each.gives_measure
+        ]
+        role = next((each.role for each in (*known, own) if each.role), None)
+        measure = next((each.measure for each in (*known, own) if each.measure), None)
+        name, label = (
+            " ".join(part.name for part in known if part.name),
+            " ".join([*labels, column.name]),
+        )
+        if not self._is_long():
+            name = own.name or named or ("" if role else column.name)
+            target = form.target(*[name] * (name == named), label, column.name, name, *labels)
+        else:
+            if sum(self._header(each).role == own.role for each in columns) > 1:
+                name = f"{name} {own.name or column.name}"
+            by_header = form.target(column.name)
+            target = form.target(label, " ".join(labels), name)
+            if by_header and not target:
+                every = [label for each in self.keys for label in each.labels]
+                if not form.named("columns", every):
+                    alone = (
+                        len(
+                            {
+                                part.name
+                                for each in self.keys
+                                for part in each.parts
+                                if part and part.name
+                            }
+                        )
+                        == 1
+                    )
+                    target = by_header[0] if alone else name, None
+        if form.targets and not target:
+            return None
+        return label, Header(
+            target[0] or name if target else name, (target and target[1]) or role, measure
+        )
+
+    def _header(self, column: pd.Series) -> Header:
+        name, own = folded(column.name), read_header(column.name)
+        stated = self.form.roles.get(name) or self.form.targets.get(name, (None, None))[1]
+        return own._replace(role=stated or own.role)
 
 
 def _is_filler(column: pd.Series, source: str) -> bool:
     """A column with no header that is empty or only numbers the rows."""
     if column.name and not column.name.startswith("Unnamed:"):
         return False
-    cells = _text(column)
+    cells = as_text(column)
     steps = pd.to_numeric(cells.astype(object), errors="coerce").diff().iloc[1:]
     if not (is_missing(cells).all() or (steps == 1).all()):
         raise InputError(
@@ -174,60 +311,3 @@ def _is_filler(column: pd.Series, source: str) -> bool:
             "semicolons."
         )
     return True
-
-
-def _label_columns(
-    columns: list[pd.Series], source: str
-) -> tuple[pd.Series | None, pd.Series | None]:
-    """In long form, the text that names each row's unit, and the text that gives its role."""
-    names: list[tuple[bool, int, int, pd.Series]] = []
-    roles = None
-    for column in map(_text, columns):
-        distinct = column.unique()
-        named = _NAME_HEADER.fullmatch(folded(column.name))
-        # Names recur at each time, where a remark or a quality flag has one value.
-        recurring = len(distinct) > 1 and column.index.duplicated().mean() > 0.3
-        if all(read_header(each).name == "" and role_of(each) for each in distinct):
-            roles = column
-        elif (named or recurring) and not all(
-            folded(each) in ("mw", "kw", "mwh", "gw") for each in distinct
-        ):
-            names.append((not named, -len(distinct), len(names), column))
-        else:
-            warn(f"{source}: the text column '{column.name}' is not used.")
-    for *_, column in sorted(names)[1:]:
-        warn(f"{source}: the text column '{column.name}' is not used.")
-    return min(names)[-1] if names else None, roles
-
-
-def _widen(
-    frame: pd.DataFrame,
-    headers: list[Header],
-    names: pd.Series | None,
-    roles: pd.Series | None,
-    mapper: Mapper,
-) -> tuple[pd.DataFrame, list[Header]]:
-    blank = pd.Series("", frame.index)
-    keys = pd.DataFrame(
-        {
-            "name": (blank if names is None else names).array,
-            "role": (blank if roles is None else roles).array,
-        }
-    )
-    parts, wide_headers = [], []
-    for (name, role), rows in keys.groupby(["name", "role"], sort=False).indices.items():
-        part = frame.iloc[rows]
-        passes = (
-            part.groupby(level=0).cumcount().to_numpy()
-            if part.index.has_duplicates
-            else np.zeros(len(part), int)
-        )
-        part = part.set_axis(pd.MultiIndex.from_arrays([part.index, passes]))
-        for at, header in enumerate(headers):
-            own = Header(name or header.name, role_of(role) or header.role, header.measure)
-            if mapped := own if names is None else mapper.apply(name, own):
-                parts.append(part[at])
-                wide_headers.append(mapped)
-    if not parts:
-        return pd.DataFrame(), []
-    return pd.concat(parts, axis=1, ignore_index=True, sort=True).droplevel(1), wide_headers

@@ -2,6 +2,7 @@
 
 import contextlib
 import re
+import unicodedata
 from collections.abc import Iterable
 
 import numpy as np
@@ -13,7 +14,11 @@ from dne_pypsa.errors import InputError
 from dne_pypsa.model.grid import Array
 
 TEXT = pd.ArrowDtype(pa.string())
-_MISSING = r"(?i:|-+|#?n/?a|n/e|n\.[aev]\.|nan|null|none|\?)|" + "[\u2013\u2014]"
+_MISSING = (
+    r"(?i:|-+|#?n/?a|n/e|n\.[aev]\.|nan|null|none|\?|#[a-z/0]+[!?]|#nv|err:\d+)|" + "[\u2013\u2014]"
+)
+_FULL_WIDTH = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)}
+WHOLE = r"\d{1,9}([.,]0+|[*AB])?"
 _SIGN = "[+\u2212-]?"
 _SPACES = "[ '\u00a0\u202f\u2009\u2019]"
 
@@ -30,6 +35,11 @@ def _matches(cells: pd.Series, pattern: str) -> Array:
     return np.asarray(compute.match_substring_regex(pa.array(cells), f"^(?:{pattern})$"))
 
 
+def plain_letters(text: str) -> str:
+    """With accents composed, and full-width digits and letters as ordinary ones."""
+    return unicodedata.normalize("NFC", text).translate(_FULL_WIDTH)
+
+
 def split_cells(column: pd.Series) -> tuple[Array | None, pd.Series | None]:
     """A column's typed numbers and its trimmed text. A spreadsheet column can hold both."""
     if column.dtype.kind in "fiu":
@@ -43,7 +53,26 @@ def split_cells(column: pd.Series) -> tuple[Array | None, pd.Series | None]:
         column = column.mask(is_number)
     if column.dtype != TEXT:
         column = column.astype(object).map(str, na_action="ignore").astype(TEXT)
-    return typed, column.fillna("").str.strip(' \t\u00a0"')
+    cells = column.fillna("").str.strip(' \t\u00a0"')
+    if not compute.all(compute.string_is_ascii(pa.array(cells))).as_py() and len(cells):
+        codes, distinct = pd.factorize(cells)
+        texts = pd.array([plain_letters(each) for each in distinct], TEXT)
+        cells = pd.Series(texts.take(codes), cells.index, name=cells.name)
+    return typed, cells
+
+
+def as_text(column: pd.Series) -> pd.Series:
+    """Every cell as trimmed text. Whole numbers have no decimal point."""
+    if column.dtype.kind in "fiu" or column.dtype == object:
+        codes, distinct = pd.factorize(column)
+        texts = [
+            f"{each:.0f}" if isinstance(each, float) and each.is_integer() else str(each)
+            for each in distinct
+        ]
+        column = pd.Series(pd.array([*texts, ""], TEXT).take(codes), column.index, name=column.name)
+    cells = split_cells(column)[1]
+    assert cells is not None
+    return cells
 
 
 def is_missing(cells: pd.Series) -> Array:
@@ -113,3 +142,13 @@ def parse_numbers(column: pd.Series, decimal: str, times: pd.Index, source: str)
         cells = cells.str.replace(",", ".")
     numbers = np.asarray(pa.array(cells).cast(pa.float64()))
     return numbers if typed is None else np.where(np.isnan(typed), numbers, typed)
+
+
+def whole_numbers(column: pd.Series, source: str) -> Array:
+    """Hours and steps. Some operators mark the repeated hour with a star or a letter."""
+    text = as_text(column)
+    if (wrong := ~_matches(text, WHOLE)).any():
+        raise InputError(
+            f"{source}: '{text[wrong].iloc[0]}' in column '{column.name}' is not a whole number."
+        )
+    return text.str.replace(r"\D.*", "", regex=True).astype("int64[pyarrow]").to_numpy(int)

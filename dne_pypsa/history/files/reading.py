@@ -1,154 +1,152 @@
-"""`read_history`."""
+"""`read_history`, and the other files that the command line takes."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
-from pathlib import Path
+from collections.abc import Mapping, Sequence
+from dataclasses import fields, replace
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
-from dne_pypsa.errors import InputError, listing, suggestion, warn
-from dne_pypsa.history.files.headers import ROLES, Columns, Header, Mapper, role_of
-from dne_pypsa.history.files.layout import Form, read_layout
-from dne_pypsa.history.files.sheets import read_cells, sheet_names
-from dne_pypsa.history.history import History, folded, match_names, step_of
+from dne_pypsa.errors import InputError, listing, warn
+from dne_pypsa.history.files.form import Description, Form
+from dne_pypsa.history.files.headers import ROLES, Columns, read_header, role_of
+from dne_pypsa.history.files.joining import join, names_by_title
+from dne_pypsa.history.files.layout import Layout, Series
+from dne_pypsa.history.files.numbers import as_text, find_decimal, parse_numbers
+from dne_pypsa.history.files.sources import tables
+from dne_pypsa.history.history import History, folded
 
-_MEGAWATTS = {"kw": 1e-3, "mw": 1.0, "gw": 1e3}
-_SHARES = {"pu": 1.0, "%": 0.01}
-_UNITS = ("MW", "kW", "GW", "MWh", "kWh", "GWh", "pu", "%")
+_MOST_DESCRIBED = 4  # files, in a result's assumptions
 
 
-@dataclass
-class SeriesReader:
-    """Reads files in one user's terms. See `read_history` for the fields."""
+class Reader:
+    """Reads files in one user's terms, and keeps what it decided about each."""
 
-    columns: Columns | None = None
-    unit: str | None = None
-    capacity: Mapping[str, float] | None = None
-    dayfirst: bool | None = None
-    decimal: str | None = None
-    timezone: str | None = None
-    encoding: str | None = None
-    sheet: str | None = None
+    def __init__(self, form: Form) -> None:
+        self.form = form
+        self.descriptions: list[Description] = []
 
-    def __post_init__(self) -> None:
-        if self.unit is not None and folded(self.unit) not in map(folded, _UNITS):
-            raise InputError(f"unit is {self.unit!r}; it must be one of {listing(_UNITS)}.")
-        if self.decimal not in (None, ".", ","):
-            raise InputError(f"decimal is {self.decimal!r}; it must be '.' or ','.")
+    def series(self, source: Any, numbered: bool = False) -> list[Series]:
+        """Where several files name no generator, their own names do."""
+        form = self.form
+        found = list(tables(source, form))
+        names = names_by_title([each.title for each in found])
+        series = []
+        for table in found:
+            self.descriptions.append(Description(table.source, table.layout))
+            layout = Layout(table, form, self.descriptions[-1], numbered)
+            series += layout.series(names.get(table.title, ""))
+        if not series:
+            form.require_all_used()
+            chosen = " that columns= names" if form.columns else ""
+            raise InputError(f"{found[0].source} has no column of numbers{chosen}.")
+        if {role_of(each.title) for each in series} >= set(ROLES):
+            series = [_with_role(each, each.header.role or role_of(each.title)) for each in series]
+        return series
 
-    def history(self, forecast: str | Path, actual: str | Path | None) -> History:
-        mapper = Mapper(self.columns)
-        if actual is not None:
-            files = dict(zip(ROLES, (Path(forecast), Path(actual)), strict=True))
-            frames = [
-                self._pick(*self._read(path, role, mapper), role, path)
-                for role, path in files.items()
-            ]
-        elif self.sheet is None and set(ROLES) <= set(map(role_of, sheet_names(Path(forecast)))):
-            return self.history(forecast, forecast)
+    def history(self, forecast: Any, actual: Any = None) -> History:
+        if actual is None:
+            series = self.series(forecast)
+            self.form.require_all_used()
+            _require_both_roles(series)
+            frames = [self.frame(series, role) for role in ROLES]
         else:
-            frame, headers = self._read(Path(forecast), None, mapper)
-            self._require_all_mapped(mapper)
-            if {header.role for header in headers} != set(ROLES):
-                unclear = [header.name for header in headers if not header.role]
-                raise InputError(
-                    f"'{forecast}' does not say which columns are forecasts and which are actual"
-                    f"{f' ({listing(unclear)})' if unclear else ''}. Give a second file, or "
-                    "map the "
-                    "headers: columns={'header': ('generator', 'forecast'), ...}."
-                )
-            frames = [self._pick(frame, headers, role, Path(forecast)) for role in ROLES]
-        self._require_all_mapped(mapper)
-        return History(*frames)
+            frames = [self.frame(self.series(forecast), "forecast"), self.observed(actual)]
+            self.form.require_all_used()
+        if self.form.lead is not None and not any(each.issued for each in self.descriptions):
+            raise InputError("lead needs a column with the time of issue. Name it with issued=.")
+        history = History(*frames, _own=True)
+        history.description = "\n".join(map(str, self.descriptions))
+        history.assumptions = tuple(each.sentence() for each in self.descriptions[:_MOST_DESCRIBED])
+        return history
 
-    def observed(self, path: str | Path) -> pd.DataFrame:
-        frame, headers = self._read(Path(path), "actual", Mapper(self.columns))
-        return self._pick(frame, headers, "actual", Path(path))
+    def observed(self, source: Any) -> pd.DataFrame:
+        return self.frame(self.series(source), "actual")
 
-    @staticmethod
-    def _require_all_mapped(mapper: Mapper) -> None:
-        for header in mapper.unused.values():
-            hint = suggestion(header, mapper.seen) or f" There are {listing(mapper.seen)}."
-            raise InputError(f"columns: no column is headed '{header}'.{hint}")
+    def profile(self, source: Any) -> pd.DataFrame:
+        """What a network is to expect: the forecast, where the file has both."""
+        series = self.series(source, numbered=True)
+        roles = {each.header.role for each in series}
+        return self.frame(series, "forecast" if "forecast" in roles else "actual")
 
-    def _read(
-        self, path: Path, role: str | None, mapper: Mapper
-    ) -> tuple[pd.DataFrame, list[Header]]:
-        named = [name for name in sheet_names(path) if role and role_of(name) == role]
-        sheet = self.sheet or (named[0] if len(named) == 1 else None)
-        cells, separator = read_cells(path, self.encoding, sheet)
-        form = Form(self.dayfirst, self.decimal, self.timezone)
-        frame, headers = read_layout(cells, separator, form, mapper, f"'{path}'")
-        if not headers:
-            self._require_all_mapped(mapper)
-            raise InputError(
-                f"'{path}' has no column of "
-                f"numbers{' that columns= names' if self.columns else ''}."
-            )
-        return frame, headers
+    def preview(self, source: Any) -> dict[str, pd.DataFrame]:
+        """By role, whatever the source holds. Shares stay shares: no capacity is known."""
+        series = [
+            replace(each, header=each.header._replace(name=each.header.name or each.label))
+            for each in self.series(source, numbered=True)
+        ]
+        self.form.require_all_used()
+        self.form.capacity = {each.header.name: 1 for each in series}
+        by_role: dict[str, list[Series]] = {}
+        for each in series:
+            by_role.setdefault(
+                each.header.role or "forecast" * (each.issued is not None), []
+            ).append(each)
+        return {role or "values": join(own, role, self.form) for role, own in by_role.items()}
 
-    def _pick(
-        self, frame: pd.DataFrame, headers: list[Header], role: str, path: Path
-    ) -> pd.DataFrame:
-        """The columns that can stand for `role`, in MW under their units' names."""
-        roles = {header.role for header in headers} - {None}
-        both = len(roles) == 2
-        chosen = [at for at, header in enumerate(headers) if not both or header.role == role]
-        if both and (unclear := [header.name for header in headers if not header.role]):
-            warn(f"'{path}': {listing(unclear)} is neither forecast nor actual, and is not used.")
+    def frame(self, series: list[Series], role: str) -> pd.DataFrame:
+        """Those that can stand for `role`."""
+        roles, source = {each.header.role for each in series} - {None}, series[0].description.source
+        chosen = [each for each in series if len(roles) < 2 or each.header.role == role]
+        unclear = [each.label for each in series if not each.header.role]
+        if len(roles) == 2 and unclear and role == ROLES[0]:
+            warn(f"{source}: {listing(unclear)} is neither forecast nor actual, and is not used.")
         if len(roles) == 1 and role not in roles:
-            message = f"'{path}' is given as the {role}, but its headers say otherwise."
-            if not self.columns:
+            message = f"{source} is given as the {role}, but its headers say otherwise."
+            if not self.form.columns:
                 raise InputError(f"{message} Swap the files, or name its columns with columns=.")
             warn(message)
-        picked = {}
-        for at in chosen:
-            name = headers[at].name
-            if not name:
-                raise InputError(
-                    f"'{path}' does not name its unit. Pass columns={{'{role}': 'generator', ...}}."
-                )
-            if name in picked:
-                raise InputError(
-                    f"'{path}' has several columns for the {role} of '{name}'. Choose with "
-                    "columns=."
-                )
-            picked[name] = frame[at].to_numpy() * self._scale(headers[at], frame.index, path)
-        return pd.DataFrame(picked, frame.index)
+        if any(not each.header.name for each in chosen):
+            example = {each.label: "generator" for each in series if not each.header.name}
+            raise InputError(f"{source} does not name its generator. Pass columns={example!r}.")
+        return join(chosen, role, self.form)
 
-    def _scale(self, header: Header, times: pd.Index, path: Path) -> float:
-        unit = folded(self.unit or header.measure or "MW")
-        if unit in _SHARES:
-            known = (
-                {}
-                if self.capacity is None
-                else {str(name): each for name, each in self.capacity.items()}
-            )
-            (name,) = match_names([header.name], known)
-            if name not in known:
-                raise InputError(
-                    f"'{path}' is per-unit, so it needs the MW of '{name}': "
-                    f"capacity={{'{name}': ...}}.{suggestion(name, known)}"
-                )
-            return _SHARES[unit] * float(known[name])
-        if not unit.endswith("h"):
-            return _MEGAWATTS[unit]
-        step, gaps = step_of(times), times.unique().sort_values().to_series().diff()
-        # A run of equal steps that are not the usual one is a change of resolution, not a gap.
-        if (
-            step is None
-            or ((gaps == gaps.shift()) & (gaps == gaps.shift(2)) & (gaps != step)).any()
-        ):
+    def table(self, source: Any, numbers: Sequence[str]) -> pd.DataFrame:
+        """By the column `name`, as `dispatch --out` writes it or a spreadsheet saves that again."""
+        table, *more = tables(source, self.form)
+        headers = [folded(read_header(str(each)).name).replace(" ", "_") for each in table.cells]
+        if more or len(set(headers) & {"name", *numbers}) <= len(numbers):
             raise InputError(
-                f"'{path}' holds energy, but its rows have no one length. Convert it to MW."
+                f"{table.source} must be one table, headed {listing(['name', *numbers])}."
             )
-        return _MEGAWATTS[unit[:-1]] / (step / pd.Timedelta(hours=1))
+        cells = table.cells.set_axis(headers, axis=1).loc[:, ~pd.Index(headers).duplicated()]
+        text = pd.DataFrame({name: as_text(cells[name]).astype(object) for name in cells})
+        text = text.replace(r"^'(?=[=+\-@])", "", regex=True)
+        kept = (text[list(numbers)] != "").any(axis=1) & ~text["name"].str.startswith("#")
+        cells, text = cells[kept], text[kept].set_axis(list(text["name"][kept]))
+        columns = [cells[name] for name in numbers]
+        decimal = self.form.decimal or find_decimal(columns, table.separator, table.source)
+        for column in columns:
+            header = str(table.cells.columns[headers.index(column.name)])
+            scale = {"kw": 1e-3, "gw": 1e3}.get(folded(read_header(header).measure), 1)
+            text[column.name] = scale * np.asarray(
+                parse_numbers(column, decimal, text.index, table.source)
+            )
+        return text
+
+
+def _with_role(series: Series, role: str | None) -> Series:
+    return replace(series, header=series.header._replace(role=role))
+
+
+def _require_both_roles(series: list[Series]) -> None:
+    if {each.header.role for each in series} >= set(ROLES):
+        return
+    description = series[0].description
+    unclear = [each.label for each in series if not each.header.role]
+    how = "columns={'header': ('generator', 'forecast'), ...}"
+    if description.keys:
+        unclear = description.unused
+        how = "values={'header': 'forecast', 'other header': 'actual'}"
+    raise InputError(
+        f"{description.source} does not say which columns are forecasts and which are actual"
+        f"{f' ({listing(unclear)})' if unclear else ''}. Give a second file, or name them: {how}."
+    )
 
 
 def read_history(
-    forecast: str | Path,
-    actual: str | Path | None = None,
+    forecast: Any,
+    actual: Any = None,
     *,
     columns: Columns | None = None,
     unit: str | None = None,
@@ -158,12 +156,23 @@ def read_history(
     timezone: str | None = None,
     encoding: str | None = None,
     sheet: str | None = None,
+    time: str | Sequence[str] | None = None,
+    stamp: str | None = None,
+    step: Any = None,
+    issued: str | Sequence[str] | bool | None = None,
+    lead: Any = None,
+    keys: str | Sequence[str] | None = None,
+    values: Sequence[str] | Mapping[str, str] | None = None,
+    where: Mapping[str, Any] | None = None,
+    header_rows: int | None = None,
 ) -> History:
-    """Read CSV, Excel or Parquet: two files, or one that holds both; wide or long.
+    """Read forecasts and outcomes: from two sources, or from one that holds both.
 
-    `columns` maps headers to generators, or to (generator, "forecast" or "actual"), and leaves
-    other columns out. `unit` is MW unless a header says otherwise; "pu" needs `capacity`, MW by
-    generator. The rest are detected, and an error names the one to pass when a file is ambiguous.
+    A source is a file, a pattern, a folder, an open file, a DataFrame, or a list of them.
+    What the options leave open is detected, and `description` on the result tells what was
+    decided. Where a file reads in two ways, an error names the option that settles it.
+    docs/history.md lists the forms and the options.
     """
-    reader = SeriesReader(columns, unit, capacity, dayfirst, decimal, timezone, encoding, sheet)
-    return reader.history(forecast, actual)
+    given = locals()
+    form = Form(**{each.name: given[each.name] for each in fields(Form)})
+    return Reader(form).history(forecast, actual)

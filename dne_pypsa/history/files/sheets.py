@@ -1,77 +1,108 @@
-"""Any supported file as a table of cells under headers."""
+"""Parquet, netCDF, JSON and workbooks as tables of cells under headers."""
 
+import json
+import math
+import re
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 from pyarrow import parquet
 
 from dne_pypsa.errors import InputError, listing
-from dne_pypsa.history.files.text import header_position, read_csv
+from dne_pypsa.history.files.form import Form
+from dne_pypsa.history.files.headers import ROLES, role_of
+from dne_pypsa.history.files.heading import data_rows, find_heading
+from dne_pypsa.history.files.text import marked_encoding, read_text
 
-MOST_BYTES = 10 * 10**9
 MOST_VALUES = 10**9
-_MOST_WORKBOOK_BYTES = 2 * 10**9
 
 
-def read_cells(
-    path: Path, encoding: str | None, sheet: str | None
-) -> tuple[pd.DataFrame, str | None]:
-    """The table, and its separator if it came as text. The content decides, not the suffix."""
-    if not path.is_file():
-        raise InputError(f"There is no file '{path}'.")
-    try:
-        with path.open("rb") as file:
-            magic = file.read(4)
-        size, workbook = path.stat().st_size, magic == b"PK\x03\x04"
-        most = _MOST_WORKBOOK_BYTES if workbook else MOST_BYTES
-        if size > most:
-            raise InputError(
-                f"'{path}' is too large: {size / 1e9:.1f} GB, with a limit of {most / 1e9:g} GB. "
-                "Keep only the units and years that the study needs."
-            )
-        if magic == b"\xd0\xcf\x11\xe0":
-            raise InputError(f"'{path}' is an old Excel file (.xls). Save it as .xlsx or CSV.")
-        if magic == b"PAR1":
-            return _read_parquet(path), None
-        return (_read_workbook(path, sheet), None) if workbook else read_csv(path, encoding)
-    except InputError:
-        raise
-    except Exception as error:
-        raise InputError(f"'{path}' cannot be read as CSV, Excel or Parquet: {error}") from error
-
-
-def _read_parquet(path: Path) -> pd.DataFrame:
-    shape = parquet.read_metadata(path)
-    if shape.num_rows * shape.num_columns > MOST_VALUES:
-        raise InputError(
-            f"'{path}' is too large: {shape.num_rows * shape.num_columns:,} values, with a limit "
-            f"of {MOST_VALUES:,}. Keep only the units and years that the study needs."
-        )
-    table = pd.read_parquet(path)
+def flat(table: pd.DataFrame) -> pd.DataFrame:
+    """With the index as columns, unless it only counts rows, and one level of headers."""
     if isinstance(table.columns, pd.MultiIndex):
-        table.columns = [" ".join(map(str, levels)) for levels in table.columns]
-    return table.reset_index(drop=table.index.dtype.kind in "iu")
+        table = table.set_axis([" ".join(map(str, levels)) for levels in table.columns], axis=1)
+    counts = table.index.dtype.kind in "iu" and table.index.name is None
+    return table.reset_index(drop=counts, allow_duplicates=True)
 
 
-def sheet_names(path: Path) -> list[str]:
-    """A workbook's sheets; none for any other file."""
+def _check_size(count: int, source: str) -> None:
+    if count > MOST_VALUES:
+        raise InputError(
+            f"{source} is too large: {count:,} values, with a limit of {MOST_VALUES:,}. "
+            "Keep only the units and years that the study needs."
+        )
+
+
+def read_parquet(path: Path, source: str) -> pd.DataFrame:
+    shape = parquet.read_metadata(path)
+    _check_size(shape.num_rows * shape.num_columns, source)
+    return flat(pd.read_parquet(path))
+
+
+def read_netcdf(path: Path, source: str) -> pd.DataFrame:
+    import xarray
+
+    with xarray.open_dataset(path, engine="netcdf4", decode_timedelta=False) as data:
+        if len({frozenset(each.dims) for each in data.data_vars.values() if each.dims}) != 1:
+            raise InputError(
+                f"{source} is netCDF with variables of several shapes, as a network has. "
+                "Save only the series, or pass them as a DataFrame."
+            )
+        _check_size(math.prod(data.sizes.values()) * len(data.variables), source)
+        return data.to_dataframe().reset_index()
+
+
+def is_json(head: bytes) -> bool:
+    text = head.decode(marked_encoding(head) or "utf-8", "ignore")
+    return bool(re.match(r'\s*(?:(?:```|//).*\s+)?(\{\s*"|\[\s*[\[{])', text))
+
+
+def read_json(path: Path, source: str) -> pd.DataFrame:
+    """Records, in a list or one to a line; or a table as pandas writes it."""
+    text = read_text(path, source)
     try:
-        with path.open("rb") as file:
-            return pd.ExcelFile(file, "openpyxl").sheet_names if file.read(2) == b"PK" else []
-    except Exception:
-        return []  # `read_cells` will say what is wrong
+        data: Any = json.loads(text)
+    except json.JSONDecodeError as error:
+        if error.msg != "Extra data":
+            raise InputError(f"{source} is not valid JSON: {error}.") from error
+        data = [json.loads(line) for line in text.splitlines() if line.strip()]
+    if isinstance(data, dict):
+        if {"columns", "data"} <= data.keys():
+            return flat(pd.DataFrame(data["data"], data.get("index"), data["columns"]))
+        lists = {name: each for name, each in data.items() if isinstance(each, list) and each}
+        records = sorted((each for each in lists.values() if isinstance(each[0], dict)), key=len)
+        if records and (len(records) == 1 or len(records[-1]) > len(records[-2])):
+            data = records[-1]
+        elif len({type(each) for each in data.values()}) == 1 and not records:
+            return flat(pd.DataFrame(data))
+    if not (isinstance(data, list) and all(isinstance(each, dict) for each in data)):
+        raise InputError(f"{source} is JSON, but holds no list of records. Save it as CSV.")
+    return pd.json_normalize(data, sep=" ")
 
 
-def _read_workbook(path: Path, sheet: str | None) -> pd.DataFrame:
+def _holds_data(workbook: pd.ExcelFile, sheet: str) -> bool:
+    cells = workbook.parse(sheet, header=None, nrows=200).fillna("").map(str)
+    return bool(data_rows(cells.to_numpy().tolist()))
+
+
+def read_workbook(path: Path, source: str, form: Form) -> dict[str, pd.DataFrame]:
+    """The chosen sheet, or the only one, or one for the forecast and one for the actual."""
     with path.open("rb") as file, pd.ExcelFile(file, "openpyxl") as workbook:
         names = workbook.sheet_names
-        if sheet is None:
-            names = [
-                name for name in names if not workbook.parse(name, header=None, nrows=50).empty
-            ]
-        if (sheet is None and len(names) != 1) or (sheet is not None and sheet not in names):
-            raise InputError(f"'{path}' has the sheets {listing(names)}. Choose one with sheet=.")
-        cells = workbook.parse(sheet or names[0], header=None, dtype=object, keep_default_na=False)
-    rows = cells.head(200).fillna("").map(str).to_numpy().tolist()
-    position = header_position(rows, f"'{path}'")
-    return cells.iloc[position + 1 :].set_axis(rows[position], axis=1).reset_index(drop=True)
+        if form.sheet is None:
+            names = [name for name in names if _holds_data(workbook, name)] or names
+            by_role = [name for name in names if role_of(name)]
+            chosen = by_role if by_role and len(by_role) == len({*map(role_of, by_role)}) else names
+            fits = len(chosen) == 1 or ({*map(role_of, chosen)} == set(ROLES) and len(chosen) == 2)
+        else:
+            chosen, fits = [form.sheet], form.sheet in names
+        if not fits:
+            raise InputError(f"{source} has the sheets {listing(names)}. Choose one with sheet=.")
+        found = {}
+        for name in chosen:
+            cells = workbook.parse(name, header=None, dtype=object, keep_default_na=False)
+            rows = cells.head(200).fillna("").map(str).to_numpy().tolist()
+            headers, first = find_heading(rows, source, form.header_rows)
+            found[name] = cells.iloc[first:].set_axis(headers, axis=1).reset_index(drop=True)
+    return found

@@ -1,13 +1,19 @@
 """Times as people write them."""
 
+import contextlib
 import re
-from datetime import date, timedelta, timezone
+from collections.abc import Iterable
+from dataclasses import dataclass
+from datetime import UTC, date, timedelta, timezone, tzinfo
 from zoneinfo import ZoneInfo
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 
-from dne_pypsa.errors import InputError
+from dne_pypsa.errors import InputError, listing
+from dne_pypsa.history.files.headers import words
+from dne_pypsa.model.grid import Array
 
 # English, German, French, Spanish, Italian and Dutch; the first pattern that matches wins.
 _MONTHS = {
@@ -29,12 +35,14 @@ _DATE = re.compile(
     rf"\s*(?:[a-z]{{2,9}}\.?,? +)??(?P<date>\d{{1,4}}(?P<mark>[./-]) ?\d{{1,2}}(?P=mark) ?\d{{1,4}}"
     rf"|\d{{1,4}}(?:st|nd|rd|th|\.)?[ /-]?(?:{_MONTH})[^\W\d]*\.?,?[ /-]?\d{{2,4}}"
     rf"|(?:{_MONTH})[^\W\d]*\.?[ /-]\d{{1,2}}(?:st|nd|rd|th)?,?[ /-]\d{{2,4}}"
+    r"|\d\d? \d\d? (?:19|20)\d\d|(?:19|20)\d\d \d\d? \d\d?"
     r"|(?:19|20)\d\d[01]\d[0-3]\d(?=[ T]\d))(?![\d:])\.?(?P<rest>.*)",
     re.I | re.S,
 )
 _TIME = re.compile(
     r"[\sT,_]*(?:(?P<hour>\d{1,2})[:.h]?(?P<minute>\d\d)(?::?(?P<second>\d\d(?:[.,]\d+)?))?"
-    r"\s*(?P<half>[ap]\.?m\.?)?)?\s*(?P<zone>\(?(?:UTC|GMT)?[+-]\d\d(?::?\d\d)?\)?|\(?[A-Z]{1,4}\)?)?"
+    r"\s*(?P<half>[ap]\.?m\.?)?)?\s*(?P<zone>"
+    r"\(?(?:(?:UTC|GMT) ?[+-]\d\d?|[+-]\d\d)(?::?\d\d)?\)?|\(?[A-Z]{1,4}(?:/[A-Z]+)?\)?)?"
     r"\s*(?P<end>(?:[-\u2013]|to)\s.*?)?\s*",
     re.I,
 )
@@ -51,12 +59,20 @@ _ZONES = {
     "MESZ": 2,
     "EET": 2,
     "EEST": 3,
+    **{"EST": -5, "EDT": -4, "CDT": -5, "MST": -7, "MDT": -6, "PST": -8, "PDT": -7},
+    **{"AEST": 10, "AEDT": 11, "ACST": 9.5, "ACDT": 10.5, "AWST": 8, "JST": 9},
 }
-_HEADER_ZONES = {
-    "CET/CEST": "Europe/Brussels",
-    "EET/EEST": "Europe/Athens",
-    "WET/WEST": "Europe/Lisbon",
-    "UTC": "UTC",
+# Names for a clock that changes in summer. Operators write "CET" for it too.
+_REGIONS = {
+    "Europe/Brussels": "CET CEST MEZ MESZ",
+    "Europe/Athens": "EET EEST",
+    "Europe/Lisbon": "WET WEST",
+    "Europe/London": "BST",
+    "America/New_York": "EPT EDT",
+    "America/Chicago": "CPT CDT",
+    "America/Denver": "MPT MDT",
+    "America/Los_Angeles": "PPT PDT",
+    "Australia/Sydney": "AEDT",
 }
 _LONGEST_GAP = pd.Timedelta(days=20)  # swapping day and month makes steps of a month
 
@@ -75,11 +91,47 @@ def looks_like_time(text: str) -> bool:
     return bool(re.match(r"\s*\d{1,2}:\d\d", text))
 
 
-def zone_in_header(header: str) -> str | None:
-    if offset := re.search(r"UTC ?([+-])(\d{1,2})(?::00)?(?![\d:])", header, re.I):
-        return f"Etc/GMT{'-' if offset[1] == '+' else '+'}{int(offset[2])}"
-    words = re.split(r"[^A-Z/]+", header.upper())
-    return next((zone for mark, zone in _HEADER_ZONES.items() if mark in words), None)
+def _offset(text: str) -> float:
+    """The seconds ahead of UTC that a text such as "UTC+5:30" gives, or NaN."""
+    found = re.search(r"([+\u2212-]) ?(\d\d?)(?:\.(5)|:?(\d\d))?(?!\d)", text)
+    if not found:
+        return np.nan
+    seconds = 3600 * int(found[2]) + 1800 * bool(found[3]) + 60 * int(found[4] or 0)
+    return seconds if found[1] == "+" else -seconds
+
+
+def _region(marks: Iterable[str]) -> tzinfo | None:
+    found = [name for name, own in _REGIONS.items() if set(own.split()) & set(marks)]
+    return ZoneInfo(found[0]) if len(found) == 1 else None
+
+
+def zone_in_header(header: str) -> tzinfo | None:
+    if (after := re.search(r"(?:UTC|GMT)[ _]?([+\u2212-].*)", header, re.I)) and not np.isnan(
+        seconds := _offset(after[1])
+    ):
+        return timezone(timedelta(seconds=seconds))
+    for name in re.findall(r"[A-Z][a-z]+/[A-Z]\w+", header):
+        with contextlib.suppress(KeyError, ValueError, OSError):
+            return ZoneInfo(name)
+    marks = {each.upper() for each in words(header)} - {"Z", "WEST", "WET"}
+    marks |= {"WET"} if "WET" in header else set()
+    marks |= {"UTC"} if re.search(r"(?i)(utc|gmt)$|^(utc|gmt)", header) else set()
+    if "GMT/BST" not in header and marks & {"UTC", "GMT"}:
+        return UTC
+    fixed = [timezone(timedelta(hours=_ZONES[mark])) for mark in marks & _ZONES.keys()]
+    return _region(marks) or (fixed[0] if len(fixed) == 1 else None)
+
+
+def named_zone(name: str) -> tzinfo:
+    with contextlib.suppress(KeyError, ValueError, OSError):
+        return ZoneInfo(name)
+    if re.fullmatch(r"(?i)(utc|gmt)?[+-][\d:.]+|[A-Z]{3,4}", name) and (
+        zone := zone_in_header(f"UTC{name}" if name[0] in "+-" else name)
+    ):
+        return zone
+    raise InputError(
+        f"timezone is {name!r}; it must be a name such as 'Europe/Berlin', or 'UTC+1'."
+    )
 
 
 def _day(text: str, order: str) -> date | None:
@@ -138,8 +190,8 @@ def _days(texts: list[str], dayfirst: bool | None, source: str) -> pd.DatetimeIn
     return next(iter(plausible.values()))
 
 
-def _clock(text: str, source: str) -> tuple[float, float]:
-    """Seconds since midnight, and the zone's seconds ahead of UTC or NaN."""
+def _clock(text: str, source: str) -> tuple[float, str]:
+    """Seconds since midnight, and the mark of its zone."""
     found = _TIME.fullmatch(text)
     hour, minute = (int(found[part] or 0) for part in ("hour", "minute")) if found else (99, 99)
     if not found or minute > 59 or hour * 60 + minute > 24 * 60 or (found["half"] and hour > 12):
@@ -148,22 +200,63 @@ def _clock(text: str, source: str) -> tuple[float, float]:
         hour = hour % 12 + 12 * (found["half"][0].lower() == "p")
     seconds = 3600 * hour + 60 * minute + float((found["second"] or "0").replace(",", "."))
     # A range may name its zone once, after its end.
-    zone = (
-        (found["zone"] or "".join(re.findall(r"\(([A-Z]+)\)$", found["end"] or "")))
-        .strip("()")
-        .upper()
+    after = re.search(
+        r":\d\d\s*\(?((?:UTC|GMT)? ?[+-]\d\d?(?::?\d\d)?|(?![AP]M)[A-Z/]+)\)?$", found["end"] or ""
     )
-    if offset := re.search(r"([+-])(\d\d):?(\d\d)?", zone):
-        return seconds, int(f"{offset[1]}1") * (3600 * int(offset[2]) + 60 * int(offset[3] or 0))
-    if zone and zone not in _ZONES:
-        raise InputError(f"{source}: the zone '{zone}' is ambiguous. Remove it and pass timezone=.")
-    return seconds, 3600 * _ZONES.get(zone, np.nan)
+    return seconds, (found["zone"] or (after[1] if after else "")).strip("() ").upper()
 
 
-def parse_times(
+@dataclass(frozen=True, eq=False)
+class Stamps:
+    """Times as the clock shows them, and what the rows say of their zone."""
+
+    wall: pd.DatetimeIndex
+    offsets: Array | None = None  # seconds ahead of UTC; NaN where a row does not say
+    marks: frozenset[str] = frozenset()
+
+    @classmethod
+    def of(cls, index: pd.DatetimeIndex) -> "Stamps":
+        if index.tz is None:
+            return cls(index.as_unit("ns"))
+        wall, utc = index.tz_localize(None).as_unit("ns"), index.tz_convert(None)
+        return cls(wall, (wall - utc).total_seconds().to_numpy())
+
+    @property
+    def complete(self) -> bool:
+        return self.offsets is not None and not np.isnan(self.offsets).any()
+
+    def zone(self, stated: tzinfo | None, source: str) -> tzinfo | None:
+        if self.complete and self.offsets is not None:
+            single = not np.ptp(self.offsets)
+            return stated or timezone(timedelta(seconds=float(self.offsets[0] * single)))
+        if self.marks and not (stated := stated or _region("/".join(self.marks).split("/"))):
+            raise InputError(
+                f"{source}: only some times have a zone, or it is ambiguous "
+                f"({listing(sorted(self.marks))}). Pass timezone=."
+            )
+        return stated
+
+    def in_zone(self, zone: tzinfo | None, again: Array) -> pd.DatetimeIndex:
+        """`again` marks second passes through a repeated hour. NaT where the clocks skip."""
+        if zone is None:
+            return self.wall
+        if self.complete:
+            utc = self.wall - pd.to_timedelta(self.offsets, "s")
+            return utc.tz_localize("UTC").tz_convert(zone)
+        summer = self.wall.tz_localize(zone, np.ones(len(again), bool), nonexistent="NaT")
+        if self.offsets is not None:
+            ahead = (self.wall - summer.tz_convert(None)).total_seconds()
+            again = np.where(np.isnan(self.offsets), again, self.offsets != ahead)
+        return self.wall.tz_localize(zone, ~again, nonexistent="NaT") if again.any() else summer
+
+
+def parse_stamps(
     dates: pd.Series, times: pd.Series | None, dayfirst: bool | None, source: str
-) -> pd.DatetimeIndex:
+) -> Stamps:
     """Each distinct text is parsed once, so the work is linear in the rows."""
+    if times is None and dates.str.fullmatch(r"\d{4}-\d\d-\d\d[T ]\d\d:\d\d(:\d\d)?").all():
+        with contextlib.suppress(pa.ArrowInvalid):
+            return Stamps.of(pd.DatetimeIndex(np.asarray(pa.array(dates).cast(pa.timestamp("s")))))
     codes, stamps = pd.factorize(dates)
     matches = [_DATE.match(stamp) for stamp in stamps]
     for stamp, found in zip(stamps, matches, strict=True):
@@ -183,38 +276,14 @@ def parse_times(
     # "13:00-14:00" is a range, though "13:00-05:00" may be an offset. Offsets hardly vary.
     ends = {found[1] for clock in clocks if (found := re.search(r"\d-(\d\d?:\d\d)\s*$", clock))}
     if times is not None or len(ends) > 2:
-        clocks = [re.sub(r"(?<=\d)[-\u2013](?=\d\d?:\d\d\s*$)", " - ", clock) for clock in clocks]
-    seconds, offsets = np.array([_clock(clock, source) for clock in clocks]).T
-    zoned = ~np.isnan(offsets)
-    if zoned.any() and not zoned.all():
-        raise InputError(
-            f"{source}: some times have a zone and some, like "
-            f"'{clocks[zoned.argmin()].strip()}', do not."
-        )
-    since_midnight = pd.to_timedelta(seconds - np.nan_to_num(offsets), "s")[clock_codes]
-    index = _days(list(days), dayfirst, source)[day_codes[codes]] + since_midnight
-    if not zoned.any():
-        return index
-    single = len(set(offsets)) == 1
-    return index.tz_localize("UTC").tz_convert(timezone(timedelta(seconds=offsets[0] * single)))
-
-
-def in_zone(frame: pd.DataFrame, zone: str, source: str) -> pd.DataFrame:
-    """Give the rows, which stand in the file's order, a time zone."""
-    try:
-        info = ZoneInfo(zone)
-    except (KeyError, ValueError, OSError) as error:
-        raise InputError(
-            f"timezone is {zone!r}; it must be a name such as 'Europe/Berlin'."
-        ) from error
-    if frame.index.tz is not None:
-        return frame.tz_convert(info)
-    # Of a repeated time, the first pass is summer time.
-    index = frame.index.tz_localize(info, ambiguous=~frame.index.duplicated(), nonexistent="NaT")
-    skipped = index.isna() & frame.notna().any(axis=1).to_numpy()
-    if skipped.any():
-        raise InputError(
-            f"{source}: {frame.index[skipped][0]} does not exist in {zone}, whose clocks skip it. "
-            "Pass the timezone= that the file is in."
-        )
-    return frame.set_axis(index)[index.notna()]
+        clocks = [re.sub(r"^(\s*[\d:]+)[-\u2013](?=\d\d?:\d\d)", r"\1 - ", each) for each in clocks]
+    seconds, marks = zip(*(_clock(clock, source) for clock in clocks), strict=True)
+    wall = _days(list(days), dayfirst, source)[day_codes[codes]]
+    wall += pd.to_timedelta(seconds, "s")[clock_codes]
+    if not any(marks):
+        return Stamps(wall)
+    hours = _ZONES | ({"CST": -6} if "CDT" in marks else {})
+    offsets = np.array(
+        [3600 * hours[each] if each in hours else _offset(each) for each in marks], float
+    )
+    return Stamps(wall, offsets[clock_codes], frozenset(filter(None, marks)))

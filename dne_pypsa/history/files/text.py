@@ -1,9 +1,9 @@
 """A CSV file as a table of text, whatever its encoding, separator and title rows."""
 
 import codecs
+import contextlib
 import csv
 import re
-from collections import Counter
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +13,9 @@ from charset_normalizer import from_bytes
 from pyarrow import csv as arrow_csv
 
 from dne_pypsa.errors import InputError, warn
+from dne_pypsa.history.files.form import Form
+from dne_pypsa.history.files.heading import Rows, data_rows, find_heading, usual_width
+from dne_pypsa.history.files.numbers import plain_letters
 from dne_pypsa.history.files.stamps import looks_like_date
 
 _HEAD_BYTES = 1 << 20
@@ -23,7 +26,7 @@ _MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
-_UNIT_ONLY = re.compile(r"\s*[\[(]?(|[kmg]wh?|p\.?u\.?|%|-|utc|cet)[\])]?\s*", re.I)
+_PLAIN = re.compile(r"|-?(0|[1-9]\d{0,6})(\.\d+)?([eE][-+]?\d+)?")
 _CODE_PAGES = ["cp1252", "cp1250", "cp1251", "cp850", "mac_roman", "cp932", "gbk"]
 
 
@@ -32,7 +35,7 @@ def marked_encoding(head: bytes) -> str | None:
     return next((encoding for mark, encoding in _MARKS.items() if head.startswith(mark)), None)
 
 
-def _encoding(path: Path, head: bytes) -> str:
+def _encoding(path: Path, source: str, head: bytes) -> str:
     if marked := marked_encoding(head):
         return marked
     if head.count(0) > len(head) // 4:
@@ -49,112 +52,117 @@ def _encoding(path: Path, head: bytes) -> str:
     western = from_bytes(words, cp_isolation=["cp1252"]).best()
     guess = western or from_bytes(words, cp_isolation=_CODE_PAGES).best()
     encoding = guess.encoding if guess else "latin-1"
-    warn(f"'{path}' is not UTF-8 and is read as {encoding}. If names look wrong, pass encoding=.")
+    warn(f"{source} is not UTF-8 and is read as {encoding}. If names look wrong, pass encoding=.")
     return encoding
 
 
-def header_position(rows: list[list[str]], source: str) -> int:
-    """The last undated row before the data. Titles stand above it, and may hold dates too."""
-    filled = [sum(bool(cell.strip()) for cell in row) for row in rows]
-    comment = [bool(row) and row[0].lstrip().startswith("#") for row in rows]
-    dated = [any(map(looks_like_date, row)) for row in rows]
-    data = [at for at in range(len(rows)) if dated[at] and filled[at] > 1 and not comment[at]]
-    if not data:
-        raise InputError(
-            f"{source} has no row with a date and a value. Each row needs its time, "
-            "such as 2024-01-31 13:00; format a spreadsheet's day numbers as dates."
-        )
-    # One cell may be empty: pandas leaves the index without a header.
-    least = max(filled[at] for at in data) // 2 if len(data) > 1 else 1
-    headers = [
-        at for at in range(data[-1]) if not dated[at] and filled[at] >= least and len(rows[at]) > 1
+def read_text(path: Path, source: str) -> str:
+    """A small file whole, also if it was copied with its code fence or has comment lines."""
+    raw = path.read_bytes()
+    try:
+        text = raw.decode(_encoding(path, source, raw[:_HEAD_BYTES]))
+    except UnicodeError as error:
+        raise InputError(f"{source} cannot be read: {error}. Save it as UTF-8.") from error
+    text = re.sub(r"\r\n?", "\n", plain_letters(text))
+    return re.sub(r"(?m)^[ \t]*(```|//).*", "", text)
+
+
+def _split(lines: list[str], separator: str) -> Rows:
+    return [
+        next(csv.reader([line], delimiter=separator, skipinitialspace=True), []) for line in lines
     ]
-    if not headers:
-        raise InputError(f"{source} has no header row that names its columns.")
-    first = min(at for at in data if at > headers[0])
-    above = [at for at in headers if at < first]
-    above = [at for at in above if not comment[at]] or above
-    if len(above) > 1 and all(_UNIT_ONLY.fullmatch(cell) for cell in rows[above[-1]]):
-        raise InputError(
-            f"{source} has a row of units under its header. "
-            "Delete it, and pass unit= unless it is MW."
-        )
-    # The row with the most words, since a first data row may have a broken date.
-    return max(
-        above, key=lambda at: (sum(bool(re.search(r"[^\W\d]", cell)) for cell in rows[at]), at)
-    )
 
 
 def _separator(lines: list[str]) -> str:
-    """The one that cuts the most lines into equally many cells, a date among them."""
+    """The first that cuts most lines into data. Commas come last: they may be decimal marks."""
     if declared := re.fullmatch(r'"?sep=(.)"?\s*', lines[0], re.I):
         return declared[1]
-    for separator in "\t;|,":
-        rows = [row for row in csv.reader(lines[-50:], delimiter=separator) if any(row)]
-        widths = Counter(len(row) for row in rows if any(map(looks_like_date, row)))
-        if widths and widths.most_common(1)[0][0] > 1:
-            return separator
-    return ","
+    last = [line for line in lines if line.strip()][-50:]
+    counts = {separator: len(data_rows(_split(last, separator))) for separator in "\t;|,"}
+    return next((each for each, count in counts.items() if count > 0.6 * max(counts.values())), ",")
 
 
-def read_csv(path: Path, encoding: str | None) -> tuple[pd.DataFrame, str]:
-    """The cells as text under their headers, and the separator."""
+def read_csv(path: Path, source: str, form: Form) -> tuple[pd.DataFrame, str, str]:
+    """The cells under their headers, the separator and the encoding."""
     with path.open("rb") as file:
         head = file.read(_HEAD_BYTES)
+    encoding = form.encoding or _encoding(path, source, head)
     try:
-        encoding = encoding or _encoding(path, head)
         text = codecs.getincrementaldecoder(encoding)().decode(head).removeprefix("\ufeff")
     except (LookupError, UnicodeError) as error:
         raise InputError(
-            f"'{path}' cannot be read as {encoding}: {error}. Pass encoding=."
+            f"{source} cannot be read as {encoding}: {error}. Pass encoding=."
         ) from error
-    lines = re.split(r"\r\n|\r|\n", text)
-    lines = lines[:-1][:200] if len(head) == _HEAD_BYTES else lines[:200]
+    lines, large = re.split(r"\r\n|\r|\n", text), len(head) == _HEAD_BYTES
+    lines = lines[:-1][:200] if large else lines[:200]
     if not text.strip() or not lines or "\0" in text:
-        raise InputError(f"'{path}' is empty or not a text file.")
+        raise InputError(f"{source} is empty or not a text file.")
     separator = _separator(lines)
-    rows = [
-        next(csv.reader([line], delimiter=separator, skipinitialspace=True), []) for line in lines
-    ]
-    position = header_position(rows, f"'{path}'")
-    headers = rows[position]
-    widths = Counter(len(row) for row in rows[position + 1 :] if any(map(looks_like_date, row)))
-    width = widths.most_common(1)[0][0]
-    if any(cell.strip() for cell in headers[width:]):
-        raise InputError(f"'{path}' has {len(headers)} headers but {width} cells in most rows.")
-    headers = (headers + [""] * width)[:width]
-    uneven: list[str] = []
+    rows = _split(lines, separator)
+    headers, first = find_heading(rows, source, form.header_rows)
+    reader = _Rows(source, separator, encoding, first, len(headers))
+    table = None
+    if large and form.decimal != ",":
+        # Numbers that are parsed at once take a fraction of the time and memory of their text.
+        with contextlib.suppress(InputError):
+            table = reader.read(path, _plain_columns(rows[first:], separator))
+    if table is None:
+        table = reader.read(path, [])
+    for line in reader.left_out:
+        warn(f"{source}: the line '{line[:60]}' is not data and is left out.")
+    cells = table.to_pandas(types_mapper=pd.ArrowDtype)
+    cells.columns = headers
+    return cells, separator, encoding
 
-    def skip(row: Any) -> str:
-        cells = next(csv.reader([row.text], delimiter=separator), [])
-        if (
-            any(map(looks_like_date, cells))
-            and not row.text.lstrip().startswith("#")
-            and len(cells) > 1
-        ):
-            uneven.append(
-                f"{row.actual_columns} cells where {width} are expected: '{row.text[:80]}'"
+
+def _plain_columns(rows: Rows, separator: str) -> list[int]:
+    width = usual_width(rows)
+    columns = list(zip(*(row for row in rows if len(row) == width), strict=True))
+    plain = [at for at, cells in enumerate(columns) if all(map(_PLAIN.fullmatch, cells))]
+    # 1.234 may be a thousand.
+    decimals = (
+        cell for at in plain for cell in columns[at] if re.search(r"\.(\d\d?|\d{4,})$", cell)
+    )
+    return plain if separator == "," or any(decimals) else []
+
+
+class _Rows:
+    def __init__(self, source: str, separator: str, encoding: str, first: int, width: int) -> None:
+        self.source, self.separator, self.encoding = source, separator, encoding
+        self.first, self.width = first, width
+        self.left_out: list[str] = []
+        self._fault = ""
+
+    def read(self, path: Path, numbers: list[int]) -> pa.Table:
+        self.left_out, self._fault = [], ""
+        types = {
+            str(at): pa.float64() if at in numbers else pa.string() for at in range(self.width)
+        }
+        try:
+            return arrow_csv.read_csv(
+                pa.OSFile(str(path)),  # given a path, Arrow would unpack it by its suffix
+                arrow_csv.ReadOptions(
+                    skip_rows=self.first,
+                    column_names=list(types),
+                    encoding=self.encoding,
+                    use_threads=False,
+                    block_size=1 << 22,
+                ),
+                arrow_csv.ParseOptions(delimiter=self.separator, invalid_row_handler=self._uneven),
+                arrow_csv.ConvertOptions(column_types=types),
+            )
+        except (pa.ArrowInvalid, UnicodeError) as error:
+            raise InputError(f"{self.source} cannot be read: {self._fault or error}.") from error
+
+    def _uneven(self, row: Any) -> str:
+        cells = _split([row.text], self.separator)
+        is_data = any(map(looks_like_date, cells[0])) or 2 * row.actual_columns > self.width
+        if is_data and data_rows(cells) and "end of report" not in row.text.lower():
+            self._fault = (
+                f"a row has {row.actual_columns} cells where {self.width} are expected: "
+                f"'{row.text[:80]}'"
             )
             return "error"
-        if row.text.strip(f" \t{separator}\x1a"):
-            warn(f"'{path}': the line '{row.text[:60]}' is not data and is left out.")
+        if row.text.strip(f" \t{self.separator}\x1a"):
+            self.left_out.append(row.text)
         return "skip"
-
-    names = [str(at) for at in range(width)]
-    try:
-        table = arrow_csv.read_csv(
-            path,
-            arrow_csv.ReadOptions(
-                skip_rows=position + 1,
-                column_names=names,
-                encoding=encoding,
-                use_threads=False,
-                block_size=1 << 24,
-            ),
-            arrow_csv.ParseOptions(delimiter=separator, invalid_row_handler=skip),
-            arrow_csv.ConvertOptions(column_types=dict.fromkeys(names, pa.string())),
-        )
-    except (pa.ArrowInvalid, UnicodeError) as error:
-        cause = f"a row has {uneven[0]}" if uneven else str(error)
-        raise InputError(f"'{path}' cannot be read: {cause}.") from error
-    return table.to_pandas(types_mapper=pd.ArrowDtype).set_axis(headers, axis=1), separator

@@ -1,0 +1,173 @@
+"""What a user may state about a file, and the description that reading it settles on."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import pandas as pd
+
+from dne_pypsa.errors import InputError, listing, suggestion
+from dne_pypsa.history.files.headers import ROLES, Columns, Header
+from dne_pypsa.history.history import folded
+
+UNITS = ("MW", "kW", "GW", "MWh", "kWh", "GWh", "pu", "%")
+
+
+@dataclass
+class Form:
+    """The options of `read_history`; None leaves a part to be detected.
+
+    They hold for every file of a call. Each header that they name must be in one of them.
+    """
+
+    columns: Columns | None = None
+    unit: str | None = None
+    capacity: Any = None
+    dayfirst: bool | None = None
+    decimal: str | None = None
+    timezone: str | None = None
+    encoding: str | None = None
+    sheet: str | None = None
+    time: Any = None
+    stamp: str | None = None
+    step: Any = None
+    issued: Any = None
+    lead: Any = None
+    keys: Any = None
+    values: Any = None
+    where: Mapping[str, Any] | None = None
+    header_rows: int | None = None
+
+    def __post_init__(self) -> None:
+        for name, choices in {
+            "unit": UNITS,
+            "decimal": (".", ","),
+            "stamp": ("start", "end"),
+            "header_rows": (1, 2, 3),
+        }.items():
+            if (value := getattr(self, name)) is not None and folded(value) not in map(
+                folded, choices
+            ):
+                raise InputError(f"{name} is {value!r}; it must be one of {listing(choices)}.")
+        for name in "columns", "where":
+            if not isinstance(getattr(self, name) or {}, Mapping):
+                raise InputError(f"{name} must be a dictionary by header.")
+        self.step, self.lead = _duration("step", self.step), _duration("lead", self.lead)
+        self.stamp = self.stamp and folded(self.stamp)
+        self.targets: dict[str, tuple[str | None, str | None]] = {}  # generator and role
+        self.roles: dict[str, str | None] = {}
+        self._unused: dict[tuple[str, str], str] = {}
+        self._seen: dict[str, None] = {}
+        for header, target in (self.columns or {}).items():
+            name, role = target if isinstance(target, tuple | list) else (target, None)
+            self.targets[folded(header)] = str(name), _role("columns", header, role)
+        values = (
+            self.values if isinstance(self.values, Mapping) else dict.fromkeys(_list(self.values))
+        )
+        self.roles = {folded(name): _role("values", name, role) for name, role in values.items()}
+        for option in "columns", "time", "issued", "keys", "values", "where":
+            self._unused |= {(option, folded(name)): name for name in _list(getattr(self, option))}
+
+    def named(self, option: str, labels: Iterable[str]) -> list[int]:
+        """The positions of the `labels` that an option names, in the option's order."""
+        labels = list(labels)
+        self._seen |= dict.fromkeys(labels)
+        found = []
+        for name in map(folded, _list(getattr(self, option))):
+            if own := [at for at, label in enumerate(labels) if folded(label) == name]:
+                self._unused.pop((option, name), None)
+                found += own
+        return found
+
+    def target(self, *labels: str) -> tuple[str | None, str | None] | None:
+        """What `columns` makes of the first of these labels that it knows."""
+        for label in labels:
+            if self.named("columns", [label]):
+                return self.targets[folded(label)]
+        return None
+
+    def require_all_used(self) -> None:
+        seen = [each for each in self._seen if each]
+        for (option, _), name in self._unused.items():
+            hint = suggestion(name, seen) or f" There are {listing(seen)}."
+            raise InputError(f"{option}: no column is headed '{name}'.{hint}")
+
+
+def _list(names: Any) -> list[str]:
+    if names is None or names is False:
+        return []
+    return (
+        [str(each) for each in names]
+        if isinstance(names, Iterable) and not isinstance(names, str)
+        else [str(names)]
+    )
+
+
+def _role(option: str, header: str, role: str | None) -> str | None:
+    if role not in (None, *ROLES):
+        raise InputError(f"{option}: the role of '{header}' must be 'forecast' or 'actual'.")
+    return role
+
+
+def _duration(option: str, given: Any) -> pd.Timedelta | None:
+    if given is None:
+        return None
+    text = {"hour-ahead": "1h", "day-ahead": "24h"}.get(str(given), given)
+    bare = str(text).replace(".", "").isdigit() and float(text) != 0  # pandas takes nanoseconds
+    length = pd.NaT if bare else pd.to_timedelta(text, errors="coerce")
+    if not (length > pd.Timedelta(0) or (option == "lead" and length == pd.Timedelta(0))):
+        raise InputError(f"{option} is {given!r}; it must be a length of time such as '30min'.")
+    return length
+
+
+def minutes(length: pd.Timedelta) -> str:
+    return f"{length.total_seconds() / 60:g} min"
+
+
+@dataclass
+class Description:
+    """What was decided about one file."""
+
+    source: str
+    layout: str = ""
+    time: list[str] = field(default_factory=list)
+    stamp: str = "start"
+    step: pd.Timedelta | None = None
+    zone: str | None = None
+    issued: list[str] = field(default_factory=list)
+    lead: pd.Timedelta | None = None
+    keys: list[str] = field(default_factory=list)
+    values: dict[str, Header] = field(default_factory=dict)
+    decimal: str = "."
+    unused: list[str] = field(default_factory=list)
+
+    def parts(self, most: int, between: str) -> dict[str, str]:
+        step = f", {minutes(self.step)} apart" if self.step else ""
+        lead = "" if self.lead is None else f", at least {minutes(self.lead)} ahead"
+        values = [
+            f"'{label}': {each.role or 'output'} of '{each.name}' in {each.measure}"
+            for label, each in self.values.items()
+        ]
+        rest = [f"and {len(values) - most} more"] * (len(values) > most)
+        parts = {
+            "time": self.time
+            and f"{listing(self.time)} at the {self.stamp} of each interval{step}",
+            "zone": self.zone or "none",
+            "issued": self.issued and f"{listing(self.issued)}{lead}",
+            "keys": listing(self.keys),
+            "values": between.join(values[:most] + rest),
+            "not used": listing(self.unused, most),
+        }
+        return {name: str(text) for name, text in parts.items() if text}
+
+    def sentence(self) -> str:
+        parts = "; ".join(f"{name}: {text}" for name, text in self.parts(2, ", ").items())
+        return f"{self.source} is read with {parts}."
+
+    def __str__(self) -> str:
+        between = "\n" + 11 * " "
+        parts = {
+            "format": f"{self.layout}, decimal mark '{self.decimal}'",
+            **self.parts(20, between),
+        }
+        return "\n".join([self.source, *(f"  {name:9}{text}" for name, text in parts.items())])

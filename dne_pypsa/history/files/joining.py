@@ -1,0 +1,146 @@
+"""Series from one or more tables as one frame in MW, with a column for each generator."""
+
+import re
+from collections import defaultdict
+from os.path import commonprefix
+
+import numpy as np
+import pandas as pd
+
+from dne_pypsa.errors import InputError, listing, suggestion
+from dne_pypsa.history.clock import lengths_of, passes, second_pass
+from dne_pypsa.history.files.form import UNITS, Form
+from dne_pypsa.history.files.headers import read_header
+from dne_pypsa.history.files.layout import Series
+from dne_pypsa.history.history import folded, match_names
+from dne_pypsa.model.grid import Array
+
+_MEGAWATTS = {"kw": 1e-3, "mw": 1.0, "gw": 1e3}
+_SHARES = {"pu": 1.0, "%": 0.01}
+_NOT_A_NAME = re.compile(
+    r"(?i:(?<![a-z])(da|rt)(?![a-z]))|(?<=[a-z\d])(DA|RT)$|(19|20)\d\d([-_ ]?\d\d)*"
+)
+
+
+def names_by_title(titles: list[str]) -> dict[str, str]:
+    """What is left of files' names without their roles, dates and shared first words."""
+    names = [read_header(_NOT_A_NAME.sub("", title)).name.strip(" _-") for title in titles]
+    if len(set(names)) < 2:
+        return {}
+    shared = re.sub(r"[^ _-]*$", "", commonprefix(names))  # noqa: RUF071
+    shared *= all(re.search(r"[^\W\d_]", name[len(shared) :]) for name in names)
+    return {title: name[len(shared) :] for title, name in zip(titles, names, strict=True)}
+
+
+def join(series: list[Series], role: str, form: Form) -> pd.DataFrame:
+    by_name: dict[str, list[Series]] = defaultdict(list)
+    for each in series:
+        by_name[each.header.name].append(each)
+    if len({getattr(each.times, "tz", None) is None for each in series}) > 1:
+        naive = next(each for each in series if getattr(each.times, "tz", None) is None)
+        raise InputError(
+            f"{naive.description.source} has no time zone, unlike others. Pass timezone=."
+        )
+    first = series[0]
+    if len(by_name) == len(series) and all(
+        each.times is first.times and each.issued is None for each in series
+    ):
+        # The usual wide file, filled in place.
+        values = np.empty((len(series), len(first.times)))
+        for row, each in zip(values, series, strict=True):
+            np.multiply(each.numbers(), _scale(each, each.times, role, form), out=row)
+        return _checked(pd.DataFrame(values.T, first.times, list(by_name), copy=False), first)
+    columns = {name: _column(parts, role, form, first) for name, parts in by_name.items()}
+    return pd.concat(columns, axis=1, sort=True).droplevel(1).rename_axis(None)
+
+
+def _column(parts: list[Series], role: str, form: Form, first: Series) -> pd.Series:
+    """By time, and by pass through a repeated hour."""
+    for at, each in enumerate(parts):
+        for other in parts[:at]:
+            if other.description is each.description and other.label != each.label:
+                raise InputError(
+                    f"{each.description.source} has several columns for the {role} of "
+                    f"'{each.header.name}': {listing([other.label, each.label])}. "
+                    "Choose with columns=."
+                )
+    zone, tables = getattr(first.times, "tz", None), []
+    for each in parts:
+        times = each.times.tz_convert(zone) if zone else each.times
+        table = pd.DataFrame({"value": each.numbers() * _scale(each, times, role, form)}, times)
+        if each.issued is not None:
+            table["issued"] = each.issued.tz_convert(zone) if zone else each.issued
+        tables.append(table)
+    table = pd.concat(tables)
+    if "issued" in table:
+        table = _one_issue(table, role, form, parts[0])
+    values = _checked(table[["value"]].sort_index(kind="stable"), parts[0])["value"]
+    return values.set_axis(pd.MultiIndex.from_arrays([values.index, passes(values.index)]))
+
+
+def _one_issue(table: pd.DataFrame, role: str, form: Form, series: Series) -> pd.DataFrame:
+    """For each time: the latest forecast that `lead` allows, or the latest report of the actual."""
+    description = series.description
+    table = table[table["value"].notna()]
+    if role == "forecast" and form.lead is not None:
+        description.lead, table = form.lead, table[~(table["issued"] > table.index - form.lead)]
+        if table.empty:
+            raise InputError(
+                f"{description.source} has no forecast for '{series.header.name}' that was issued "
+                "so long before its time. Pass a shorter lead=."
+            )
+    issues = table["issued"].groupby(level=0)
+    latest = ~(table["issued"] < issues.transform("max")).to_numpy()
+    if role == "forecast" and form.lead is None and not latest.all():
+        raise InputError(
+            f"{description.source} has several forecast issues for {table.index[~latest][0]}, told "
+            f"apart by {listing(description.issued)}. Say how long before its time a forecast must "
+            "have been issued, as in lead='1h'."
+        )
+    return table[latest]
+
+
+def _checked(frame: pd.DataFrame, series: Series) -> pd.DataFrame:
+    """Rows that share a time and differ mean that the table holds more than was understood."""
+    if frame.index.is_unique:
+        return frame
+    repeated = frame.index.duplicated() & ~second_pass(frame.index)
+    earlier = frame[~frame.index.duplicated()].loc[frame.index[repeated]].to_numpy()
+    differs = ~np.isclose(earlier, frame[repeated].to_numpy(), rtol=0, equal_nan=True).all(1)
+    if differs.any():
+        description = series.description
+        raise InputError(
+            f"{description.source} has different values for the same time, first at "
+            f"{frame.index[repeated][differs.argmax()]}, going by {listing(description.time)}. "
+            "If a column tells these rows apart, name it: with the date in time=[...] for a time "
+            "of day, in keys=[...] for a generator, or in where={...} to keep one kind of row."
+        )
+    return frame
+
+
+def _scale(series: Series, times: pd.Index, role: str, form: Form) -> Array | float:
+    header, source = series.header, series.description.source
+    unit = folded(form.unit or header.measure or "MW")
+    spelt = next(each for each in UNITS if folded(each) == unit)
+    series.description.values[series.label] = header._replace(role=role or None, measure=spelt)
+    if unit in _SHARES:
+        known = (
+            {}
+            if form.capacity is None
+            else {str(name): each for name, each in form.capacity.items()}
+        )
+        (name,) = match_names([header.name], known)
+        if name not in known:
+            raise InputError(
+                f"{source} is per-unit, so it needs the MW of '{name}': "
+                f"capacity={{'{name}': ...}}.{suggestion(name, known)}"
+            )
+        return _SHARES[unit] * float(known[name])
+    if not unit.endswith("h"):
+        return _MEGAWATTS[unit]
+    lengths = form.step or (lengths_of(times) if isinstance(times, pd.DatetimeIndex) else None)
+    if lengths is None:
+        raise InputError(
+            f"{source} holds energy, but not how long a row lasts. Pass it, as in step='1h'."
+        )
+    return _MEGAWATTS[unit[:-1]] / np.asarray(lengths / pd.Timedelta(hours=1))

@@ -1,0 +1,143 @@
+"""In a long table: the columns that tell one series from another, and those with its values."""
+
+import re
+
+import numpy as np
+import pandas as pd
+
+from dne_pypsa.errors import InputError, listing
+from dne_pypsa.history.files.form import Form
+from dne_pypsa.history.files.headers import ROLES, Header, read_header, role_of
+from dne_pypsa.history.files.numbers import as_text
+from dne_pypsa.history.history import folded
+from dne_pypsa.model.grid import Array
+
+_NAME = re.compile(
+    r"(generator|gen|unit|plant|farm|site|asset|resource|wind ?farm)([ _]?(name|id|code))?"
+    r"|name|id|duid"
+)
+_MOST_LABELS = 20
+
+
+def names_generators(header: str) -> bool:
+    return bool(_NAME.fullmatch(folded(header)))
+
+
+def combined(*codes: Array) -> Array:
+    """One code for each combination of several."""
+    joint = np.zeros(len(codes[0]), np.int64)
+    for each in codes:
+        own, distinct = pd.factorize(each, use_na_sentinel=False)
+        joint = pd.factorize(joint * len(distinct) + own)[0]
+    return joint
+
+
+class Key:
+    """A column of labels."""
+
+    def __init__(self, column: pd.Series, form: Form) -> None:
+        self.header = column.name
+        self.codes, labels = pd.factorize(as_text(column))
+        self.labels = list(labels)
+        if len(labels) <= _MOST_LABELS and all(map(role_of, labels)):
+            # "Forecast" and "forecast." are one label.
+            spelling, kinds = pd.factorize(np.array([folded(each).strip(".") for each in labels]))
+            self.codes = spelling[self.codes]
+            self.labels = [labels[(spelling == at).argmax()] for at in range(len(kinds))]
+        few = self.labels if len(labels) <= _MOST_LABELS else []
+        stated = {at: form.roles[folded(few[at])] for at in form.named("values", few)}
+        parts = [read_header(label) for label in self.labels[:10_000]]
+        self.gives_measure = all(each.measure and not each.name and not each.role for each in parts)
+        self.gives_role = (
+            bool(stated)
+            or set(ROLES) <= {each.role for each in parts}
+            or all(each.role and not each.name for each in parts)
+        )
+        self.parts: list[Header | None] = [Header(label, None, None) for label in self.labels]
+        if stated:
+            self.parts = [
+                Header("", stated[at] or each.role, each.measure) if at in stated else None
+                for at, each in enumerate(parts)
+            ]
+        elif self.gives_measure or self.gives_role:
+            self.parts = [read_header(label) for label in self.labels]
+
+
+def find_keys(
+    candidates: list[Key], times: Array, usual: Array, form: Form, source: str
+) -> list[Key]:
+    """The fewest that leave each series one row for each of the `times`.
+
+    Only the `usual` rows count, so that a clock change is not taken for two series.
+    """
+    if (chosen := form.named("keys", [each.header for each in candidates])) or form.keys in (
+        [],
+        (),
+        False,
+    ):
+        return [candidates[at] for at in chosen] + [
+            each for at, each in enumerate(candidates) if each.gives_measure and at not in chosen
+        ]
+    keys = [each for each in candidates if each.gives_role or each.gives_measure]
+    rest = [each for each in candidates if each not in keys]
+    known = {*form.targets, *map(folded, () if form.capacity is None else form.capacity.keys())}
+
+    def distinct(*more: Key) -> int:
+        return len(np.unique(combined(times, *(each.codes for each in (*keys, *more)))[usual]))
+
+    def rank(key: Key) -> tuple[bool, bool]:
+        return bool(known & set(map(folded, key.labels))), names_generators(key.header)
+
+    while rest and (now := distinct()) < usual.sum():
+        counts = {each: distinct(each) for each in rest}
+        rest = [each for each in rest if counts[each] > 1.05 * now]
+        if not rest:
+            break
+        best = max(rest, key=lambda each: (rank(each), counts[each], -len(each.labels)))
+        alike = [
+            each
+            for each in rest
+            if rank(each) == rank(best)
+            and len(each.labels) == len(best.labels) == combined(each.codes, best.codes).max() + 1
+        ]
+        if len({tuple(each.labels) for each in alike}) > 1:
+            example = [each.header for each in (*keys, best) if not each.gives_measure]
+            raise InputError(
+                f"{source}: each of {listing(each.header for each in alike)} could name the "
+                f"generators. Choose, as in keys={example!r}."
+            )
+        keys.append(best)
+    if all(each.gives_role or each.gives_measure for each in keys):
+        # One generator may have a file to itself, or several may take turns.
+        named = [each for each in candidates if each not in keys and any(rank(each))]
+        keys += sorted(named, key=rank, reverse=True)[:1]
+    return [each for each in candidates if each in keys]
+
+
+def find_values(columns: list[pd.Series], source: str) -> list[pd.Series]:
+    """Of a long table's numbers: those that are plainly power, for each role or for none."""
+
+    def doubt(column: pd.Series) -> int:
+        name, role, measure = read_header(column.name)
+        constant = column.head(10_000).nunique() < 2
+        return 0 if not name else 1 if measure else 2 if role else 3 + constant
+
+    def best(role: str | None) -> list[pd.Series]:
+        own = [each for each in columns if read_header(each.name).role == role]
+        return [each for each in own if doubt(each) == min(map(doubt, own))]
+
+    plain = best(None)
+    # "available_turbines" is no output where there is a "power_mw".
+    most = 1 if plain and doubt(plain[0]) <= 1 else 2
+    groups = [each for each in map(best, ROLES) if each and doubt(each[0]) <= most] or [plain]
+    for group in groups:
+        if len(group) > 1:
+            raise ask_for_values(columns, f"{source} has several columns of values")
+    return [each for group in groups for each in group]
+
+
+def ask_for_values(columns: list[pd.Series], problem: str) -> InputError:
+    return InputError(
+        f"{problem}: {listing(each.name for each in columns)}. Choose them with values=, as "
+        "values=['header'] or as values={'header': 'forecast', 'other header': 'actual'}."
+    )
