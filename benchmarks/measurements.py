@@ -90,23 +90,27 @@ def hard_regime(steps: range) -> list[Row]:
     return rows
 
 
-def large_grid(case: str, farms: int, method: str) -> Row:
-    network, history = with_farms(case, farms)
-    began = time.perf_counter()
-    result = dne.dispatch(network, history, method=method)
-    seconds, memory = time.perf_counter() - began, peak_mb()
-    check = dne.verify(network, result.limits, result.base_points)
-    return {
-        "grid": f"{case}, {farms} farms, {method}",
-        "dispatch s": seconds,
-        "limits s": result.summary["limit_seconds"],
-        "MB": memory,
-        "verify s": time.perf_counter() - began - seconds,
-        "secure": check.secure,
-        "missed": result.missed_samples,
-        "status": result.status,
-        "log": "; ".join(result.log["event"][:-1]),
-    }
+def large_grid(case: str, farms: int, methods: list[str], **security: Any) -> list[Row]:
+    (network, history), rows = with_farms(case, farms), []
+    for method in methods:
+        result, seconds = timed(dne.dispatch, network, history, method=method, **security)
+        memory = peak_mb()
+        check, checking = timed(dne.verify, network, result.limits, result.base_points, **security)
+        rows.append(
+            {
+                "grid": f"{case}, {farms} farms, {method}{', all outages' * bool(security)}",
+                "dispatch s": seconds,
+                "MB": memory,
+                "verify s": checking,
+                "secure": check.secure,
+                "range MW": (result.limits["upper"] - result.limits["lower"]).sum(),
+                "missed": result.missed_samples,
+                "expected cost": result.expected_cost,
+                "held": len(result.overloads),
+                "warning": result.summary["warning"][:40],
+            }
+        )
+    return rows
 
 
 def more_data(samples: int, copies: int) -> Row:

@@ -6,7 +6,9 @@ import os
 import platform
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 from importlib.metadata import version
+from pathlib import Path
 from typing import Any
 
 os.environ.update(
@@ -15,6 +17,7 @@ os.environ.update(
 
 import measurements as measure
 import pandas as pd
+import real_fleets
 
 RSOME_CAP = 30  # seconds per period
 SPAWN = multiprocessing.get_context("spawn")
@@ -74,14 +77,12 @@ def baselines() -> None:
 
 def runs() -> None:
     every_outage = {"branch_outages": "all"}
-    cases = [
+    chosen = [
         ("six-bus", {}),
         ("ieee118", {}),
-        ("rts-gmlc", {}),
-        ("rts-gmlc", every_outage),
-        ("rts-gmlc", {**every_outage, "emergency_factor": 1.25}),
+        ("rts-gmlc", {"method": "cost", **every_outage, "emergency_factor": 1.25}),
     ]
-    show([apart(measure.whole_run, name, **options) for name, options in cases])
+    show([apart(measure.whole_run, name, **options) for name, options in chosen])
 
 
 def hard() -> None:
@@ -90,19 +91,46 @@ def hard() -> None:
 
 def large() -> None:
     grids = [("case2000_goc", 50), ("case2869_pegase", 100), ("case9241_pegase", 200)]
-    show(
-        [
-            apart(measure.large_grid, *grid, method)
-            for grid in grids
-            for method in ("coverage", "energy")
-        ]
-    )
+    methods = ["forecast", "cost", "coverage"]
+    show([row for grid in grids for row in apart(measure.large_grid, *grid, methods)])
+
+
+def outages() -> None:
+    security = {"branch_outages": "all", "existing_overloads": "hold"}
+    for grid in ("case2000_goc", 50), ("case9241_pegase", 200):
+        show(apart(measure.large_grid, *grid, ["cost"], **security))
+
+
+def cases() -> None:
+    for name in "six-bus", "ieee118":
+        show(apart(real_fleets.built_in, name))
+    show([apart(real_fleets.one_group)])
+
+
+def rts() -> None:
+    # One period's count would otherwise run to the time limit.
+    show(apart(real_fleets.built_in, "rts-gmlc", "hour-ahead", time_limit=5))
+
+
+def scigrid(path: Path) -> None:
+    table, times = apart(real_fleets.scigrid, path)
+    show(table)
+    show([times])
+
+
+def simbench() -> None:
+    day, summer = ("2016-01-01", 1), ("2016-07-25", 1)
+    chosen = [(*day, "cost"), (*summer, "cost", False), (*summer, "cost"), (*summer, "pro-rata")]
+    show([apart(real_fleets.simbench, *each) for each in [*chosen, ("2016-07-22", 7, "cost")]])
+
+
+def reading() -> None:
+    show([apart(measure.reading, years) for years in (1, 10)])
 
 
 def scale() -> None:
     show([apart(measure.more_data, *size) for size in ((400, 1), (4000, 1), (400, 10))])
     show([apart(measure.year)])
-    show([apart(measure.reading, years) for years in (1, 10)])
 
 
 def estimates() -> None:
@@ -110,14 +138,33 @@ def estimates() -> None:
     show([apart(measure.estimate, case, at) for case in ("six-bus", "ieee118") for at in starts])
 
 
-PARTS = {part.__name__: part for part in (baselines, runs, hard, large, scale, estimates)}
+PARTS: dict[str, Callable[[], None]] = {
+    part.__name__: part
+    for part in (
+        cases,
+        rts,
+        simbench,
+        baselines,
+        runs,
+        hard,
+        large,
+        outages,
+        scale,
+        reading,
+        estimates,
+    )
+}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", metavar="PART", help=f"any of {', '.join(PARTS)}")
-    chosen = parser.parse_args().parts or list(PARTS)
+    parser.add_argument("parts", nargs="*", metavar="PART", help=f"scigrid, {', '.join(PARTS)}")
+    parser.add_argument("--scigrid", type=Path, help="the path of PyPSA's scigrid-de.nc")
+    arguments = parser.parse_args()
+    if arguments.scigrid:
+        PARTS["scigrid"] = partial(scigrid, arguments.scigrid)
+    chosen = arguments.parts or list(PARTS)
     if unknown := set(chosen) - set(PARTS):
-        parser.error(f"no such part: {', '.join(unknown)}")
+        parser.error(f"no such part, or it needs its file: {', '.join(unknown)}")
     os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})
     print(
         platform.platform(), *(f"{name} {version(name)}" for name in ("highspy", "linopy", "rsome"))

@@ -25,6 +25,7 @@ def test_a_layer_imports_only_from_those_above_it():
 
 def test_the_verifier_imports_nothing_of_the_search():
     assert {name for layer, name in imports() if layer == "verification"} == {
+        "errors",
         "model",
         "verification",
     }

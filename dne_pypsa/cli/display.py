@@ -12,7 +12,9 @@ from rich.progress import MofNCompleteColumn, Progress
 from rich.table import Table
 from rich.text import Text
 
+from dne_pypsa.errors import amount
 from dne_pypsa.model.plan import cause_text
+from dne_pypsa.results.answer import answer, cautions, leader
 from dne_pypsa.results.fields import Comparison, Dispatch, Study
 from dne_pypsa.results.folder import summary_fields
 from dne_pypsa.results.storing import plain
@@ -20,7 +22,8 @@ from dne_pypsa.results.tables import as_comparison, summary_table
 from dne_pypsa.verification.ac import AcCheck
 from dne_pypsa.verification.check import Verification
 
-_MOST_ROWS = 60
+_MOST_ROWS = 30
+_MOST_CURTAILED = 10
 _MOST_FAILURES = 10
 
 
@@ -74,33 +77,56 @@ def _reason(row: Any) -> str:
 def _show_dispatch(result: Dispatch) -> None:
     summary = result.summary
     say("\n".join(result._opening()))
-    if result.status != "optimal" and result.settings["method"] == "coverage":
+    if (
+        result.status != "optimal"
+        and result.settings["method"] == "coverage"
+        and result.missed_bound
+    ):
         say(f"No limits can miss fewer than {result.missed_bound}.")
-    if pd.notna(summary["estimated_coverage"]):
+    if summary["estimated_coverage"] > 0:
         low, high = summary["estimated_coverage_low"], summary["estimated_coverage_high"]
         say(
             f"Coverage on unseen history: {summary['estimated_coverage']:.1%} (95 % interval "
             f"{low:.1%} to {high:.1%})"
         )
     if "verified" in summary:
-        say(
-            (
-                "Verified secure but for those overloads."
-                if len(result.overloads)
-                else "Verified secure."
-            )
-            if summary["verified"]
-            else "The verifier could not confirm these limits."
-        )
+        confirmed = f"Verified secure{' but for those overloads' * bool(len(result.overloads))}."
+        say(confirmed if summary["verified"] else "The verifier could not confirm these limits.")
+    if len(result.ac):
+        say(AcCheck(result.ac).message)
     reasons = result.binding.apply(_reason, axis=1).unstack().add_suffix(" stopped by")
-    _print_table(
-        result.limits.map("{:,.2f}".format).add_suffix(", MW").join(reasons), "renewable unit"
-    )
+    limits = result.limits.add_suffix(", MW")
+    if many := len(limits) > _MOST_ROWS:
+        lost = (result.samples - result.limits["upper"]).clip(lower=0).mean()
+        limits["expected cut, MW"] = lost
+        total = limits.sum().to_frame(f"all {len(limits):,} units").T
+        limits = pd.concat([total, limits.loc[lost.nlargest(_MOST_CURTAILED).index]])
+    corner = "most curtailed" if many else "renewable unit"
+    _print_table(limits.map("{:,.2f}".format).join(reasons).fillna(""), corner)
     if len(groups := result.group_limits):
         _print_table(groups.map("{:,.2f}".format).add_suffix(", MW").join(reasons), "group")
-    _print_table(result.base_points.map("{:,.2f}".format).to_frame("base point, MW"), "unit")
+    if len(points := result.base_points) > _MOST_ROWS:
+        say(f"{len(points):,} base points add up to {points.sum():,.1f} MW; see --out or --json.")
+    else:
+        _print_table(points.map("{:,.2f}".format).to_frame("base point, MW"), "unit")
     for assumption in result.assumptions:
         say(assumption)
+
+
+def _show_studies(comparison: Comparison) -> None:
+    say("\n".join([*answer(comparison), *cautions(comparison)]))
+    _print_table(summary_table(comparison), comparison.option)
+    study = comparison[leader(comparison)]
+    units = study.units.query("cause != ''").nlargest(_MOST_CURTAILED, "curtailed_mwh")
+    if len(units):
+        columns = {
+            "MWh": units["curtailed_mwh"].map(amount),
+            "%": (100 * units["curtailed_mwh"] / units["available_mwh"]).map("{:.1f}".format),
+            "caused by": units["cause"],
+        }
+        _print_table(pd.DataFrame(columns), "most curtailed")
+    if study.settings["blocks"] > 1:
+        say(study.assumptions[-1])
 
 
 def show(result: Dispatch | Study | Comparison, as_json: bool) -> None:
@@ -121,12 +147,7 @@ def show(result: Dispatch | Study | Comparison, as_json: bool) -> None:
     elif isinstance(result, Dispatch):
         _show_dispatch(result)
     else:
-        comparison = as_comparison(result)
-        for trouble in comparison._troubles():
-            say(trouble)
-        _print_table(summary_table(comparison), comparison.option)
-        if (first := next(iter(comparison.studies.values()))).settings["blocks"] > 1:
-            say(first.assumptions[-1])
+        _show_studies(as_comparison(result))
 
 
 def show_checks(checks: list[tuple[Any, Verification]], ac: AcCheck | None, as_json: bool) -> None:

@@ -6,7 +6,6 @@ import pandas as pd
 from dne_pypsa.errors import Faults, InputError, listing, suggestion, warn
 from dne_pypsa.history.clock import squeezed, step_of, unrepeated
 from dne_pypsa.history.history import (
-    MADE_UP,
     History,
     averaged,
     checked_frame,
@@ -32,8 +31,9 @@ def _check_scale(values: Array, system: System, what: str, notes: list[str]) -> 
         )
     # A calm day or a small unit stays below 1 MW too, but then so does its forecast.
     peak, expected = values.max(0), system.forecast.mean(0)
-    large = (expected > 5) | ((capacity >= 20) & (len(values) >= _LONG))
-    if len(values) >= 10 and (tiny := (peak > 0) & (peak <= 1.05) & large).any():
+    tiny, large = (peak > 0) & (peak <= 1.05), (capacity >= 20) & (len(values) >= _LONG)
+    tiny &= (expected > 5) | (large & (2 * (tiny & large).sum() >= large.sum()))
+    if len(values) >= 10 and tiny.any():
         notes.append(
             f"The {what} of {listing(farms[tiny])} never exceeds 1 and looks per-unit, but is "
             "taken as MW. If it is per-unit, multiply by capacity or read it with unit='pu'."
@@ -70,8 +70,7 @@ def clean_history(history: History, system: System) -> tuple[pd.DataFrame, pd.Da
     frames = {"past forecast": history.forecast, "past actual": history.actual}
     wild = np.zeros(history.forecast.shape, bool)
     for what, frame in frames.items():
-        if not any(each.startswith(MADE_UP) for each in history.assumptions):
-            _check_scale(frame.to_numpy(), system, what, notes)
+        _check_scale(frame.to_numpy(), system, what, notes)
         wild |= _wild(frame.to_numpy(), system.capacity) | frame.isna().to_numpy()
     kept = wild.sum(1) == 0
     if not kept.all():

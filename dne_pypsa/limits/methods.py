@@ -161,7 +161,7 @@ def _by_response(task: Task, objective: Callable[[Master], None]) -> Plan | None
         task.clock.stopped(reason)
         return None
     width = 2 * plan.box.radius[: len(plan.scheduled)].sum()
-    task.clock.note(f"a fixed response keeps {width:,.0f} MW of range secure")
+    task.clock.note(f"first secure limits have {width:,.0f} MW of range")
     return plan
 
 
@@ -245,7 +245,7 @@ def _around_schedule(
     work = task.work
     plan = widen(work, plan, upper, prices, paces)
     narrow = range_share(plan, task.samples.limits, upper) < _NARROW
-    if narrow and not work.prover.enumerates(work.period.widest):
+    if narrow and not work.prover.is_small(work.period.widest):
         try:
             wider = with_margin(work, upper, prices, plan.scheduled if paces else None)
             if wider.box.radius.sum() > 2 * plan.box.radius.sum() + 1e-3:

@@ -44,7 +44,9 @@ class Reason(NamedTuple):
 
 def cause_text(constraint: str, branch: str, outage: str) -> str:
     name = f"{constraint.removesuffix(' after outage')} {branch}" if branch else constraint
-    name = name.replace("voltage ", "voltage at ", 1) if constraint == "voltage" else name
+    name = {"voltage": f"voltage at {branch}", "method": "the method's choice"}.get(
+        constraint, name
+    )
     return f"{name} after losing {outage}" if outage else name
 
 

@@ -148,10 +148,9 @@ class System:
     def _energy_range(self, step: int, state: State) -> tuple[Array, Array]:
         """The least and most MWh that each storage can give up in the period."""
         storage, held = self.storage, self._held(step, state)
-        excess = held - storage.most[step]
-        # Water that does not fit is spilled, so a full reservoir need not discharge.
-        spilled = excess.clip(0, storage.inflow[step].clip(0)) * storage.spills[step]
-        return excess - spilled, held - storage.least[step]
+        # The inflow may be spilled, so a full reservoir need not discharge.
+        spilled = storage.inflow[step].clip(0) * storage.spills[step]
+        return held - spilled - storage.most[step], held - storage.least[step]
 
     def _power(self, step: int, energy: Array) -> Array:
         storage = self.storage

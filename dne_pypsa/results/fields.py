@@ -11,7 +11,9 @@ import pandas as pd
 from dne_pypsa.errors import counted
 from dne_pypsa.history.history import MADE_UP
 from dne_pypsa.model.plan import cause_text
-from dne_pypsa.results import plots
+from dne_pypsa.results.plots import costs as cost_plots
+from dne_pypsa.results.plots import grid as grid_plots
+from dne_pypsa.results.plots import limits as limit_plots
 from dne_pypsa.verification.ac import COLUMNS as AC
 
 if TYPE_CHECKING:
@@ -20,6 +22,8 @@ if TYPE_CHECKING:
 ESTIMATES = ["estimated_coverage", "estimated_coverage_low", "estimated_coverage_high"]
 CAUSE = ["constraint", "branch", "outage"]
 OVERLOAD = [*CAUSE, "limit_mw", "overload_mw"]
+SITE = ["name", "bus", "x", "y"]
+BRANCH = ["name", "bus0", "bus1", "x0", "y0", "x1", "y1", "peak_loading", "mean_loading"]
 INSIDE = 1e-6  # MW by which an output may pass a limit and still count as within it
 
 
@@ -93,7 +97,7 @@ class Dispatch:
             name: (members, self.group_limits.loc[name])
             for name, members in self.settings.get("groups", {}).items()
         }
-        return plots.samples_and_boxes(self.samples, boxes, groups, x, y)
+        return limit_plots.samples_and_boxes(self.samples, boxes, groups, x, y)
 
     def _opening(self) -> list[str]:
         width = (self.limits["upper"] - self.limits["lower"]).sum()
@@ -144,6 +148,8 @@ class Study:
     group_upper: pd.DataFrame = field(default_factory=pd.DataFrame)
     overloads: pd.DataFrame = field(default_factory=partial(_table, *OVERLOAD, "periods"))
     ac: pd.DataFrame = field(default_factory=partial(_table, *AC, "snapshot"))
+    sites: pd.DataFrame = field(default_factory=partial(_table, *SITE))
+    branches: pd.DataFrame = field(default_factory=partial(_table, *BRANCH))
 
     @property
     def group_limits(self) -> pd.DataFrame:
@@ -202,15 +208,31 @@ class Study:
 
     def plot_limits(self, units: list[str] | None = None) -> "Figure":
         """Limits against the available output, for `units` or the most curtailed few."""
-        return plots.limits({self.settings["method"]: self}, units)
+        return limit_plots.limits({self.settings["method"]: self}, units)
 
     def plot_output(self) -> "Figure":
         """Renewable output and cost by period."""
-        return plots.output_and_cost({self.settings["method"]: self})
+        return cost_plots.output_and_cost({self.settings["method"]: self})
 
     def plot_binding(self) -> "Figure":
         """The constraints that bind most often."""
-        return plots.binding({self.settings["method"]: self})
+        return grid_plots.binding({self.settings["method"]: self})
+
+    def plot_fleet(self) -> "Figure":
+        """The total of all limits against the total output."""
+        return limit_plots.fleet(self)
+
+    def plot_branches(self) -> "Figure":
+        """The branches that came nearest to their ratings."""
+        return grid_plots.branches(self)
+
+    def plot_voltages(self) -> "Figure":
+        """With `ac=True`: each period's highest and lowest voltage at the points checked."""
+        return grid_plots.voltages(self)
+
+    def plot_map(self) -> "Figure":
+        """Curtailment and binding constraints, where the buses have coordinates."""
+        return grid_plots.grid_map(self)
 
     def _troubles(self) -> list[str]:
         """The first fallback and the first emergency, each with how many periods had one."""
@@ -228,7 +250,8 @@ class Study:
 
     def _opening(self) -> list[str]:
         summary, method = self.summary, self.settings["method"]
-        held = f"{summary['coverage']:.1%} covered, {summary['guaranteed']:.1%} guaranteed, "
+        held = f"{summary['coverage']:.1%} covered, " * bool(summary["coverage"])
+        held += f"{summary['guaranteed']:.1%} guaranteed, "
         return [
             f"Study of {len(self.periods)} periods, method {method}: "
             f"{held * (method != 'hindsight')}{summary['curtailed_mwh']:,.1f} MWh curtailed, "
@@ -283,36 +306,43 @@ class Comparison:
 
     def plot_summary(self) -> "Figure":
         """Coverage, curtailment, cost and time against the option."""
-        return plots.summary(self._shown())
+        return cost_plots.summary(self._shown())
 
     def plot_limits(self, units: list[str] | None = None) -> "Figure":
         """Each study's limits against the available output."""
-        return plots.limits(self._named(), units)
+        return limit_plots.limits(self._named(), units)
 
     def plot_output(self) -> "Figure":
         """Renewable output and cost by period."""
-        return plots.output_and_cost(self._named())
+        return cost_plots.output_and_cost(self._named())
 
     def plot_binding(self) -> "Figure":
         """The constraints that bind most often."""
-        return plots.binding(self._named())
+        return grid_plots.binding(self._named())
 
     def plot_tradeoff(self) -> "Figure":
         """Fuel cost against curtailment. Over a sweep of `curtailment_price`, the slope is what
         one more MWh of renewable output costs."""
-        return plots.tradeoff(self.summary)
+        return cost_plots.tradeoff(self.summary)
 
     def _troubles(self) -> list[str]:
         return [
             f"{name}. {each}" for name, study in self._named().items() for each in study._troubles()
         ]
 
+    def _made_up(self) -> list[str]:
+        return _made_up(next(iter(self.studies.values())).assumptions)
+
     def _table(self) -> pd.DataFrame:
         shown = ["coverage", "guaranteed", "curtailed_mwh", "unserved_mwh", "cost", "total_cost"]
         return self._shown()[[*shown, "seconds"]]
 
     def __repr__(self) -> str:
-        return "\n".join([*self._troubles(), self._table().round(3).to_string(na_rep="-")])
+        return "\n".join(
+            [*self._troubles(), *self._made_up(), self._table().round(3).to_string(na_rep="-")]
+        )
 
     def _repr_html_(self) -> str:
-        return _html([f"Studies by {self.option}", *self._troubles()], self._table())
+        return _html(
+            [f"Studies by {self.option}", *self._troubles(), *self._made_up()], self._table()
+        )

@@ -19,7 +19,7 @@ from dne_pypsa.results.storing import all_results, frames_of, plain, write_resul
 
 _WRITTEN = re.compile(
     r"network\.(nc|json)|summary\.(json|csv)|report\.html|(limits|base_points|binding|log|periods|units"
-    r"|group_limits|group_lower|group_upper|overloads|ac"
+    r"|group_limits|group_lower|group_upper|overloads|ac|branches"
     r"|lower|upper|scheduled|available|output|flows|unserved|initial_charge|state_of_charge)\.csv"
 )
 _OCCASIONAL = ("group_limits", "group_lower", "group_upper", "overloads", "ac")
@@ -85,7 +85,12 @@ def _write_one(folder: Path, network: Any, profiles: Any, result: Dispatch | Stu
     write_results(network, result)
     network.export_to_netcdf(folder / "network.nc")
     if isinstance(result, Study):
-        tables = {**frames, "periods": result.periods, "units": result.units}
+        tables = {
+            **frames,
+            "periods": result.periods,
+            "units": result.units,
+            "branches": result.branches,
+        }
     else:
         tables = {
             "limits": result.limits,

@@ -80,7 +80,7 @@ def _record(result: Dispatch | Study, frames: dict[str, pd.DataFrame]) -> Record
     }
     if isinstance(result, Study):
         tables = {"periods": result.periods, "binding": result.binding, "causes": result.causes}
-        tables |= {name: getattr(result, name) for name in _BY_GROUP}
+        tables |= {name: getattr(result, name) for name in (*_BY_GROUP, "sites", "branches")}
     else:
         tables = {
             "binding": result.binding.reset_index(),

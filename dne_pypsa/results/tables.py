@@ -11,37 +11,34 @@ def as_comparison(result: Study | Comparison) -> Comparison:
     return Comparison("method", {result.settings["method"]: result})
 
 
-def summary_table(result: Study | Comparison) -> pd.DataFrame:
-    """Figures by studies. Rows that would be all zero and only flag trouble are left out."""
-    summary = as_comparison(result)._shown()
-    percent = summary.filter(regex="coverage|guaranteed").map(
-        lambda share: "-" if pd.isna(share) else f"{100 * share:.1f}"
-    )
-    rows = {
-        "Periods guaranteed, %": percent["guaranteed"],
-        "Unit-periods covered, %": percent["unit_coverage"],
-        "Periods covered, %": percent["coverage"],
-        "Estimate on unseen history, %": percent["estimated_coverage"],
-        "Its 95 % interval": (
-            percent["estimated_coverage_low"] + "-" + percent["estimated_coverage_high"]
-        ).replace("---", "-"),
-        "Fitted samples held, %": percent["fitted_coverage"],
-    }
-    for label, field, digits, always in (
-        ("Available, MWh", "available_mwh", 1, True),
-        ("Curtailed, MWh", "curtailed_mwh", 1, True),
-        ("Unserved, MWh", "unserved_mwh", 1, True),
-        ("Surplus dumped, MWh", "surplus_mwh", 1, False),
-        ("Cost", "cost", 0, True),
-        ("Total cost", "total_cost", 0, True),
-        ("Periods", "periods", 0, True),
-        ("Verified secure", "verified_periods", 0, True),
-        ("Not proven optimal", "feasible_periods", 0, False),
-        ("Output outran a ramp", "outran_ramp_periods", 0, False),
-        ("With a warning", "warning_periods", 0, False),
-        ("Emergencies", "emergency_periods", 0, False),
-        ("Computing time, s", "seconds", 1, True),
-    ):
-        if field in summary and (always or summary[field].any()):
-            rows[label] = summary[field].map(f"{{:,.{digits}f}}".format)
+_ROWS = {
+    "total_cost": "Total cost",
+    "cost": "Of that, generation",
+    "curtailed_mwh": "Curtailed, MWh",
+    "unserved_mwh": "Load shed, MWh",
+    "surplus_mwh": "Surplus dumped, MWh",
+    "guaranteed": "Periods guaranteed, %",
+    "unit_coverage": "Unit-periods covered, %",
+    "coverage": "Periods covered, %",
+    "estimated_coverage": "As history promised, %",
+    "verified_periods": "Periods verified",
+    "ac_passed_periods": "Periods that pass in AC",
+    "outran_ramp_periods": "Periods past a ramp",
+    "warning_periods": "Periods with a warning",
+    "emergency_periods": "Emergencies",
+    "seconds": "Computing time, s",
+}
+_ALWAYS = ("curtailed_mwh", "guaranteed", "verified_periods", "ac_passed_periods")
+
+
+def summary_table(comparison: Comparison) -> pd.DataFrame:
+    """Figures by studies. A row with nothing to show is left out."""
+    summary, rows = comparison._shown(), {}
+    if summary["cost"].round().equals(summary["total_cost"].round()):
+        summary = summary.drop(columns="cost")
+    for field, label in _ROWS.items():
+        if field in summary and (field in _ALWAYS or (summary[field].abs() > 1e-4).any()):
+            values = summary[field] * (100 if "%" in label else 1)
+            digits = 0 if field.endswith("periods") or values.max() >= 1000 else 1
+            rows[label] = values.map(f"{{:,.{digits}f}}".format).mask(values.isna(), "-")
     return pd.DataFrame(rows).T

@@ -18,9 +18,8 @@ from dne_pypsa.model.grid import Array
 from dne_pypsa.model.period import Period
 from dne_pypsa.model.plan import Plan, Reason
 from dne_pypsa.model.system import State
-from dne_pypsa.results.fields import CAUSE, ESTIMATES, INSIDE, OVERLOAD, Study
+from dne_pypsa.results.fields import ESTIMATES, INSIDE
 from dne_pypsa.simulation.problem import Problem
-from dne_pypsa.verification.ac import COLUMNS as AC
 from dne_pypsa.verification.ac import ac_figures, worst_rows
 from dne_pypsa.verification.check import Verifier
 
@@ -220,62 +219,3 @@ def _outcome(
 
 def _stacked(lines: list[dict[str, Any]]) -> dict[str, Array]:
     return {name: np.array([line[name] for line in lines]) for name in lines[0]}
-
-
-def assemble(problem: Problem, stretches: list[Stretch], blocks: int) -> Study:
-    system = problem.system
-    storage = [system.units[at] for at in system.storage.units]
-    columns = {
-        "base_points": system.units,
-        "output": system.units + system.farms,
-        "flows": system.grid.branches,
-        "unserved": system.grid.buses,
-        "group_lower": system.groups.names,
-        "group_upper": system.groups.names,
-        "initial_charge": storage,
-        "state_of_charge": storage,
-    }
-    frames = {
-        name: pd.DataFrame(
-            np.vstack([each.arrays[name] for each in stretches]),
-            system.snapshots,
-            pd.Index(columns.get(name, system.farms), name="name"),
-        )
-        for name in stretches[0].arrays
-    }
-    frames["unserved"] = frames["unserved"].loc[:, frames["unserved"].any()]
-    figures = {
-        name: np.concatenate([each.figures[name] for each in stretches])
-        for name in stretches[0].figures
-    }
-    held = pd.DataFrame(
-        [row for each in stretches for row in each.overloads], columns=[*OVERLOAD, "periods"]
-    )
-    lost = [row for each in stretches for row in each.causes]
-    causes = pd.DataFrame(lost, columns=["name", *CAUSE, "curtailed_mwh"])
-    binding = pd.DataFrame(
-        [row for each in stretches for row in each.binding], columns=[*CAUSE, "periods"]
-    )
-    binding = binding.groupby(CAUSE, as_index=False).sum()
-    ac = worst_rows(
-        pd.DataFrame([row for each in stretches for row in each.ac], columns=[*AC, "snapshot"])
-    )
-    settings = {**problem.options.settings(), "blocks": blocks}
-    assumptions = problem.assumptions
-    if blocks > 1:
-        assumptions += (
-            f"The run is split into {blocks} independent blocks: "
-            "ramps and stored energy do not carry from one block to the next.",
-        )
-    return Study(
-        **frames,
-        periods=pd.DataFrame(figures, system.snapshots),
-        binding=binding.sort_values("periods", ascending=False, kind="stable", ignore_index=True),
-        settings=settings,
-        assumptions=assumptions,
-        ac=ac.assign(snapshot=system.snapshots[ac["snapshot"].to_numpy(int)].astype(str)),
-        causes=causes.groupby(["name", *CAUSE], as_index=False).sum(),
-        overloads=held.groupby(CAUSE, as_index=False).agg(
-            {"limit_mw": "min", "overload_mw": "max", "periods": "sum"}
-        ),
-    )

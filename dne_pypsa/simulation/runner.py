@@ -12,8 +12,9 @@ import numpy as np
 from dne_pypsa.errors import FallbackWarning, InputError, warn
 from dne_pypsa.model.system import State
 from dne_pypsa.results.fields import Study
+from dne_pypsa.simulation.assembly import assemble
 from dne_pypsa.simulation.checkpoints import Checkpoints
-from dne_pypsa.simulation.horizon import STRETCH, Horizon, Stretch, assemble, trouble_text
+from dne_pypsa.simulation.horizon import STRETCH, Horizon, Stretch, trouble_text
 from dne_pypsa.simulation.problem import Problem
 
 Progress = Callable[[int, int], None]  # periods done, periods in all

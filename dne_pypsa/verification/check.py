@@ -74,7 +74,7 @@ class Verifier:
                         return _breach(period, np.where(high, box.upper, box.lower), obstacle)
                 if obstacles:
                     if not part.radius.any():
-                        raise Undecided("a corner lies within the solver's rounding")
+                        raise Undecided("the solver's rounding hides whether a limit holds")
                     parts += _faces(part, obstacles)
         except Undecided as reason:
             return _undecided(reason)

@@ -52,7 +52,7 @@ def _vertices(members: Array, farms: Box, totals: Box) -> Iterator[Array]:
         int(size) + 1 for size in members.sum(1)
     )
     if count > _MOST_VERTICES:
-        raise Undecided("no simple rule serves them, and there are too many vertices to try")
+        raise Undecided("the groups admit too many combinations of outputs to try them all")
     ends = [sorted({low, high}) for low, high in zip(farms.lower, farms.upper, strict=True)]
     parts, choices = [*members, *np.eye(len(ends), dtype=bool)[~members.any(0)]], []
     for at, part in enumerate(parts):

@@ -1,4 +1,12 @@
-"""Looks for a linear rule that redispatches the units for every output in a box."""
+"""Looks for a linear rule that redispatches the units for every output in a box.
+
+Each unit moves by `move at the centre + Σ move with a signal · signal`, and each signal stays
+within -1 and 1. The rule has to keep three things:
+
+    windows    the move at the centre, plus the sizes of the others, fits the unit's room
+    balance    at the centre, and with each signal, the moves cancel the farms' surplus
+    flows      each limit holds at its worst corner; these are added as they are found broken
+"""
 
 import time
 from collections.abc import Iterator
@@ -52,12 +60,17 @@ class Rule:
             ("simplex_scale_strategy", 0),
         ):
             self.highs.setOptionValue(name, value)
-        period, free = setting.period, setting.free
         self.centre = np.r_[setting.base_points, box.centre]
         # Up and down parts of each unit's move: at the centre, then with each signal.
-        self.moves = self._columns((1 + len(signals), 2, len(free)))
-        swings = self.moves[1:].reshape(2 * len(signals), len(free)).T
+        self.moves = self._columns((1 + len(signals), 2, len(setting.free)))
         self.overload = self._columns((1,), cost=1.0)
+        self._corners: set[tuple[Row, bytes]] = set()
+        self._add_windows()
+        self._add_balance()
+
+    def _add_windows(self) -> None:
+        setting, free, box = self.setting, self.setting.free, self.box
+        swings = self.moves[1:].reshape(2 * len(self.signals), len(free)).T
         for sign, room in (1, setting.headroom), (-1, setting.footroom):
             if self.by_farm and not self.region.is_box:
                 for at, own in enumerate(sign * np.eye(len(free))):
@@ -65,17 +78,20 @@ class Rule:
             else:
                 weights = np.r_[sign, -sign, np.ones(swings.shape[1])]
                 self._rows(np.c_[self.moves[0].T, swings], weights, -np.inf, room[free])
-        # Balance comes first, so a point that can be balanced is blamed on a branch.
-        self.imbalance = self._columns((len(period.balance), len(self.moves), 2), cost=1e4)
+
+    def _add_balance(self) -> None:
+        """Its slack costs most, so a point that can be balanced is blamed on a branch."""
+        setting, signals, box = self.setting, self.signals, self.box
+        period, free = setting.period, setting.free
+        imbalance = self._columns((len(period.balance), len(self.moves), 2), cost=1e4)
         for island, balance in enumerate(period.balance):
             swing = balance[setting.count :] * box.radius
             # The island's swing is a multiple of its signals, which move apart from each other.
             steps = (signals > 0) @ swing / np.maximum(signals.sum(1), 1e-300)
             at_centre = balance @ self.centre - period.island_demand[island]
             surplus = np.r_[at_centre + steps @ self.offsets, steps]
-            columns = np.c_[self.moves.reshape(len(self.moves), -1), self.imbalance[island]]
+            columns = np.c_[self.moves.reshape(len(self.moves), -1), imbalance[island]]
             self._rows(columns, np.r_[balance[free], -balance[free], 1, -1], -surplus, -surplus)
-        self._corners: set[tuple[Row, bytes]] = set()
 
     def _columns(self, shape: tuple[int, ...], cost: float = 0.0, lower: float = 0.0) -> Array:
         first, count = self.highs.getNumCol(), int(np.prod(shape))

@@ -148,7 +148,7 @@ def test_the_report_works_offline(tmp_path, files):
     )
     if browser_path is None:
         pytest.skip("no Chromium on PATH")
-    assert "Periods covered" in run(tmp_path, "compare", *files, "--out", "c").stdout
+    assert "than the plain cap" in run(tmp_path, "compare", *files, "--out", "c").stdout
     address, errors, requests = (tmp_path / "c/report.html").as_uri(), [], []
     with playwright.sync_playwright() as driver:
         quiet = [
@@ -166,13 +166,20 @@ def test_the_report_works_offline(tmp_path, files):
         page.on("pageerror", lambda error: errors.append(str(error)))
         page.on("request", lambda request: requests.append(request.url))
         page.goto(address)
-        page.wait_for_function(
-            "document.querySelectorAll('.js-plotly-plot .cartesianlayer').length == 4"
-        )
-        assert page.locator("h2").first.inner_text() == "Summary"
-        titles = page.locator(".annotation-text").all_text_contents()
+        assert "3 periods are proven secure" in page.locator("#answer").inner_text()
+        names, title = page.locator("#units td:first-child"), page.locator("#unit .gtitle")
+        page.get_by_role("button", name="Unit", exact=True).click()
+        rising = names.all_text_contents()
+        page.get_by_role("button", name="Unit").click()
+        assert (sorted(rising), names.all_text_contents()) == (sorted(NAMES), rising[::-1])
+        page.select_option("#choice", "forecast")
+        for name in NAMES:
+            page.get_by_role("cell", name=name).click()
+            assert title.text_content() == name
+        drawn = page.evaluate("document.querySelector('#unit > div').data.map(each => each.y)")
+        assert drawn[1:] == [pytest.approx(each, abs=0.01) for each in ([20] * 3, [21, 20, 29])]
+        assert page.locator("#units b").count() == 0
         browser.close()
-    assert all(f"{name}, coverage" in titles for name in NAMES)
     assert (errors, requests) == ([], [address])
 
 

@@ -7,6 +7,7 @@ import pytest
 from grids import history_of, observed_of, random_grid, two_buses
 
 import dne_pypsa as dne
+from dne_pypsa.results.report import render
 
 
 def assert_same_result(one, other):
@@ -105,3 +106,19 @@ def test_files_of_released_formats_still_open(name):
     study = dne.read_results(network, "2020-01-01 00:00")
     assert study.output.to_dict("list") == {"G": [78, 75], "W": [22, 25]}
     assert (study.summary["curtailed_mwh"], study.settings["corrective"]) == (8, {"G": 5})
+    assert (study.summary["guaranteed"], list(study.units["cause"])) == (1, ["unknown"])
+    assert "Each unit" in render(study, "title")
+
+
+@pytest.mark.parametrize("name", ["format-2.nc", "format-2.json"])
+def test_files_with_groups_and_an_ac_check_still_open(name):
+    """These files were written by a release. Never write them again."""
+    if name.endswith("json"):
+        pytest.importorskip("pandapower")
+    network = dne.read_network(Path(__file__).parents[1] / "stored" / name)
+    assert list(dne.read_results(network).group_limits.loc["both"]) == pytest.approx([38, 42])
+    study = dne.read_results(network, "2020-01-01 00:00")
+    assert list(study.output["W"]) == pytest.approx([30, 24.5])
+    assert study.summary["total_cost"] == pytest.approx(10 * (60 + 58) + 30 * 6)
+    assert (set(study.units["cause"]), len(study.ac)) == ({"group both"}, 5)
+    assert list(study.sites["x"]) == [8, 8]

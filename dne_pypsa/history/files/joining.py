@@ -11,7 +11,7 @@ from dne_pypsa.errors import InputError, listing, suggestion
 from dne_pypsa.history.clock import lengths_of, passes, second_pass
 from dne_pypsa.history.files.form import UNITS, Form
 from dne_pypsa.history.files.headers import read_header
-from dne_pypsa.history.files.layout import Series
+from dne_pypsa.history.files.series import Series
 from dne_pypsa.history.history import folded, match_names
 from dne_pypsa.model.grid import Array
 

@@ -132,12 +132,9 @@ def find_values(columns: list[pd.Series], source: str) -> list[pd.Series]:
     groups = [each for each in map(best, ROLES) if each and doubt(each[0]) <= most] or [plain]
     for group in groups:
         if len(group) > 1:
-            raise ask_for_values(columns, f"{source} has several columns of values")
+            raise InputError(
+                f"{source} has several columns of values: {listing(each.name for each in columns)}"
+                ". Choose with values=['header'], or "
+                "values={'header': 'forecast', 'other': 'actual'}."
+            )
     return [each for group in groups for each in group]
-
-
-def ask_for_values(columns: list[pd.Series], problem: str) -> InputError:
-    return InputError(
-        f"{problem}: {listing(each.name for each in columns)}. Choose them with values=, as "
-        "values=['header'] or as values={'header': 'forecast', 'other header': 'actual'}."
-    )

@@ -11,8 +11,9 @@ from dne_pypsa.errors import InputError, listing, warn
 from dne_pypsa.history.files.form import Description, Form
 from dne_pypsa.history.files.headers import ROLES, Columns, read_header, role_of
 from dne_pypsa.history.files.joining import join, names_by_title
-from dne_pypsa.history.files.layout import Layout, Series
+from dne_pypsa.history.files.layout import Layout
 from dne_pypsa.history.files.numbers import as_text, find_decimal, parse_numbers
+from dne_pypsa.history.files.series import Series, Splitter
 from dne_pypsa.history.files.sources import tables
 from dne_pypsa.history.history import History, folded
 
@@ -35,7 +36,7 @@ class Reader:
         for table in found:
             self.descriptions.append(Description(table.source, table.layout))
             layout = Layout(table, form, self.descriptions[-1], numbered)
-            series += layout.series(names.get(table.title, ""))
+            series += Splitter(layout, names.get(table.title, "")).series()
         if not series:
             form.require_all_used()
             chosen = " that columns= names" if form.columns else ""

@@ -1,52 +1,49 @@
-"""Why a period has no secure dispatch, in MW."""
+"""Why a period has no secure dispatch, in MW.
+
+The base case, (2)-(6), with a slack on every ramp, flow limit and balance. Each kind of slack
+costs a thousand times the one before it, so the least drastic one gives way.
+"""
 
 import numpy as np
 
 from dne_pypsa.limits.security.branches import Branches
+from dne_pypsa.limits.security.holding import Overloads
 from dne_pypsa.limits.solver.clock import Clock
 from dne_pypsa.limits.solver.program import TOLERANCE, Program
 from dne_pypsa.model.grid import Array
+from dne_pypsa.model.period import Period
 from dne_pypsa.model.plan import beyond_text
 
 _MOST_CAUSES = 10
 
 
+def _add_ramps(program: Program, period: Period, units: Array) -> Array:
+    up, down = excess = program.add_columns(np.zeros((2, len(units))), np.inf, 1.0)
+    program.add_sums([(units, 1), (up, -1), (down, 1)], period.ramp_floor, period.ramp_ceiling)
+    return excess
+
+
+def _add_balance(program: Program, period: Period, output: Array) -> Array:
+    islands, demand = np.eye(len(period.balance)), period.island_demand
+    short, surplus = imbalance = program.add_columns(np.zeros((2, len(islands))), np.inf, 1e6)
+    terms = [(output, period.balance), (short, islands), (surplus, -islands)]
+    program.add_products(terms, demand, demand)
+    return imbalance
+
+
 def diagnose(branches: Branches, clock: Clock) -> str:
     """Name the least that would have to give: ramps if they suffice, else branches or balance."""
-    period = branches.period
-    count = len(period.units)
-    program = Program(clock)
+    period, program = branches.period, Program(clock)
     output = program.add_columns(
-        np.r_[period.minimum, np.zeros(len(period.farms))], np.r_[period.maximum, period.forecast]
+        np.r_[period.minimum, 0 * period.forecast], np.r_[period.maximum, period.forecast]
     )
-    ramps = program.add_columns(np.zeros((2, count)), np.inf)
-    program.add_rows(
-        np.c_[output[:count], ramps.T], [1.0, -1.0, 1.0], period.ramp_floor, period.ramp_ceiling
-    )
-    islands = np.eye(len(period.balance))
-    imbalance = program.add_columns(np.zeros((2, len(islands))), np.inf)
-    program.add_rows(
-        np.r_[output, imbalance.ravel()],
-        np.hstack([period.balance, islands, -islands]),
-        period.island_demand,
-        period.island_demand,
-    )
-    program.set_costs(imbalance, 1e6)
-    program.set_costs(ramps, 1.0)
-    rows, overloads = np.empty(0, int), np.empty(0, int)
-    while True:
+    ramps = _add_ramps(program, period, output[: len(period.units)])
+    imbalance = _add_balance(program, period, output)
+    overloads = Overloads(program, branches, output, 1e3)
+    program.solve_feasible()
+    # Flows mean nothing without a balance.
+    while program.values[imbalance].max() <= TOLERANCE and overloads.add_broken():
         program.solve_feasible()
-        if program.values[imbalance].max() > TOLERANCE:
-            break  # flows mean nothing without a balance
-        new, excess = branches.overloads(branches.flows(program.values[output]))
-        unseen = ~np.isin(new, rows)
-        if not unseen.any():
-            break
-        new = branches.worst(new[unseen], excess[unseen])
-        relief = program.add_columns(np.zeros(len(new)), np.inf, 1e3)
-        coefficients = np.hstack([branches.coefficients(new), -np.eye(len(new))])
-        program.add_rows(np.r_[output, relief], coefficients, upper=branches.limits(new))
-        rows, overloads = np.r_[rows, new], np.r_[overloads, relief]
 
     def amounts(columns: Array) -> list[tuple[int, float]]:
         values = program.values[columns]
@@ -57,8 +54,8 @@ def diagnose(branches: Branches, clock: Clock) -> str:
         for island, amount in amounts(columns):
             causes.append(f"balance: {period.grid.island_name(island)} {kind} by {amount:.6g} MW")
     if not causes:
-        for at, amount in amounts(overloads):
-            kind, name, outage = branches.describe(int(rows[at]))
+        for at, amount in amounts(overloads.relief):
+            kind, name, outage = branches.describe(int(overloads.rows[at]))
             after = f" after the outage of '{outage}'" if outage else ""
             causes.append(f"{beyond_text(kind, name, amount)}{after}")
     if not causes:

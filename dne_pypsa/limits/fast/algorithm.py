@@ -122,7 +122,7 @@ class FastAlgorithm:
         plan = replace(response.solve(), box=box, costs=costs(), reasons=secure.reasons)
         as_cheap = relaxed and math.isclose(_mean_cost(plan), _mean_cost(relaxed), rel_tol=1e-6)
         if response.restricts() and not as_cheap:
-            self.clock.note("the base points are the cheapest that a fixed response keeps secure")
+            self.clock.note("the base points are the cheapest if units correct in fixed shares")
             return replace(plan, optimal=False)
         return plan
 
@@ -171,7 +171,7 @@ class FastAlgorithm:
                     continue
                 if first is None:
                     raise Stopped("the best limits could not be proven secure")
-                self.clock.note("going on with the limits that a fixed response keeps secure")
+                self.clock.note("going on with limits for which units correct in fixed shares")
                 self._response = ResponseMaster(self.work, self.master.flow.rows, first.shares)
             answer = self._response.reach(box)
             return replace(answer, necessary=False) if isinstance(answer, Cut) else answer

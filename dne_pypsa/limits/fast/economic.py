@@ -70,7 +70,7 @@ class Economic:
     def at(self, output: Array) -> Operation:
         """For an output that is known to be secure."""
         if (operation := self.cheapest(Box(output, output))) is None:
-            raise Infeasible("HiGHS found no solution to a program that has one")
+            raise Infeasible("HiGHS found no solution to a problem that has one")
         return operation
 
 
@@ -86,6 +86,17 @@ def _with_load_shedding(branches: Branches) -> tuple[Branches, Array]:
     return branches.anew(replace(period, injection=injection, watched=watched)), buses
 
 
+def _add_shedding(program: Program, period: Period, buses: Array, span: Box) -> list[Array]:
+    """By bus: `net = shed + forced off - dumped`, which is what its own column injects."""
+    net = program.add_columns(np.full(len(buses), -np.inf), np.inf)
+    # Charging storage and exporting links count as load when they cannot stop.
+    drawn = abs(period.injection) @ np.maximum(abs(span.lower), abs(span.upper))
+    shed = program.add_columns(0.0, period.demand[buses].clip(0))
+    forced = program.add_columns(np.zeros((2, len(buses))), (drawn + abs(period.demand))[buses])
+    program.add_sums([(net, 1), (shed, -1), (forced[0], -1), (forced[1], 1)], 0.0, 0.0)
+    return [net, shed, forced]
+
+
 def rescue(branches: Branches, clock: Clock, units: Box, available: Array) -> Operation:
     """A dispatch that always exists. It gives things up in this order, each as little as it can.
 
@@ -97,12 +108,7 @@ def rescue(branches: Branches, clock: Clock, units: Box, available: Array) -> Op
     extended, buses = _with_load_shedding(branches)
     program = Program(clock)
     output = program.add_columns(span.lower, span.upper)
-    net = program.add_columns(np.full(len(buses), -np.inf), np.inf)
-    # Charging storage and exporting links count as load when they cannot stop.
-    drawn = abs(period.injection) @ np.maximum(abs(span.lower), abs(span.upper))
-    shed = program.add_columns(0.0, period.demand[buses].clip(0))
-    forced = program.add_columns(np.zeros((2, len(buses))), (drawn + abs(period.demand))[buses])
-    program.add_rows(np.c_[net, shed, forced.T], [1.0, -1.0, -1.0, 1.0], 0.0, 0.0)
+    net, shed, forced = _add_shedding(program, period, buses, span)
     overload = program.add_columns([0.0], np.inf)
     flow = PowerFlow(program, extended, np.r_[output, net], overload=overload)
     farms = output[len(period.units) :]

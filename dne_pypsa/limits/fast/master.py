@@ -184,7 +184,7 @@ class Master:
             return False
         rows = security.violated(period.windows(base_points), box)
         if not self._security_rows.isdisjoint(rows.tolist()):
-            self.program.restart("a security row is still broken after it was added")
+            self.program.restart()
             return True
         self._security_rows.update(rows.tolist())
         on_units = security.normals[rows, : len(self.base)]

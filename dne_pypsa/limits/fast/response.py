@@ -211,7 +211,7 @@ class ResponseMaster(Master):
         self.verdict = Verdict.BROKEN if len(rows) else Verdict.SECURE
         rows = self.prover.branches.worst(rows, excess, _BATCH)
         if len(rows) and not self._add_worst_flows(rows):
-            self.program.restart("a branch is still overloaded after its limit was added")
+            self.program.restart()
         return bool(len(rows))
 
     def _add_worst_flows(self, rows: Array) -> bool:

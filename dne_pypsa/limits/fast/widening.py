@@ -10,7 +10,7 @@ from dne_pypsa.limits.fast.master import Workspace
 from dne_pypsa.limits.fast.objectives import charge_base_case, reward_growth
 from dne_pypsa.limits.fast.response import ResponseMaster
 from dne_pypsa.limits.security.proof import Verdict
-from dne_pypsa.limits.solver.clock import SETBACKS, Infeasible, Stopped
+from dne_pypsa.limits.solver.clock import SETBACKS, Infeasible, Stuck
 from dne_pypsa.limits.solver.program import Program
 from dne_pypsa.model.box import Box
 from dne_pypsa.model.grid import Array
@@ -122,7 +122,7 @@ def _by_proof(
         sides = np.minimum(plan.box.sides + growth, work.period.widest.sides)
         verdict = prover.check(plan.base_points, Box.from_sides(sides), thorough=True)
         if verdict is Verdict.BROKEN and known == len(prover.security.limits):
-            raise Stopped("a known security row is broken")
+            raise Stuck()
     if verdict is Verdict.SECURE:
         return replace(plan, box=Box.from_sides(sides), shares=None, reasons=None), True
     for share in _RETREATS:

@@ -11,7 +11,7 @@ from dne_pypsa.limits.paper.formulation import BranchRows, Formulation
 from dne_pypsa.limits.paper.solver import Solver, strict_and_quiet
 from dne_pypsa.limits.paper.subproblem import build_subproblem
 from dne_pypsa.limits.security.branches import Branches
-from dne_pypsa.limits.solver.clock import SETBACKS, Stopped
+from dne_pypsa.limits.solver.clock import SETBACKS, Stopped, Stuck
 from dne_pypsa.model.box import Box
 from dne_pypsa.model.grid import Array
 from dne_pypsa.model.plan import Plan
@@ -155,5 +155,5 @@ class PaperAlgorithm:
         if not (self._corners == corner).all(1).any():
             self._corners = np.vstack([self._corners, corner])
         elif known == len(self._rows):
-            raise Stopped("a corner still fails after it was added")
+            raise Stuck()
         return True

@@ -11,7 +11,7 @@ where the last sum runs over the groups' totals. Both are linear programs in k a
 import numpy as np
 
 from dne_pypsa.limits.security.branches import Branches
-from dne_pypsa.limits.solver.clock import Stopped
+from dne_pypsa.limits.solver.clock import Stuck
 from dne_pypsa.limits.solver.program import TOLERANCE, Program, Terms
 from dne_pypsa.model.box import Box
 from dne_pypsa.model.grid import Array
@@ -112,4 +112,4 @@ class AffineProof:
                 return None
             rows = branches.worst(rows, excess, _BATCH)
             if np.isin(rows, added).any():
-                raise Stopped("a branch limit is still broken after it was added")
+                raise Stuck()

@@ -237,7 +237,7 @@ class PowerFlow:
         if not np.isin(rows, self.rows).any():
             self.add(rows)
         else:
-            self.program.restart("a branch limit is still broken after it was added")
+            self.program.restart()
         return True
 
     def settle(self) -> None:

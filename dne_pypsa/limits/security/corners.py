@@ -1,4 +1,9 @@
-"""Corrective dispatch at the corners of a box, (10)-(13)."""
+"""Corrective dispatch at the corners of a box, (10)-(13).
+
+For given outputs of the farms, the program is the least `imbalance + overload` with the units in
+their windows, and the balance and flow limits of `PowerFlow`. Zero means that the corner is
+served. Otherwise its duals are the weights of a security row that the corner breaks.
+"""
 
 from functools import cache
 

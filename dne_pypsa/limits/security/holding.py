@@ -18,6 +18,27 @@ from dne_pypsa.model.period import Period
 _DISTANT = 0.01
 
 
+class Overloads:
+    """Flow limits that each may give, `flow - relief ≤ limit`, at a price per MW of relief."""
+
+    def __init__(self, program: Program, branches: Branches, output: Array, price: float) -> None:
+        self.program, self.branches, self.output, self.price = program, branches, output, price
+        self.rows, self.relief = np.empty(0, int), np.empty(0, int)
+
+    def add_broken(self) -> bool:
+        """Add the limits that the program's solution breaks, and tell whether there were any."""
+        program, branches = self.program, self.branches
+        rows, excess = branches.overloads(branches.flows(program.values[self.output]))
+        if not (new := ~np.isin(rows, self.rows)).any():
+            return False
+        rows = branches.worst(rows[new], excess[new], most=200)
+        relief = program.add_columns(np.zeros(len(rows)), np.inf, self.price)
+        terms = [(self.output, branches.coefficients(rows)), (relief, -np.eye(len(rows)))]
+        program.add_products(terms, upper=branches.limits(rows))
+        self.rows, self.relief = np.r_[self.rows, rows], np.r_[self.relief, relief]
+        return True
+
+
 def with_held_overloads(branches: Branches) -> Period:
     """The period with those limits raised. Ramps play no part, so `verify` finds the same."""
     period, program = branches.period, Program(Clock())
@@ -25,21 +46,14 @@ def with_held_overloads(branches: Branches) -> Period:
         np.r_[period.minimum, 0 * period.forecast], np.r_[period.maximum, period.forecast]
     )
     program.add_rows(output, period.balance, period.island_demand, period.island_demand)
-    rows, overloads = np.empty(0, int), np.empty(0, int)
+    overloads = Overloads(program, branches, output, 1.0)
     while program.solve_leniently():
-        new, excess = branches.overloads(branches.flows(program.values[output]))
-        unseen = ~np.isin(new, rows)
-        if not unseen.any():
-            held = program.values[overloads] > TOLERANCE
-            limits = branches.ratings(rows[held]) + program.values[overloads[held]]
-            limits += _room_for_distant_units(branches, rows[held])
-            keys = map(branches.key, rows[held].tolist())
+        if not overloads.add_broken():
+            relief = program.values[overloads.relief]
+            rows, relief = overloads.rows[relief > TOLERANCE], relief[relief > TOLERANCE]
+            limits = branches.ratings(rows) + relief + _room_for_distant_units(branches, rows)
+            keys = map(branches.key, rows.tolist())
             return replace(period, raised=dict(zip(keys, limits.tolist(), strict=True)))
-        new = branches.worst(new[unseen], excess[unseen], most=200)
-        relief = program.add_columns(np.zeros(len(new)), np.inf, 1.0)
-        terms = [(output, branches.coefficients(new)), (relief, -np.eye(len(new)))]
-        program.add_products(terms, upper=branches.limits(new))
-        rows, overloads = np.r_[rows, new], np.r_[overloads, relief]
     return period  # it cannot even be balanced
 
 

@@ -8,7 +8,7 @@ from dne_pypsa.limits.security.affine import AffineProof
 from dne_pypsa.limits.security.branches import Branches
 from dne_pypsa.limits.security.corners import Corners
 from dne_pypsa.limits.security.rows import SecurityRows
-from dne_pypsa.limits.solver.clock import Clock, OutOfWork, Stopped
+from dne_pypsa.limits.solver.clock import Clock, OutOfWork, Stuck
 from dne_pypsa.limits.solver.program import TOLERANCE, Program
 from dne_pypsa.model.box import Box
 from dne_pypsa.model.grid import Array
@@ -55,9 +55,10 @@ class Prover:
 
     def enumerates(self, box: Box) -> bool:
         """Whether a box like this one is always decided, at every corner."""
-        return (self.forced or self._places(box) <= MOST_ENUMERATED) and not len(
-            self.branches.period.groups
-        )
+        return (self.forced or self.is_small(box)) and not len(self.branches.period.groups)
+
+    def is_small(self, box: Box) -> bool:
+        return self._places(box) <= MOST_ENUMERATED
 
     def _places(self, box: Box) -> int:
         return len(np.unique(self._farm_twins[box.radius[: len(self._farm_twins)] > 0]))
@@ -92,7 +93,7 @@ class Prover:
                 verdict, halves = self._prove_or_split(windows, part, rows)
                 parts += halves
         if verdict is Verdict.BROKEN and not len(self.security.violated(windows, box)):
-            raise Stopped("the duals of an infeasible corner give no violated row")
+            raise Stuck()
         return verdict
 
     def _check_with_groups(self, windows: Box, limits: Box, thorough: bool) -> Verdict:

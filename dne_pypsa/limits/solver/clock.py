@@ -18,6 +18,13 @@ class OutOfWork(Stopped):
     """A program has used the simplex iterations that it was allowed."""
 
 
+class Stuck(Stopped):
+    """A solution still breaks a row that its program holds, so a loop would never end."""
+
+    def __str__(self) -> str:
+        return "the solver's rounding keeps it from settling"
+
+
 class Infeasible(Stopped):
     """A program that was expected to have a solution has none."""
 

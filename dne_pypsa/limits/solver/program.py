@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from dne_pypsa.errors import InputError
-from dne_pypsa.limits.solver.clock import Clock, Infeasible, OutOfWork, Stopped
+from dne_pypsa.limits.solver.clock import Clock, Infeasible, OutOfWork, Stopped, Stuck
 from dne_pypsa.model.grid import Array
 
 # A row counts as violated above TOLERANCE, far over what the solver lets pass.
@@ -153,10 +153,10 @@ class Program:
             raise Stopped(f"HiGHS ended with: {self.highs.modelStatusToString(status).lower()}")
         return bool(status == _Status.kOptimal)
 
-    def restart(self, cause: str) -> None:
+    def restart(self) -> None:
         """Have the next solve start from nothing. Tried too often, it raises `Stopped`."""
         if self._restarts >= _MOST_RESTARTS:
-            raise Stopped(cause)
+            raise Stuck
         self._worn = True
 
     def solve_leniently(self) -> bool:
@@ -179,7 +179,7 @@ class Program:
     def solve_feasible(self) -> None:
         """Solve a program that is known to have a solution."""
         if not self.solve_leniently():
-            raise Infeasible("HiGHS found no solution to a program that has one")
+            raise Infeasible("HiGHS found no solution to a problem that has one")
 
     @property
     def objective(self) -> float:
@@ -201,7 +201,7 @@ class Program:
         if self._most_iterations is not None:
             left = self._most_iterations - self.iterations
             if left <= 0:
-                raise OutOfWork("the program is too hard")
+                raise OutOfWork("the problem is too hard")
             self.highs.setOptionValue("simplex_iteration_limit", min(left, 2**31 - 1))
         self.highs.run()
         if self._most_iterations is not None:

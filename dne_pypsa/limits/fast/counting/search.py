@@ -11,7 +11,7 @@ from dne_pypsa.limits.fast.counting.sides import search_sides
 from dne_pypsa.limits.fast.counting.strong import Strong
 from dne_pypsa.limits.fast.counting.subsets import search_subsets
 from dne_pypsa.limits.fast.master import Cut
-from dne_pypsa.limits.solver.clock import Clock, Stopped
+from dne_pypsa.limits.solver.clock import Clock, Stopped, Stuck
 from dne_pypsa.model.box import Box
 from dne_pypsa.model.grid import Array
 from dne_pypsa.model.plan import Plan
@@ -92,7 +92,7 @@ class SampleSearch:
             if len(self.budget.limits) > len(self._necessary.limits):
                 return  # under a policy's cuts no optimum can be proven
             if self._too_few >= 0 and self.most - self.count > _HOPELESS * len(self.samples):
-                self.clock.note("the bound is too far off for a proof, so the search ends")
+                self.clock.note("no proof of the best limits is in reach, so the search ends")
                 return
             few_held = self.count <= _FEW_HELD
             found = search_subsets(self.budget, needed, self.clock) if few_held else strong.search()
@@ -122,7 +122,7 @@ class SampleSearch:
     def _offer(self, held: Array) -> bool:
         box = Box.around(self.samples[held])
         if not self.budget.fits(box.sides):
-            raise Stopped("a box was proposed again after a cut ruled it out")
+            raise Stuck()
         answer = self.reach(box)
         if isinstance(answer, Cut):
             self.budget.add(answer)
@@ -130,10 +130,12 @@ class SampleSearch:
                 self._necessary.add(answer)
             return False
         self.plan, self.held = answer, self.budget.inside(box.sides)
-        self.clock.note(f"a secure box misses {len(held) - self.count} samples")
+        self.clock.note(f"secure limits miss {len(held) - self.count} samples")
         return True
 
     def _bound(self, most: int) -> None:
         if max(most, self.count) < self.most:
             self.most = max(most, self.count)
-            self.clock.note(f"every box misses at least {len(self.samples) - self.most} samples")
+            self.clock.note(
+                f"all secure limits miss at least {len(self.samples) - self.most} samples"
+            )

@@ -2,6 +2,13 @@
 
 It branches on how far a side moves in. That settles in tens of nodes what takes a general
 solver, branching on single samples, hundreds.
+
+Sort the samples along each side, outermost first. `missed` says that a sample is left out, and
+`passed` that the side has moved in beyond a sample. The program is the least Σ missed with
+
+    passed ≤ missed                                            a passed sample is missed
+    passed(next) ≤ passed                                      a side moves in step by step
+    weights @ (outermost - Σ step · passed) ≤ limit            each cut holds
 """
 
 from collections.abc import Iterator, Mapping
@@ -63,10 +70,11 @@ class Strong:
         self._missed = program.add_columns(np.zeros(len(points)), 1.0, 1.0)
         self._passed = passed = np.zeros(passable.shape, int)
         passed[passable] = program.add_columns(np.zeros(passable.sum()), 1.0)
-        owners = self._missed[order[:, :-1][passable]]
-        program.add_rows(np.c_[owners, passed[passable]], [1.0, -1.0], 0.0)  # (32), (36)
-        chain = np.c_[passed[:, :-1][passable[:, 1:]], passed[:, 1:][passable[:, 1:]]]
-        program.add_rows(chain, [1.0, -1.0], 0.0)  # (31), (35)
+        owners, inner = self._missed[order[:, :-1][passable]], passable[:, 1:]
+        program.add_sums([(owners, 1), (passed[passable], -1)], 0.0)  # (32), (36)
+        program.add_sums(
+            [(passed[:, :-1][inner], 1), (passed[:, 1:][inner], -1)], 0.0
+        )  # (31), (35)
         weights = budget.weights[:, limiting]
         program.add_rows(  # (30) and (34), put into each cut
             passed[passable],

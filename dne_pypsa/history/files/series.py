@@ -1,0 +1,136 @@
+"""A table's series, each with the generator, the role and the measure that it stands for."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+from dne_pypsa.errors import InputError, listing, warn
+from dne_pypsa.history.files.form import Description
+from dne_pypsa.history.files.headers import Header, read_header
+from dne_pypsa.history.files.keys import find_values
+from dne_pypsa.history.files.layout import Layout
+from dne_pypsa.history.files.numbers import as_text, find_decimal, is_missing, parse_numbers
+from dne_pypsa.history.history import folded
+from dne_pypsa.model.grid import Array
+
+Target = tuple[str | None, str | None] | None  # the generator and role that `columns` gives
+
+
+@dataclass(frozen=True, eq=False)
+class Series:
+    label: str  # as the table has it
+    header: Header
+    times: pd.Index
+    issued: pd.DatetimeIndex | None
+    numbers: Callable[[], Array]  # parsed on demand, which keeps one copy in memory
+    description: Description
+    title: str
+
+
+class Splitter:
+    """`named` is the generator of a table that names none."""
+
+    def __init__(self, layout: Layout, named: str) -> None:
+        self.layout, self.form, self.keys, self.named = layout, layout.form, layout.keys, named
+        self.source = layout.table.source
+        self._names = {part.name for key in self.keys for part in key.parts if part and part.name}
+        # In a long table the keys name the generators. If they give only roles, the headers do.
+        self._long = any(
+            part and part.name and (part.role or not key.gives_role)
+            for key in self.keys
+            for part in key.parts
+        )
+        self.columns = self._value_columns()
+
+    def _value_columns(self) -> list[pd.Series]:
+        values, headers = self.layout.values, [each.name for each in self.layout.values]
+        chosen = self.form.named("values", headers)
+        if self._long and values and not (chosen := chosen or self.form.named("columns", headers)):
+            found = find_values(values, self.source)
+            if left := [each.name for each in values if not any(each is own for own in found)]:
+                warn(f"{self.source}: {listing(left)} is not used. To use it, pass values=.")
+            return found
+        return [values[at] for at in dict.fromkeys(chosen)] or values
+
+    def series(self) -> list[Series]:
+        layout, description = self.layout, self.layout.description
+        planned = [
+            (column, rows, *labelled)
+            for key, rows in self._rows_by_key().items()
+            for column in self.columns
+            if (labelled := self._label(key, column))
+        ]
+        used = {id(column): column for column, *_ in planned}.values()
+        separator = layout.table.separator
+        description.decimal = self.form.decimal or find_decimal(used, separator, self.source)
+        told = {"", *description.time, *description.issued, *description.keys}
+        told |= {each.name for each in used}
+        description.unused = [name for name in layout.headers if name not in told]
+        return [self._series(*each) for each in planned]
+
+    def _rows_by_key(self) -> dict[tuple[int, ...], Array]:
+        order = self.layout.order
+        if not self.keys:
+            return {(): order}
+        codes = pd.DataFrame({at: each.codes[order] for at, each in enumerate(self.keys)})
+        found = codes.groupby(list(codes), sort=False).indices
+        return {tuple(np.atleast_1d(key)): order[rows] for key, rows in found.items()}
+
+    def _series(self, column: pd.Series, rows: Array, label: str, header: Header) -> Series:
+        layout, description = self.layout, self.layout.description
+        times, issued = layout.times, layout.issued
+        if self.keys or rows[0] or times.hasnans:
+            rows = self._existing(column, rows)
+            column, times = column.iloc[rows], times[rows]
+            issued = None if issued is None else issued[rows]
+        numbers = partial(parse_numbers, column, description.decimal, times, self.source)
+        return Series(label, header, times, issued, numbers, description, layout.table.title)
+
+    def _existing(self, column: pd.Series, rows: Array) -> Array:
+        """Without the hour that the clocks skip, which some files list as empty."""
+        skipped = np.asarray(self.layout.times[rows].isna())
+        if (filled := ~is_missing(as_text(column.iloc[rows[skipped]]))).any():
+            raise InputError(
+                f"{self.source}: {self.layout.wall[rows[skipped][filled][0]]} does not exist in "
+                f"{self.layout.description.zone}, whose clocks skip it. Pass the file's timezone=."
+            )
+        return rows[~skipped]
+
+    def _header(self, column: pd.Series) -> Header:
+        name, own = folded(column.name), read_header(column.name)
+        stated = self.form.roles.get(name) or self.form.targets.get(name, (None, None))[1]
+        return own._replace(role=stated or own.role)
+
+    def _label(self, key: tuple[int, ...], column: pd.Series) -> tuple[str, Header] | None:
+        """What the table calls a series and what that means, unless the options leave it out."""
+        pairs, own = list(zip(self.keys, key, strict=True)), self._header(column)
+        parts = [part for each, at in pairs if (part := each.parts[at])]
+        if len(parts) < len(pairs):
+            return None
+        labels = [each.labels[at] for each, at in pairs if not each.gives_measure]
+        label = " ".join([*labels, column.name])
+        role = next((each.role for each in (*parts, own) if each.role), None)
+        measure = next((each.measure for each in (*parts, own) if each.measure), None)
+        if self._long:
+            name = " ".join(part.name for part in parts if part.name)
+            if sum(self._header(each).role == own.role for each in self.columns) > 1:
+                name = f"{name} {own.name or column.name}"
+            target = self.form.target(label, " ".join(labels), name) or self._by_header(column)
+        else:
+            name = own.name or self.named or ("" if role else column.name)
+            known_as = [name] if name == self.named else []
+            target = self.form.target(*known_as, label, column.name, name, *labels)
+        if self.form.targets and not target:
+            return None
+        renamed, stated = target or (None, None)
+        return label, Header(renamed or name, stated or role, measure)
+
+    def _by_header(self, column: pd.Series) -> Target:
+        """`columns` may pick a long table's values. Its generators then keep their own names."""
+        target = self.form.target(column.name)
+        if not target or self.form.named("columns", self._names):
+            return None
+        return target[0] if len(self._names) == 1 else None, None

@@ -1,0 +1,105 @@
+"""A run's outcome in sentences, the same in the terminal and in the report."""
+
+import math
+from typing import Any
+
+from dne_pypsa.errors import amount, counted
+from dne_pypsa.results.fields import Comparison, Study
+
+METHODS = {
+    "coverage": "the limits that hold the most past outcomes whole, at any price",
+    "energy": "the limits that leave the least energy outside them, at any price",
+    "cost": "the limits and base points with the least expected total cost",
+    "odne": "the cheapest dispatch for the forecast, then the widest limits around it",
+    "forecast": "the plain cap: the cheapest dispatch, with no unit above its schedule",
+    "pro-rata": "the operator's rule: units behind a constraint are cut by the same share",
+    "hindsight": "a yardstick that knows the outcome beforehand, and gives no limits",
+}
+
+
+def leader(comparison: Comparison) -> Any:
+    """The study with the least total cost, and then the least curtailed, hindsight aside."""
+    table = comparison.summary
+    real = table.drop("hindsight", errors="ignore") if len(table) > 1 else table
+    return real.round(6).sort_values(["total_cost", "curtailed_mwh"], kind="stable").index[0]
+
+
+def answer(comparison: Comparison) -> list[str]:
+    best = leader(comparison)
+    study, others = comparison[best], len(comparison.studies) > 1
+    name = f"method '{study.settings['method']}'"
+    name = name if comparison.option == "method" else f"{comparison.option} = {best}"
+    opening = (
+        f"Of the {len(comparison.studies)} runs, {name} does best. It"
+        if others
+        else name[0].upper() + name[1:]
+    )
+    return [_security(study), f"{opening} {_outcome(study)} {_cost(comparison, study)}".strip()]
+
+
+def cautions(comparison: Comparison) -> list[str]:
+    """Collapses, emergencies, held overloads and made-up input."""
+    only, *others = comparison.studies.values()
+    return [*(comparison._troubles() if others else only._troubles()), *comparison._made_up()]
+
+
+def _security(study: Study) -> str:
+    summary = study.summary
+    count, failed = summary["periods"], summary["emergency_periods"]
+    if failed == count:
+        return "Not secure: no period has a secure dispatch."
+    which = f"{count - failed:,.0f} of {count:,.0f} periods" if failed else counted(count, "period")
+    but = ", but for overloads that no dispatch cures" * bool(len(study.overloads))
+    text = f"The limits of {which} are proven secure in the DC model{but}."
+    if "verified_periods" in summary:
+        text += (
+            f" The independent verifier confirms {counted(summary['verified_periods'], 'proof')}."
+        )
+    text += _shortfalls(study)
+    if "ac_passed_periods" not in summary:
+        return f"{text} Voltages were not checked."
+    return (
+        f"{text} The AC check, which is no proof, passes in "
+        f"{counted(summary['ac_passed_periods'], 'period')}; "
+        f"it found voltages from {summary['lowest_voltage']:.3f} to "
+        f"{summary['highest_voltage']:.3f} per unit."
+    )
+
+
+def _outcome(study: Study) -> str:
+    summary = study.summary
+    lost, available = summary["curtailed_mwh"], summary["available_mwh"]
+    share, shed = 100 * lost / (available or 1), summary["unserved_mwh"]
+    text = f"curtails {amount(lost)} of {amount(available)} MWh ({share:.1f} %)"
+    return text + (f" and sheds {amount(shed)} MWh of load." if shed > 1e-4 else ".")
+
+
+def _shortfalls(study: Study) -> str:
+    periods = study.periods
+    count = (~periods["guaranteed"] & (periods["status"] != "emergency")).sum()
+    if not count or study.settings["method"] == "hindsight":
+        return ""
+    return (
+        f" In {counted(count, 'period')} a unit fell below its lower limit, where no proof holds."
+    )
+
+
+def _cost(comparison: Comparison, study: Study) -> str:
+    """Where nothing has a price, the yardsticks are those of curtailment."""
+    priced = comparison.summary["total_cost"].any()
+    field, measure = ("total_cost", "") if priced else ("curtailed_mwh", " MWh")
+    own, against = study.summary[field], []
+    for method, name in ("forecast", "the plain cap at the forecast"), ("hindsight", "hindsight"):
+        if comparison.option == "method" and comparison.studies.get(method, study) is not study:
+            other = comparison[method].summary[field]
+            share = f" ({abs(100 * (own - other) / other):.2g} %)" if priced and other else ""
+            way = "less" if own < other else "more"
+            apart = f"{amount(abs(own - other))}{measure}{share} {way}"
+            same = math.isclose(own, other, rel_tol=1e-7, abs_tol=1e-4)
+            against.append(f"the same as {name}" if same else f"{apart} than {name}")
+    if not against:
+        hint = "To see it beside the plain cap and hindsight, run compare."
+        return f"Its total cost is {amount(own)}. {hint}" if priced else hint
+    return (
+        f"{f'Its total cost of {amount(own)}' if priced else 'That'} is {', and '.join(against)}."
+    )

@@ -1,0 +1,1 @@
+"""Plotly figures of results. Plotly is imported when the first is drawn."""

@@ -1,0 +1,189 @@
+"""Limits against the output that they are to hold."""
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+from dne_pypsa.results.plots.style import (
+    COLOURS,
+    axis,
+    known,
+    label,
+    line_style,
+    mode,
+    new_figure,
+    thinned,
+)
+
+if TYPE_CHECKING:
+    from plotly.graph_objects import Figure
+
+_MOST_UNITS = 4
+
+
+def _groups(studies: Mapping[str, Any]) -> list[str]:
+    return list(dict.fromkeys(name for study in studies.values() for name in study.group_upper))
+
+
+def _band(study: Any, name: str) -> pd.DataFrame:
+    """The limits and available output of a unit, or of a group's total."""
+    if name in study.group_upper:
+        available = study.available[study.settings["groups"][name]].sum(axis=1)
+        series = study.group_lower[name], study.group_upper[name], available
+    else:
+        series = study.lower[name], study.upper[name], study.available[name]
+    return pd.concat(series, axis=1, keys=["lower", "upper", "available"])
+
+
+def _add_band(figure: "Figure", frame: pd.DataFrame, at: int, **style: Any) -> None:
+    """An outline for each run of periods, so that the band breaks where there are no limits."""
+    colour, frame = line_style(at)["color"], frame.set_axis(axis(frame.index))
+    runs = frame["upper"].isna().cumsum().to_numpy()[frame["upper"].notna()]
+    outline: list[tuple[Any, Any]] = []
+    for _, run in frame.dropna().groupby(runs):
+        outline += [*run["upper"].items(), *run["lower"][::-1].items(), (None, None)]
+    figure.add_scatter(
+        x=[point[0] for point in outline],
+        y=[point[1] for point in outline],
+        mode="lines",
+        line={"color": colour, "width": 1},
+        fill="toself",
+        fillcolor="rgba({},{},{},0.25)".format(*bytes.fromhex(colour[1:])),
+        legendgroup=str(at),
+        hoveron="points",
+        **style,
+    )
+
+
+def _add_available(figure: "Figure", frame: pd.DataFrame, **style: Any) -> None:
+    line = {"color": "black", "width": 1}
+    figure.add_scatter(
+        x=axis(frame.index),
+        y=frame["available"],
+        name="available",
+        mode=mode(frame),
+        line=line,
+        legendgroup="available",
+        legendrank=0,
+        **style,
+    )
+
+
+def fleet(study: Any) -> "Figure":
+    """The total that the limits admit. Groups count with their own ranges."""
+    farms = study.available.columns
+    alone = farms.difference(
+        [unit for each in study.settings.get("groups", {}).values() for unit in each]
+    )
+    totals = {
+        side: pd.concat([getattr(study, side)[alone], getattr(study, f"group_{side}")], axis=1).sum(
+            axis=1, min_count=1
+        )
+        for side in ("lower", "upper")
+    }
+    totals |= {"available": study.available.sum(axis=1), "output": study.output[farms].sum(axis=1)}
+    frame, remark = thinned(pd.DataFrame(totals))
+    figure = new_figure(f"All renewable units together{remark}", 400)
+    _add_band(figure, frame, 0, name="limits")
+    _add_available(figure, frame)
+    line = {"color": COLOURS[1], "width": 1.6}
+    figure.add_scatter(
+        x=axis(frame.index), y=frame["output"], name="delivered", mode=mode(frame), line=line
+    )
+    return figure.update_yaxes(title_text="MW", rangemode="tozero")
+
+
+def limits(studies: Mapping[str, Any], units: list[str] | None) -> "Figure":
+    """A panel for each unit and study."""
+    studies = {name: each for name, each in studies.items() if name != "hindsight"} or studies
+    first = next(iter(studies.values()))
+    farms, title = first.available.columns, "Limits and available output"
+    if units is None:
+        units = list(farms)
+        most = _MOST_UNITS if len(studies) == 1 else 2
+        if len(farms) > most:
+            units = list((first.available - first.output[farms]).sum().nlargest(most).index)
+            title += f": the {most} most curtailed of {len(farms)} units"
+        units = [*_groups(studies)[:most], *units]
+    panels = [
+        (unit, at, name)
+        for unit in known(units, farms.append(pd.Index(_groups(studies))))
+        for at, name in enumerate(studies)
+        if unit in farms or unit in studies[name].group_upper
+    ]
+    titles = [label(unit if len(studies) == 1 else f"{unit}, {name}") for unit, _, name in panels]
+    figure = new_figure(
+        title,
+        150 + 150 * len(panels),
+        len(panels),
+        shared_xaxes=True,
+        subplot_titles=titles,
+        vertical_spacing=0.3 / len(panels),
+    )
+    for row, (unit, at, name) in enumerate(panels, 1):
+        frame, remark = thinned(_band(studies[name], unit))
+        place = {"row": row, "col": 1}
+        shown = unit == next(each[0] for each in panels if each[1] == at)
+        _add_band(figure, frame, at, name=f"limits, {label(name)}", showlegend=shown, **place)
+        _add_available(figure, frame, showlegend=row == 1, **place)
+    return figure.update_yaxes(title_text="MW", rangemode="tozero").update_layout(
+        title=title + remark
+    )
+
+
+def samples_and_boxes(
+    samples: pd.DataFrame,
+    boxes: Mapping[str, pd.DataFrame],
+    groups: Mapping[str, tuple[list[str], pd.Series]],
+    x: str | None,
+    y: str | None,
+) -> "Figure":
+    farms = samples.columns
+    x, y = known([x or farms[0], y or farms[min(1, len(farms) - 1)]], farms)
+    figure = new_figure("Samples and limits", 520)
+    reference, first = next(iter(boxes.items()))
+    held = (samples.ge(first["lower"] - 1e-9) & samples.le(first["upper"] + 1e-9)).all(axis=1)
+    for members, ends in groups.values():
+        held &= samples[members].sum(axis=1).between(ends["lower"] - 1e-9, ends["upper"] + 1e-9)
+    by = f" by {label(reference)}" if len(boxes) > 1 else ""
+    others = " (in any unit)" if len(farms) > 2 else ""
+    for chosen, name, symbol, colour in (
+        (held, f"held{by}", "circle", "#777777"),
+        (~held, f"missed{by}{others}", "x", "black"),
+    ):
+        marker = {"symbol": symbol, "color": colour, "size": 6, "opacity": 0.7}
+        figure.add_scatter(
+            x=samples[x][chosen],
+            y=samples[y][chosen],
+            mode="markers",
+            marker=marker,
+            name=f"{chosen.sum()} {name}",
+        )
+    for at, (name, box) in enumerate(boxes.items()):
+        (left, right), (bottom, top) = (box.loc[unit, ["lower", "upper"]] for unit in (x, y))
+        outline = {"x": [left, right, right, left, left], "y": [bottom, bottom, top, top, bottom]}
+        figure.add_scatter(
+            **outline,
+            mode="lines+markers",  # Plotly pads the axes only around markers
+            marker_size=1,
+            line={**line_style(at), "width": 2.5},
+            name=f"limits, {label(name)}",
+        )
+    for name, (members, ends) in groups.items():
+        if x != y and {x, y} <= set(members):
+            # What the total leaves these two, with the other members at their opposite limits.
+            rest, across = first.loc[members].drop([x, y]).sum(), first.loc[x].to_numpy()
+            for side, total in (
+                ("lower", ends["lower"] - rest["upper"]),
+                ("upper", ends["upper"] - rest["lower"]),
+            ):
+                line = {"color": COLOURS[0], "dash": "dot"}
+                figure.add_scatter(
+                    x=across,
+                    y=total - across,
+                    mode="lines",
+                    line=line,
+                    name=f"{side} limit of {label(name)}",
+                )
+    return figure.update_layout(xaxis_title=f"{label(x)} (MW)", yaxis_title=f"{label(y)} (MW)")

@@ -1,0 +1,71 @@
+"""The opening sentences and the panels, on a case worked out on paper."""
+
+import dataclasses
+import json
+import re
+
+import numpy as np
+import pandas as pd
+import pytest
+from grids import history_of, observed_of, two_buses
+
+import dne_pypsa as dne
+from dne_pypsa.results.answer import answer, cautions
+from dne_pypsa.results.report import render
+from dne_pypsa.results.tables import as_comparison, summary_table
+
+
+@pytest.fixture(scope="module")
+def runs():
+    """30 MW are available twice. The tie takes 25, and the plain cap lets 20 through."""
+    network = two_buses(rating=25, snapshots=2)
+    network.buses[["x", "y"]] = [[8, 54], [9, 53]]
+    data = network, history_of({"W": [-5, 10]}), observed_of(network, W=[30, 30])
+    return dne.compare(*data, methods=["forecast", "cost", "hindsight"], verify=True)
+
+
+def test_the_answer_comes_first(runs):
+    security, outcome = answer(runs)
+    assert security.startswith("The limits of 2 periods are proven secure in the DC model.")
+    assert "confirms 2 proofs. Voltages were not checked." in security
+    assert outcome == (
+        "Of the 3 runs, method 'cost' does best. It curtails 10.0 of 60.0 MWh (16.7 %). Its total "
+        "cost of 1,500 is 100 (6.2 %) less than the plain cap at the forecast, and the same as "
+        "hindsight."
+    )
+    assert not {"Load shed, MWh", "Emergencies"} & set(summary_table(runs).index)
+
+
+@pytest.mark.filterwarnings("ignore::dne_pypsa.FallbackWarning")
+def test_an_emergency_is_not_called_secure():
+    network = two_buses(snapshots=2)
+    network.loads_t.p_set["town"] = [100, 300]
+    study = dne.simulate(network, history_of({"W": [-5, 5]}), observed_of(network, W=[20, 20]))
+    assert "1 of 2 periods are proven" in answer(as_comparison(study))[0]
+    assert "sheds 80.0 MWh" in answer(as_comparison(study))[1]
+    assert "short of power by 80 MW" in cautions(as_comparison(study))[0]
+    assert "The grid" in render(study, "title")
+
+
+def test_the_panels(runs):
+    study = runs["cost"]
+    assert [list(each.y) for each in study.plot_fleet().data[1:]] == [[30, 30], [25, 25]]
+    assert list(study.plot_branches().data[0].x) == pytest.approx([100])
+    _, curtailed, binding = study.plot_map().data
+    assert (list(curtailed.x), list(curtailed.hovertext)) == ([8], ["farm: 10.0 MWh"])
+    assert list(binding.y[:2]) == [54, 53]
+    with pytest.raises(dne.InputError, match="ac=True"):
+        study.plot_voltages()
+
+
+def test_a_year_of_a_large_fleet_stays_small(day):
+    index, farms = pd.date_range("2020", periods=8784, freq="h"), [f"f{at}" for at in range(1000)]
+    frame = pd.DataFrame(np.random.default_rng(0).random((8784, 1000)), index, farms)
+    periods = day.periods.iloc[np.arange(8784) % 30].set_axis(index)
+    frames = {"lower": frame / 2, "upper": frame, "available": frame, "output": frame}
+    groups = dict.fromkeys(["group_lower", "group_upper"], frame[[]])
+    page = render(dataclasses.replace(day, periods=periods, **frames, **groups), "title")
+    assert len(page) < 10e6
+    data = json.loads(re.search(r'application/json">(.*?)</script>', page)[1])
+    assert len(data["studies"][0]["units"]) == 1000
+    assert not any("Where output" in str(each["layout"]) for each in data["studies"][0]["grid"])
