@@ -99,8 +99,8 @@ class Solution:
         circuit, magnitude = self.circuit, self._states[1]
         matrix, buses, size = circuit.current, len(circuit.nodes), abs(self._currents).clip(1e-12)
         at_start = self.voltage[circuit.starts]
-        # A current that is mostly reactive tells nothing of how active power would load it.
-        active = abs(self._power.real) > 0.5 * abs(self._power)
+        # A light current that is mostly reactive tells nothing of how active power would load it.
+        active = (abs(self._power.real) > 0.5 * abs(self._power)) | (self.loading > 50)
         along = np.sign(self._power.real) * self._currents / size
         weight = np.where(active, along, at_start / abs(at_start)).conj() * self.loading / size
         own = np.where(circuit.nodes < 0, -1, magnitude[circuit.nodes])

@@ -100,7 +100,9 @@ class Dispatch:
         return limit_plots.samples_and_boxes(self.samples, boxes, groups, x, y)
 
     def _opening(self) -> list[str]:
-        width = (self.limits["upper"] - self.limits["lower"]).sum()
+        grouped = [unit for each in self.settings.get("groups", {}).values() for unit in each]
+        totals = self.limits.drop(grouped), self.group_limits
+        width = sum((each["upper"] - each["lower"]).sum() for each in totals)
         headline = (
             f"Dispatch at {self.snapshot}: {self.status}, {self.missed_samples} of "
             f"{len(self.samples)} samples missed, expected cost {self.expected_cost:,.2f}, "

@@ -1,5 +1,6 @@
 """The receding horizon, a stretch of periods at a time."""
 
+import copy
 from collections import Counter, defaultdict
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
@@ -63,7 +64,8 @@ class Stretch:
 class Horizon:
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
-        self.dispatcher = Dispatcher(problem.options, problem.extension, problem.flow)
+        flow = copy.deepcopy(problem.flow)  # blocks may run side by side on one problem
+        self.dispatcher = Dispatcher(problem.options, problem.extension, flow)
         self.verifier = (
             Verifier(problem.system.grid, problem.system.outages)
             if problem.options.verify

@@ -9,6 +9,7 @@ import pypsa
 from dne_pypsa.adapters.pandapower import branches
 from dne_pypsa.adapters.pandapower.tables import Elements
 from dne_pypsa.adapters.pandapower.units import UnitConverter
+from dne_pypsa.adapters.pypsa.time import hours_from_stamps
 
 
 def _grid(elements: Elements) -> tuple[Any, Any, pd.Series]:
@@ -37,6 +38,8 @@ def convert(elements: Elements, farms: Sequence[str], set_points: bool) -> Any:
     network, solved, merged = _grid(elements)
     network.snapshot_weightings = network.snapshot_weightings.mul(elements.hours, axis=0)
     network.meta["converted_from"] = "pandapower"
+    if (elements.hours != hours_from_stamps(elements.snapshots)).any():
+        network.meta["hours_from"] = "weightings"  # even if they are all 1
     units = UnitConverter(network, elements, merged, set_points)
     units.add_loads()
     units.add_generators(solved, farms)

@@ -53,10 +53,11 @@ def read_hours(network: Any) -> tuple[Array, str]:
         if not (weightings[column] > 0).all():
             raise InputError(f"snapshot_weightings.{column} must be positive at every snapshot.")
     stores, generators = (weightings[each].to_numpy(float) for each in ("stores", "generators"))
-    if "converted_from" in network.meta:
-        return stores, "Period lengths come from the profiles' times, or else are one hour."
-    if (stores != 1).any():
-        return stores, "Period lengths come from snapshot_weightings.stores."
+    if (stores != 1).any() or network.meta.get("hours_from") == "weightings":
+        source = (
+            "the profiles" if "converted_from" in network.meta else "snapshot_weightings.stores"
+        )
+        return stores, f"Period lengths come from {source}."
     # With typical days, a generators' weighting counts the periods that a snapshot stands for.
     counted = " Snapshots count once, whatever their weighting." * bool((generators > 1).any())
     # Weightings stay at 1 by default even for five-minute snapshots.

@@ -10,8 +10,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from dne_pypsa.limits.ac.stress import NEAR, Bench, Point, Stress
+from dne_pypsa.limits.ac.stress import LOADING, NEAR, Bench, Point, Stress
 from dne_pypsa.limits.fast.master import Workspace
+from dne_pypsa.limits.security.holding import with_held_overloads
 from dne_pypsa.model.box import Box
 from dne_pypsa.model.grid import Array
 from dne_pypsa.model.period import Period
@@ -57,6 +58,10 @@ class Tangents:
             margins[own] = (exact * slight * way).sum(1) / 4
         return cls(sides, slopes, offsets, margins)
 
+    def joined(self, other: "Tangents", chosen: Array) -> "Tangents":
+        pairs = zip(vars(self).values(), vars(other).values(), strict=True)
+        return Tangents(*(np.concatenate([own, more[chosen]]) for own, more in pairs))
+
     def of(self, output: Array) -> Array:
         return self.slopes @ output + self.offsets
 
@@ -80,17 +85,21 @@ class Checked:
 
 def examine(bench: Bench, plan: Plan) -> pd.DataFrame:
     """The check alone. Only the corrective dispatches may give way to what it finds."""
-    stress = bench.stress(plan, bench.branches)
-    rounds = Rounds(bench, bench.unavoidable(stress))
+    best = stress = bench.stress(plan, bench.branches)
+    rounds, tangents = Rounds(bench, bench.unavoidable(stress)), None
+
+    def violation(stress: Stress) -> float:
+        return np.inf if stress.diverged else (rounds.excess(stress) - 1).clip(0).sum()
+
     for _ in range(_MOST_ROUNDS):
-        if rounds.excess(stress).max() <= 1:
+        if not (before := violation(stress)):
             break
-        branches = bench.branches.anew(rounds.with_rows(rounds.tangents(stress)))
-        again = bench.stress(plan, branches)
-        if rounds.excess(again).clip(0).sum() > rounds.excess(stress).clip(0).sum() - _PASS:
-            break
-        stress = again
-    return bench.table(stress, rounds.bounds)
+        tangents = rounds.after_failing(stress, tangents)
+        stress = bench.stress(plan, bench.branches.anew(rounds.with_rows(tangents)))
+        best = min(best, stress, key=violation)
+        if np.isclose(violation(stress), before, rtol=0, atol=0.01):
+            break  # the units have no other way to correct
+    return bench.table(best, rounds.bounds)
 
 
 class Rounds:
@@ -108,6 +117,11 @@ class Rounds:
         anchors = stress.worst(len(near))[1][near]
         return Tangents.at(np.flatnonzero(near), stress.points, anchors, self.bench.period)
 
+    def after_failing(self, stress: Stress, before: Tangents | None) -> Tangents:
+        """A loading is convex, so its earlier tangents still hold, and they prevent a cycle."""
+        new = self.tangents(stress, before)
+        return new.joined(before, self.bench.kinds[before.sides] == LOADING) if before else new
+
     def run(self, solve: Solve, memory: Memory | None) -> Checked | None:
         """None if the period has no secure dispatch even in the DC model."""
         tangents, last, passed = self._recalled(memory), None, None
@@ -122,7 +136,10 @@ class Rounds:
             stress = self.bench.stress(plan, work.prover.branches)
             passes = not stress.diverged and self.excess(stress).max() <= _PASS
             settled = passes and not self._wastes_range(tangents, stress)
-            tangents = self.tangents(stress, None if settled else tangents)
+            if passes:
+                tangents = self.tangents(stress, None if settled else tangents)
+            else:
+                tangents = self.after_failing(stress, tangents)
             last = work, plan, stress, tangents
             passed = last if passes else passed
             self.clock.note(f"the AC check {'passes' if passes else 'fails'} at these limits")
@@ -149,13 +166,22 @@ class Rounds:
     def _solved(
         self, solve: Solve, tangents: Tangents
     ) -> tuple[tuple[Workspace, Plan] | None, Tangents]:
-        """Where no dispatch keeps the bounds, those that are broken anyway are held."""
-        solved, sides = solve(self.with_rows(tangents)), tangents.sides
-        if solved is None and len(sides) and (idle := self.bench.idle):
-            self.bounds = np.maximum(idle.sides, self.bounds)
-            tangents = Tangents.at(sides, [idle], 0 * sides, self.bench.period)
-            solved = solve(self.with_rows(tangents))
-        return solved, tangents
+        """Where no dispatch keeps the bounds, some are held at what the least output gives:
+        first those that no dispatch cures, and failing that all that it breaks."""
+        bench, sides = self.bench, tangents.sides
+        solved = solve(period := self.with_rows(tangents))
+        if solved or not len(sides) or not (idle := bench.idle):
+            return solved, tangents
+        first = len(period.row_names) - len(sides)
+        raised = with_held_overloads(bench.branches.anew(period)).raised
+        incurable = sides[[row - first for _, row, _ in raised if row >= first]]
+        for held in incurable, sides:
+            self.bounds = self.bounds.copy()
+            self.bounds[held] = np.maximum(idle.sides, self.bounds)[held]
+            for rows in tangents, Tangents.at(sides, [idle], 0 * sides, bench.period):
+                if solved := solve(self.with_rows(rows)):
+                    return solved, rows
+        return None, tangents
 
     def with_rows(self, tangents: Tangents) -> Period:
         """Each row is scaled to the MW of the column that moves it most."""
