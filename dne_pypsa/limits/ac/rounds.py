@@ -91,14 +91,16 @@ def examine(bench: Bench, plan: Plan) -> pd.DataFrame:
     def violation(stress: Stress) -> float:
         return np.inf if stress.diverged else (rounds.excess(stress) - 1).clip(0).sum()
 
-    for _ in range(_MOST_ROUNDS):
-        if not (before := violation(stress)):
+    left = 0.0  # the share of each violation that the next dispatches may leave
+    for _ in range(_MOST_ROUNDS if len(bench.period.movable) > 1 else 0):
+        if not (before := violation(stress)) or left > 0.8:
             break
         tangents = rounds.after_failing(stress, tangents)
-        stress = bench.stress(plan, bench.branches.anew(rounds.with_rows(tangents)))
+        eased = rounds.bounds + left * rounds.excess(stress).clip(0) * bench.tolerance
+        stress = bench.stress(plan, bench.branches.anew(Rounds(bench, eased).with_rows(tangents)))
         best = min(best, stress, key=violation)
-        if np.isclose(violation(stress), before, rtol=0, atol=0.01):
-            break  # the units have no other way to correct
+        # Far from a cure, tangents may leave no dispatch. A part of the way gives better ones.
+        left = (1 + left) / 2 if np.isclose(violation(stress), before, 0, 0.01) else 0.0
     return bench.table(best, rounds.bounds)
 
 
