@@ -1,5 +1,6 @@
 """Real fleets with all their units: what each method costs beside the plain cap and hindsight."""
 
+import logging
 import warnings
 from pathlib import Path
 from typing import Any
@@ -14,6 +15,7 @@ SIMBENCH = "simbench:1-MV-rural--2-sw"
 # The share of its capacity by which a German plant can correct its output.
 QUICK = {"Gas": 0.3, "Oil": 0.3, "Storage Hydro": 0.5, "Hard Coal": 0.15, "Brown Coal": 0.1}
 warnings.simplefilter("ignore")
+logging.disable(logging.WARNING)
 
 
 def against_hindsight(runs: dne.Comparison) -> pd.DataFrame:
@@ -21,7 +23,8 @@ def against_hindsight(runs: dne.Comparison) -> pd.DataFrame:
     columns = {
         "total cost above hindsight": table["total_cost"] - table["total_cost"]["hindsight"],
         "%": 100 * (table["total_cost"] / table["total_cost"]["hindsight"] - 1),
-        **table[["curtailed_mwh", "unserved_mwh", "guaranteed", "coverage", "verified_periods"]],
+        **table[["curtailed_mwh", "unserved_mwh", "guaranteed", "coverage"]],
+        **table[["emergency_periods", "verified_periods"]],
         "s a period": table["seconds"] / table["periods"],
     }
     return pd.DataFrame(columns).reset_index()

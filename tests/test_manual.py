@@ -23,8 +23,10 @@ def test_snippets_and_links(page, tmp_path, monkeypatch):
     """A page's Python and its `dne-pypsa` commands run in order, in one folder."""
     monkeypatch.chdir(tmp_path)
     text, namespace = page.read_text(encoding="utf-8"), {}
+    if "import pandapower" in text:
+        pytest.importorskip("simbench")
     for language, code in re.findall(r"```(\w+)\n(.*?)```", text, re.S):
-        if language == "python" and (HAS_PANDAPOWER or "pandapower" not in code):
+        if language == "python":
             exec(code, namespace)
         commands = code.replace("\\\n", "") if language == "sh" else ""
         for arguments in re.findall(r"(?m)(?:^|bin/)dne-pypsa (.*)", commands):

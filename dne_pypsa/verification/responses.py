@@ -58,6 +58,7 @@ class Rule:
             ("presolve", "off"),
             ("small_matrix_value", 1e-12),
             ("simplex_scale_strategy", 0),
+            ("primal_feasibility_tolerance", 1e-9),  # a group's hundreds of MW multiply it
         ):
             self.highs.setOptionValue(name, value)
         self.centre = np.r_[setting.base_points, box.centre]
