@@ -29,7 +29,6 @@ FINE = _mirrored(0, 0.005, 0.015, 0.035, 0.07, 0.13, 0.22, 0.35, 0.5)
 COARSE = _mirrored(0, 0.03, 0.15, 0.38)
 # The edges of the strata, by the most columns that one dispatch may have.
 _STRATA = {250: FINE, 500: _mirrored(0, 0.03, 0.25)}
-_MOST_FINE_FARMS = 250
 _SHORTFALL_FACTOR = 5.0
 
 
@@ -90,8 +89,8 @@ class Outlook:
     def of(cls, samples: Array, period: Period, by_mean: bool = False) -> Self:
         """`by_mean` says that the cost is linear in the output, so that one stratum is exact."""
         count, size = len(samples), len(period.movable) + len(period.farms)
+        levels = FINE if size + len(period.farms) <= max(_STRATA) else COARSE
         size *= 4 if period.has_many_outages else 1
-        levels = FINE if len(period.farms) <= _MOST_FINE_FARMS else COARSE
         order, samples = samples.sum(1).argsort(kind="stable"), period.groups.with_totals(samples)
         pieces = Pieces.between(samples, period.widest.upper, levels)
         edges = next((edges for most, edges in _STRATA.items() if size <= most), np.arange(2))

@@ -126,6 +126,9 @@ class ResponseMaster(Master):
     def optimise(self) -> Plan:
         """Good shares, and the optimum for them."""
         clock, shares = self.program.clock, self.even_shares()
+        if large := self.program.is_large:
+            # Many pieces cost nearly the same, and the solver would stall among them.
+            self.program.set_options({"dual_simplex_cost_perturbation_multiplier": 10.0})
         try:
             with clock.share(0.5):
                 shares = self._good_shares()
@@ -135,6 +138,8 @@ class ResponseMaster(Master):
             # Tangents are no bounds: they can leave one solution or none.
             clock.note("the units respond in proportion to their corrective ranges")
         self._fix(shares)
+        if large:
+            self.program.start_afresh()
         return replace(self.solve(), optimal=False, reasons=self._reasons())
 
     def _good_shares(self) -> Array:
