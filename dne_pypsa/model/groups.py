@@ -37,6 +37,8 @@ class Groups:
 
     def pooled(self, limits: Box, twins: Array) -> Box:
         """Farms that inject alike and share a group, with their ranges added to the first's."""
+        if not self.names:
+            return limits.pooled(twins)
         keys = twins * (len(self) + 1) + np.arange(1, len(self) + 1) @ self.members
         _, first, kinds = np.unique(keys, return_index=True, return_inverse=True)
         farms, totals = self.split(limits)

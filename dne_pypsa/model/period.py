@@ -96,7 +96,15 @@ class Period:
     @cached_property
     def balance(self) -> Array:
         """Islands by columns: MW into each island per MW of output."""
-        return (self.grid.island_sum @ self.injection).toarray()
+        return self._by_island(self.injection.data)
+
+    def _by_island(self, entries: Array) -> Array:
+        """Values on the entries of `injection`, added up as islands by columns."""
+        matrix, islands = self.injection, self.grid.island
+        sums = np.zeros((islands.max() + 1, matrix.shape[1]))
+        columns = np.arange(matrix.shape[1]).repeat(np.diff(matrix.indptr))
+        np.add.at(sums, (islands[matrix.indices], columns), entries)
+        return sums
 
     @cached_property
     def island_demand(self) -> Array:
@@ -139,7 +147,7 @@ class Period:
     @cached_property
     def home(self) -> Array:
         """Islands by columns: whether a column touches that island and no other."""
-        touched = (self.grid.island_sum @ abs(self.injection)).toarray() > 0
+        touched = self._by_island(abs(self.injection.data)) > 0
         return touched & (touched.sum(0) == 1)
 
     @cached_property

@@ -107,7 +107,7 @@ class System:
                 self.emergency_factor * self.rating[step],
                 self.emergency_rating,
             ),
-            watched=self.interfaces + self._infeeds(injection, minimum, maximum),
+            watched=self._watched(injection, minimum, maximum),
             minimum=minimum,
             maximum=maximum,
             corrective=np.minimum(self.corrective[step], maximum - minimum),
@@ -124,15 +124,16 @@ class System:
             ),
         )
 
-    def _infeeds(self, injection: sparse.csc_array, minimum: Array, maximum: Array) -> Watched:
-        """External grids that keep their angles supply what flows out of their buses.
+    def _watched(self, injection: sparse.csc_array, minimum: Array, maximum: Array) -> Watched:
+        """The interfaces, and rows for the external grids that keep their angles.
 
-        That infeed has to lie within their limits, and their outputs have to show it.
+        Those supply what flows out of their buses. That infeed has to lie within their limits,
+        and their outputs have to show it.
         """
         grid, units = self.grid, self.held_units
         shape = len(grid.branches), *injection.shape
         if not len(units):
-            return Watched.of("", [], shape, 0, 0)
+            return self.interfaces
         own = np.zeros((len(grid.held), injection.shape[1]))
         own[:, units] = injection[:, units].toarray()[grid.held]
         names = [self.units[at] for at in own.argmax(1)]
@@ -141,9 +142,9 @@ class System:
             "on_buses": -sparse.eye_array(len(grid.buses), format="csr")[grid.held],
         }
         low, high = own[:, units] @ minimum[units], own[:, units] @ maximum[units]
-        return Watched.of("external grid", names, shape, low, high, on_columns=own, **unmet) + (
-            Watched.of("external grid", names, shape, 0, 0, bookkeeping=True, **unmet)
-        )
+        within = Watched.of("external grid", names, shape, low, high, on_columns=own, **unmet)
+        shown = Watched.of("external grid", names, shape, 0, 0, bookkeeping=True, **unmet)
+        return self.interfaces + within + shown
 
     def _energy_range(self, step: int, state: State) -> tuple[Array, Array]:
         """The least and most MWh that each storage can give up in the period."""

@@ -10,6 +10,7 @@ least π·p within their windows, plus the farms' greatest π·w within the limi
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -161,7 +162,10 @@ class Master:
                 return replace(self.plan(), box=box, optimal=not self.cost or self.cost.converged)
 
     def _add_broken_rows(self, box: Box) -> bool:
-        added = [flow.add_overloaded() for flow in (self.flow, *self.dispatches)]
+        flows = [self.flow, *self.dispatches]
+        outputs = self.program.values[np.array([flow.columns for flow in flows])]
+        suspects = compress(flows, self.prover.branches.may_overload(outputs))
+        added = [flow.add_overloaded() for flow in suspects]
         return any(added) or self._add_security(box)
 
     def box(self) -> Box:

@@ -29,10 +29,10 @@ class Branches:
         self._count = self._real + len(period.watched)
         self._rows: dict[int, Array] = {}
         self._dense: Array | None = None
-        columns = sparse.eye_array(self.injection.shape[1], format="csc")
-        if max(self._count, len(period.demand)) * columns.shape[1] <= _DENSE_ENTRIES:
-            self._dense = self.response(columns.toarray())
-        self.farm_factors = self.response(columns[:, len(period.units) :].toarray())
+        columns, units = self.injection.shape[1], len(period.units)
+        if max(self._count, len(period.demand)) * columns <= _DENSE_ENTRIES:
+            self._dense = self.response(np.eye(columns))
+        self.farm_factors = self.response(np.eye(columns, columns - units, -units))
         self._lost = np.concatenate([[0], period.outages]).astype(int)
         self._outages = outages or OutageFactors(factors, period.outages)
         self.load(period)
@@ -51,7 +51,8 @@ class Branches:
         """Take on another period of the same grid and columns."""
         self.period, watched = period, period.watched
         flows = self.factors.loop_flows(period.phase_shift) - self.factors.flows(period.demand)
-        self._idle = np.r_[flows, watched.on_flows @ flows - watched.on_buses @ period.demand]
+        more = watched.on_flows @ flows - watched.on_buses @ period.demand if len(watched) else []
+        self._idle = np.r_[flows, more]
         self._intact_limits = np.c_[
             np.r_[period.rating, watched.high], np.r_[period.rating, -watched.low]
         ].ravel()
@@ -100,6 +101,13 @@ class Branches:
             for first in range(0, len(suspects), step):
                 found.append(self._broken(suspects[first : first + step], flows, swing))
         return np.concatenate([rows for rows, _ in found]), np.concatenate([by for _, by in found])
+
+    def may_overload(self, outputs: Array) -> Array:
+        """For each line of outputs; one product clears most of them at once."""
+        if len(self._lost) > 1:
+            return np.ones(len(outputs), bool)
+        flows, limits = self.response(outputs.T).T + self._idle, self._intact_limits + TOLERANCE
+        return ((flows > limits[::2]) | (-flows > limits[1::2])).any(1)
 
     def overloads_within(self, limits: Box, flows: Array, swing: Array) -> tuple[Array, Array]:
         """As `overloads` for the farms' swings, but only at outputs that their groups admit."""

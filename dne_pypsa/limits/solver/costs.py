@@ -18,17 +18,18 @@ _FEW_COLUMNS = 100  # these are cheap to refine much further
 class _Segments:
     """Splits each column into pieces that the solver fills in order of their cost."""
 
-    def __init__(self, program: Program, columns: Array, count: int) -> None:
-        self.program = program
+    def __init__(self, program: Program, columns: Array, count: int, span: Box) -> None:
+        self.program, self.span = program, span
         self.pieces = program.add_columns(np.zeros((len(columns), count)), 0.0)
-        self.rows = program.add_rows(np.c_[columns, self.pieces], np.r_[-1.0, np.ones(count)])
+        self.rows = program.add_rows(
+            np.c_[columns, self.pieces], np.r_[-1.0, np.ones(count)], -span.lower, -span.lower
+        )
 
-    def place(self, inner_edges: Array, span: Box) -> Array:
+    def place(self, inner_edges: Array) -> Array:
         """Cover the span with pieces that meet at `inner_edges`; gives all their edges."""
-        lower, upper = span.lower[:, None], span.upper[:, None]
+        lower, upper = self.span.lower[:, None], self.span.upper[:, None]
         edges = np.hstack([lower, np.clip(inner_edges, lower, upper), upper])
         self.program.set_bounds(self.pieces, 0.0, np.diff(edges))
-        self.program.set_row_bounds(self.rows, -span.lower, -span.lower)
         return edges
 
 
@@ -43,8 +44,9 @@ class ConvexCost:
         free = span.upper > span.lower
         kinked = free & costs.rises[owner].any(1)
         if kinked.any():
-            segments = _Segments(program, columns[kinked], costs.kinks.shape[1] + 1)
-            segments.place(costs.kinks[owner[kinked]], Box(span.lower[kinked], span.upper[kinked]))
+            own = Box(span.lower[kinked], span.upper[kinked])
+            segments = _Segments(program, columns[kinked], costs.kinks.shape[1] + 1, own)
+            segments.place(costs.kinks[owner[kinked]])
             slopes = weight[kinked, None] * costs.rises[owner[kinked]].cumsum(1)
             program.set_costs(segments.pieces[:, 1:], slopes)
         curved = free & (costs.quadratic[owner] > 0)
@@ -55,7 +57,7 @@ class ConvexCost:
         self._rounds = 0
         self.converged = True
         if curved.any():
-            self._chords = _Segments(program, self._columns, len(_OFFSETS) + 1)
+            self._chords = _Segments(program, self._columns, len(_OFFSETS) + 1, self._span)
             self._place(self._span.centre, self._span.radius / 4)
 
     @classmethod
@@ -71,7 +73,7 @@ class ConvexCost:
 
     def _place(self, centre: Array, step: Array) -> None:
         self._centre, self._step = centre, step
-        edges = self._chords.place(centre[:, None] + step[:, None] * _OFFSETS, self._span)
+        edges = self._chords.place(centre[:, None] + step[:, None] * _OFFSETS)
         slopes = self._curvature[:, None] * (edges[:, :-1] + edges[:, 1:])
         self.program.set_costs(self._chords.pieces, slopes)
 
