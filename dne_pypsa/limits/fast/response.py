@@ -34,6 +34,7 @@ from dne_pypsa.model.plan import Plan, Reason
 _FREE_STEPS = 12
 _GOOD_ENOUGH = 0.01  # the sum of the overloads, as a share of all ranges
 _BATCH = 50
+_MANY_UNITS = 500  # each worst flow weighs them all, which makes every simplex step slow
 _NOISE = 1e-7
 _NO_RANGE = 1e-2  # MW
 
@@ -126,7 +127,7 @@ class ResponseMaster(Master):
     def optimise(self) -> Plan:
         """Good shares, and the optimum for them."""
         clock, shares = self.program.clock, self.even_shares()
-        if large := self.program.is_large:
+        if large := len(self.period.movable) > _MANY_UNITS:
             # Many pieces cost nearly the same, and the solver would stall among them.
             self.program.set_options({"dual_simplex_cost_perturbation_multiplier": 10.0})
         try:

@@ -17,7 +17,6 @@ TOLERANCE = 1e-6
 SOLVER_TOLERANCE = 1e-8
 NEGLIGIBLE = 1e-12
 _MOST_RESTARTS = 10
-_MANY_COLUMNS = 5_000
 
 Terms = Sequence[tuple[Array, ArrayLike]]  # columns, and their weights
 _Status = highspy.HighsModelStatus
@@ -153,10 +152,6 @@ class Program:
         elif status != _Status.kInfeasible:
             raise Stopped(f"HiGHS ended with: {self.highs.modelStatusToString(status).lower()}")
         return bool(status == _Status.kOptimal)
-
-    @property
-    def is_large(self) -> bool:
-        return bool(self.highs.getNumCol() > _MANY_COLUMNS)
 
     def start_afresh(self) -> None:
         """After a change so deep that presolve gains more than the last basis would."""
