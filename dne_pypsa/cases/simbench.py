@@ -37,6 +37,7 @@ def build(code: str, steps: int) -> tuple[Any, History, pd.DataFrame, dict[Any, 
     output = profiles["sgen", "p_mw"]
     actual = output[farms].clip(lower=0)
     output[farms] = actual.shift(steps).bfill()
+    profiles["sgen", "p_mw"] = output.copy()  # in one block again, or pandas warns of fragments
     actual = actual.set_axis(element_names(net)["sgen"][farms], axis=1)
     history = History.persistence(actual.shift(freq=-_YEAR_BEFORE), steps)
     history.assumptions += (

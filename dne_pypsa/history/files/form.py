@@ -148,10 +148,10 @@ class Description:
             f"'{label}': {each.role or 'output'} of '{each.name}' in {each.measure}"
             for label, each in self.values.items()
         ]
+        columns = listing(self.time).replace("''", "a column with no header")
         rest = [f"and {len(values) - most} more"] * (len(values) > most)
         parts = {
-            "time": self.time
-            and f"{listing(self.time)} at the {self.stamp} of each interval{step}",
+            "time": self.time and f"{columns} at the {self.stamp} of each interval{step}",
             "zone": self.zone or "none",
             "issued": self.issued and f"{listing(self.issued)}{lead}",
             "keys": listing(self.keys),
