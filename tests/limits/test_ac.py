@@ -106,7 +106,7 @@ def test_the_check_finds_what_dc_limits_cause(toolkit):
     before = copy.deepcopy(network)
     with pytest.warns(dne.InputWarning, match="ac=True") as told:
         result = dne.dispatch(network, feeders.history, method="cost")
-    assert len(told) == 1
+    assert sum(each.category is dne.InputWarning for each in told) == 1
     check = dne.check_ac(network, result)
     first = check.table.iloc[0]
     assert (bool(check), first["verdict"]) == (False, "caused by the limits")

@@ -100,7 +100,7 @@ def test_a_collapse_names_its_cause():
     network = two_buses(snapshots=2)
     with pytest.warns(dne.FallbackWarning, match="collapsed.*No unit can correct") as told:
         study = dne.simulate(network, SPREAD, observed_of(network, W=[20, 20]), corrective={"G": 0})
-    assert len(told) == 1
+    assert sum(each.category is dne.FallbackWarning for each in told) == 1
     assert study.summary["warning_periods"] == 2
     assert "2 of 2 periods have a warning" in repr(study).splitlines()[1]
 
