@@ -209,6 +209,7 @@ def _paired(forecast: pd.DataFrame, actual: pd.DataFrame) -> tuple[pd.DataFrame,
         )
     if all(dated) and forecast.index.tz is not None:
         actual = actual.tz_convert(forecast.index.tz)
+    actual = actual.rename_axis(forecast.index.name) if actual.index.nlevels == 1 else actual
     frames, keyed = [forecast, actual], [_keyed(forecast), _keyed(actual)]
     lengths = [
         each for frame in frames if all(dated) and (each := lengths_of(frame.index)) is not None

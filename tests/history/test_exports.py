@@ -16,6 +16,12 @@ import dne_pypsa as dne
 
 pytestmark = pytest.mark.filterwarnings("ignore::dne_pypsa.InputWarning")
 ZONE, FARMS, ROLES = "Europe/Berlin", ["Fen", "Tor 2"], ["forecast", "actual"]
+# Parts of times, measures and roles in several languages, as real plants' names have them.
+AWKWARD = """SP, HB, HE, MM, Block, Min, Tag, Monat, Hora, Heure, Period, Day Hill, Holiday Hill,
+    Date Palm, Maritime, Land's End, Run River, DST, Repeat Ridge, KW Heide, GW North, WP_GW_1,
+    MW Nord, BioKW, Moor W, W, GW, Kilowatt Way, Metered Lane, FC Nord, Ist Süd, Prognose Park,
+    Forecast Hill, RealTimeFarm, Energy, Farm, Unit 1, CET, West, Zone, Fen, Tor 2"""
+AWKWARD = re.split(r",\s+", AWKWARD)
 SEEDS = range(*map(int, os.environ.get("DNE_SEEDS", "0:150").split(":")))
 
 
@@ -42,6 +48,17 @@ def time_columns(random, starts, step):
         {"SETTLEMENT_DATE": local.strftime(day), "Period": period},
         {"Year": local.year, "Month": local.month, "Day": local.day, "Period": period},
         {"date": local.strftime("%Y%m%d"), "hour": local.hour, "minute": local.minute},
+        {"utc_timestamp": starts.map(pd.Timestamp.isoformat), "cet_cest_timestamp": local.map(str)},
+        {"start": local.strftime(full), "stop": ends.strftime(full)},
+        {"Reference time": local.strftime(full)},
+        {"timestamp": local.strftime(full)},
+        {"Interval": ends.strftime(full), "GMTIntervalEnd": (starts + step).strftime(full)},
+        {
+            "Tag": starts.strftime(day),
+            "von": starts.strftime("%H:%M"),
+            "Zeitzone": ["UTC"] * len(local),
+        },
+        {"time": (starts - pd.Timestamp(0, tz="UTC")) // pd.Timedelta(seconds=1)},
         {"Datum von": local.strftime(full), "Datum bis": ends.strftime(full)},
     ]
     if step == pd.Timedelta(hours=1):
@@ -51,19 +68,28 @@ def time_columns(random, starts, step):
     ), known
 
 
-def laid_out(random, times, truth, step):
+def laid_out(random, times, truth, step, farms):
     """Wide or long, in MW or another measure."""
-    measure, scale = [("MW", 1), ("kW", 1000), ("MWh", step / pd.Timedelta(hours=1))][
-        random.integers(3)
-    ]
-    values, shape = truth * scale, random.integers(4)
+    hours = step / pd.Timedelta(hours=1)
+    measures = [("MW", 1), ("kW", 1000), ("MWh", hours), ("W", 1e6), ("Wh", 1e6 * hours), ("", 1)]
+    measure, scale = measures[random.choice(6, p=[0.2, 0.2, 0.1, 0.1, 0.05, 0.35])]
+    values, shape = truth * scale, max(0, random.integers(-1, 6))
     if shape == 0:
-        pattern = str(random.choice(["{0} {1} [{2}]", "{1}_{2}_{0}", "{0} ({1}) in {2}"]))
-        return times.assign(
-            **{pattern.format(*key, measure): values[key].to_numpy() for key in values}
-        )
+        patterns = ["{0} {1} [{2}]", "{0} ({1}) in {2}", "{0}_{1}_{2}", "{1}_{2}_{0}"]
+        # A measure in the middle must be unmistakable, and a name at the end must not be one.
+        patterns = patterns[: 3 if measure[:1] == "W" or "GW" in farms else 4]
+        patterns = patterns if measure else ["{0} {1}", "{1}_{0}"]
+        pattern = str(random.choice(patterns))
+        wide = {pattern.format(*key, measure): values[key].to_numpy() for key in values}
+        return [times.assign(**wide)]
+    if shape > 3:
+        header = "{} [{}]" if measure else "{}"
+        by_role = (values.xs(role, axis=1, level=1).reset_index(drop=True) for role in ROLES)
+        named = (each.rename(columns=lambda farm: header.format(farm, measure)) for each in by_role)
+        return [pd.concat([times, each], axis=1) for each in named]
+    measure = measure or "MW"
     parts = []
-    for farm in FARMS:
+    for farm in farms:
         if shape == 1:
             both = {f"{role} ({measure})": values[farm, role].to_numpy() for role in ROLES}
             parts.append(times.assign(site=farm, run=1, **both))
@@ -73,15 +99,14 @@ def laid_out(random, times, truth, step):
                 times.assign(**keys, type=role, value=values[farm, role].to_numpy(), unit=measure)
             )
     table = pd.concat(parts)
-    return table.sort_index(kind="stable") if random.random() < 0.5 else table
+    return [table.sort_index(kind="stable") if random.random() < 0.5 else table]
 
 
-def saved(random, table, folder):
-    kind = random.integers(7)
+def saved(random, table, path):
+    kind = random.integers(9)
     european = {"sep": ";", "decimal": ","} if random.random() < 0.4 else {}
     text = table.to_csv(index=False, **european)
     known = {"decimal": european.get("decimal", ".")}
-    path = folder / "export"
     if kind == 0:
         return table.reset_index(drop=True), known
     if kind == 1:
@@ -98,34 +123,50 @@ def saved(random, table, folder):
     return path, known
 
 
-@pytest.mark.parametrize("seed", SEEDS)
-def test_any_combination_reads_back_or_names_its_option(seed, tmp_path):
+def drawn(seed, folder):
+    """One or two sources, what their writer knows of them, and the MW that they hold."""
     random = np.random.default_rng(seed)
     step = pd.Timedelta(minutes=random.choice([15, 30, 60]))
     first = pd.Timestamp(str(random.choice(["2024-03-30", "2024-10-26", "2024-05-01"])), tz=ZONE)
     starts = pd.date_range(
         first.tz_convert("UTC"), periods=pd.Timedelta(hours=54) // step, freq=step
     )
-    columns = pd.MultiIndex.from_product([FARMS, ROLES])
-    truth = pd.DataFrame(random.integers(0, 8000, (len(starts), 4)) / 8, starts, columns)
     times, known = time_columns(random, starts, step)
-    table = laid_out(random, times, truth, step)
-    source, more = saved(random, table.iloc[:: random.choice([1, 1, -1])], tmp_path)
-    known |= more
+    farms = [str(each) for each in random.permutation(AWKWARD) if each not in times][:3]
+    size = np.repeat(random.choice([0.01, 1, 20, 1000, 50_000, 100_000], 3), 2)
+    values = (random.uniform(0.6, 1, (len(starts), 6)) * size - 0.005).round(3)
+    values = values.round() if size.min() > 1 and random.random() < 0.6 else values
+    truth = pd.DataFrame(values, starts, pd.MultiIndex.from_product([farms, ROLES]))
+    order, form, sources = random.choice([1, 1, -1]), random.integers(2**31), []
+    for at, table in enumerate(laid_out(random, times, truth, step, farms)):
+        source, more = saved(
+            np.random.default_rng(form), table[::order], folder / f"export{at}.csv"
+        )
+        sources.append(source)
+    return sources, known | more, truth
+
+
+def assert_reads_back(read_history, sources, known, truth):
     options = {"timezone": ZONE}
     for _ in range(4):
+        for source in sources:
+            getattr(source, "seek", int)(0)
         try:
-            history = dne.read_history(source, **options)
+            history = read_history(*sources, **options)
             break
-        except dne.InputError as error:
+        except ValueError as error:
             asked = [name for name in known if f"{name}=" in str(error) and name not in options]
             assert asked, error
             options[asked[0]] = known[asked[0]]
-            getattr(source, "seek", int)(0)
     for role in ROLES:
-        frame = getattr(history, role)
-        assert list(frame.index) == list(starts)
-        assert frame[FARMS].to_numpy() == pytest.approx(truth.xs(role, axis=1, level=1).to_numpy())
+        frame, expected = getattr(history, role), truth.xs(role, axis=1, level=1)
+        assert (list(frame.index), sorted(frame)) == (list(truth.index), sorted(expected))
+        assert frame[list(expected)].to_numpy() == pytest.approx(expected.to_numpy())
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+def test_any_combination_reads_back_or_names_its_option(seed, tmp_path):
+    assert_reads_back(dne.read_history, *drawn(seed, tmp_path))
 
 
 def read(*texts, **options):
@@ -152,17 +193,8 @@ def test_lead_picks_the_latest_issue_and_never_a_later_one(lead, forecasts):
     ("texts", "first_forecast"),
     [
         ((ISSUES, MEASURED), 1),
-        (
-            (
-                "a,b,Fen / 2024-05-13 00:00,2024-05-13 01:00,9"
-                " / 2024-05-13 01:00,2024-05-13 02:00,3",
-                MEASURED,
-            ),
-            9,
-        ),
         (("Day,Hour,Fen / 2024-05-13,2,9 / 2024-05-13,3,3", MEASURED), 9),
         (("Year,Month,Day,Period,Fen / 2024,5,13,2,9 / 2024,5,13,3,3", MEASURED), 9),
-        (("issued,Fen / 2024-05-13 01:00,9 / 2024-05-13 02:00,3", MEASURED), 9),
         (("time,Fen [MWh] / 2024-05-13 01:00,9", MEASURED), 9),
         (("time,forecasts,actuals / 2024-05-13 01:00,9,8",), 9),
         (
@@ -175,10 +207,8 @@ def test_lead_picks_the_latest_issue_and_never_a_later_one(lead, forecasts):
     ],
     ids=[
         "issues",
-        "two times",
         "hours",
         "periods",
-        "issue alone",
         "energy",
         "no name",
         "two names",
@@ -187,7 +217,7 @@ def test_lead_picks_the_latest_issue_and_never_a_later_one(lead, forecasts):
 def test_the_example_in_a_refusal_reads_the_file(texts, first_forecast):
     with pytest.raises(dne.InputError) as refusal:
         read(*texts)
-    name, value = re.search(r"(\w+)=('[^']*'|\[.*\]|\{.*\})", str(refusal.value)).groups()
+    name, value = re.search(r"(\w+)=('[^']*'|\[.*?\]|\{.*\})", str(refusal.value)).groups()
     history = read(*texts, **{name: ast.literal_eval(value)})
     assert history.forecast.iloc[0, 0] == first_forecast
     assert history.forecast.index[0] == pd.Timestamp("2024-05-13 01:00")

@@ -8,9 +8,10 @@ import pandas as pd
 
 from dne_pypsa.errors import InputError, listing, suggestion
 from dne_pypsa.history.files.headers import ROLES, Columns, Header
+from dne_pypsa.history.files.zones import named_zone
 from dne_pypsa.history.history import folded
 
-UNITS = ("MW", "kW", "GW", "MWh", "kWh", "GWh", "pu", "%")
+UNITS = ("MW", "kW", "GW", "W", "MWh", "kWh", "GWh", "Wh", "pu", "%")
 
 
 @dataclass
@@ -53,6 +54,7 @@ class Form:
             if not isinstance(getattr(self, name) or {}, Mapping):
                 raise InputError(f"{name} must be a dictionary by header.")
         self.step, self.lead = _duration("step", self.step), _duration("lead", self.lead)
+        self.zone = named_zone(self.timezone) if self.timezone else None
         self.stamp = self.stamp and folded(self.stamp)
         self.targets: dict[str, tuple[str | None, str | None]] = {}  # generator and role
         self.roles: dict[str, str | None] = {}
@@ -67,6 +69,11 @@ class Form:
         self.roles = {folded(name): _role("values", name, role) for name, role in values.items()}
         for option in "columns", "time", "issued", "keys", "values", "where":
             self._unused |= {(option, folded(name)): name for name in _list(getattr(self, option))}
+
+    @property
+    def generators(self) -> set[str]:
+        """The folded names that `capacity` shows to be generators'."""
+        return set(map(folded, () if self.capacity is None else self.capacity.keys()))
 
     def named(self, option: str, labels: Iterable[str]) -> list[int]:
         """The positions of the `labels` that an option names, in the option's order."""

@@ -5,9 +5,11 @@ from collections import Counter
 
 from dne_pypsa.errors import InputError
 from dne_pypsa.history.files.headers import read_header
-from dne_pypsa.history.files.stamps import looks_like_date, zone_in_header
+from dne_pypsa.history.files.stamps import looks_like_date
+from dne_pypsa.history.files.zones import zone_in_header
 
 Rows = list[list[str]]
+_MOST_TIMES = 8  # in one row: start, end, issue and download, each on two clocks
 _NO_UNIT = ("-", "[-]", "(-)")
 _NUMBER = re.compile(r"\s*[-+\u2212]?[.,]?\d[\d.,' ]*([eE][-+]?\d+)?\s*")
 
@@ -43,6 +45,13 @@ def find_heading(rows: Rows, source: str, count: int | None) -> tuple[list[str],
     data, width = data_rows(rows), usual_width(rows)
     if not data:
         raise InputError(f"{source} has no row with a date or a name, and a value.")
+    if any(
+        len({each for each in rows[at] if looks_like_date(each)}) > _MOST_TIMES for at in data[:1]
+    ):
+        raise InputError(
+            f"{source} has its dates across the columns, which is not read. Transpose it, so that "
+            "each time has a row."
+        )
     # One cell may be empty: pandas leaves the index without a header.
     least = max(_filled(rows[at]) for at in data) // 2 if len(data) > 1 else 1
     if _is_dated(rows[data[-1]]):
@@ -54,7 +63,10 @@ def find_heading(rows: Rows, source: str, count: int | None) -> tuple[list[str],
         heads = heads[:-1] or heads  # the headers may be numbers themselves
     heads = [at for at in heads if _filled(rows[at]) >= least and len(rows[at]) > 1]
     if not heads or heads[0] >= data[-1]:
-        raise InputError(f"{source} has no header row that names its columns.")
+        raise InputError(
+            f"{source} has no header row that names its columns. If its dates run across the "
+            "columns, transpose it."
+        )
     first = min(at for at in data if at > heads[0])
     heads = [at for at in heads if at < first]
     heads = [at for at in heads if not _is_comment(rows[at])] or heads
@@ -95,9 +107,15 @@ def _continues(upper: list[str], headers: list[str]) -> bool:
     if not _filled(upper[1:]) or _is_dated(upper) or _is_comment(upper):
         return False
     own = [each for each in headers[1:] if each]
-    unnamed = all(not read_header(each).name or zone_in_header(each) for each in own)
+    unnamed = all(not read_header(each).generator or zone_in_header(each) for each in own)
     says_more = all(read_header(each).role or read_header(each).measure for each in own)
-    return len(set(own)) < len(own) or (unnamed and says_more) or not (upper[0] or headers[0])
+    in_watts = not headers[0] and own in (["W"], ["Wh"])
+    return (
+        in_watts
+        or len(set(own)) < len(own)
+        or (unnamed and says_more)
+        or not (upper[0] or headers[0])
+    )
 
 
 def _joined(lines: Rows) -> list[str]:

@@ -9,8 +9,8 @@ import pandas as pd
 from dne_pypsa.errors import InputError, listing, warn
 from dne_pypsa.history.clock import lengths_of, may_change, step_of
 from dne_pypsa.history.files.form import Description, Form
-from dne_pypsa.history.files.stamps import named_zone
-from dne_pypsa.history.files.timing import Timing, says_end
+from dne_pypsa.history.files.timing import Timing
+from dne_pypsa.history.files.zones import seasons
 from dne_pypsa.model.grid import Array
 
 _HOUR = pd.Timedelta(hours=1)
@@ -23,12 +23,13 @@ class Intervals:
     timing: Timing
     form: Form
     description: Description
+    witnesses: dict[str, str]  # by header, what other columns make of the stamps
+    overrules: bool  # whether the user's zone takes the place of the headers'
 
     def __post_init__(self) -> None:
-        self.source, given = self.description.source, self.form.timezone
-        self.stamps = self.timing.stamps(self.form, self.source)
-        stated = self.timing.zone or (named_zone(given) if given else None)
-        self.zone: tzinfo | None = self.stamps.zone(stated, self.source)
+        self.source = self.description.source
+        self.stamps = self.timing.stamps(self.form.dayfirst, self.source)
+        self.zone: tzinfo | None = self.stamps.zone(self._stated_zone(), self.source)
         self._elapsed = np.zeros(len(self.stamps.wall), bool)  # counted from midnight
         self._numbered = bool({"hour", "period"} & set(self.timing.columns))
         self.description.time = self.timing.headers
@@ -37,20 +38,49 @@ class Intervals:
         if self._numbered:
             self.stamps = replace(self.stamps, wall=self.stamps.wall + self._since_midnight())
 
+    def _stated_zone(self) -> tzinfo | None:
+        named, given = self.timing.zone, self.form.zone
+        if not (named and given and self.overrules) or self.stamps.complete:
+            return named or given
+        if seasons(named) != seasons(given):
+            warn(
+                f"{self.source}: {listing(self.timing.headers)} names another zone than "
+                f"timezone='{self.form.timezone}', which is used. Leave the option out to go by "
+                "the header."
+            )
+        return given
+
     def _stamp(self) -> str:
-        headers = self.timing.headers
-        said = [says_end(header) for header in reversed(headers) if says_end(header) is not None]
-        if self.form.stamp or said:
-            return self.form.stamp or ("end" if said[0] else "start")
+        if self.form.stamp:
+            return self.form.stamp
+        headers, said = self.timing.headers, self.timing.stamp
+        evidence = {f"'{header}'": stamp for header, stamp in self.witnesses.items()}
+        hours = self.timing.number("hour", self.source) if "hour" in self.timing.columns else None
+        if self.stamps.runs_to_24 or (hours is not None and hours.min() > 0 and hours.max() == 24):
+            evidence["a clock that runs to 24:00"] = "end"
+        found = {said, *evidence.values()} - {None}
+        if len(found) > 1:
+            shown = ", ".join(f"the {stamp} by {what}" for what, stamp in evidence.items())
+            raise InputError(
+                f"{self.source}: {listing(headers)} could be the start or the end of each "
+                f"interval: it is {f'the {said} by its name, but ' * bool(said)}{shown}. "
+                "Pass stamp='start' or stamp='end'."
+            )
+        if found == {"end"} and not said and (hours is None or "minute" in self.timing.columns):
+            warn(
+                f"{self.source}: {listing(headers)} is taken as the end of each interval, going by "
+                f"{next(iter(evidence))}. If it is the start, pass stamp='start'."
+            )
+        if found:
+            return str(found.pop())
         if len(headers) == 1 and headers[0] in _AEMO_ENDS:
             warn(
                 f"{self.source}: '{headers[0]}' is taken as the end of each interval, as AEMO "
                 "writes it. If it is the start, pass stamp='start'."
             )
             return "end"
-        if "hour" not in self.timing.columns or "minute" in self.timing.columns:
+        if hours is None or "minute" in self.timing.columns:
             return "start"
-        hours = self.timing.number("hour", self.source)
         if (hours.min() == 0) == (hours.max() >= 24):
             raise InputError(
                 f"{self.source}: the hours in '{self.timing.columns['hour'].name}' may count from "
@@ -140,9 +170,8 @@ class Intervals:
 
     def issued(self, timing: Timing) -> pd.DatetimeIndex:
         """Times of issue, on the same clock as the starts unless they state their own."""
-        stamps, given = timing.stamps(self.form, self.source), self.form.timezone
-        stated = timing.zone or (named_zone(given) if given else self.zone)
-        zone = stamps.zone(stated, self.source)
+        stamps = timing.stamps(self.form.dayfirst, self.source)
+        zone = stamps.zone(timing.zone or self.form.zone or self.zone, self.source)
         if zone and not self.zone:
             raise InputError(
                 f"{self.source}: the times of issue have a zone, and "

@@ -15,7 +15,7 @@ from dne_pypsa.history.files.series import Series
 from dne_pypsa.history.history import folded, match_names
 from dne_pypsa.model.grid import Array
 
-_MEGAWATTS = {"kw": 1e-3, "mw": 1.0, "gw": 1e3}
+MEGAWATTS = {"w": 1e-6, "kw": 1e-3, "mw": 1.0, "gw": 1e3}
 _SHARES = {"pu": 1.0, "%": 0.01}
 _NOT_A_NAME = re.compile(
     r"(?i:(?<![a-z])(da|rt)(?![a-z]))|(?<=[a-z\d])(DA|RT)$|(19|20)\d\d([-_ ]?\d\d)*"
@@ -24,7 +24,7 @@ _NOT_A_NAME = re.compile(
 
 def names_by_title(titles: list[str]) -> dict[str, str]:
     """What is left of files' names without their roles, dates and shared first words."""
-    names = [read_header(_NOT_A_NAME.sub("", title)).name.strip(" _-") for title in titles]
+    names = [read_header(_NOT_A_NAME.sub("", title)).generator.strip(" _-") for title in titles]
     if len(set(names)) < 2:
         return {}
     shared = re.sub(r"[^ _-]*$", "", commonprefix(names))  # noqa: RUF071
@@ -124,11 +124,7 @@ def _scale(series: Series, times: pd.Index, role: str, form: Form) -> Array | fl
     spelt = next(each for each in UNITS if folded(each) == unit)
     series.description.values[series.label] = header._replace(role=role or None, measure=spelt)
     if unit in _SHARES:
-        known = (
-            {}
-            if form.capacity is None
-            else {str(name): each for name, each in form.capacity.items()}
-        )
+        known = {} if form.capacity is None else {str(key): mw for key, mw in form.capacity.items()}
         (name,) = match_names([header.name], known)
         if name not in known:
             raise InputError(
@@ -137,10 +133,10 @@ def _scale(series: Series, times: pd.Index, role: str, form: Form) -> Array | fl
             )
         return _SHARES[unit] * float(known[name])
     if not unit.endswith("h"):
-        return _MEGAWATTS[unit]
+        return MEGAWATTS[unit]
     lengths = form.step or (lengths_of(times) if isinstance(times, pd.DatetimeIndex) else None)
     if lengths is None:
         raise InputError(
             f"{source} holds energy, but not how long a row lasts. Pass it, as in step='1h'."
         )
-    return _MEGAWATTS[unit[:-1]] / np.asarray(lengths / pd.Timedelta(hours=1))
+    return MEGAWATTS[unit[:-1]] / np.asarray(lengths / pd.Timedelta(hours=1))

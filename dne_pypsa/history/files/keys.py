@@ -7,7 +7,7 @@ import pandas as pd
 
 from dne_pypsa.errors import InputError, listing
 from dne_pypsa.history.files.form import Form
-from dne_pypsa.history.files.headers import ROLES, Header, read_header, role_of
+from dne_pypsa.history.files.headers import ROLES, Header, read_header, role_of, words
 from dne_pypsa.history.files.numbers import as_text
 from dne_pypsa.history.history import folded
 from dne_pypsa.model.grid import Array
@@ -16,7 +16,8 @@ _NAME = re.compile(
     r"(generator|gen|unit|plant|farm|site|asset|resource|wind ?farm)([ _]?(name|id|code))?"
     r"|name|id|duid"
 )
-_MOST_LABELS = 20
+_MEASURE_WORDS = {"unit", "units", "uom", "measure", "einheit"}
+_MOST_LABELS = 20  # a column of roles or measures has no more
 
 
 def names_generators(header: str) -> bool:
@@ -46,11 +47,14 @@ class Key:
             self.labels = [labels[(spelling == at).argmax()] for at in range(len(kinds))]
         few = self.labels if len(labels) <= _MOST_LABELS else []
         stated = {at: form.roles[folded(few[at])] for at in form.named("values", few)}
-        parts = [read_header(label) for label in self.labels[:10_000]]
+        parts = [_read_label(label) for label in self.labels[:10_000]]
         self.gives_measure = all(each.measure and not each.name and not each.role for each in parts)
+        # "FC Nord" and "Ist Süd" are two generators. "Nord forecast" and "Nord actual" are one.
+        names = [{folded(each.name) for each in parts if each.role == role} for role in ROLES]
+        renamed = any(form.targets.get(folded(each), (each,))[0] != each for each in few)
         self.gives_role = (
             bool(stated)
-            or set(ROLES) <= {each.role for each in parts}
+            or (all(names) and bool(names[0] & names[1] or "" in names[0] | names[1] or renamed))
             or all(each.role and not each.name for each in parts)
         )
         self.parts: list[Header | None] = [Header(label, None, None) for label in self.labels]
@@ -60,7 +64,24 @@ class Key:
                 for at, each in enumerate(parts)
             ]
         elif self.gives_measure or self.gives_role:
-            self.parts = [read_header(label) for label in self.labels]
+            self.parts = [_read_label(label) for label in self.labels]
+
+
+def _read_label(label: str) -> Header:
+    found = read_header(label)
+    return found._replace(name=found.generator)
+
+
+def make_keys(columns: list[pd.Series], values: list[pd.Series], form: Form) -> list[Key]:
+    keys = [Key(each, form) for each in columns]
+    naming = [each for each in keys if not (each.gives_role or each.gives_measure)]
+    headers_name = any(read_header(each.name).generator for each in values)
+    for key in naming:
+        # A generator may be called "W", so that is a measure only if something else names them.
+        in_watts = set(key.labels) <= {"W", "Wh"} and words(key.header) & _MEASURE_WORDS
+        if in_watts and (len(naming) > 1 or headers_name):
+            key.gives_measure, key.parts = True, [Header("", None, each) for each in key.labels]
+    return keys
 
 
 def find_keys(
@@ -80,7 +101,7 @@ def find_keys(
         ]
     keys = [each for each in candidates if each.gives_role or each.gives_measure]
     rest = [each for each in candidates if each not in keys]
-    known = {*form.targets, *map(folded, () if form.capacity is None else form.capacity.keys())}
+    known = {*form.targets, *form.generators}
 
     def distinct(*more: Key) -> int:
         return len(np.unique(combined(times, *(each.codes for each in (*keys, *more)))[usual]))
@@ -101,10 +122,11 @@ def find_keys(
             and len(each.labels) == len(best.labels) == combined(each.codes, best.codes).max() + 1
         ]
         if len({tuple(each.labels) for each in alike}) > 1:
-            example = [each.header for each in (*keys, best) if not each.gives_measure]
+            beside = [each.header for each in keys if not each.gives_measure]
+            options = " or ".join(f"keys={[*beside, each.header]!r}" for each in alike)
             raise InputError(
                 f"{source}: each of {listing(each.header for each in alike)} could name the "
-                f"generators. Choose, as in keys={example!r}."
+                f"generators. Choose {options}."
             )
         keys.append(best)
     if all(each.gives_role or each.gives_measure for each in keys):
@@ -118,7 +140,7 @@ def find_values(columns: list[pd.Series], source: str) -> list[pd.Series]:
     """Of a long table's numbers: those that are plainly power, for each role or for none."""
 
     def doubt(column: pd.Series) -> int:
-        name, role, measure = read_header(column.name)
+        name, role, measure = _read_label(column.name)
         constant = column.head(10_000).nunique() < 2
         return 0 if not name else 1 if measure else 2 if role else 3 + constant
 

@@ -1,39 +1,52 @@
 """A table's columns sorted into times, keys and values."""
 
+import re
+from datetime import UTC
+
 import numpy as np
 import pandas as pd
 
 from dne_pypsa.errors import InputError, listing, warn
 from dne_pypsa.history.clock import may_change, second_pass
+from dne_pypsa.history.files.finding import Finder
 from dne_pypsa.history.files.form import Description, Form
 from dne_pypsa.history.files.headers import words
 from dne_pypsa.history.files.intervals import Intervals
-from dne_pypsa.history.files.keys import Key, combined, find_keys, names_generators
+from dne_pypsa.history.files.keys import Key, combined, find_keys, make_keys, names_generators
 from dne_pypsa.history.files.numbers import as_text, is_numeric, plain_letters, whole_numbers
 from dne_pypsa.history.files.rows import is_filler, is_unnamed, kept_rows
 from dne_pypsa.history.files.sources import Table
-from dne_pypsa.history.files.timing import Finder, Timing
+from dne_pypsa.history.files.timing import Timing
+from dne_pypsa.history.files.zones import is_loose, seasons
 from dne_pypsa.history.history import folded
 from dne_pypsa.model.grid import Array
 
 _STEPS = ("step", "time step", "time_step", "timestep", "snapshot", "time", "index", "t")
 _YES = ("y", "yes", "true", "1")
+_FLAG_WORDS = {"repeat", "repeated", "dst"}
+_HOUR = re.compile(r"(?i)(?:hour|hr|he|stunde|hora|heure)[ _]?\d\d?|\d\d?:\d\d(?::00)?(?:\s*-.*)?")
+_LEAST_HOURS = 23  # in a day
 
 
 class Layout:
-    """`numbered` lets a table count its rows, where it has no times."""
+    """Finds the columns of times when it is made. `read` sets the rest."""
 
     times: pd.Index  # the start of each row's interval; NaT where the clocks skip it
     wall: pd.Index  # as the table has them
     order: Array  # the rows, oldest first
     values: list[pd.Series]
 
-    def __init__(self, table: Table, form: Form, description: Description, numbered: bool) -> None:
-        self.table, self.form, self.description, source = table, form, description, table.source
+    def __init__(self, table: Table, form: Form, description: Description) -> None:
+        self.table, self.form, self.description = table, form, description
         self.headers = [" ".join(plain_letters(str(each)).split()) for each in table.cells.columns]
         columns = [table.cells.iloc[:, at].rename(name) for at, name in enumerate(self.headers)]
-        finder = Finder(columns, form, source)
-        timing, issue = finder.find()
+        self.finder = Finder(columns, form, table.source)
+
+    def read(self, numbered: bool, zone_is_needed: bool) -> None:
+        """`numbered` lets a table count its rows, where it has no times. `zone_is_needed` says
+        that some table of the call has times with no zone, which the user's zone is there for."""
+        finder, form, source = self.finder, self.form, self.table.source
+        columns, timing, issue = finder.columns, finder.timing, finder.issue
         if timing is None and not numbered:
             raise InputError(
                 f"{source} has no row with a date among {listing(self.headers)}. "
@@ -47,7 +60,49 @@ class Layout:
         if timing is None:
             self._read_numbered([each.iloc[rows] for each in columns], others)
         else:
-            self._read_timed(timing.rows(rows), issue and issue.rows(rows), others)
+            overrules = self._overrules(timing, zone_is_needed)
+            intervals = Intervals(
+                timing.rows(rows), form, self.description, finder.witnesses, overrules
+            )
+            self._read_timed(intervals, issue and issue.rows(rows), others)
+            self._refuse_hours_across()
+
+    def _overrules(self, timing: Timing, zone_is_needed: bool) -> bool:
+        """Whether the user's zone takes the place of the one in the header.
+
+        One option serves all files of a call, so it may be meant for other times than these.
+        """
+        named, given, header = timing.zone, self.form.zone, " ".join(timing.headers)
+        if not (named and given) or self.finder.lacks_zone:
+            return False
+        if is_loose(header) and seasons(named)[0] == seasons(given)[0]:
+            return True  # it says which of the name's meanings holds
+        if zone_is_needed:
+            return False
+        if self.form.time or (is_loose(header) and named != UTC):
+            return True
+        if seasons(named) != seasons(given):
+            warn(
+                f"{self.table.source}: {listing(timing.headers)} states its zone exactly, and "
+                f"timezone='{self.form.timezone}' disagrees. The times are read as {named}. To "
+                f"overrule that, pass time={timing.headers!r} too."
+            )
+        return False
+
+    def _refuse_hours_across(self) -> None:
+        headers = [each.name for each in self.values]
+        # Daily rows of 24 generators may be headed 1 to 24 too, but then they need no key.
+        counted = [re.fullmatch(r"(?i)h?\d\d?", each) and self.keys for each in headers]
+        hours = [
+            each
+            for each, bare in zip(headers, counted, strict=True)
+            if bare or _HOUR.fullmatch(each)
+        ]
+        if len(hours) >= _LEAST_HOURS and (self.wall == self.wall.normalize()).all():
+            raise InputError(
+                f"{self.table.source} has the hours across its columns ({listing(hours, 3)}), "
+                "which is not read. Give each hour a row, as pandas' melt does."
+            )
 
     def _read_numbered(self, columns: list[pd.Series], others: list[pd.Series]) -> None:
         named = [each for each in columns if folded(each.name) in _STEPS]
@@ -59,8 +114,9 @@ class Layout:
         others = [each for each in others if each.name not in self.description.time]
         self.values = [each for each in others if is_numeric(each)]
 
-    def _read_timed(self, timing: Timing, issue: Timing | None, others: list[pd.Series]) -> None:
-        intervals = Intervals(timing, self.form, self.description)
+    def _read_timed(
+        self, intervals: Intervals, issue: Timing | None, others: list[pd.Series]
+    ) -> None:
         self.wall = wall = intervals.stamps.wall
         self.order = np.arange(len(wall))[:: -1 if wall[0] > wall[-1] else 1]
         moments = wall.asi8
@@ -82,24 +138,37 @@ class Layout:
     def _read_keys(self, columns: list[pd.Series], moments: Array) -> None:
         form, source = self.form, self.table.source
         named = form.named("keys", [each.name for each in columns])
-        long = self.wall.has_duplicates or len(columns) <= 3
-        candidates, self.values = [], []
-        for at, each in enumerate(columns):
-            if at in named or not is_numeric(each) or (long and names_generators(each.name)):
-                candidates.append(Key(each, form))
-            else:
-                self.values.append(each)
+        long = self.wall.duplicated().mean() > 1 / 3  # a clock change repeats far fewer
+        is_key = [
+            at in named or not is_numeric(each) or _numbers_generators(each, long, len(columns))
+            for at, each in enumerate(columns)
+        ]
+        self.values = [each for each, key in zip(columns, is_key, strict=True) if not key]
+        candidates = make_keys(
+            [each for each, key in zip(columns, is_key, strict=True) if key], self.values, form
+        )
         if candidates:
             self.keys = find_keys(candidates, moments, _usual(self.wall), form, source)
         self.description.keys = [each.header for each in self.keys]
-        for each in candidates:
-            if each not in self.keys and len(each.labels) > 1 and not form.keys:
-                warn(f"{source}: the text column '{each.header}' is not used.")
+
+
+def _numbers_generators(column: pd.Series, long: bool, width: int) -> bool:
+    """Whether it holds generators' numbers, and not the output of one that is called "Farm"."""
+    if not names_generators(column.name):
+        return False
+    if long or width > 3:
+        return long
+    labels = as_text(column)
+    return 2 * labels.nunique() <= max(len(labels), 2) and not labels.str.contains("[.,]").any()
 
 
 def _is_flag(column: pd.Series) -> bool:
     """Whether it tells the two passes through an hour apart."""
-    return bool(words(column.name) & {"repeat", "repeated", "dst"}) and column.nunique() <= 2
+    own = words(column.name)
+    if not own & _FLAG_WORDS or column.nunique() > 2:
+        return False
+    only_flag_words = own <= {*_FLAG_WORDS, "flag", "hour", "is"}
+    return not is_numeric(column) or (only_flag_words and as_text(column).isin(["0", "1"]).all())
 
 
 def _usual(times: pd.DatetimeIndex) -> Array:

@@ -10,11 +10,12 @@ import pandas as pd
 from dne_pypsa.errors import InputError, listing, warn
 from dne_pypsa.history.files.form import Description, Form
 from dne_pypsa.history.files.headers import ROLES, Columns, read_header, role_of
-from dne_pypsa.history.files.joining import join, names_by_title
+from dne_pypsa.history.files.joining import MEGAWATTS, join, names_by_title
 from dne_pypsa.history.files.layout import Layout
 from dne_pypsa.history.files.numbers import as_text, find_decimal, parse_numbers
+from dne_pypsa.history.files.roles import paired
 from dne_pypsa.history.files.series import Series, Splitter
-from dne_pypsa.history.files.sources import tables
+from dne_pypsa.history.files.sources import Table, tables
 from dne_pypsa.history.history import History, folded
 
 _MOST_DESCRIBED = 4  # files, in a result's assumptions
@@ -26,33 +27,44 @@ class Reader:
     def __init__(self, form: Form) -> None:
         self.form = form
         self.descriptions: list[Description] = []
+        self._zone_is_needed = False
 
-    def series(self, source: Any, numbered: bool = False) -> list[Series]:
+    def series(self, *sources: Any, numbered: bool = False) -> list[list[Series]]:
+        """Of one source, or of the forecast's and the actual's."""
+        layouts = [[self._layout(table) for table in tables(each, self.form)] for each in sources]
+        if self.form.zone:
+            self._zone_is_needed |= any(each.finder.lacks_zone for own in layouts for each in own)
+        return paired(*(self._series(each, numbered) for each in layouts))
+
+    def _layout(self, table: Table) -> Layout:
+        self.descriptions.append(Description(table.source, table.layout))
+        return Layout(table, self.form, self.descriptions[-1])
+
+    def _series(self, layouts: list[Layout], numbered: bool) -> list[Series]:
         """Where several files name no generator, their own names do."""
-        form = self.form
-        found = list(tables(source, form))
+        form, found = self.form, [each.table for each in layouts]
         names = names_by_title([each.title for each in found])
         series = []
-        for table in found:
-            self.descriptions.append(Description(table.source, table.layout))
-            layout = Layout(table, form, self.descriptions[-1], numbered)
-            series += Splitter(layout, names.get(table.title, "")).series()
+        for layout in layouts:
+            layout.read(numbered, self._zone_is_needed)
+            series += Splitter(layout, names.get(layout.table.title, "")).series()
         if not series:
             form.require_all_used()
             chosen = " that columns= names" if form.columns else ""
             raise InputError(f"{found[0].source} has no column of numbers{chosen}.")
         if {role_of(each.title) for each in series} >= set(ROLES):
-            series = [_with_role(each, each.header.role or role_of(each.title)) for each in series]
+            series = [_with_role(each, role_of(each.title)) for each in series]
         return series
 
     def history(self, forecast: Any, actual: Any = None) -> History:
         if actual is None:
-            series = self.series(forecast)
+            (series,) = self.series(forecast)
             self.form.require_all_used()
             _require_both_roles(series)
             frames = [self.frame(series, role) for role in ROLES]
         else:
-            frames = [self.frame(self.series(forecast), "forecast"), self.observed(actual)]
+            both = self.series(forecast, actual)
+            frames = [self.frame(both.pop(0), role) for role in ROLES]  # frees each table in turn
             self.form.require_all_used()
         if self.form.lead is not None and not any(each.issued for each in self.descriptions):
             raise InputError("lead needs a column with the time of issue. Name it with issued=.")
@@ -62,19 +74,19 @@ class Reader:
         return history
 
     def observed(self, source: Any) -> pd.DataFrame:
-        return self.frame(self.series(source), "actual")
+        return self.frame(self.series(source)[0], "actual")
 
     def profile(self, source: Any) -> pd.DataFrame:
         """What a network is to expect: the forecast, where the file has both."""
-        series = self.series(source, numbered=True)
+        (series,) = self.series(source, numbered=True)
         roles = {each.header.role for each in series}
         return self.frame(series, "forecast" if "forecast" in roles else "actual")
 
     def preview(self, source: Any) -> dict[str, pd.DataFrame]:
         """By role, whatever the source holds. Shares stay shares: no capacity is known."""
         series = [
-            replace(each, header=each.header._replace(name=each.header.name or each.label))
-            for each in self.series(source, numbered=True)
+            replace(each, readings=(each.header._replace(name=each.header.name or each.label),))
+            for each in self.series(source, numbered=True)[0]
         ]
         self.form.require_all_used()
         self.form.capacity = {each.header.name: 1 for each in series}
@@ -105,7 +117,9 @@ class Reader:
     def table(self, source: Any, numbers: Sequence[str]) -> pd.DataFrame:
         """By the column `name`, as `dispatch --out` writes it or a spreadsheet saves that again."""
         table, *more = tables(source, self.form)
-        headers = [folded(read_header(str(each)).name).replace(" ", "_") for each in table.cells]
+        headers = [
+            folded(read_header(str(each)).generator).replace(" ", "_") for each in table.cells
+        ]
         if more or len(set(headers) & {"name", *numbers}) <= len(numbers):
             raise InputError(
                 f"{table.source} must be one table, headed {listing(['name', *numbers])}."
@@ -119,7 +133,7 @@ class Reader:
         decimal = self.form.decimal or find_decimal(columns, table.separator, table.source)
         for column in columns:
             header = str(table.cells.columns[headers.index(column.name)])
-            scale = {"kw": 1e-3, "gw": 1e3}.get(folded(read_header(header).measure), 1)
+            scale = MEGAWATTS.get(folded(read_header(header).measure), 1)
             text[column.name] = scale * np.asarray(
                 parse_numbers(column, decimal, text.index, table.source)
             )
@@ -127,7 +141,8 @@ class Reader:
 
 
 def _with_role(series: Series, role: str | None) -> Series:
-    return replace(series, header=series.header._replace(role=role))
+    readings = (each._replace(role=each.role or role) for each in series.readings)
+    return replace(series, readings=tuple(readings))
 
 
 def _require_both_roles(series: list[Series]) -> None:

@@ -9,7 +9,7 @@ import pandas as pd
 
 from dne_pypsa.errors import InputError, listing, warn
 from dne_pypsa.history.files.form import Description
-from dne_pypsa.history.files.headers import Header, read_header
+from dne_pypsa.history.files.headers import Header, read_header, read_names
 from dne_pypsa.history.files.keys import find_values
 from dne_pypsa.history.files.layout import Layout
 from dne_pypsa.history.files.numbers import as_text, find_decimal, is_missing, parse_numbers
@@ -22,12 +22,16 @@ Target = tuple[str | None, str | None] | None  # the generator and role that `co
 @dataclass(frozen=True, eq=False)
 class Series:
     label: str  # as the table has it
-    header: Header
+    readings: tuple[Header, ...]  # of its header, the usual one first
     times: pd.Index
     issued: pd.DatetimeIndex | None
     numbers: Callable[[], Array]  # parsed on demand, which keeps one copy in memory
     description: Description
     title: str
+
+    @property
+    def header(self) -> Header:
+        return self.readings[0]
 
 
 class Splitter:
@@ -44,15 +48,20 @@ class Splitter:
             for part in key.parts
         )
         self.columns = self._value_columns()
+        headers = [each.name for each in self.columns]
+        if self._long:
+            self._readings = {each: [read_header(each)] for each in headers}
+        else:
+            warns = not self.form.unit and not any(each.gives_measure for each in self.keys)
+            self._readings = read_names(
+                headers, self.form.generators, self.source if warns else None
+            )
 
     def _value_columns(self) -> list[pd.Series]:
         values, headers = self.layout.values, [each.name for each in self.layout.values]
         chosen = self.form.named("values", headers)
         if self._long and values and not (chosen := chosen or self.form.named("columns", headers)):
-            found = find_values(values, self.source)
-            if left := [each.name for each in values if not any(each is own for own in found)]:
-                warn(f"{self.source}: {listing(left)} is not used. To use it, pass values=.")
-            return found
+            return find_values(values, self.source)
         return [values[at] for at in dict.fromkeys(chosen)] or values
 
     def series(self) -> list[Series]:
@@ -67,9 +76,28 @@ class Splitter:
         separator = layout.table.separator
         description.decimal = self.form.decimal or find_decimal(used, separator, self.source)
         told = {"", *description.time, *description.issued, *description.keys}
+        told |= (
+            {each.name for each in layout.finder.timing.columns.values()}
+            if layout.finder.timing
+            else set()
+        )
         told |= {each.name for each in used}
         description.unused = [name for name in layout.headers if name not in told]
+        self._warn_of_unused()
         return [self._series(*each) for each in planned]
+
+    def _warn_of_unused(self) -> None:
+        """Of the columns that no option has left out."""
+        form, layout = self.form, self.layout
+        silent = {layout.headers[at] for at in form.named("where", layout.headers)}
+        values = {each.name for each in layout.values}
+        silent |= values if form.targets or form.roles else set()
+        left = [each for each in layout.description.unused if each not in silent]
+        if left := [each for each in left if not each.startswith("Unnamed:")]:
+            hint = " To use a column of numbers, name it in values=." * bool(values & set(left))
+            warn(
+                f"{self.source}: {listing(left, 50)} {'are' if left[1:] else 'is'} not used.{hint}"
+            )
 
     def _rows_by_key(self) -> dict[tuple[int, ...], Array]:
         order = self.layout.order
@@ -79,7 +107,9 @@ class Splitter:
         found = codes.groupby(list(codes), sort=False).indices
         return {tuple(np.atleast_1d(key)): order[rows] for key, rows in found.items()}
 
-    def _series(self, column: pd.Series, rows: Array, label: str, header: Header) -> Series:
+    def _series(
+        self, column: pd.Series, rows: Array, label: str, readings: tuple[Header, ...]
+    ) -> Series:
         layout, description = self.layout, self.layout.description
         times, issued = layout.times, layout.issued
         if self.keys or rows[0] or times.hasnans:
@@ -87,7 +117,7 @@ class Splitter:
             column, times = column.iloc[rows], times[rows]
             issued = None if issued is None else issued[rows]
         numbers = partial(parse_numbers, column, description.decimal, times, self.source)
-        return Series(label, header, times, issued, numbers, description, layout.table.title)
+        return Series(label, readings, times, issued, numbers, description, layout.table.title)
 
     def _existing(self, column: pd.Series, rows: Array) -> Array:
         """Without the hour that the clocks skip, which some files list as empty."""
@@ -99,14 +129,25 @@ class Splitter:
             )
         return rows[~skipped]
 
-    def _header(self, column: pd.Series) -> Header:
-        name, own = folded(column.name), read_header(column.name)
+    def _headers(self, column: pd.Series) -> list[Header]:
+        name, found = folded(column.name), self._readings[column.name]
+        found = [
+            each for each in found if each.role and folded(each.name) in self.form.targets
+        ] or found
         stated = self.form.roles.get(name) or self.form.targets.get(name, (None, None))[1]
-        return own._replace(role=stated or own.role)
+        return [found[0]._replace(role=stated)] if stated else found
 
-    def _label(self, key: tuple[int, ...], column: pd.Series) -> tuple[str, Header] | None:
-        """What the table calls a series and what that means, unless the options leave it out."""
-        pairs, own = list(zip(self.keys, key, strict=True)), self._header(column)
+    def _label(
+        self, key: tuple[int, ...], column: pd.Series
+    ) -> tuple[str, tuple[Header, ...]] | None:
+        """What the table calls a series and what that may mean, unless options leave it out."""
+        usual, *others = (self._meaning(key, column, own) for own in self._headers(column))
+        return usual and (usual[0], tuple(each[1] for each in (usual, *others) if each))
+
+    def _meaning(
+        self, key: tuple[int, ...], column: pd.Series, own: Header
+    ) -> tuple[str, Header] | None:
+        pairs = list(zip(self.keys, key, strict=True))
         parts = [part for each, at in pairs if (part := each.parts[at])]
         if len(parts) < len(pairs):
             return None
@@ -116,11 +157,11 @@ class Splitter:
         measure = next((each.measure for each in (*parts, own) if each.measure), None)
         if self._long:
             name = " ".join(part.name for part in parts if part.name)
-            if sum(self._header(each).role == own.role for each in self.columns) > 1:
-                name = f"{name} {own.name or column.name}"
+            if sum(self._headers(each)[0].role == own.role for each in self.columns) > 1:
+                name = f"{name} {own.generator or column.name}"
             target = self.form.target(label, " ".join(labels), name) or self._by_header(column)
         else:
-            name = own.name or self.named or ("" if role else column.name)
+            name = own.generator or self.named or own.name or ("" if role else column.name)
             known_as = [name] if name == self.named else []
             target = self.form.target(*known_as, label, column.name, name, *labels)
         if self.form.targets and not target:

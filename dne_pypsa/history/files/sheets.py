@@ -3,16 +3,18 @@
 import json
 import math
 import re
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 from pyarrow import parquet
 
-from dne_pypsa.errors import InputError, listing
+from dne_pypsa.errors import InputError, listing, warn
 from dne_pypsa.history.files.form import Form
 from dne_pypsa.history.files.headers import ROLES, role_of
 from dne_pypsa.history.files.heading import data_rows, find_heading
+from dne_pypsa.history.files.stamps import looks_like_date
 from dne_pypsa.history.files.text import marked_encoding, read_text
 
 MOST_VALUES = 10**9
@@ -70,15 +72,48 @@ def read_json(path: Path, source: str) -> pd.DataFrame:
     if isinstance(data, dict):
         if {"columns", "data"} <= data.keys():
             return flat(pd.DataFrame(data["data"], data.get("index"), data["columns"]))
-        lists = {name: each for name, each in data.items() if isinstance(each, list) and each}
-        records = sorted((each for each in lists.values() if isinstance(each[0], dict)), key=len)
-        if records and (len(records) == 1 or len(records[-1]) > len(records[-2])):
+        dated = [each for each in _record_lists(data) if _is_dated(each[0])]
+        records = sorted(dated or _record_lists(data), key=len)
+        if len(records) > 1 and len(records[-1]) == len(records[-2]):
+            raise InputError(
+                f"{source} is nested JSON with several lists of records, which is not read. "
+                "Save one of them, or pass it as a DataFrame."
+            )
+        if records:
             data = records[-1]
-        elif len({type(each) for each in data.values()}) == 1 and not records:
-            return flat(pd.DataFrame(data))
+        elif len({type(each) for each in data.values()}) == 1:
+            return _without_nesting(flat(pd.DataFrame(data)), source)
     if not (isinstance(data, list) and all(isinstance(each, dict) for each in data)):
-        raise InputError(f"{source} is JSON, but holds no list of records. Save it as CSV.")
-    return pd.json_normalize(data, sep=" ")
+        raise InputError(
+            f"{source} is JSON, but neither a list of records nor a table as pandas writes it. "
+            "Save it as CSV."
+        )
+    return _without_nesting(pd.json_normalize(data, sep=" "), source)
+
+
+def _record_lists(data: dict[str, Any]) -> Iterator[list[dict[str, Any]]]:
+    """At any depth: a service wraps its answer in objects."""
+    for each in data.values():
+        if isinstance(each, dict):
+            yield from _record_lists(each)
+        elif isinstance(each, list) and each and isinstance(each[0], dict):
+            yield each
+
+
+def _is_dated(record: dict[str, Any]) -> bool:
+    return any(looks_like_date(each) for each in record.values() if isinstance(each, str))
+
+
+def _without_nesting(table: pd.DataFrame, source: str) -> pd.DataFrame:
+    nested = table.map(lambda cell: isinstance(cell, list | dict)).any().to_numpy()
+    if nested.any():
+        message = (
+            f"{source} is nested JSON: {listing(table.columns[nested])} holds lists or objects"
+        )
+        if not any(table.loc[:, ~nested].dtypes.map(pd.api.types.is_numeric_dtype)):
+            raise InputError(f"{message}, which is not read. Flatten it, as json_normalize does.")
+        warn(f"{message}, and is not used.")
+    return table.loc[:, ~nested]
 
 
 def _holds_data(workbook: pd.ExcelFile, sheet: str) -> bool:

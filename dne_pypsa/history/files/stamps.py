@@ -2,17 +2,16 @@
 
 import contextlib
 import re
-from collections.abc import Iterable
-from dataclasses import dataclass
-from datetime import UTC, date, timedelta, timezone, tzinfo
-from zoneinfo import ZoneInfo
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from datetime import date, timedelta, timezone, tzinfo
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 
 from dne_pypsa.errors import InputError, listing
-from dne_pypsa.history.files.headers import words
+from dne_pypsa.history.files.zones import offsets_of, region_of
 from dne_pypsa.model.grid import Array
 
 # English, German, French, Spanish, Italian and Dutch; the first pattern that matches wins.
@@ -46,34 +45,6 @@ _TIME = re.compile(
     r"\s*(?P<end>(?:[-\u2013]|to)\s.*?)?\s*",
     re.I,
 )
-_ZONES = {
-    "Z": 0,
-    "UTC": 0,
-    "GMT": 0,
-    "WET": 0,
-    "WEST": 1,
-    "BST": 1,
-    "CET": 1,
-    "CEST": 2,
-    "MEZ": 1,
-    "MESZ": 2,
-    "EET": 2,
-    "EEST": 3,
-    **{"EST": -5, "EDT": -4, "CDT": -5, "MST": -7, "MDT": -6, "PST": -8, "PDT": -7},
-    **{"AEST": 10, "AEDT": 11, "ACST": 9.5, "ACDT": 10.5, "AWST": 8, "JST": 9},
-}
-# Names for a clock that changes in summer. Operators write "CET" for it too.
-_REGIONS = {
-    "Europe/Brussels": "CET CEST MEZ MESZ",
-    "Europe/Athens": "EET EEST",
-    "Europe/Lisbon": "WET WEST",
-    "Europe/London": "BST",
-    "America/New_York": "EPT EDT",
-    "America/Chicago": "CPT CDT",
-    "America/Denver": "MPT MDT",
-    "America/Los_Angeles": "PPT PDT",
-    "Australia/Sydney": "AEDT",
-}
 _LONGEST_GAP = pd.Timedelta(days=20)  # swapping day and month makes steps of a month
 
 
@@ -89,49 +60,6 @@ def looks_like_date(text: str) -> bool:
 
 def looks_like_time(text: str) -> bool:
     return bool(re.match(r"\s*\d{1,2}:\d\d", text))
-
-
-def _offset(text: str) -> float:
-    """The seconds ahead of UTC that a text such as "UTC+5:30" gives, or NaN."""
-    found = re.search(r"([+\u2212-]) ?(\d\d?)(?:\.(5)|:?(\d\d))?(?!\d)", text)
-    if not found:
-        return np.nan
-    seconds = 3600 * int(found[2]) + 1800 * bool(found[3]) + 60 * int(found[4] or 0)
-    return seconds if found[1] == "+" else -seconds
-
-
-def _region(marks: Iterable[str]) -> tzinfo | None:
-    found = [name for name, own in _REGIONS.items() if set(own.split()) & set(marks)]
-    return ZoneInfo(found[0]) if len(found) == 1 else None
-
-
-def zone_in_header(header: str) -> tzinfo | None:
-    if (after := re.search(r"(?:UTC|GMT)[ _]?([+\u2212-].*)", header, re.I)) and not np.isnan(
-        seconds := _offset(after[1])
-    ):
-        return timezone(timedelta(seconds=seconds))
-    for name in re.findall(r"[A-Z][a-z]+/[A-Z]\w+", header):
-        with contextlib.suppress(KeyError, ValueError, OSError):
-            return ZoneInfo(name)
-    marks = {each.upper() for each in words(header)} - {"Z", "WEST", "WET"}
-    marks |= {"WET"} if "WET" in header else set()
-    marks |= {"UTC"} if re.search(r"(?i)(utc|gmt)$|^(utc|gmt)", header) else set()
-    if "GMT/BST" not in header and marks & {"UTC", "GMT"}:
-        return UTC
-    fixed = [timezone(timedelta(hours=_ZONES[mark])) for mark in marks & _ZONES.keys()]
-    return _region(marks) or (fixed[0] if len(fixed) == 1 else None)
-
-
-def named_zone(name: str) -> tzinfo:
-    with contextlib.suppress(KeyError, ValueError, OSError):
-        return ZoneInfo(name)
-    if re.fullmatch(r"(?i)(utc|gmt)?[+-][\d:.]+|[A-Z]{3,4}", name) and (
-        zone := zone_in_header(f"UTC{name}" if name[0] in "+-" else name)
-    ):
-        return zone
-    raise InputError(
-        f"timezone is {name!r}; it must be a name such as 'Europe/Berlin', or 'UTC+1'."
-    )
 
 
 def _day(text: str, order: str) -> date | None:
@@ -213,6 +141,8 @@ class Stamps:
     wall: pd.DatetimeIndex
     offsets: Array | None = None  # seconds ahead of UTC; NaN where a row does not say
     marks: frozenset[str] = frozenset()
+    region: tzinfo | None = None  # if a column names one for all rows
+    runs_to_24: bool = False  # the clock shows 24:00 and never 00:00
 
     @classmethod
     def of(cls, index: pd.DatetimeIndex) -> "Stamps":
@@ -221,15 +151,23 @@ class Stamps:
         wall, utc = index.tz_localize(None).as_unit("ns"), index.tz_convert(None)
         return cls(wall, (wall - utc).total_seconds().to_numpy())
 
+    def marked(self, marks: Sequence[str], codes: Array) -> "Stamps":
+        """With the zone `marks[code]` for each row, or none where that is empty."""
+        if not any(marks):
+            return self
+        offsets = np.array(offsets_of(marks), float)[codes]
+        return replace(self, offsets=offsets, marks=frozenset(filter(None, marks)))
+
     @property
     def complete(self) -> bool:
         return self.offsets is not None and not np.isnan(self.offsets).any()
 
     def zone(self, stated: tzinfo | None, source: str) -> tzinfo | None:
+        stated = self.region or stated
         if self.complete and self.offsets is not None:
             single = not np.ptp(self.offsets)
             return stated or timezone(timedelta(seconds=float(self.offsets[0] * single)))
-        if self.marks and not (stated := stated or _region("/".join(self.marks).split("/"))):
+        if self.marks and not (stated := stated or region_of("/".join(self.marks).split("/"))):
             raise InputError(
                 f"{source}: only some times have a zone, or it is ambiguous "
                 f"({listing(sorted(self.marks))}). Pass timezone=."
@@ -280,10 +218,6 @@ def parse_stamps(
     seconds, marks = zip(*(_clock(clock, source) for clock in clocks), strict=True)
     wall = _days(list(days), dayfirst, source)[day_codes[codes]]
     wall += pd.to_timedelta(seconds, "s")[clock_codes]
-    if not any(marks):
-        return Stamps(wall)
-    hours = _ZONES | ({"CST": -6} if "CDT" in marks else {})
-    offsets = np.array(
-        [3600 * hours[each] if each in hours else _offset(each) for each in marks], float
+    return Stamps(wall, runs_to_24=86_400 in seconds and 0 not in seconds).marked(
+        marks, clock_codes
     )
-    return Stamps(wall, offsets[clock_codes], frozenset(filter(None, marks)))
