@@ -75,6 +75,7 @@ def dispatch(network: Any, history: History, snapshot: Any = None, **options: An
         limits=limits[: len(farms)].copy(),
         base_points=pd.Series(plan.base_points, units, name="base_point"),
         scheduled=pd.Series(plan.scheduled, farms, name="scheduled"),
+        forecast=pd.Series(period.forecast, farms, name="forecast"),
         samples=pd.DataFrame(samples.limits, columns=farms),
         binding=binding.sort_index(),
         log=pd.DataFrame(dispatcher.clock.log, columns=["seconds", "stage", "event"]),

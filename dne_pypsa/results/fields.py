@@ -69,6 +69,7 @@ class Dispatch:
     group_limits: pd.DataFrame = field(default_factory=partial(_table, "lower", "upper"))
     overloads: pd.DataFrame = field(default_factory=partial(_table, *OVERLOAD))
     ac: pd.DataFrame = field(default_factory=partial(_table, *AC))
+    forecast: pd.Series = field(default_factory=partial(pd.Series, dtype=float))
 
     @property
     def status(self) -> str:
@@ -152,6 +153,7 @@ class Study:
     ac: pd.DataFrame = field(default_factory=partial(_table, *AC, "snapshot"))
     sites: pd.DataFrame = field(default_factory=partial(_table, *SITE))
     branches: pd.DataFrame = field(default_factory=partial(_table, *BRANCH))
+    forecast: pd.DataFrame = field(default_factory=pd.DataFrame)
 
     @property
     def group_limits(self) -> pd.DataFrame:

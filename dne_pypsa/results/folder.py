@@ -66,22 +66,22 @@ def summary_fields(result: Dispatch | Study | Comparison) -> dict[str, Any]:
 
 def _write_one(folder: Path, network: Any, profiles: Any, result: Dispatch | Study) -> None:
     folder.mkdir(exist_ok=True)
-    frames = frames_of(result)
+    # A forecast.csv would often take the place of the user's own.
+    frames = {name: each for name, each in frames_of(result).items() if name != "forecast"}
     network = networks.duplicate(network)
     if networks.is_pandapower(network):
         import pandapower
 
         from dne_pypsa.adapters.pandapower.network import convert
 
-        # Only the snapshots that have results: a year of profiles would dwarf a day's run.
         write_results(network, result)
         known = networks.snapshots_of(network, profiles)
         stored = [frames_of(each)["lower"].index for each in all_results(network)]
-        elements = Elements(network, profiles, known[known.isin(stored[0].append(stored[1:]))])
-        if profiles:
-            store_profiles(elements, network)
+        if profiles:  # as text, a year of them would dwarf a day's run
+            ran = known[known.isin(stored[0].append(stored[1:]))]
+            store_profiles(Elements(network, profiles, ran), network)
         pandapower.to_json(network, str(folder / "network.json"))
-        network = convert(elements, list(frames["lower"]), set_points=False)
+        network = convert(Elements(network, profiles), list(frames["lower"]), set_points=False)
     write_results(network, result)
     network.export_to_netcdf(folder / "network.nc")
     if isinstance(result, Study):

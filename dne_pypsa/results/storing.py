@@ -16,9 +16,9 @@ from dne_pypsa.model.groups import Groups
 from dne_pypsa.options import Options
 from dne_pypsa.results.fields import INSIDE, Dispatch, Study
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _STUDY_FRAMES = (
-    *("lower", "upper", "base_points", "scheduled"),
+    *("lower", "upper", "base_points", "scheduled", "forecast"),
     *("available", "output", "flows", "unserved", "initial_charge", "state_of_charge"),
 )
 _BY_GROUP = ("group_lower", "group_upper")  # no component holds these, so the record does
@@ -54,13 +54,15 @@ def _unpack(columns: dict[str, list[Any]]) -> pd.DataFrame:
 def frames_of(result: Dispatch | Study) -> dict[str, pd.DataFrame]:
     """A result's quantities in MW or MWh, each as snapshots by names."""
     if isinstance(result, Study):
-        return {field: getattr(result, field) for field in _STUDY_FRAMES}
+        frames = {field: getattr(result, field) for field in _STUDY_FRAMES}
+        return {field: frame for field, frame in frames.items() if len(frame)}
     if not isinstance(result, Dispatch):
         raise InputError(
             f"Expected the result of dispatch or simulate, not a {type(result).__name__}. "
             "From a comparison, pick one study: comparison['coverage']."
         )
     rows = {**result.limits, "base_points": result.base_points, "scheduled": result.scheduled}
+    rows |= {"forecast": result.forecast} if len(result.forecast) else {}
     snapshots = pd.Index([result.snapshot], name="snapshot")
     return {field: values.to_frame().T.set_axis(snapshots) for field, values in rows.items()}
 
@@ -192,6 +194,8 @@ def _result(store: PypsaStore | PandapowerStore, record: Record) -> Dispatch | S
             tables["periods"] = _from_format_1(tables["periods"], frames)
         return Study(**frames, **tables, **shared)
     rows = {field: frame.iloc[0] for field, frame in frames.items()}
+    if "forecast" in rows:
+        shared["forecast"] = rows["forecast"].rename("forecast")
     if "group_limits" in tables:
         shared["group_limits"] = tables["group_limits"].set_index("name")
         shared |= {name: tables[name] for name in ("overloads", "ac")}
@@ -244,10 +248,10 @@ def apply_limits(network: Any, result: Dispatch | Study, snapshot: Any = None) -
         raise InputError("A pandapower net holds one moment. Choose it with snapshot=.")
     capped = networks.duplicate(network)
     store = _store(capped)
+    forecast = store.forecast(upper, frames_of(result).get("forecast"))
     if groups := result.settings.get("groups"):
-        forecast = store.forecast(upper)
         upper = _shared_out(result, groups, np.minimum(upper, forecast))
-    store.cap(upper)
+    store.cap(np.fmin(upper, forecast) if networks.is_pandapower(network) else upper)
     return capped
 
 

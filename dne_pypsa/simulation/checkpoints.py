@@ -20,7 +20,7 @@ from dne_pypsa.errors import InputError
 from dne_pypsa.simulation.horizon import Stretch
 from dne_pypsa.simulation.problem import Problem
 
-_FORMAT = 2
+_FORMAT = 3
 _TABLES = ("binding", "causes", "overloads", "ac")
 
 

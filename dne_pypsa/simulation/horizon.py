@@ -142,6 +142,7 @@ class Horizon:
             "group_upper": totals.upper,
             "base_points": plan.base_points if plan else units,
             "scheduled": plan.scheduled if plan else farms,
+            "forecast": period.forecast,
             "available": available,
             "output": operation.output,
             "flows": flows,

@@ -19,6 +19,7 @@ from test_storing import assert_same_result
 
 import dne_pypsa as dne
 from dne_pypsa.adapters.pandapower.tables import element_names
+from dne_pypsa.results.folder import write_folder
 
 pytestmark = pytest.mark.filterwarnings("ignore::dne_pypsa.InputWarning")
 STEADY = history_of({"W": [0]})
@@ -329,6 +330,29 @@ def test_apply_limits_binds_the_optimal_power_flow():
     assert net.sgen.at[0, "max_p_mw"] == 50
 
 
+def test_apply_limits_takes_the_forecast_from_the_profile(tmp_path):
+    net, times = small_net(), pd.date_range("2020", periods=2, freq="h")
+    profiles = {("sgen", "p_mw"): pd.DataFrame({"W": [10.0, 24.0]}, times)}
+    history = history_of({"W": [-2, 2]})
+    study = dne.simulate(net, history, profiles["sgen", "p_mw"], profiles=profiles)
+    dne.write_results(net, study)
+    pp.to_json(net, str(tmp_path / "net.json"))
+    stored = dne.read_results(dne.read_network(tmp_path / "net.json"))
+    for time, forecast in zip(times, (10, 24), strict=True):
+        for result in stored, dne.dispatch(net, history, time, profiles=profiles):
+            assert dne.apply_limits(net, result, time).sgen.at[0, "max_p_mw"] == forecast
+
+
+def test_a_runs_network_keeps_the_snapshots_that_were_not_run(tmp_path):
+    case = dne.load_case("six-bus", toolkit="pandapower")
+    result = dne.dispatch(case.network, case.history, profiles=case.profiles)
+    write_folder(tmp_path, "", case.network, case.profiles, result)
+    later = dne.dispatch(
+        dne.read_network(tmp_path / "network.nc"), case.history, "2020-12-24 09:00"
+    )
+    assert later.missed_samples == 8
+
+
 MATPOWER = """function mpc = tiny
 mpc.version = '2';
 mpc.baseMVA = 100;
@@ -359,6 +383,19 @@ def test_excel_and_matpower_files(tmp_path):
     (tmp_path / "tiny.m").write_text(MATPOWER)
     result = dne.dispatch(dne.read_network(tmp_path / "tiny.m"), history_of({"gen:0": [0]}))
     assert (result.limits.at["gen:0", "upper"], result.expected_cost) == pytest.approx((30, 800))
+
+
+@pytest.mark.parametrize(
+    "tail",
+    [
+        "mpc.gen_name = {'base' 'STEAM'; 'hill' 'WIND'};",
+        "mpc.gen_name = {\n'base', 'CT', 'Oil'\n'hill', 'WIND', 'Wind'\n};\nreturn;\nx = 1;",
+        "mpc.gen_name = {'base', 'hill'};\nclear a b\ndisp('read');\nend",
+    ],
+)
+def test_matpower_names_and_closing_statements(tmp_path, tail):
+    (tmp_path / "tiny.m").write_text(MATPOWER + tail)
+    assert list(dne.read_network(tmp_path / "tiny.m").gen["name"]) == ["hill"]
 
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])

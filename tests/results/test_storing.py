@@ -43,7 +43,7 @@ def test_a_study_of_some_snapshots_keeps_its_place_in_time(six_bus, day, tmp_pat
     assert loaded.generators_t.dne_upper.dropna().index.equals(day.upper.index)
     assert (loaded.generators_t.p.dropna() == day.output).all().all()
     assert (loaded.lines_t.p0.dropna() == day.flows).all().all()
-    assert (loaded.meta["mine"], loaded.meta["dne"]["format_version"]) == (1, 2)
+    assert (loaded.meta["mine"], loaded.meta["dne"]["format_version"]) == (1, 3)
     assert loaded.meta["dne"]["summary"]["cost"] == day.summary["cost"]
 
 
@@ -91,7 +91,7 @@ def test_a_newer_format_is_refused():
     dne.write_results(
         network, dne.simulate(network, history_of({"W": [0]}), observed_of(network, W=[20]))
     )
-    network.meta["dne"]["format_version"] = 3
+    network.meta["dne"]["format_version"] = 4
     with pytest.raises(dne.InputError, match="Upgrade"):
         dne.read_results(network)
 
@@ -122,3 +122,14 @@ def test_files_with_groups_and_an_ac_check_still_open(name):
     assert study.summary["total_cost"] == pytest.approx(10 * (60 + 58) + 30 * 6)
     assert (set(study.units["cause"]), len(study.ac)) == ({"group both"}, 5)
     assert list(study.sites["x"]) == [8, 8]
+
+
+@pytest.mark.parametrize("name", ["format-3.nc", "format-3.json"])
+def test_files_with_their_forecast_still_open(name):
+    """These files were written by a release. Never write them again."""
+    if name.endswith("json"):
+        pytest.importorskip("pandapower")
+    network = dne.read_network(Path(__file__).parents[1] / "stored" / name)
+    assert dne.read_results(network).forecast.to_dict() == {"W": 30}
+    study = dne.read_results(network, "2020-01-01 00:00")
+    assert (list(study.forecast["W"]), list(study.output["W"])) == ([20, 10], [22, 9])

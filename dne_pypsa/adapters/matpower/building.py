@@ -79,6 +79,9 @@ def _table(case: dict[str, Any], name: str, path: Path) -> pd.DataFrame:
             f"'{path}': row {row + 1}, column {column + 1} of mpc.{name} is no finite number."
         )
     names = case.get(f"{name}_name", ())
+    names = names[:1] if len(table) == 1 else names  # one row, which may have several columns
+    if len(names) not in (0, len(table)):
+        warn(f"'{path}': mpc.{name}_name is not used: {len(names)} names for {len(table)} rows.")
     return table.assign(
         name=pd.Series(names if len(names) == len(table) else None, table.index, object)
     )

@@ -14,7 +14,9 @@ _BLOCK_COMMENT = re.compile(r"(?ms)^[ \t]*%\{[ \t]*$.*?^[ \t]*%\}[ \t]*$")
 _COMMENT = re.compile(rf"({_TEXT})|[%#].*|(\.\.\..*\n)")
 _STATEMENT = re.compile(
     rf"""(?: function \s+ \[?\s* (?P<case>\w+) \s*\]? \s* = \s* \w+ (?:\(\s*\))?
-           | end(?:function)? | define_constants
+           | end(?:function)? | define_constants | (?P<last>return) | clc | format (?:[ ]\w+)*
+           | clear(?:vars)? (?P<cleared>(?:[ ]+\w+)+)
+           | (?:disp|fprintf|warning) \( (?:{_TEXT}) \)
            | (?P<owner>\w+) \. (?P<field>[\w.]+) \s* = \s*
              (?P<value> \[[^\]]*\] | \{{ (?:{_TEXT}|[^}}'"])* \}} | {_TEXT} | [-+.\w]+ )
         ) [ \t]* (?:[;,\n]|$) [\s;]*""",
@@ -31,12 +33,17 @@ def parse_case(text: str, path: Path) -> dict[str, Any]:
     text = _COMMENT.sub(lambda found: found[1] or (_CONTINUED if found[2] else ""), text)
     if not re.search(r"\w\.bus\s*=", text):
         raise InputError(f"'{path}' is not a MATPOWER case of version 2: it sets no mpc.bus.")
-    fields, case, at = {}, "mpc", len(text) - len(text.lstrip())
+    fields: dict[str, Any] = {}
+    case, at = "mpc", len(text) - len(text.lstrip())
     while at < len(text):
         found = _STATEMENT.match(text, at)
         try:
             if not found or found["owner"] not in (None, case):
                 raise ValueError("it is no plain assignment")
+            if {case, "all"} & set((found["cleared"] or "").split()) and fields:
+                raise ValueError("it deletes the case")
+            if found["last"]:
+                break
             if found["field"]:
                 fields[found["field"]] = _value(found["value"], found["field"])
         except ValueError as error:
@@ -51,8 +58,17 @@ def parse_case(text: str, path: Path) -> dict[str, Any]:
 
 def _value(text: str, field: str) -> Array | list[str] | str:
     if text[0] in "{'\"":
-        words = [each[1:-1].replace("''", "'") for each in re.findall(_TEXT, text)]
-        return words if text[0] == "{" else words[0]
+        # Rows end at a semicolon or a line's end. Further columns hold types and fuels.
+        rows: list[list[str]] = [[]]
+        for token in re.findall(rf"{_TEXT}|[;\n]", text):
+            if token in ";\n":
+                rows.append([])
+            else:
+                rows[-1].append(token[1:-1].replace("''", "'"))
+        rows = [row for row in rows if row]
+        if text[0] != "{":
+            return rows[0][0]
+        return rows[0] if len(rows) == 1 else [row[0] for row in rows]
     lines = [line.replace(",", " ").split() for line in re.split("[;\n]", text.strip("[]"))]
     lines = [line for line in lines if line]
     # A row of costs states its own length, and is often left unpadded.

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from dne_pypsa.adapters.pandapower.tables import Elements, element_names
-from dne_pypsa.errors import InputError, listing
+from dne_pypsa.errors import InputError, listing, warn
 from dne_pypsa.model.grid import Array
 
 
@@ -72,8 +72,16 @@ class PandapowerStore:
             del self.net[f"res_dne_{field}"]
         self.net.update(tables)
 
-    def forecast(self, like: pd.DataFrame) -> Array:
+    def forecast(self, like: pd.DataFrame, used: pd.DataFrame | None) -> Array:
+        """The net's own, unless the snapshot is one of a profile. Then it is the one `used`."""
         owners = self._owners(like.columns)
+        if like.index[0] != "now":
+            if used is not None:
+                return used.loc[like.index].to_numpy()
+            warn(
+                "This result was stored without its forecast, so the net's own p_mw stands for "
+                "it. Set p_mw from the profile, or compute the result again."
+            )
         rows = [self.net[owners[name][0]].loc[owners[name][1]] for name in like.columns]
         return np.array([[row["p_mw"] * row["scaling"] for row in rows]])
 
@@ -83,12 +91,12 @@ class PandapowerStore:
         for name, limit in upper.iloc[0].items():
             kind, index = owners[name]
             table = self.net[kind]
-            forecast = table.at[index, "p_mw"] * table.at[index, "scaling"]
+            output = table.at[index, "p_mw"] * table.at[index, "scaling"]
             if "controllable" not in table:
                 table["controllable"] = kind == "gen"
-            table.loc[index, ["min_p_mw", "max_p_mw"]] = 0.0, np.fmin(limit, forecast)
+            table.loc[index, ["min_p_mw", "max_p_mw"]] = 0.0, limit
             table.at[index, "controllable"] = True
-            if forecast > limit:  # a power flow reads p_mw, and no limit
+            if output > limit:  # a power flow reads p_mw, and no limit
                 table.at[index, "p_mw"] = limit / table.at[index, "scaling"]
 
 

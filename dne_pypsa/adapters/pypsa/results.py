@@ -17,6 +17,7 @@ _SERIES = {
     "upper": "dne_upper",
     "base_points": "base_point",
     "scheduled": "dne_scheduled",
+    "forecast": "dne_forecast",
     "available": "dne_available",
     "output": "dne_output",
     "flows": "dne_flow",
@@ -133,7 +134,8 @@ class PypsaStore:
             .only(names)
         )
 
-    def forecast(self, like: pd.DataFrame) -> Array:
+    def forecast(self, like: pd.DataFrame, used: pd.DataFrame | None) -> Array:
+        """The network holds every snapshot's, so the one that a result `used` plays no part."""
         farms, steps = self._farms(like.columns), positions(self.network.snapshots, like.index)
         return farms.series("p_max_pu")[steps] * farms.capacity("p_nom")
 
