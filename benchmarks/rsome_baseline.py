@@ -5,7 +5,7 @@ import time
 import numpy as np
 from rsome import ro
 
-from dne_pypsa.limits.security.branches import Branches
+from dne_pypsa.limits.security.flow_limits import FlowLimits
 from dne_pypsa.model.grid import Array, ShiftFactors
 from dne_pypsa.model.period import Period
 
@@ -13,7 +13,7 @@ from dne_pypsa.model.period import Period
 def least_missed(period: Period, samples: Array) -> tuple[int, float]:
     """The count and the seconds taken. K starts and grows as in the paper's algorithm."""
     began = time.perf_counter()
-    branches = Branches(period, ShiftFactors(period.grid))
+    branches = FlowLimits(period, ShiftFactors(period.grid))
     rows = branches.intact_rows
     coefficients, limits = branches.coefficients(rows), branches.limits(rows)
     most = len(samples) // 20

@@ -10,19 +10,23 @@ import numpy as np
 import pandas as pd
 
 from dne_pypsa.errors import FallbackWarning, InputError, warn
-from dne_pypsa.history.history import MADE_UP, History
+from dne_pypsa.history.history import History
+from dne_pypsa.history.scenarios import prices_of
 from dne_pypsa.limits.dispatcher import Dispatcher
-from dne_pypsa.limits.outlook import prices_of
-from dne_pypsa.options import OWNERS, Options
-from dne_pypsa.results.fields import OVERLOAD, Comparison, Dispatch, Study
+from dne_pypsa.limits.methods import METHODS, OWNERS, parse_options
+from dne_pypsa.model import MadeUpErrors
+from dne_pypsa.options import SECURITY, Options
+from dne_pypsa.results.fields import Comparison, Dispatch, Study
+from dne_pypsa.simulation.assembly import assemble_dispatch
+from dne_pypsa.simulation.figures import figures_of
 from dne_pypsa.simulation.problem import Problem, prepare
 from dne_pypsa.simulation.replay import Claim, Replay
 from dne_pypsa.simulation.runner import Progress, run
-from dne_pypsa.verification.ac import COLUMNS as AC
-from dne_pypsa.verification.ac import AcCheck, worst_rows
+from dne_pypsa.simulation.troubles import troubles_of
+from dne_pypsa.verification.ac import AcCheck
 from dne_pypsa.verification.check import DEFAULT_SECONDS, Verification, Verifier
 
-METHODS_COMPARED = ("coverage", "energy", "cost", "odne", "forecast", "hindsight")
+METHODS_COMPARED = tuple(name for name, method in METHODS.items() if method.compared)
 _RUNNING = ("blocks", "client", "checkpoint", "resume", "progress")
 
 
@@ -37,18 +41,19 @@ def dispatch(network: Any, history: History, snapshot: Any = None, **options: An
     `history` name the renewable units. The options are listed in docs/reference.md.
     Raises `InputError` for unusable input and `InfeasibleError` if no dispatch is secure.
     """
-    began, parsed = time.perf_counter(), Options.parse(options)
-    if parsed.method == "hindsight" or parsed.learn:
-        option = "learn" if parsed.learn else "method='hindsight'"
+    began, parsed = time.perf_counter(), parse_options(options)
+    if METHODS[parsed.method].foresee or parsed.learn:
+        option = "learn" if parsed.learn else f"method='{parsed.method}'"
         raise InputError(f"{option} needs the observed output, so it works only in a simulation.")
     problem = prepare(network, history, _one(snapshot), parsed)
     system, samples = problem.system, problem.sampler.select(0)
     period = system.period(0, system.state_before(0))
     dispatcher = Dispatcher(parsed, problem.extension, problem.flow)
-    dispatcher.clock.start(parsed.time_limit, began)
+    dispatcher.runner.start(parsed.time_limit, began)
     decision = dispatcher.decide(period, samples)
-    plan, figures = decision.plan, decision.figures
-    dispatcher.clock.note(f"{figures['status']}, {figures['missed_samples']} samples missed")
+    troubles = troubles_of(dispatcher, decision, samples.limits)
+    plan, figures = decision.plan, figures_of(dispatcher, decision, samples, troubles)
+    dispatcher.runner.note(f"{figures['status']}, {figures['missed_samples']} samples missed")
     period, groups = replace(period, raised=decision.period.raised), system.groups
     spilled = (
         np.mean([each - groups.capped(plan.box, each) for each in samples.costs], 0) * period.hours
@@ -57,38 +62,12 @@ def dispatch(network: Any, history: History, snapshot: Any = None, **options: An
     figures["total_cost"] = figures["expected_cost"] + float(price @ spilled)
     if figures["warning"]:
         warn(figures["warning"], FallbackWarning)
-    if any(each.startswith(MADE_UP) for each in problem.assumptions):
+    if any(isinstance(each, MadeUpErrors) for each in problem.assumptions):
         figures["made_up_errors"] = True
     if parsed.verify:
         verifier = Verifier(system.grid, system.outages)
         figures["verified"] = verifier.check(period, plan.box, plan.base_points).secure
-    farms, units = pd.Index(system.farms, name="name"), pd.Index(system.units, name="name")
-    limited = pd.Index(system.farms + groups.names, name="name")
-    limits = pd.DataFrame({"lower": plan.box.lower, "upper": plan.box.upper}, limited)
-    sides = pd.MultiIndex.from_product(
-        [["upper", "lower"], limited], names=["side", "name"]
-    ).swaplevel()
-    binding = pd.DataFrame(decision.reasons, sides).rename(columns={"room": "room_mw"})
-    storage = units[system.storage.units]
-    return Dispatch(
-        snapshot=period.snapshot,
-        limits=limits[: len(farms)].copy(),
-        base_points=pd.Series(plan.base_points, units, name="base_point"),
-        scheduled=pd.Series(plan.scheduled, farms, name="scheduled"),
-        forecast=pd.Series(period.forecast, farms, name="forecast"),
-        samples=pd.DataFrame(samples.limits, columns=farms),
-        binding=binding.sort_index(),
-        log=pd.DataFrame(dispatcher.clock.log, columns=["seconds", "stage", "event"]),
-        summary=pd.Series({**figures, "seconds": dispatcher.clock.elapsed}),
-        settings={
-            **parsed.settings(),
-            "state_of_charge": dict(zip(storage, system.previous.charge[0].tolist(), strict=True)),
-        },
-        assumptions=problem.assumptions,
-        group_limits=limits[len(farms) :].copy(),
-        overloads=pd.DataFrame(period.overloads(), columns=OVERLOAD),
-        ac=pd.DataFrame(columns=AC) if decision.ac is None else worst_rows(decision.ac),
-    )
+    return assemble_dispatch(problem, decision, dispatcher.runner, samples.limits, figures)
 
 
 def verify(
@@ -116,19 +95,8 @@ def verify(
     has one per group. The options mean what they do in `dispatch`, except that base points are
     held to their ramps only against a given `previous`.
     """
-    options = {
-        "corrective": corrective,
-        "previous": previous,
-        "state_of_charge": state_of_charge,
-        "branch_outages": branch_outages,
-        "emergency_factor": emergency_factor,
-        "profiles": profiles,
-        "time_limit": time_limit,
-        "strict_ramps": strict_ramps,
-        "groups": groups,
-        "interfaces": interfaces,
-        "existing_overloads": existing_overloads,
-    }
+    given = locals()
+    options = {name: given[name] for name in (*SECURITY, "profiles", "time_limit")}
     claim = Claim(limits, pd.Series(base_points), group_limits)
     return next(Replay(network, [claim], _one(snapshot), options).verify(time_limit))[1]
 
@@ -178,7 +146,7 @@ def simulate(
     `progress` is called with the periods done and the periods in all.
     The other options are those of `dispatch`; see docs/reference.md.
     """
-    problem = _problem(network, history, observed, snapshots, Options.parse(options))
+    problem = _problem(network, history, observed, snapshots, parse_options(options))
     return run([problem], blocks, client, checkpoint, resume, progress)[0]
 
 
@@ -207,7 +175,7 @@ def sweep(
     for name, owner in OWNERS.items() if option == "method" else ():
         if owner in values:  # the other methods run without it, as its yardsticks
             given = [each if each["method"] == owner else {**each, name: None} for each in given]
-    parsed = [Options.parse(each) for each in given]
+    parsed = [parse_options(each) for each in given]
     problems = [_problem(network, history, observed, snapshots, each) for each in parsed]
     return Comparison(option, dict(zip(labels, run(problems, **running), strict=True)))
 
@@ -223,6 +191,6 @@ def compare(
 ) -> Comparison:
     """Simulate several methods on the same data. Takes the keywords of `simulate`."""
     if methods is None:
-        ranked = options.get("priority") is not None
-        methods = [*METHODS_COMPARED[:-1], *["pro-rata"] * ranked, METHODS_COMPARED[-1]]
+        asked = {owner for name, owner in OWNERS.items() if options.get(name) is not None}
+        methods = [name for name, method in METHODS.items() if method.compared or name in asked]
     return sweep(network, history, observed, "method", methods, snapshots, **options)

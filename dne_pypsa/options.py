@@ -1,4 +1,7 @@
-"""The keyword options that `dispatch`, `simulate`, `compare` and `sweep` share."""
+"""The keyword options that `dispatch`, `simulate`, `compare` and `sweep` share.
+
+Each is declared once, here. Its check, its flag and its place in a stored result follow from that.
+"""
 
 import math
 from collections.abc import Callable, Mapping
@@ -10,121 +13,25 @@ import numpy as np
 
 from dne_pypsa.errors import Faults, InputError, listing, suggestion
 
-CHOICES = {
-    "method": ("coverage", "energy", "cost", "odne", "forecast", "pro-rata", "hindsight"),
-    "existing_overloads": ("refuse", "hold"),
-    "algorithm": ("fast", "paper"),
-    "sampling": ("nearest", "random"),
-}
-_MOST_PRICE = 1e9
-_MOST_SAMPLES = {"limit_samples": 100_000, "cost_samples": 10_000}
-_BY_UNIT = ("corrective", "previous", "state_of_charge", "priority")
-OWNERS = {"groups": "cost", "priority": "pro-rata"}  # options that only one method takes
+_MOST_PRICE = 1e9  # beside a larger one, the solver could not tell fuel costs apart
+Parse = Callable[[str, Any, Faults], Any]  # takes an option's name and value, and gives it clean
 
 
 @dataclass(frozen=True)
-class Options:
-    """docs/reference.md describes each."""
+class Spec:
+    parse: Parse
+    help: str = ""  # of its flag; empty if it has none of its own
+    flag: Any = None  # the type of the flag's value; `dict` for UNIT=NUMBER
+    metavar: str | None = None
+    security: bool = False  # whether `verify` needs it too
+    table: bool = False  # whether a file of rules may set it
 
-    method: str = "coverage"
-    algorithm: str = "fast"
-    limit_samples: int = 400
-    cost_samples: int = 20
-    sampling: str = "nearest"
-    widen: bool = True
-    lower_weight: float = 1.0
-    corrective: Mapping[str, float] = field(default_factory=dict)
-    previous: Mapping[str, float] = field(default_factory=dict)
-    state_of_charge: Mapping[str, float] = field(default_factory=dict)
-    branch_outages: Any = None
-    emergency_factor: float = 1.0
-    time_limit: float | None = 60.0
-    solver_name: str = "highs"
-    solver_options: Mapping[str, Any] = field(default_factory=dict)
-    extra_functionality: Callable[[Any, Any], None] | None = None
-    profiles: Mapping[tuple[str, str], Any] | None = None
-    learn: bool = False
-    verify: bool = False
-    curtailment_price: float | Mapping[str, float] = 0.0
-    shortfall_price: float | None = None
-    unserved_price: float = 10_000.0
-    strict_ramps: bool = False
-    groups: Mapping[str, list[str]] = field(default_factory=dict)
-    interfaces: Mapping[str, dict[str, Any]] = field(default_factory=dict)
-    existing_overloads: str = "refuse"
-    priority: Mapping[str, float] = field(default_factory=dict)
-    ac: bool = False
 
-    @classmethod
-    def parse(cls, given: Mapping[str, Any]) -> Self:
-        """Check everything at once. None stands for the default, except as `time_limit`."""
-        faults, known = Faults(), [each.name for each in fields(cls)]
-        values: dict[str, Any] = {}
-        for name, value in given.items():
-            if name not in known:
-                faults.add(f"There is no option '{name}'.{suggestion(name, known)}")
-            elif value is not None or name == "time_limit":
-                by_unit = name in _BY_UNIT or (name == "curtailment_price" and _is_table(value))
-                values[name] = _by_unit(name, value, faults) if by_unit else value
-        for name, parse in ("groups", _groups), ("interfaces", _interfaces):
-            if name in values:
-                values[name] = parse(values[name], faults)
-        outages = values.get("branch_outages")
-        if outages is not None and not isinstance(outages, str):
-            if not np.iterable(outages):
-                raise InputError(f"branch_outages is {outages!r}; it must be 'all' or a list.")
-            values["branch_outages"] = [
-                [str(part) for part in each] if isinstance(each, tuple | list) else str(each)
-                for each in outages
-            ]
-        options = cls(**values)
-        options._check(faults)
-        faults.raise_any()
-        return options
-
-    def _check(self, faults: Faults) -> None:
-        def require(name: str, valid: Any, rule: str) -> None:
-            if not valid:
-                faults.add(f"{name} is {getattr(self, name)!r}; it must be {rule}.")
-
-        for name, choices in CHOICES.items():
-            require(name, getattr(self, name) in choices, f"one of {listing(choices)}")
-        for name, most in _MOST_SAMPLES.items():
-            count = getattr(self, name)
-            valid = _is(count, Integral) and 1 <= count <= most
-            require(name, valid, f"a whole number from 1 to {most:,}")
-        for name in "widen", "learn", "verify", "strict_ramps", "ac":
-            require(name, isinstance(getattr(self, name), bool | np.bool_), "True or False")
-        for name in "lower_weight", "curtailment_price", "shortfall_price", "unserved_price":
-            value = getattr(self, name)
-            if value is not None and not (name == "curtailment_price" and _is_table(value)):
-                require(name, _is(value, Real) and 0 <= value <= _MOST_PRICE, "from 0 to 1e9")
-        factor, limit = self.emergency_factor, self.time_limit
-        require("emergency_factor", _is(factor, Real) and 0 < factor < math.inf, "above 0")
-        require("time_limit", limit is None or (_is(limit, Real) and limit > 0), "seconds above 0")
-        require("solver_options", isinstance(self.solver_options, Mapping), "a dictionary")
-        extension = self.extra_functionality
-        require("extra_functionality", extension is None or callable(extension), "a function")
-        for name, owner in OWNERS.items():
-            if getattr(self, name) and self.method != owner:
-                faults.add(f"{name} works only with method='{owner}', not with '{self.method}'.")
-        if self.groups and self.algorithm == "paper":
-            faults.add("groups works only with algorithm='fast': the paper's corners are a box's.")
-        highs = self.algorithm != "fast" or self.solver_name == "highs"
-        require("solver_name", highs, "'highs', unless algorithm is 'paper'")
-
-    def settings(self) -> dict[str, Any]:
-        """As plain JSON values, to be stored with a result."""
-        values = {each.name: getattr(self, each.name) for each in fields(self)}
-        del values["profiles"]
-        values["extra_functionality"] = self.extra_functionality is not None
-        values["solver_options"] = {name: str(each) for name, each in self.solver_options.items()}
-        if self.time_limit == math.inf:
-            values["time_limit"] = None
-        return {
-            name: value.item() if isinstance(value, np.generic) else value
-            for name, value in values.items()
-        }
+def _option(default: Any, *spec: Any, **more: Any) -> Any:
+    metadata = {"spec": Spec(*spec, **more)}
+    if isinstance(default, dict):
+        return field(default_factory=dict, metadata=metadata)
+    return field(default=default, metadata=metadata)
 
 
 def _is(value: Any, kind: type) -> bool:
@@ -135,26 +42,66 @@ def _is_table(value: Any) -> bool:
     return hasattr(value, "items")
 
 
-def _by_unit(option: str, given: Any, faults: Faults) -> dict[str, float]:
-    if not _is_table(given):
-        faults.add(f"{option} is {given!r}; it must be a dictionary or Series of numbers by unit.")
-        return {}
-    values = {}
-    for name, value in given.items():
-        signed, most = (
-            option in ("previous", "state_of_charge"),
-            _MOST_PRICE if "price" in option else math.inf,
-        )
-        if _is(value, Real) and (math.isfinite(value) if signed else 0 <= value <= most):
-            # JSON has no infinity, and no unit comes near this.
-            values[str(name)] = min(float(value), 1e12)
-        else:
-            rule = "a finite number" if signed else "from 0 to 1e9" if most < 1e12 else "0 or more"
-            faults.add(f"{option} of '{name}' is {value}; it must be {rule}.")
-    return values
+def _must_be(rule: str, valid: Callable[[Any], Any]) -> Parse:
+    def parse(name: str, value: Any, faults: Faults) -> Any:
+        if not valid(value):
+            faults.add(f"{name} is {value!r}; it must be {rule}.")
+        return value
+
+    return parse
 
 
-def _groups(given: Any, faults: Faults) -> dict[str, list[str]]:
+def _one_of(*choices: str) -> Parse:
+    return _must_be(f"one of {listing(choices)}", lambda value: value in choices)
+
+
+def _count(most: int) -> Parse:
+    rule = f"a whole number from 1 to {most:,}"
+    return _must_be(rule, lambda value: _is(value, Integral) and 1 <= value <= most)
+
+
+def _by_unit(rule: str, least: float = -math.inf, most: float = math.inf) -> Parse:
+    def parse(option: str, given: Any, faults: Faults) -> dict[str, float]:
+        if not _is_table(given):
+            faults.add(
+                f"{option} is {given!r}; it must be a dictionary or Series of numbers by unit."
+            )
+            return {}
+        values = {}
+        for name, value in given.items():
+            if _is(value, Real) and least <= value <= most and (least == 0 or math.isfinite(value)):
+                # JSON has no infinity, and no unit comes near this.
+                values[str(name)] = min(float(value), 1e12)
+            else:
+                faults.add(f"{option} of '{name}' is {value}; it must be {rule}.")
+        return values
+
+    return parse
+
+
+_ANY = _must_be("", lambda _: True)
+_BOOL = _must_be("True or False", lambda value: isinstance(value, bool | np.bool_))
+_PRICE = _must_be("from 0 to 1e9", lambda value: _is(value, Real) and 0 <= value <= _MOST_PRICE)
+_FACTOR = _must_be("above 0", lambda value: _is(value, Real) and 0 < value < math.inf)
+_SECONDS = _must_be("seconds above 0", lambda each: each is None or (_is(each, Real) and each > 0))
+_MAPPING = _must_be("a dictionary", lambda value: isinstance(value, Mapping))
+_SIZES, _LEVELS = _by_unit("0 or more", 0), _by_unit("a finite number")
+
+
+def _prices(name: str, given: Any, faults: Faults) -> Any:
+    parse = _by_unit("from 0 to 1e9", 0, _MOST_PRICE) if _is_table(given) else _PRICE
+    return parse(name, given, faults)
+
+
+def _outages(name: str, given: Any, _: Faults) -> Any:
+    if isinstance(given, str):
+        return given
+    if not np.iterable(given):
+        raise InputError(f"{name} is {given!r}; it must be 'all' or a list.")
+    return [[*map(str, each)] if isinstance(each, tuple | list) else str(each) for each in given]
+
+
+def _groups(_: str, given: Any, faults: Faults) -> dict[str, list[str]]:
     if not _is_table(given):
         faults.add(f"groups is {given!r}; it must be a dictionary of lists of units.")
         return {}
@@ -167,7 +114,7 @@ def _groups(given: Any, faults: Faults) -> dict[str, list[str]]:
     return groups
 
 
-def _interfaces(given: Any, faults: Faults) -> dict[str, dict[str, Any]]:
+def _interfaces(_: str, given: Any, faults: Faults) -> dict[str, dict[str, Any]]:
     form = "{'branches': {'line': 1, ...}, 'min': MW, 'max': MW}"
     if not _is_table(given):
         faults.add(f"interfaces is {given!r}; it must be a dictionary of {form}.")
@@ -191,3 +138,110 @@ def _interfaces(given: Any, faults: Faults) -> dict[str, dict[str, Any]]:
                 **{side: float(value) for side, value in bounds.items()},
             }
     return interfaces
+
+
+@dataclass(frozen=True)
+class Options:
+    """docs/reference.md describes each at length."""
+
+    method: str = _option("coverage", _ANY)  # `limits.methods` knows the choices
+    algorithm: str = _option("fast", _one_of("fast", "paper"), "fast or paper", str)
+    # With more samples than these, a period no longer fits into a few gigabytes.
+    limit_samples: int = _option(400, _count(100_000), "Samples for the limits", int)
+    cost_samples: int = _option(20, _count(10_000), "Samples for the cost", int)
+    sampling: str = _option("nearest", _one_of("nearest", "random"), "nearest or random", str)
+    widen: bool = _option(True, _BOOL, "Widen the limits for free", bool)
+    lower_weight: float = _option(1.0, _PRICE, "Weight of the lower side in 'energy'", float)
+    corrective: Mapping[str, float] = _option(
+        {},
+        _SIZES,
+        "How far a generator, link or storage can move",
+        dict,
+        "UNIT=MW",
+        security=True,
+        table=True,
+    )
+    previous: Mapping[str, float] = _option(
+        {}, _LEVELS, "Output in the period before", dict, "UNIT=MW", security=True, table=True
+    )
+    state_of_charge: Mapping[str, float] = _option(
+        {}, _LEVELS, "Stored energy at the start", dict, "UNIT=MWH", security=True, table=True
+    )
+    branch_outages: Any = _option(
+        None, _outages, "An outage to survive (repeat it), or 'all'", list, "BRANCH", security=True
+    )
+    emergency_factor: float = _option(
+        1.0, _FACTOR, "Rating factor after an outage", float, security=True
+    )
+    time_limit: float | None = _option(60.0, _SECONDS, "Seconds per period", float)
+    solver_name: str = _option("highs", _ANY, "A linopy solver, for the paper's algorithm", str)
+    solver_options: Mapping[str, Any] = _option({}, _MAPPING)
+    extra_functionality: Callable[[Any, Any], None] | None = _option(
+        None, _must_be("a function", callable)
+    )
+    profiles: Mapping[tuple[str, str], Any] | None = _option(None, _ANY)
+    learn: bool = _option(False, _BOOL)
+    verify: bool = _option(False, _BOOL, "Check every period with the independent verifier", bool)
+    curtailment_price: float | Mapping[str, float] = _option(
+        0.0, _prices, "Per MWh curtailed", dict, "PRICE|UNIT=PRICE", table=True
+    )
+    shortfall_price: float | None = _option(
+        None, _PRICE, "Per expected MWh below a lower limit, in 'cost'", float
+    )
+    unserved_price: float = _option(10_000.0, _PRICE, "Per MWh of load shed", float)
+    strict_ramps: bool = _option(
+        False, _BOOL, "Keep corrections within the ramps too", bool, security=True
+    )
+    groups: Mapping[str, list[str]] = _option({}, _groups, security=True, table=True)
+    interfaces: Mapping[str, dict[str, Any]] = _option({}, _interfaces, security=True, table=True)
+    existing_overloads: str = _option(
+        "refuse",
+        _one_of("refuse", "hold"),
+        "refuse, or hold those that no dispatch cures",
+        str,
+        security=True,
+    )
+    priority: Mapping[str, float] = _option(
+        {}, _SIZES, "In 'pro-rata'; rank 1 is served first", dict, "UNIT=RANK", table=True
+    )
+    ac: bool = _option(False, _BOOL, "Keep voltage bands and AC loadings too, by a check", bool)
+
+    @classmethod
+    def parse(
+        cls, given: Mapping[str, Any], check: Callable[[Self, Faults], None] | None = None
+    ) -> Self:
+        """Check everything at once. None stands for the default, except as `time_limit`."""
+        faults, values = Faults(), {}
+        for name, value in given.items():
+            if name not in SPECS:
+                faults.add(f"There is no option '{name}'.{suggestion(name, SPECS)}")
+            elif value is not None or name == "time_limit":
+                values[name] = SPECS[name].parse(name, value, faults)
+        options = cls(**values)
+        if check:
+            check(options, faults)
+        if options.groups and options.algorithm == "paper":
+            faults.add("groups works only with algorithm='fast': the paper's corners are a box's.")
+        if options.algorithm == "fast" and options.solver_name != "highs":
+            faults.add(
+                f"solver_name is {options.solver_name!r}; it must be 'highs', unless algorithm is "
+                "'paper'."
+            )
+        faults.raise_any()
+        return options
+
+    def settings(self) -> dict[str, Any]:
+        """As plain JSON values, to be stored with a result."""
+        values = {name: getattr(self, name) for name in SPECS if name != "profiles"}
+        values["extra_functionality"] = self.extra_functionality is not None
+        values["solver_options"] = {name: str(each) for name, each in self.solver_options.items()}
+        if self.time_limit == math.inf:
+            values["time_limit"] = None
+        return {
+            name: value.item() if isinstance(value, np.generic) else value
+            for name, value in values.items()
+        }
+
+
+SPECS: dict[str, Spec] = {each.name: each.metadata["spec"] for each in fields(Options)}
+SECURITY = tuple(name for name, spec in SPECS.items() if spec.security)

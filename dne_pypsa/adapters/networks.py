@@ -16,9 +16,7 @@ from dne_pypsa.adapters.pypsa.tables import Reader, refuse_dimensions
 from dne_pypsa.adapters.pypsa.time import positions
 from dne_pypsa.errors import InputError, listing, warn
 from dne_pypsa.history.history import match_names
-from dne_pypsa.model.ac import PowerFlow
-from dne_pypsa.model.grid import ShiftFactors
-from dne_pypsa.model.system import System
+from dne_pypsa.model import PowerFlow, ShiftFactors, System
 
 Profiles = Mapping[tuple[str, str], pd.DataFrame] | None
 _BEYOND_OPTIMIZE = (

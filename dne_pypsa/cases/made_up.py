@@ -11,9 +11,8 @@ import pandas as pd
 from dne_pypsa.adapters import networks
 from dne_pypsa.cases.catalogue import Case
 from dne_pypsa.errors import InputError, counted, listing
-from dne_pypsa.history.history import MADE_UP, History
-from dne_pypsa.model.grid import Array
-from dne_pypsa.model.system import System
+from dne_pypsa.history.history import History
+from dne_pypsa.model import Array, MadeUpErrors, System
 
 _WIND = re.compile(r"(?i)wind|(?<![a-z])(wp|wt|wka)(?![a-z])")
 _SOLAR = re.compile(r"(?i)solar|photovolt|(?<![a-z])(r?t?pv|lv_res)(?![a-z])")
@@ -61,8 +60,11 @@ def make_case(
     past, farms = _earlier(system.snapshots, cycles), list(system.farms)
     history = History(*(pd.DataFrame(each[:-count], past, farms) for each in (forecast, actual)))
     history.assumptions = (
-        f"{MADE_UP}: {100 * error:g} % of capacity for {counted(len(farms), 'unit')}, with seed "
-        f"{seed}. Coverage, curtailment and cost rest on them; security does not.",
+        MadeUpErrors(
+            f"The forecast errors are made up: {100 * error:g} % of capacity for "
+            f"{counted(len(farms), 'unit')}, with seed {seed}. Coverage, curtailment and cost rest "
+            "on them; security does not."
+        ),
     )
     observed = pd.DataFrame(actual[-count:], system.snapshots, farms)
     return Case(str(network.name), network, history, observed, dict(profiles) if profiles else None)

@@ -33,7 +33,8 @@ from dne_pypsa.cli.inputs import Inputs
 from dne_pypsa.cli.rules import merged
 from dne_pypsa.errors import InfeasibleError, InputError, InputWarning, require_extra
 from dne_pypsa.history.files.reading import Reader
-from dne_pypsa.limits.solver.clock import Stopped
+from dne_pypsa.limits.solver import Stopped
+from dne_pypsa.options import SECURITY
 from dne_pypsa.results.folder import check_folder, write_folder
 from dne_pypsa.simulation import checkpoints
 from dne_pypsa.verification.ac import AcCheck
@@ -43,7 +44,6 @@ app = typer.Typer(
     add_completion=False,
     pretty_exceptions_enable=False,
 )
-_NO_PART_IN_SECURITY = ("priority", "curtailment_price")
 
 
 def _print_version(wanted: bool) -> None:
@@ -183,11 +183,8 @@ def verify(
         Data(next((str(each) for each in stored if each.is_file()), source), profile=profile),
         reading,
     )
-    options = {
-        name: value
-        for name, value in {**security.options(), "profiles": inputs.profiles}.items()
-        if name not in _NO_PART_IN_SECURITY
-    }
+    options = {name: each for name, each in security.options().items() if name in SECURITY}
+    options["profiles"] = inputs.profiles
     if limits and base_points:
         replays = [
             auditing.from_files(inputs, limits, base_points, group_limits, snapshot, options)

@@ -13,7 +13,7 @@ from rich.table import Table
 from rich.text import Text
 
 from dne_pypsa.errors import amount
-from dne_pypsa.model.plan import cause_text
+from dne_pypsa.model import IndependentBlocks, cause_text
 from dne_pypsa.results.answer import answer, cautions, leader
 from dne_pypsa.results.fields import Comparison, Dispatch, Study
 from dne_pypsa.results.folder import summary_fields
@@ -125,8 +125,9 @@ def _show_studies(comparison: Comparison) -> None:
             "caused by": units["cause"],
         }
         _print_table(pd.DataFrame(columns), "most curtailed")
-    if study.settings["blocks"] > 1:
-        say(study.assumptions[-1])
+    for assumption in study.assumptions:
+        if isinstance(assumption, IndependentBlocks):
+            say(assumption)
 
 
 def show(result: Dispatch | Study | Comparison, as_json: bool) -> None:

@@ -15,6 +15,8 @@ from dne_pypsa.cli.rules import merged, read_rules
 from dne_pypsa.errors import InputError
 from dne_pypsa.history.files.form import Form
 from dne_pypsa.history.files.headers import ROLES
+from dne_pypsa.limits.methods import METHODS
+from dne_pypsa.options import SPECS, Options
 
 _data = functools.partial(Option, rich_help_panel="Data")
 _form = functools.partial(Option, rich_help_panel="Reading files (detected unless given)")
@@ -30,9 +32,7 @@ Source = Annotated[
     ),
 ]
 Snapshot = Annotated[str | None, _data(help="The period, such as '2020-12-24 09:00'.")]
-Method = Annotated[
-    str, _method(help="coverage, energy, cost, odne, forecast, pro-rata or hindsight.")
-]
+Method = Annotated[str, _method(help=f"One of {', '.join(METHODS)}.")]
 Json = Annotated[bool, _output("--json", help="Print JSON for scripts.")]
 
 
@@ -43,20 +43,17 @@ def pairs(flag: str, given: list[str] | None) -> dict[str, str]:
     return dict(each.rsplit("=", 1) for each in given or [])
 
 
-def _numbers(flag: str, given: list[str] | None) -> dict[str, float] | None:
-    try:
-        return {name: float(value) for name, value in pairs(flag, given).items()} or None
-    except InputError:
-        raise
-    except ValueError as error:
-        raise InputError(f"{flag} takes NAME=NUMBER, not {given}.") from error
-
-
-def _price(given: list[str] | None) -> float | dict[str, float] | None:
-    if given and len(given) == 1:
+def _numbers(name: str, given: list[str]) -> float | dict[str, float]:
+    """Numbers by unit, or one for all where the option's default is that."""
+    flag = f"--{name.replace('_', '-')}"
+    if len(given) == 1 and isinstance(getattr(Options(), name), float):
         with contextlib.suppress(ValueError):
             return float(given[0])
-    return _numbers("--curtailment-price", given)
+    texts = pairs(flag, given)
+    try:
+        return {unit: float(value) for unit, value in texts.items()}
+    except ValueError as error:
+        raise InputError(f"{flag} takes NAME=NUMBER, not {given}.") from error
 
 
 @dataclass
@@ -136,98 +133,62 @@ class Reading:
         return Form(**{**given, **more})
 
 
-@dataclass
-class Security:
-    corrective: Annotated[
-        list[str] | None,
-        _security(metavar="UNIT=MW", help="How far a generator, link or storage can move."),
-    ] = None
-    previous: Annotated[
-        list[str] | None, _security(metavar="UNIT=MW", help="Output in the period before.")
-    ] = None
-    state_of_charge: Annotated[
-        list[str] | None, _security(metavar="UNIT=MWH", help="Stored energy at the start.")
-    ] = None
-    branch_outages: Annotated[
-        list[str] | None,
-        _security(metavar="BRANCH", help="An outage to survive (repeat it), or 'all'."),
-    ] = None
-    emergency_factor: Annotated[
-        float | None, _security(help="Rating factor after an outage; 1 by default.")
-    ] = None
-    strict_ramps: Annotated[
-        bool | None, _security("--strict-ramps", help="Keep corrections within the ramps too.")
-    ] = None
-    existing_overloads: Annotated[
-        str | None, _security(help="refuse (the default), or hold those that no dispatch cures.")
-    ] = None
+def _with_options(security: bool) -> Callable[[type], type]:
+    """Give a class a field for each option that has a flag, of security or of the method."""
+
+    def decorate(cls: type) -> type:
+        annotations = {}
+        for name, spec in SPECS.items():
+            if spec.help and spec.security == security:
+                default, word = getattr(Options(), name), name.replace("_", "-")
+                shown = (
+                    "on"
+                    if default is True
+                    else f"{default:,g}"
+                    if spec.flag is float and default
+                    else default
+                )
+                text = f"{spec.help}; {shown} by default." if default else f"{spec.help}."
+                names = [f"--{word}" + f"/--no-{word}" * default] if spec.flag is bool else []
+                flag = (_security if security else _method)(*names, metavar=spec.metavar, help=text)
+                kind: Any = list[str] if spec.flag in (dict, list) else spec.flag
+                annotations[name] = Annotated[kind | None, flag]
+                setattr(cls, name, None)
+        cls.__annotations__ = annotations | cls.__annotations__
+        return dataclass(cls)
+
+    return decorate
+
+
+class _Flags:
+    def options(self) -> dict[str, Any]:
+        """Those that were given."""
+        given = {name: each for name, each in vars(self).items() if each not in (None, [])}
+        return {
+            name: _numbers(name, each)
+            if SPECS[name].flag is dict
+            else "all"
+            if each == ["all"]
+            else each
+            for name, each in given.items()
+            if name in SPECS
+        }
+
+
+@_with_options(security=True)
+class Security(_Flags):
     rules: Annotated[
         Path | None,
         _security(metavar="FILE", help="Groups, interfaces and values by unit, as TOML or JSON."),
     ] = None
 
     def options(self) -> dict[str, Any]:
-        given = {
-            "existing_overloads": self.existing_overloads,
-            "strict_ramps": self.strict_ramps,
-            "corrective": _numbers("--corrective", self.corrective),
-            "previous": _numbers("--previous", self.previous),
-            "state_of_charge": _numbers("--state-of-charge", self.state_of_charge),
-            "branch_outages": "all"
-            if self.branch_outages == ["all"]
-            else self.branch_outages or None,
-            "emergency_factor": self.emergency_factor,
-        }
-        flags = {name: value for name, value in given.items() if value is not None}
-        return merged(read_rules(self.rules) if self.rules else {}, flags)
+        return merged(read_rules(self.rules) if self.rules else {}, super().options())
 
 
-@dataclass
-class Search:
-    algorithm: Annotated[str | None, _method(help="fast (the default) or paper.")] = None
-    limit_samples: Annotated[
-        int | None, _method(help="Samples for the limits; 400 by default.")
-    ] = None
-    cost_samples: Annotated[int | None, _method(help="Samples for the cost; 20 by default.")] = None
-    sampling: Annotated[str | None, _method(help="nearest (the default) or random.")] = None
-    widen: Annotated[
-        bool | None, _method("--widen/--no-widen", help="Widen the limits for free; on by default.")
-    ] = None
-    lower_weight: Annotated[
-        float | None, _method(help="Weight of the lower side in 'energy'; 1 by default.")
-    ] = None
-    curtailment_price: Annotated[
-        list[str] | None,
-        _method(metavar="PRICE|UNIT=PRICE", help="Per MWh curtailed; 0 by default."),
-    ] = None
-    priority: Annotated[
-        list[str] | None,
-        _method(metavar="UNIT=RANK", help="In 'pro-rata'; rank 1 is served first."),
-    ] = None
-    shortfall_price: Annotated[
-        float | None, _method(help="Per expected MWh below a lower limit, in 'cost'.")
-    ] = None
-    unserved_price: Annotated[
-        float | None, _method(help="Per MWh of load shed; 10,000 by default.")
-    ] = None
-    time_limit: Annotated[float | None, _method(help="Seconds per period; 60 by default.")] = None
-    solver_name: Annotated[
-        str | None, _method(help="A linopy solver, for the paper's algorithm.")
-    ] = None
-    ac: Annotated[
-        bool | None, _method("--ac", help="Keep voltage bands and AC loadings too, by a check.")
-    ] = None
-    verify: Annotated[
-        bool | None, _method("--verify", help="Check every period with the independent verifier.")
-    ] = None
-
-    def options(self) -> dict[str, Any]:
-        given = {
-            **vars(self),
-            "curtailment_price": _price(self.curtailment_price),
-            "priority": _numbers("--priority", self.priority),
-        }
-        return {name: value for name, value in given.items() if value is not None}
+@_with_options(security=False)
+class Search(_Flags):
+    """The flags for how limits are chosen."""
 
 
 @dataclass

@@ -7,16 +7,9 @@ from typing import Any
 
 from dne_pypsa.errors import InputError, listing, suggestion
 from dne_pypsa.history.files.text import read_text
+from dne_pypsa.options import SPECS
 
-KEYS = (
-    "groups",
-    "interfaces",
-    "priority",
-    "curtailment_price",
-    "corrective",
-    "previous",
-    "state_of_charge",
-)
+KEYS = tuple(name for name, spec in SPECS.items() if spec.table)
 
 
 def read_rules(path: Path) -> dict[str, Any]:

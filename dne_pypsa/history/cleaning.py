@@ -12,8 +12,7 @@ from dne_pypsa.history.history import (
     clock_free,
     match_names,
 )
-from dne_pypsa.model.grid import Array
-from dne_pypsa.model.system import System
+from dne_pypsa.model import Array, System
 
 _LOWEST, _HIGHEST = -0.1, 2.0  # shares of capacity beyond which a reading is no measurement
 _LONG = 2000  # rows; more than any calm lasts

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from dne_pypsa.model.grid import Array
+from dne_pypsa.model import Array
 
 _LAST_MINUTE = pd.Timedelta(minutes=59)
 

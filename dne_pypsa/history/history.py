@@ -11,8 +11,6 @@ import pandas as pd
 from dne_pypsa.errors import Faults, InputError, counted, listing, suggestion, warn
 from dne_pypsa.history.clock import lengths_of, may_change, passes, second_pass, step_of, unrepeated
 
-MADE_UP = "The forecast errors are made up"  # how the assumption that says so begins
-
 
 def folded(name: object) -> str:
     """A name without its letter case, its padding and the way its accents are encoded."""

@@ -8,8 +8,7 @@ import pandas as pd
 
 from dne_pypsa.errors import warn
 from dne_pypsa.history.history import clock_free
-from dne_pypsa.model.grid import Array
-from dne_pypsa.model.system import System
+from dne_pypsa.model import Array, System
 from dne_pypsa.options import Options
 
 _UNSEEN = 400  # rows for the coverage estimate

@@ -1,1 +1,13 @@
 """The problem as frozen, plain arrays. Nothing here knows a toolkit or a solver."""
+
+from dne_pypsa.model.ac import Circuit, PowerFlow, Solution
+from dne_pypsa.model.assumptions import IndependentBlocks, MadeUpErrors
+from dne_pypsa.model.box import Box
+from dne_pypsa.model.grid import Array, Grid, ShiftFactors
+from dne_pypsa.model.groups import Groups
+from dne_pypsa.model.linear_limits import LinearLimits
+from dne_pypsa.model.outages import with_outages
+from dne_pypsa.model.period import Costs, Period
+from dne_pypsa.model.plan import Constraint, Participation, Plan, Reason, cause_text
+from dne_pypsa.model.rules import with_groups, with_interfaces
+from dne_pypsa.model.system import State, Storage, System

@@ -1,7 +1,7 @@
 """Ranges, of the farms' limits or of the units' outputs."""
 
 from dataclasses import dataclass
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -36,6 +36,19 @@ class Box:
     @property
     def radius(self) -> Array:
         return (self.upper - self.lower) / 2
+
+    def then(self, other: "Box") -> "Box":
+        """These entries, followed by the other's."""
+        return Box(*map(np.concatenate, ((self.lower, other.lower), (self.upper, other.upper))))
+
+    def towards(self, other: "Box", share: float) -> "Box":
+        return Box.from_sides(self.sides + share * (other.sides - self.sides))
+
+    def faces(self, entry: Any) -> list["Box"]:
+        """With that entry at its lower end, and at its upper."""
+        chosen = np.arange(len(self.lower)) == entry
+        ends = self.lower, self.upper
+        return [Box(*(np.where(chosen, value, end) for end in ends)) for value in ends]
 
     def pooled(self, owners: Array) -> "Box":
         """Each range added to its owner's, which leaves the others at zero."""

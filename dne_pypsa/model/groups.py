@@ -32,18 +32,18 @@ class Groups:
     def tightened(self, limits: Box) -> Box:
         """The same outputs, with no group's range beyond the sum of its farms'."""
         farms, totals = self.split(limits)
-        totals = totals.trimmed(Box(self.members @ farms.lower, self.members @ farms.upper))
-        return Box(np.r_[farms.lower, totals.lower], np.r_[farms.upper, totals.upper])
+        return farms.then(
+            totals.trimmed(Box(self.members @ farms.lower, self.members @ farms.upper))
+        )
 
-    def pooled(self, limits: Box, twins: Array) -> Box:
+    def pooled(self, limits: Box, alike: Array) -> Box:
         """Farms that inject alike and share a group, with their ranges added to the first's."""
         if not self.names:
-            return limits.pooled(twins)
-        keys = twins * (len(self) + 1) + np.arange(1, len(self) + 1) @ self.members
+            return limits.pooled(alike)
+        keys = alike * (len(self) + 1) + np.arange(1, len(self) + 1) @ self.members
         _, first, kinds = np.unique(keys, return_index=True, return_inverse=True)
         farms, totals = self.split(limits)
-        farms = farms.pooled(first[kinds])
-        return Box(np.r_[farms.lower, totals.lower], np.r_[farms.upper, totals.upper])
+        return farms.pooled(first[kinds]).then(totals)
 
     def capped(self, box: Box, available: Array) -> Array:
         """What the upper limits let through. A group is cut pro rata, down to the lower limits."""

@@ -11,7 +11,11 @@ from scipy import sparse
 from dne_pypsa.model.box import Box
 from dne_pypsa.model.grid import Array, Grid
 from dne_pypsa.model.groups import Groups
-from dne_pypsa.model.watched import Watched
+from dne_pypsa.model.linear_limits import LinearLimits
+from dne_pypsa.model.plan import Constraint
+
+# Outages times branches. Below this, screening them takes less time than solving a dispatch.
+_MANY_CASES = 100_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,7 +60,7 @@ class Period:
     phase_shift: Array
     outages: Array
     emergency_rating: Array
-    watched: Watched
+    linear_limits: LinearLimits
     minimum: Array
     maximum: Array
     corrective: Array
@@ -67,14 +71,14 @@ class Period:
     costs: Costs
     groups: Groups
     # Flow limits that are raised to an overload which nothing cures, by (case, row, direction).
-    # Case 0 is intact and case n has lost outage n - 1. Rows are the branches, then `watched`.
+    # Case 0 is intact and case n has lost outage n - 1. Rows are those of `row_names`.
     raised: Mapping[tuple[int, int, int], float] = field(default_factory=dict)
 
     @cached_property
-    def row_names(self) -> list[tuple[str, str]]:
-        """The kind and name of each branch, then of each watched row."""
-        watched = zip(self.watched.kinds, self.watched.names, strict=True)
-        return [*(("branch", name) for name in self.grid.branches), *watched]
+    def row_names(self) -> list[tuple[Constraint, str]]:
+        """The kind and name of each branch, then of each linear limit."""
+        linear = zip(self.linear_limits.kinds, self.linear_limits.names, strict=True)
+        return [*((Constraint.BRANCH, name) for name in self.grid.branches), *linear]
 
     def overloads(self) -> list[tuple[str, str, str, float, float]]:
         """For each raised limit: its kind, name and outage, its own MW, and the MW beyond that."""
@@ -82,15 +86,17 @@ class Period:
         for (case, row, direction), limit in self.raised.items():
             (kind, name), outage = self.row_names[row], ""
             if case:
-                kind, outage = "branch after outage", self.grid.branches[self.outages[case - 1]]
+                kind, outage = Constraint.AFTER_OUTAGE, self.grid.branches[self.outages[case - 1]]
             if row < real:
                 own = (self.emergency_rating if case else self.rating)[row]
             else:
                 own = (
                     direction
-                    * (self.watched.high if direction > 0 else self.watched.low)[row - real]
+                    * (self.linear_limits.high if direction > 0 else self.linear_limits.low)[
+                        row - real
+                    ]
                 )
-            found.append((kind, name, outage, float(own), float(limit - own)))
+            found.append((kind.value, name, outage, float(own), float(limit - own)))
         return sorted(found, key=lambda each: -each[-1])
 
     @cached_property
@@ -127,17 +133,29 @@ class Period:
         return np.flatnonzero((self.corrective > 0) & (self.maximum > self.minimum))
 
     @cached_property
-    def twins(self) -> Array:
+    def first_alike(self) -> Array:
         """For each column, the first unit or farm that injects in just the same way."""
         matrix, units = self.injection, len(self.units)
-        if self.watched.on_columns.nnz:
-            matrix = sparse.vstack([matrix, self.watched.on_columns], format="csc")
+        if self.linear_limits.on_columns.nnz:
+            matrix = sparse.vstack([matrix, self.linear_limits.on_columns], format="csc")
         first: dict[tuple[bool, bytes, bytes], int] = {}
         keys = (
             (at < units, matrix.indices[start:end].tobytes(), matrix.data[start:end].tobytes())
             for at, (start, end) in enumerate(pairwise(matrix.indptr.tolist()))
         )
         return np.array([first.setdefault(key, at) for at, key in enumerate(keys)])
+
+    @cached_property
+    def alike(self) -> tuple[Array, Array]:
+        """`first_alike` for the units, and for the farms counted among themselves."""
+        units, farms = np.split(self.first_alike, [len(self.units)])
+        return units, farms - len(self.units)
+
+    @cached_property
+    def has_one_infeed(self) -> bool:
+        """Whether each island has one place to correct from, so that there is only one response."""
+        home = self.home[:, np.unique(self.first_alike[self.movable])]
+        return bool(home.any(0).all() and home.sum(1).max(initial=0) <= 1)
 
     @cached_property
     def steady(self) -> Array:
@@ -159,19 +177,28 @@ class Period:
         return float(slopes @ ranges / max(ranges.sum(), 1e-9)) or 1.0
 
     def favouring_farms(self, price: Array | float = 0.0) -> Costs:
-        """The costs less `price` per MWh of the farms, and a trifle that settles ties for them."""
-        bonus = np.broadcast_to(price + self.trifle, len(self.farms))
+        """The costs less `price` per MWh of the farms, which also win every tie."""
+        bonus = np.broadcast_to(price + self.tie_break_price, len(self.farms))
         return self.costs.with_linear(np.r_[np.zeros(len(self.units)), -bonus])
 
     @property
-    def has_many_outages(self) -> bool:
-        """Whether they make every dispatch in a program several times the work."""
-        return len(self.outages) * len(self.rating) > 100_000
+    def outage_burden(self) -> int:
+        """How many times the work of the intact grid each dispatch in a program takes."""
+        return 4 if len(self.outages) * len(self.rating) > _MANY_CASES else 1
 
     @property
-    def trifle(self) -> float:
+    def tie_break_price(self) -> float:
         """A price too low to matter, yet above the solver's tolerance."""
         return 1e-5 * max(1.0, self.price_level / 100)
+
+    @property
+    def base_case(self) -> Box:
+        """The base points that the ramps reach, and any schedule up to the forecast."""
+        return Box(self.lowest, self.highest).then(Box(0 * self.forecast, self.forecast))
+
+    @property
+    def without_ramps(self) -> Box:
+        return Box(self.minimum, self.maximum).then(Box(0 * self.forecast, self.forecast))
 
     @property
     def reach(self) -> Box:

@@ -1,12 +1,64 @@
 """The decisions made for a period, and the words for what bounds them."""
 
 from dataclasses import dataclass
+from enum import StrEnum
 from typing import NamedTuple
 
 import numpy as np
 
 from dne_pypsa.model.box import Box
 from dne_pypsa.model.grid import Array
+
+
+class Constraint(StrEnum):
+    """What can stop a limit. The values are those of the results' column `constraint`."""
+
+    BRANCH = "branch"
+    AFTER_OUTAGE = "branch after outage"
+    INTERFACE = "interface"
+    EXTERNAL_GRID = "external grid"
+    VOLTAGE = "voltage"
+    AC_LOADING = "AC loading"
+    RESERVE_UP = "reserve up"
+    RESERVE_DOWN = "reserve down"
+    CAPACITY = "capacity"
+    USER = "extra_functionality"
+    UNKNOWN = "unknown"
+
+
+class Reason(NamedTuple):
+    """What stops one side of the limits from moving further out."""
+
+    constraint: Constraint
+    branch: str = ""
+    outage: str = ""
+    gain: float = 1.0  # MW of limit per MW of relief
+    room: float = 0.0  # MW that the limit can still move before it gets there
+
+    @property
+    def binds(self) -> bool:
+        return self.room == 0 and self.constraint is not Constraint.CAPACITY
+
+    @property
+    def cause(self) -> tuple[str, str, str]:
+        """As plain text, for a result's tables."""
+        return self.constraint.value, self.branch, self.outage
+
+    @classmethod
+    def unknown(cls) -> "Reason":
+        return cls(Constraint.UNKNOWN, gain=np.nan, room=np.nan)
+
+
+@dataclass(frozen=True, eq=False)
+class Participation:
+    """The proof that a plan carries when it was built with participation factors."""
+
+    factors: Array  # by movable unit
+    reasons: list[Reason]  # by side; empty if the program that set the limits is gone
+
+    @property
+    def fills_a_branch(self) -> bool:
+        return any(each.branch for each in self.reasons)
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,38 +71,16 @@ class Plan:
     optimal: bool = True
     missed_bound: int = 0
     costs: Array | None = None  # per hour at each cost sample, once they are known
-    shares: Array | None = None  # by movable unit, if a fixed response is the proof
-    reasons: "list[Reason] | None" = None  # by side, if the step that set them knows
+    participation: Participation | None = None
     objective: float = np.inf  # at most this, in the program that chose it
 
-
-class Reason(NamedTuple):
-    """What stops one side of the limits from moving further out."""
-
-    constraint: str
-    branch: str = ""
-    outage: str = ""
-    gain: float = 1.0  # MW of limit per MW of relief
-    room: float = 0.0  # MW that the limit can still move before it gets there
-
     @property
-    def binds(self) -> bool:
-        return self.room == 0 and self.constraint != "capacity"
-
-    @classmethod
-    def unknown(cls) -> "Reason":
-        return cls("unknown", gain=np.nan, room=np.nan)
+    def known_reasons(self) -> list[Reason]:
+        return self.participation.reasons if self.participation else []
 
 
 def cause_text(constraint: str, branch: str, outage: str) -> str:
-    name = f"{constraint.removesuffix(' after outage')} {branch}" if branch else constraint
-    name = {"voltage": f"voltage at {branch}", "method": "the method's choice"}.get(
-        constraint, name
-    )
+    kind = Constraint.BRANCH if constraint == Constraint.AFTER_OUTAGE else constraint
+    special = {Constraint.VOLTAGE.value: f"voltage at {branch}", "method": "the method's choice"}
+    name = special.get(constraint, f"{kind} {branch}" if branch else constraint)
     return f"{name} after losing {outage}" if outage else name
-
-
-def beyond_text(kind: str, name: str, megawatts: float) -> str:
-    if kind.startswith("branch"):
-        return f"branch '{name}' is overloaded by {megawatts:.6g} MW"
-    return f"{kind} '{name}' is {megawatts:.6g} MW beyond its limit"

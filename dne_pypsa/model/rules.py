@@ -8,8 +8,9 @@ import numpy as np
 
 from dne_pypsa.errors import Faults, listing, suggestion
 from dne_pypsa.model.groups import Groups
+from dne_pypsa.model.linear_limits import LinearLimits
+from dne_pypsa.model.plan import Constraint
 from dne_pypsa.model.system import System
-from dne_pypsa.model.watched import Watched
 
 
 def with_groups(system: System, groups: Mapping[str, Sequence[str]], faults: Faults) -> System:
@@ -48,5 +49,7 @@ def with_interfaces(system: System, interfaces: Mapping[str, Any], faults: Fault
         for side, default in (("min", -np.inf), ("max", np.inf))
     )
     shape = len(branches), len(system.grid.buses), len(system.units) + len(system.farms)
-    watched = Watched.of("interface", list(interfaces), shape, low, high, on_flows=weights)
-    return replace(system, interfaces=watched)
+    linear = LinearLimits.of(
+        Constraint.INTERFACE, list(interfaces), shape, low, high, on_flows=weights
+    )
+    return replace(system, interfaces=linear)

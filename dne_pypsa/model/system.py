@@ -10,8 +10,9 @@ from scipy import sparse
 from dne_pypsa.model.box import Box
 from dne_pypsa.model.grid import Array, Grid
 from dne_pypsa.model.groups import Groups
+from dne_pypsa.model.linear_limits import LinearLimits
 from dne_pypsa.model.period import Costs, Period
-from dne_pypsa.model.watched import Watched
+from dne_pypsa.model.plan import Constraint
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,7 +65,7 @@ class System:
     assumptions: tuple[str, ...]
     outages: Array
     emergency_rating: Array  # by branch and not over time; NaN where the factor applies
-    interfaces: Watched  # not over time
+    interfaces: LinearLimits  # not over time
     groups: Groups
     held_units: Array  # the external grids at the grid's held buses
     band: Box  # of each bus's voltage, in per unit
@@ -72,6 +73,19 @@ class System:
     places: Array  # buses by x and y; NaN where unknown
     emergency_factor: float = 1.0
     strict_ramps: bool = False
+
+    @property
+    def names(self) -> dict[str, tuple[str, ...]]:
+        """Of each kind of thing that a result has columns for."""
+        return {
+            "farms": self.farms,
+            "units": self.units,
+            "columns": self.units + self.farms,
+            "storage": tuple(self.units[at] for at in self.storage.units),
+            "groups": self.groups.names,
+            "branches": self.grid.branches,
+            "buses": self.grid.buses,
+        }
 
     def state_before(self, step: int) -> State:
         return State(self.previous.output[step], self.previous.charge[step])
@@ -107,7 +121,7 @@ class System:
                 self.emergency_factor * self.rating[step],
                 self.emergency_rating,
             ),
-            watched=self._watched(injection, minimum, maximum),
+            linear_limits=self._linear_limits(injection, minimum, maximum),
             minimum=minimum,
             maximum=maximum,
             corrective=np.minimum(self.corrective[step], maximum - minimum),
@@ -124,7 +138,9 @@ class System:
             ),
         )
 
-    def _watched(self, injection: sparse.csc_array, minimum: Array, maximum: Array) -> Watched:
+    def _linear_limits(
+        self, injection: sparse.csc_array, minimum: Array, maximum: Array
+    ) -> LinearLimits:
         """The interfaces, and rows for the external grids that keep their angles.
 
         Those supply what flows out of their buses. That infeed has to lie within their limits,
@@ -142,8 +158,12 @@ class System:
             "on_buses": -sparse.eye_array(len(grid.buses), format="csr")[grid.held],
         }
         low, high = own[:, units] @ minimum[units], own[:, units] @ maximum[units]
-        within = Watched.of("external grid", names, shape, low, high, on_columns=own, **unmet)
-        shown = Watched.of("external grid", names, shape, 0, 0, bookkeeping=True, **unmet)
+        within = LinearLimits.of(
+            Constraint.EXTERNAL_GRID, names, shape, low, high, on_columns=own, **unmet
+        )
+        shown = LinearLimits.of(
+            Constraint.EXTERNAL_GRID, names, shape, 0, 0, bookkeeping=True, **unmet
+        )
         return self.interfaces + within + shown
 
     def _energy_range(self, step: int, state: State) -> tuple[Array, Array]:

@@ -4,23 +4,15 @@ import math
 from typing import Any
 
 from dne_pypsa.errors import amount, counted
+from dne_pypsa.limits.methods import METHODS
 from dne_pypsa.results.fields import Comparison, Study
-
-METHODS = {
-    "coverage": "the limits that hold the most past outcomes whole, at any price",
-    "energy": "the limits that leave the least energy outside them, at any price",
-    "cost": "the limits and base points with the least expected total cost",
-    "odne": "the cheapest dispatch for the forecast, then the widest limits around it",
-    "forecast": "the plain cap: the cheapest dispatch, with no unit above its schedule",
-    "pro-rata": "the operator's rule: units behind a constraint are cut by the same share",
-    "hindsight": "a yardstick that knows the outcome beforehand, and gives no limits",
-}
 
 
 def leader(comparison: Comparison) -> Any:
     """The study with the least total cost, and then the least curtailed, hindsight aside."""
     table = comparison.summary
-    real = table.drop("hindsight", errors="ignore") if len(table) > 1 else table
+    usable = [not each._knows_outcome for each in comparison.studies.values()]
+    real = table[usable] if any(usable) else table
     return real.round(6).sort_values(["total_cost", "curtailed_mwh"], kind="stable").index[0]
 
 
@@ -77,7 +69,7 @@ def _outcome(study: Study) -> str:
 def _shortfalls(study: Study) -> str:
     periods = study.periods
     count = (~periods["guaranteed"] & (periods["status"] != "emergency")).sum()
-    if not count or study.settings["method"] == "hindsight":
+    if not count or study._knows_outcome:
         return ""
     return (
         f" In {counted(count, 'period')} a unit fell below its lower limit, where no proof holds."
@@ -89,7 +81,9 @@ def _cost(comparison: Comparison, study: Study) -> str:
     priced = comparison.summary["total_cost"].any()
     field, measure = ("total_cost", "") if priced else ("curtailed_mwh", " MWh")
     own, against = study.summary[field], []
-    for method, name in ("forecast", "the plain cap at the forecast"), ("hindsight", "hindsight"):
+    for method, name in (
+        (each.name, each.yardstick) for each in METHODS.values() if each.yardstick
+    ):
         if comparison.option == "method" and comparison.studies.get(method, study) is not study:
             other = comparison[method].summary[field]
             share = f" ({abs(100 * (own - other) / other):.2g} %)" if priced and other else ""

@@ -4,13 +4,14 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from functools import partial
 from html import escape
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import pandas as pd
 
 from dne_pypsa.errors import counted
-from dne_pypsa.history.history import MADE_UP
-from dne_pypsa.model.plan import cause_text
+from dne_pypsa.limits.methods import METHODS
+from dne_pypsa.model import MadeUpErrors, cause_text
+from dne_pypsa.results.layout import Csv, by_period, series, table
 from dne_pypsa.results.plots import costs as cost_plots
 from dne_pypsa.results.plots import grid as grid_plots
 from dne_pypsa.results.plots import limits as limit_plots
@@ -42,12 +43,12 @@ def _held(overloads: pd.DataFrame) -> list[str]:
 
 
 def _made_up(assumptions: tuple[str, ...]) -> list[str]:
-    return [each for each in assumptions if each.startswith(MADE_UP)]
+    return [each for each in assumptions if isinstance(each, MadeUpErrors)]
 
 
 def _html(lines: list[str], *tables: pd.DataFrame) -> str:
     shown = (
-        table.to_html(max_rows=20, float_format="{:,.3f}".format, na_rep="-") for table in tables
+        each.to_html(max_rows=20, float_format="{:,.3f}".format, na_rep="-") for each in tables
     )
     return "".join([*(f"<p><b>{escape(line)}</b></p>" for line in lines), *shown])
 
@@ -57,19 +58,26 @@ class Dispatch:
     """Proven-secure limits and base points for one period, in MW. See docs/results.md."""
 
     snapshot: Any
-    limits: pd.DataFrame
-    base_points: pd.Series
-    scheduled: pd.Series
-    samples: pd.DataFrame
-    binding: pd.DataFrame
-    log: pd.DataFrame
+    limits: Annotated[pd.DataFrame, series("farms", columns=("lower", "upper"))]
+    base_points: Annotated[pd.Series, series("units", name="base_point")]
+    scheduled: Annotated[pd.Series, series("farms", csv=Csv.NEVER)]
+    samples: Annotated[pd.DataFrame, table(csv=Csv.NEVER, axis="name")]
+    binding: Annotated[pd.DataFrame, table(index=("name", "side"))]
+    log: Annotated[pd.DataFrame, table()]
     summary: pd.Series
     settings: dict[str, Any]
     assumptions: tuple[str, ...]
-    group_limits: pd.DataFrame = field(default_factory=partial(_table, "lower", "upper"))
-    overloads: pd.DataFrame = field(default_factory=partial(_table, *OVERLOAD))
-    ac: pd.DataFrame = field(default_factory=partial(_table, *AC))
-    forecast: pd.Series = field(default_factory=partial(pd.Series, dtype=float))
+    group_limits: Annotated[pd.DataFrame, table(index=("name",), csv=Csv.IF_ANY)] = field(
+        default_factory=partial(_table, "lower", "upper")
+    )
+    overloads: Annotated[pd.DataFrame, table(csv=Csv.IF_ANY)] = field(
+        default_factory=partial(_table, *OVERLOAD)
+    )
+    ac: Annotated[pd.DataFrame, table(csv=Csv.IF_ANY)] = field(default_factory=partial(_table, *AC))
+    # A forecast.csv would often take the place of the user's own.
+    forecast: Annotated[pd.Series, series("farms", csv=Csv.NEVER)] = field(
+        default_factory=partial(pd.Series, dtype=float)
+    )
 
     @property
     def status(self) -> str:
@@ -132,28 +140,47 @@ class Dispatch:
 class Study:
     """A simulation. Frames have a row per snapshot and are in MW. See docs/results.md."""
 
-    lower: pd.DataFrame
-    upper: pd.DataFrame
-    base_points: pd.DataFrame
-    scheduled: pd.DataFrame
-    available: pd.DataFrame
-    output: pd.DataFrame
-    flows: pd.DataFrame
-    unserved: pd.DataFrame
-    initial_charge: pd.DataFrame
-    state_of_charge: pd.DataFrame
-    periods: pd.DataFrame
-    binding: pd.DataFrame
+    lower: Annotated[pd.DataFrame, series("farms")]
+    upper: Annotated[pd.DataFrame, series("farms")]
+    base_points: Annotated[pd.DataFrame, series("units")]
+    scheduled: Annotated[pd.DataFrame, series("farms")]
+    available: Annotated[pd.DataFrame, series("farms")]
+    output: Annotated[pd.DataFrame, series("columns")]
+    flows: Annotated[pd.DataFrame, series("branches")]
+    unserved: Annotated[pd.DataFrame, series("buses")]
+    initial_charge: Annotated[pd.DataFrame, series("storage")]
+    state_of_charge: Annotated[pd.DataFrame, series("storage")]
+    periods: Annotated[pd.DataFrame, by_period()]
+    binding: Annotated[pd.DataFrame, table()]
     settings: dict[str, Any]
     assumptions: tuple[str, ...]
-    causes: pd.DataFrame = field(default_factory=partial(_table, "name", *CAUSE, "curtailed_mwh"))
-    group_lower: pd.DataFrame = field(default_factory=pd.DataFrame)
-    group_upper: pd.DataFrame = field(default_factory=pd.DataFrame)
-    overloads: pd.DataFrame = field(default_factory=partial(_table, *OVERLOAD, "periods"))
-    ac: pd.DataFrame = field(default_factory=partial(_table, *AC, "snapshot"))
-    sites: pd.DataFrame = field(default_factory=partial(_table, *SITE))
-    branches: pd.DataFrame = field(default_factory=partial(_table, *BRANCH))
-    forecast: pd.DataFrame = field(default_factory=pd.DataFrame)
+    causes: Annotated[pd.DataFrame, table(csv=Csv.NEVER)] = field(
+        default_factory=partial(_table, "name", *CAUSE, "curtailed_mwh")
+    )
+    group_lower: Annotated[pd.DataFrame, by_period("groups", csv=Csv.IF_ANY)] = field(
+        default_factory=pd.DataFrame
+    )
+    group_upper: Annotated[pd.DataFrame, by_period("groups", csv=Csv.IF_ANY)] = field(
+        default_factory=pd.DataFrame
+    )
+    overloads: Annotated[pd.DataFrame, table(csv=Csv.IF_ANY)] = field(
+        default_factory=partial(_table, *OVERLOAD, "periods")
+    )
+    ac: Annotated[pd.DataFrame, table(csv=Csv.IF_ANY)] = field(
+        default_factory=partial(_table, *AC, "snapshot")
+    )
+    sites: Annotated[pd.DataFrame, table(csv=Csv.NEVER)] = field(
+        default_factory=partial(_table, *SITE)
+    )
+    branches: Annotated[pd.DataFrame, table()] = field(default_factory=partial(_table, *BRANCH))
+    forecast: Annotated[pd.DataFrame, series("farms", csv=Csv.NEVER)] = field(
+        default_factory=pd.DataFrame
+    )
+
+    @property
+    def _knows_outcome(self) -> bool:
+        """Such a study is a yardstick, whose limits could not be issued."""
+        return METHODS[self.settings["method"]].foresee is not None
 
     @property
     def group_limits(self) -> pd.DataFrame:
@@ -258,7 +285,7 @@ class Study:
         held += f"{summary['guaranteed']:.1%} guaranteed, "
         return [
             f"Study of {len(self.periods)} periods, method {method}: "
-            f"{held * (method != 'hindsight')}{summary['curtailed_mwh']:,.1f} MWh curtailed, "
+            f"{held * (not self._knows_outcome)}{summary['curtailed_mwh']:,.1f} MWh curtailed, "
             f"{summary['unserved_mwh']:,.1f} MWh unserved, cost {summary['cost']:,.0f}",
             *self._troubles(),
             *_made_up(self.assumptions),
@@ -274,7 +301,7 @@ class Study:
         """The summary for tables. Hindsight gives no limits, so it has no coverage to show."""
         summary = self.summary
         hidden = summary.index.str.contains("coverage|guaranteed")
-        return summary.mask(hidden & (self.settings["method"] == "hindsight"))
+        return summary.mask(hidden & self._knows_outcome)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -293,8 +320,8 @@ class Comparison:
         return self._by_value([study._shown() for study in self.studies.values()])
 
     def _by_value(self, summaries: list[pd.Series]) -> pd.DataFrame:
-        table = pd.DataFrame(summaries).set_axis(pd.Index(list(self.studies), name=self.option))
-        return table.assign(
+        rows = pd.DataFrame(summaries).set_axis(pd.Index(list(self.studies), name=self.option))
+        return rows.assign(
             seconds=[each.periods["seconds"].sum() for each in self.studies.values()]
         )
 
@@ -310,7 +337,7 @@ class Comparison:
 
     def plot_summary(self) -> "Figure":
         """Coverage, curtailment, cost and time against the option."""
-        return cost_plots.summary(self._shown())
+        return cost_plots.summary(self._shown(), cost_plots.reference(self.studies))
 
     def plot_limits(self, units: list[str] | None = None) -> "Figure":
         """Each study's limits against the available output."""

@@ -15,14 +15,13 @@ from dne_pypsa.adapters.pandapower.results import store_profiles
 from dne_pypsa.adapters.pandapower.tables import Elements
 from dne_pypsa.errors import InputError
 from dne_pypsa.results.fields import Comparison, Dispatch, Study
+from dne_pypsa.results.layout import Csv, layouts
 from dne_pypsa.results.storing import all_results, frames_of, plain, write_results
 
-_WRITTEN = re.compile(
-    r"network\.(nc|json)|summary\.(json|csv)|report\.html|(limits|base_points|binding|log|periods|units"
-    r"|group_limits|group_lower|group_upper|overloads|ac|branches"
-    r"|lower|upper|scheduled|available|output|flows|unserved|initial_charge|state_of_charge)\.csv"
-)
-_OCCASIONAL = ("group_limits", "group_lower", "group_upper", "overloads", "ac")
+_LAYOUTS = [*layouts(Dispatch).items(), *layouts(Study).items()]
+_TABLES = "|".join(["units", *(name for name, each in _LAYOUTS if each.csv is not Csv.NEVER)])
+_WRITTEN = re.compile(rf"network\.(nc|json)|summary\.(json|csv)|report\.html|({_TABLES})\.csv")
+_OCCASIONAL = [name for name, each in _LAYOUTS if each.csv is Csv.IF_ANY]
 
 
 def check_folder(folder: Path, inputs: Iterable[Path], overwrite: bool) -> None:
@@ -66,8 +65,6 @@ def summary_fields(result: Dispatch | Study | Comparison) -> dict[str, Any]:
 
 def _write_one(folder: Path, network: Any, profiles: Any, result: Dispatch | Study) -> None:
     folder.mkdir(exist_ok=True)
-    # A forecast.csv would often take the place of the user's own.
-    frames = {name: each for name, each in frames_of(result).items() if name != "forecast"}
     network = networks.duplicate(network)
     if networks.is_pandapower(network):
         import pandapower
@@ -81,33 +78,23 @@ def _write_one(folder: Path, network: Any, profiles: Any, result: Dispatch | Stu
             ran = known[known.isin(stored[0].append(stored[1:]))]
             store_profiles(Elements(network, profiles, ran), network)
         pandapower.to_json(network, str(folder / "network.json"))
-        network = convert(Elements(network, profiles), list(frames["lower"]), set_points=False)
+        network = convert(
+            Elements(network, profiles), list(frames_of(result)["lower"]), set_points=False
+        )
     write_results(network, result)
     network.export_to_netcdf(folder / "network.nc")
+    tables = {
+        name: table
+        for name, layout in layouts(result).items()
+        if (table := pd.DataFrame(getattr(result, name))).size or layout.csv is Csv.ALWAYS
+        if layout.csv is not Csv.NEVER
+    }
     if isinstance(result, Study):
-        tables = {
-            **frames,
-            "periods": result.periods,
-            "units": result.units,
-            "branches": result.branches,
-        }
-    else:
-        tables = {
-            "limits": result.limits,
-            "base_points": result.base_points.to_frame(),
-            "log": result.log,
-        }
-    if groups := result.settings["groups"]:
-        owners = pd.Series({unit: name for name, units in groups.items() for unit in units})
-        if isinstance(result, Study):
-            tables |= {"group_lower": result.group_lower, "group_upper": result.group_upper}
-        else:
-            tables |= {
-                "limits": result.limits.assign(group=owners),
-                "group_limits": result.group_limits,
-            }
-    tables |= {name: table for name in ("overloads", "ac") if len(table := getattr(result, name))}
-    for name, table in {**tables, "binding": result.binding}.items():
+        tables["units"] = result.units
+    elif groups := result.settings["groups"]:
+        owners = {unit: name for name, units in groups.items() for unit in units}
+        tables["limits"] = result.limits.assign(group=pd.Series(owners))
+    for name, table in tables.items():
         _write_csv(table, folder / f"{name}.csv")
     (folder / "summary.json").write_text(json.dumps(summary_fields(result), indent=2))
 

@@ -14,8 +14,9 @@ from plotly.io.json import to_json_plotly
 from plotly.offline import get_plotlyjs
 
 from dne_pypsa.errors import counted
+from dne_pypsa.limits.methods import METHODS
 from dne_pypsa.options import Options
-from dne_pypsa.results.answer import METHODS, answer, cautions, leader
+from dne_pypsa.results.answer import answer, cautions, leader
 from dne_pypsa.results.fields import Comparison, Study
 from dne_pypsa.results.plots.grid import has_places
 from dne_pypsa.results.plots.style import thinned
@@ -29,7 +30,7 @@ def render(result: Study | Comparison, title: str) -> str:
     comparison = as_comparison(result)
     named, best = comparison._named(), list(comparison).index(leader(comparison))
     first = next(iter(named.values()))
-    shown = {name: each for name, each in named.items() if name != "hindsight"} or named
+    shown = {name: each for name, each in named.items() if not each._knows_outcome} or named
     overall = [comparison.plot_tradeoff()] if comparison.option == "curtailment_price" else []
     overall += [comparison.plot_summary(), comparison.plot_output()] if len(named) > 1 else []
     data = {
@@ -47,7 +48,7 @@ def render(result: Study | Comparison, title: str) -> str:
         answer=answer(comparison),
         cautions=cautions(comparison),
         summary=summary_table(comparison),
-        methods={name: METHODS[name] for name in methods},
+        methods={name: METHODS[name].sentence for name in methods},
         choices=list(shown),
         chosen=list(named)[best],
         settings=_settings(list(named.values())),

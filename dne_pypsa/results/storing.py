@@ -11,22 +11,21 @@ from dne_pypsa.adapters.pandapower.results import PandapowerStore
 from dne_pypsa.adapters.pypsa.results import PypsaStore
 from dne_pypsa.adapters.pypsa.time import positions
 from dne_pypsa.errors import InputError, warn
-from dne_pypsa.model.box import Box
-from dne_pypsa.model.groups import Groups
+from dne_pypsa.model import Box, Groups, IndependentBlocks, MadeUpErrors
 from dne_pypsa.options import Options
 from dne_pypsa.results.fields import INSIDE, Dispatch, Study
+from dne_pypsa.results.layout import Kind, layouts
 
 FORMAT_VERSION = 3
-_STUDY_FRAMES = (
-    *("lower", "upper", "base_points", "scheduled", "forecast"),
-    *("available", "output", "flows", "unserved", "initial_charge", "state_of_charge"),
-)
-_BY_GROUP = ("group_lower", "group_upper")  # no component holds these, so the record does
+# How the stored sentence begins, for the assumptions that have a type. These never change.
+_TYPED = {"The forecast errors are made up": MadeUpErrors, "The run is split": IndependentBlocks}
 Record = dict[str, Any]
 
 
 def _store(network: Any) -> PypsaStore | PandapowerStore:
-    return PandapowerStore(network) if networks.is_pandapower(network) else PypsaStore(network)
+    if networks.is_pandapower(network):
+        return PandapowerStore(network)
+    return PypsaStore(network, layouts(Study, Kind.SERIES))
 
 
 def plain(values: pd.Series) -> dict[str, Any]:
@@ -53,23 +52,26 @@ def _unpack(columns: dict[str, list[Any]]) -> pd.DataFrame:
 
 def frames_of(result: Dispatch | Study) -> dict[str, pd.DataFrame]:
     """A result's quantities in MW or MWh, each as snapshots by names."""
-    if isinstance(result, Study):
-        frames = {field: getattr(result, field) for field in _STUDY_FRAMES}
-        return {field: frame for field, frame in frames.items() if len(frame)}
-    if not isinstance(result, Dispatch):
+    if not isinstance(result, Dispatch | Study):
         raise InputError(
             f"Expected the result of dispatch or simulate, not a {type(result).__name__}. "
             "From a comparison, pick one study: comparison['coverage']."
         )
-    rows = {**result.limits, "base_points": result.base_points, "scheduled": result.scheduled}
-    rows |= {"forecast": result.forecast} if len(result.forecast) else {}
-    snapshots = pd.Index([result.snapshot], name="snapshot")
-    return {field: values.to_frame().T.set_axis(snapshots) for field, values in rows.items()}
+    frames: dict[str, pd.DataFrame] = {}
+    for field, layout in layouts(result, Kind.SERIES).items():
+        values = getattr(result, field)
+        if isinstance(result, Study):
+            frames |= {field: values} if len(values) else {}
+        elif len(values) or field != "forecast":
+            snapshots = pd.Index([result.snapshot], name="snapshot")
+            for name, row in dict(values if layout.columns else {field: values}).items():
+                frames[name] = row.to_frame().T.set_axis(snapshots)
+    return frames
 
 
 def _record(result: Dispatch | Study, frames: dict[str, pd.DataFrame]) -> Record:
     snapshots = frames["lower"].index
-    record = {
+    record: Record = {
         "kind": "study" if isinstance(result, Study) else "dispatch",
         "settings": result.settings,
         "summary": plain(result.summary),
@@ -80,18 +82,11 @@ def _record(result: Dispatch | Study, frames: dict[str, pd.DataFrame]) -> Record
         ],
         "columns": {field: list(frame.columns) for field, frame in frames.items()},
     }
-    if isinstance(result, Study):
-        tables = {"periods": result.periods, "binding": result.binding, "causes": result.causes}
-        tables |= {name: getattr(result, name) for name in (*_BY_GROUP, "sites", "branches")}
-    else:
-        tables = {
-            "binding": result.binding.reset_index(),
-            "log": result.log,
-            "samples": result.samples,
-            "group_limits": result.group_limits.rename_axis("name").reset_index(),
-        }
-    tables |= {"overloads": result.overloads, "ac": result.ac}
-    record["tables"] = {name: _pack(table) for name, table in tables.items()}
+    record["tables"] = {}
+    for name, layout in layouts(result, Kind.BY_PERIOD, Kind.TABLE).items():
+        table = getattr(result, name)
+        flat = table.rename_axis(list(layout.index)).reset_index() if layout.index else table
+        record["tables"][name] = _pack(flat)
     return dict(json.loads(json.dumps(record)))
 
 
@@ -124,7 +119,7 @@ def _without(record: Record, snapshots: pd.Index) -> Record | None:
     shortened = {
         table: {name: [values[at] for at in kept] for name, values in columns.items()}
         for table, columns in record["tables"].items()
-        if table in ("periods", *_BY_GROUP)
+        if table in layouts(Study, Kind.BY_PERIOD)
     }
     note = "Some periods were replaced by a later result; summary and periods leave them out."
     return {
@@ -163,7 +158,7 @@ def _require_group_limits(record: Record) -> None:
     """Without their groups' ranges, such limits would pass for a plain box."""
     groups, tables = record["settings"].get("groups", {}), record["tables"]
     if record["kind"] == "study":
-        stored = [set(tables.get(name, ())) for name in _BY_GROUP]
+        stored = [set(tables.get(name, ())) for name in ("group_lower", "group_upper")]
     else:
         stored = [set(tables.get("group_limits", {}).get("name", ()))]
     if any(each != set(groups) for each in stored):
@@ -179,39 +174,38 @@ def _result(store: PypsaStore | PandapowerStore, record: Record) -> Dispatch | S
         field: store.read(field, snapshots, columns, record["places"])
         for field, columns in record["columns"].items()
     }
-    tables = {name: _unpack(columns) for name, columns in record["tables"].items()}
-    shared: dict[str, Any] = {
-        "settings": dict(record["settings"]),
-        "assumptions": tuple(record["assumptions"]),
-    }
     _require_group_limits(record)
-    if record["kind"] == "study":
-        for name in _BY_GROUP:
-            by_group = tables.get(name, pd.DataFrame()).reindex(range(len(snapshots))).astype(float)
-            tables[name] = by_group.set_axis(snapshots).rename_axis(columns="name")
-        tables["periods"] = tables["periods"].set_axis(snapshots)
-        if "total_cost" not in tables["periods"]:
-            tables["periods"] = _from_format_1(tables["periods"], frames)
-        return Study(**frames, **tables, **shared)
-    rows = {field: frame.iloc[0] for field, frame in frames.items()}
-    if "forecast" in rows:
-        shared["forecast"] = rows["forecast"].rename("forecast")
-    if "group_limits" in tables:
-        shared["group_limits"] = tables["group_limits"].set_index("name")
-        shared |= {name: tables[name] for name in ("overloads", "ac")}
-    return Dispatch(
-        snapshot=snapshots[0],
-        limits=pd.DataFrame({side: rows[side] for side in ("lower", "upper")}),
-        base_points=rows["base_points"].rename("base_point"),
-        scheduled=rows["scheduled"].rename("scheduled"),
-        samples=tables["samples"].rename_axis(columns="name"),
-        binding=tables["binding"].set_index(["name", "side"]),
-        log=tables["log"],
-        summary=pd.Series(
-            {name: np.nan if each is None else each for name, each in record["summary"].items()}
-        ),
-        **shared,
-    )
+    kind = Study if record["kind"] == "study" else Dispatch
+    found: dict[str, Any] = {
+        "settings": dict(record["settings"]),
+        "assumptions": tuple(map(_typed, record["assumptions"])),
+    }
+    for name, layout in layouts(kind).items():
+        table = _unpack(record["tables"].get(name, {}))
+        if layout.kind is Kind.BY_PERIOD:
+            table = table.reindex(range(len(snapshots))).set_axis(snapshots)
+            found[name] = table.astype(float).rename_axis(columns="name") if layout.of else table
+        elif name in record["tables"]:
+            table = table.set_index(list(layout.index)) if layout.index else table
+            found[name] = table.rename_axis(columns=layout.axis)
+        elif layout.columns:
+            found[name] = pd.DataFrame({each: frames[each].iloc[0] for each in layout.columns})
+        elif name in frames:
+            frame = frames[name]
+            found[name] = frame if kind is Study else frame.iloc[0].rename(layout.name or name)
+    if kind is Dispatch:
+        summary = {
+            name: np.nan if each is None else each for name, each in record["summary"].items()
+        }
+        found |= {"snapshot": snapshots[0], "summary": pd.Series(summary)}
+    elif "total_cost" not in found["periods"]:
+        found["periods"] = _from_format_1(found["periods"], frames)
+    return kind(**found)
+
+
+def _typed(assumption: str) -> str:
+    kinds = (kind for start, kind in _TYPED.items() if assumption.startswith(start))
+    return next(kinds, str)(assumption)
 
 
 def all_results(network: Any) -> list[Dispatch | Study]:

@@ -1,35 +1,57 @@
-"""A run's stretches as one `Study`."""
+"""A decision as a `Dispatch`, and a run's stretches as one `Study`."""
+
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from dne_pypsa.model.grid import Array
-from dne_pypsa.model.system import System
-from dne_pypsa.results.fields import BRANCH, CAUSE, OVERLOAD, SITE, Study
+from dne_pypsa.limits.dispatcher import Decision
+from dne_pypsa.limits.runner import Runner
+from dne_pypsa.model import Array, IndependentBlocks, System
+from dne_pypsa.results.fields import BRANCH, CAUSE, OVERLOAD, SITE, Dispatch, Study
+from dne_pypsa.results.layout import layouts
 from dne_pypsa.simulation.horizon import Stretch
 from dne_pypsa.simulation.problem import Problem
 from dne_pypsa.verification.ac import COLUMNS as AC
 from dne_pypsa.verification.ac import worst_rows
 
 
+def assemble_dispatch(
+    problem: Problem, decision: Decision, runner: Runner, samples: Array, figures: dict[str, Any]
+) -> Dispatch:
+    system, plan = problem.system, decision.plan
+    farms, units = pd.Index(system.farms, name="name"), pd.Index(system.units, name="name")
+    limited = pd.Index(system.farms + system.groups.names, name="name")
+    limits = pd.DataFrame({"lower": plan.box.lower, "upper": plan.box.upper}, limited)
+    sides = pd.MultiIndex.from_product([["upper", "lower"], limited], names=["side", "name"])
+    reasons = [(*each.cause, each.gain, each.room) for each in decision.reasons]
+    charge = dict(zip(system.names["storage"], system.previous.charge[0].tolist(), strict=True))
+    return Dispatch(
+        snapshot=decision.period.snapshot,
+        limits=limits[: len(farms)].copy(),
+        base_points=pd.Series(plan.base_points, units, name="base_point"),
+        scheduled=pd.Series(plan.scheduled, farms, name="scheduled"),
+        forecast=pd.Series(system.forecast[0], farms, name="forecast"),
+        samples=pd.DataFrame(samples, columns=farms),
+        binding=pd.DataFrame(reasons, sides.swaplevel(), [*CAUSE, "gain", "room_mw"]).sort_index(),
+        log=pd.DataFrame(runner.log, columns=["seconds", "stage", "event"]),
+        summary=pd.Series({**figures, "seconds": runner.clock.elapsed}),
+        settings={**problem.options.settings(), "state_of_charge": charge},
+        assumptions=problem.assumptions,
+        group_limits=limits[len(farms) :].copy(),
+        overloads=pd.DataFrame(decision.period.overloads(), columns=OVERLOAD),
+        ac=pd.DataFrame(columns=AC) if decision.ac is None else worst_rows(decision.ac.table),
+    )
+
+
 def assemble(problem: Problem, stretches: list[Stretch], blocks: int) -> Study:
     system = problem.system
-    storage = [system.units[at] for at in system.storage.units]
-    columns = {
-        "base_points": system.units,
-        "output": system.units + system.farms,
-        "flows": system.grid.branches,
-        "unserved": system.grid.buses,
-        "group_lower": system.groups.names,
-        "group_upper": system.groups.names,
-        "initial_charge": storage,
-        "state_of_charge": storage,
-    }
+    declared = layouts(Study)
     frames = {
         name: pd.DataFrame(
             np.vstack([each.arrays[name] for each in stretches]),
             system.snapshots,
-            pd.Index(columns.get(name, system.farms), name="name"),
+            pd.Index(system.names[declared[name].of], name="name"),
         )
         for name in stretches[0].arrays
     }
@@ -54,8 +76,10 @@ def assemble(problem: Problem, stretches: list[Stretch], blocks: int) -> Study:
     assumptions = problem.assumptions
     if blocks > 1:
         assumptions += (
-            f"The run is split into {blocks} independent blocks: "
-            "ramps and stored energy do not carry from one block to the next.",
+            IndependentBlocks(
+                f"The run is split into {blocks} independent blocks: "
+                "ramps and stored energy do not carry from one block to the next."
+            ),
         )
     return Study(
         **frames,

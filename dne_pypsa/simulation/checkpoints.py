@@ -21,7 +21,7 @@ from dne_pypsa.simulation.horizon import Stretch
 from dne_pypsa.simulation.problem import Problem
 
 _FORMAT = 3
-_TABLES = ("binding", "causes", "overloads", "ac")
+_TABLES = [each.name for each in dataclasses.fields(Stretch)][2:]  # after arrays and figures
 
 
 @contextmanager

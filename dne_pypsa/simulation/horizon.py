@@ -2,7 +2,7 @@
 
 import copy
 from collections import Counter, defaultdict
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -10,38 +10,26 @@ import numpy as np
 import pandas as pd
 
 from dne_pypsa.errors import InfeasibleError
-from dne_pypsa.limits.dispatcher import Dispatcher
-from dne_pypsa.limits.fast.economic import Operation
-from dne_pypsa.limits.outlook import Prices, prices_of
-from dne_pypsa.limits.solver.clock import SETBACKS
-from dne_pypsa.model.box import Box
-from dne_pypsa.model.grid import Array
-from dne_pypsa.model.period import Period
-from dne_pypsa.model.plan import Plan, Reason
-from dne_pypsa.model.system import State
-from dne_pypsa.results.fields import ESTIMATES, INSIDE
+from dne_pypsa.history.sampling import Samples
+from dne_pypsa.history.scenarios import Prices, prices_of
+from dne_pypsa.limits.dispatcher import Decision, Dispatcher
+from dne_pypsa.limits.fast.economic import Operation, last_resort, leeway, operate
+from dne_pypsa.limits.runner import Stage
+from dne_pypsa.model import Array, Box, Constraint, Period, Plan, Reason, State
+from dne_pypsa.results.fields import INSIDE
+from dne_pypsa.simulation.figures import NO_PLAN, figures_of
 from dne_pypsa.simulation.problem import Problem
+from dne_pypsa.simulation.troubles import Kind, Trouble, as_text, troubles_of
 from dne_pypsa.verification.ac import ac_figures, worst_rows
 from dne_pypsa.verification.check import Verifier
 
 # Only the state crosses from one stretch to the next. So memory stays flat, and a run that is
 # resumed or spread over workers breaks ties exactly as an unbroken one does.
 STRETCH = 24
-_SPILLED = 1e-6  # MW
+_SPILLED = 1e-6  # MW; less is the solver's rounding
 
-Tick = Callable[[Mapping[int, str]], None]  # takes what went wrong in each step that is done
-
-_NO_PLAN = {
-    "status": "emergency",
-    "samples": 0,
-    "missed_samples": 0,
-    "missed_bound": 0,
-    "fitted_coverage": 0.0,
-    **dict.fromkeys(ESTIMATES, 0.0),
-    "expected_cost": np.nan,
-    "limit_seconds": 0.0,
-    "warning": "",
-}
+Told = tuple[int, str, str]  # a step, and the kind and text of what went wrong in it
+Tick = Callable[[int, list[Told]], None]  # takes how many steps are done, and their troubles
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,6 +42,7 @@ class Stretch:
     causes: list[tuple[str, str, str, str, float]]  # unit, constraint, branch, outage, MWh lost
     overloads: list[tuple[str, str, str, float, float, int]]  # see `OVERLOAD`; and periods
     ac: list[tuple[Any, ...]]  # each bus's and branch's worst row, and its step
+    troubles: list[Told]
 
     @property
     def state(self) -> State:
@@ -78,14 +67,16 @@ class Horizon:
         state = state or system.state_before(steps[0])
         self.dispatcher.forget()
         arrays, figures, tally = [], [], _Tally()
+        told: list[Told] = []
         for step in steps:
-            vectors, numbers = self._period(step, state, tally)
+            vectors, numbers, troubles = self._period(step, state, tally)
+            told += (own := [(step, each.kind.value, each.text) for each in troubles])
             vectors["initial_charge"] = state.charge
             state = system.state_after(step, state, vectors["output"][: len(system.units)])
             arrays.append({**vectors, "state_of_charge": state.charge})
             figures.append(numbers)
             if tick:
-                tick({step: trouble_text(numbers["cause"], numbers["warning"])})
+                tick(1, own)
         return Stretch(
             _stacked(arrays),
             _stacked(figures),
@@ -95,47 +86,57 @@ class Horizon:
             list(worst_rows(pd.concat(tally.ac, ignore_index=True)).itertuples(False, None))
             if tally.ac
             else [],
+            told,
         )
 
     def _period(
         self, step: int, state: State, tally: "_Tally"
-    ) -> tuple[dict[str, Array], dict[str, Any]]:
+    ) -> tuple[dict[str, Array], dict[str, Any], list[Trouble]]:
         problem, dispatcher = self.problem, self.dispatcher
         assert problem.available is not None
-        dispatcher.clock.start(problem.options.time_limit)
+        runner = dispatcher.runner
+        runner.start(problem.options.time_limit)
         period, available = problem.system.period(step, state), problem.available[step]
-        plan, reasons, cause = None, [], ""
-        figures = _NO_PLAN | (ac_figures(None) if problem.flow else {})
-        try:
-            decision = dispatcher.decide(period, problem.sampler.select(step), available)
-            plan, figures, reasons = decision.plan, decision.figures, decision.reasons
+        plan, reasons, troubles = None, [], []
+        figures = NO_PLAN | (ac_figures(None) if problem.flow else {})
+        samples = problem.sampler.select(step)
+        decision = self._decide(period, samples, available)
+        if isinstance(decision, Decision):
+            plan, reasons = decision.plan, decision.reasons
+            troubles = troubles_of(dispatcher, decision, samples.limits)
+            figures = figures_of(dispatcher, decision, samples, troubles)
             period = replace(period, raised=decision.period.raised)
             if decision.ac is not None:
-                tally.ac.append(decision.ac.assign(step=step))
-        except InfeasibleError as error:
-            cause = str(error)
-        except SETBACKS as error:
-            cause = f"No dispatch could be proven secure at {period.snapshot}: {error}."
-        operation, failure = dispatcher.operate(plan, available)
+                tally.ac.append(decision.ac.table.assign(step=step))
+        runner.enter(Stage.OPERATING)
+        if (operation := operate(dispatcher.flow_limits, runner, plan, available)) is None:
+            operation = last_resort(period, *leeway(period, plan, available))
+            text = (
+                f"The emergency dispatch failed ({runner.setbacks[Stage.OPERATING]}), so the units "
+                "only balance the load in proportion, and branches may be overloaded. Check the "
+                "period's flows."
+            )
+            troubles = [*troubles, Trouble(Kind.UNBALANCED, text)]
         tally.add(period, plan, reasons, available, operation.output[len(period.units) :])
+        emergency = [decision] if isinstance(decision, Trouble) else []
         figures = {
             **_outcome(period, plan, operation, available, prices_of(problem.options, period)),
             **figures,
-            "seconds": dispatcher.clock.elapsed,
-            "cause": cause,
-            "warning": f"{figures['warning']} {failure}".strip(),
+            "seconds": runner.clock.elapsed,
+            "cause": as_text(emergency),
+            "warning": as_text(troubles),
         }
         if self.verifier:
             figures["verified"] = bool(
                 plan and self.verifier.check(period, plan.box, plan.base_points)
             )
-        branches = dispatcher.branches
-        flows = branches.flows(operation.output)[: len(period.rating)]
-        flows += branches.factors.flows(operation.unserved)
+        flow_limits = dispatcher.flow_limits
+        flows = flow_limits.flows(operation.output)[: len(period.rating)]
+        flows += flow_limits.factors.flows(operation.unserved)
         units, farms = np.split(operation.output, [len(period.units)])
         none = np.full(len(period.widest.upper), np.nan)
         own, totals = period.groups.split(plan.box if plan else Box(none, none))
-        return {
+        vectors = {
             "lower": own.lower,
             "upper": own.upper,
             "group_lower": totals.lower,
@@ -147,11 +148,20 @@ class Horizon:
             "output": operation.output,
             "flows": flows,
             "unserved": operation.unserved,
-        }, figures
+        }
+        return vectors, figures, emergency + troubles
 
-
-def trouble_text(cause: str, warning: str) -> str:
-    return f"{cause} {warning}".strip()
+    def _decide(self, period: Period, samples: Samples, available: Array) -> Decision | Trouble:
+        runner = self.dispatcher.runner
+        try:
+            decision = runner.attempt(lambda: self.dispatcher.decide(period, samples, available))
+        except InfeasibleError as error:
+            return Trouble(Kind.EMERGENCY, str(error))
+        if decision:
+            return decision
+        reason = [*runner.setbacks.values()][-1]
+        text = f"No dispatch could be proven secure at {period.snapshot}: {reason}."
+        return Trouble(Kind.UNPROVEN, text)
 
 
 class _Tally:
@@ -172,15 +182,19 @@ class _Tally:
         given: Array,
     ) -> None:
         self.overloads += [(*each, 1) for each in period.overloads()]
-        self.binding.update({each[:3] for each in reasons if each.binds})
+        self.binding.update({each.cause for each in reasons if each.binds})
         alone = capped = available
         if plan:
             alone = np.minimum(available, plan.box.upper[: len(available)])
             capped = period.groups.capped(plan.box, available)
 
         def cause(side: int) -> tuple[str, str, str]:
-            chosen = not reasons or reasons[side].room > 0 or reasons[side].constraint == "capacity"
-            return ("method", "", "") if chosen else reasons[side][:3]
+            chosen = (
+                not reasons
+                or reasons[side].room > 0
+                or reasons[side].constraint is Constraint.CAPACITY
+            )
+            return ("method", "", "") if chosen else reasons[side].cause
 
         for farm in np.flatnonzero(available - given > _SPILLED).tolist():
             cuts = [

@@ -12,11 +12,15 @@ from dne_pypsa.errors import Faults, InputError, suggestion, warn
 from dne_pypsa.history.cleaning import clean_history, clean_observed
 from dne_pypsa.history.history import History
 from dne_pypsa.history.sampling import Sampler
-from dne_pypsa.model.ac import PowerFlow
-from dne_pypsa.model.grid import Array
-from dne_pypsa.model.outages import with_outages
-from dne_pypsa.model.rules import with_groups, with_interfaces
-from dne_pypsa.model.system import State, System
+from dne_pypsa.model import (
+    Array,
+    PowerFlow,
+    State,
+    System,
+    with_groups,
+    with_interfaces,
+    with_outages,
+)
 from dne_pypsa.options import Options
 
 
@@ -39,7 +43,7 @@ def load_system(
     """The network with the options that change it: outages and the state at the start."""
     system = networks.read(network, farms, snapshots, options.corrective, options.profiles)
     system = with_outages(system, options.branch_outages, options.emergency_factor)
-    faults, storage = Faults(), [system.units[at] for at in system.storage.units]
+    faults, storage = Faults(), system.names["storage"]
     output = _overridden(
         system.previous.output, options.previous, system.units, "previous", faults, system.farms
     )

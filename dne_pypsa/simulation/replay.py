@@ -10,17 +10,12 @@ import pandas as pd
 from dne_pypsa.adapters import networks
 from dne_pypsa.adapters.pypsa.time import positions
 from dne_pypsa.errors import Faults, InputError, listing, suggestion
-from dne_pypsa.limits.ac.rounds import examine
-from dne_pypsa.limits.ac.stress import Bench
-from dne_pypsa.limits.security.branches import Branches
-from dne_pypsa.limits.security.holding import with_held_overloads
-from dne_pypsa.limits.solver.clock import Clock
-from dne_pypsa.model.box import Box
-from dne_pypsa.model.grid import Array, ShiftFactors
-from dne_pypsa.model.period import Period
-from dne_pypsa.model.plan import Plan
-from dne_pypsa.model.system import System
-from dne_pypsa.options import OWNERS, Options
+from dne_pypsa.limits.ac.linearisation import examine
+from dne_pypsa.limits.ac.stress import StressTest
+from dne_pypsa.limits.runner import Runner
+from dne_pypsa.limits.security import FlowLimits, with_held_overloads
+from dne_pypsa.model import Array, Box, Period, Plan, ShiftFactors, System
+from dne_pypsa.options import SECURITY, Options
 from dne_pypsa.results.fields import Dispatch, Study
 from dne_pypsa.results.storing import frames_of
 from dne_pypsa.simulation.problem import load_system
@@ -28,10 +23,6 @@ from dne_pypsa.verification.ac import AcCheck
 from dne_pypsa.verification.check import DEFAULT_SECONDS, Verification, Verifier
 
 _SIDES = ["lower", "upper"]
-_STORED_OPTIONS = (
-    *("corrective", "previous", "state_of_charge", "branch_outages", "emergency_factor"),
-    *("strict_ramps", "groups", "interfaces", "existing_overloads"),
-)
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,7 +49,7 @@ class Replay:
         self, network: Any, claims: list[Claim], snapshots: Any, options: Mapping[str, Any]
     ) -> None:
         self.network, self.claims = network, claims
-        self.options = Options.parse({**options, "method": OWNERS["groups"]})
+        self.options = Options.parse(options)
         first = claims[0]
         for name, table in ("limits", first.limits), ("group_limits", first.totals):
             if (
@@ -85,7 +76,7 @@ class Replay:
         """All its periods, or that of `snapshot`. `options` replace the result's own."""
         index = frames_of(result)["lower"].index
         steps = positions(index, index if snapshot is None else [snapshot], "result")
-        stored = {name: result.settings.get(name) for name in _STORED_OPTIONS}
+        stored = {name: result.settings.get(name) for name in SECURITY}
         if steps[0] or not stored["strict_ramps"]:
             del stored["previous"]
         if isinstance(result, Dispatch):
@@ -100,7 +91,7 @@ class Replay:
 
     def _periods(self) -> Iterator[tuple[Period, Plan | None, Claim]]:
         system, factors = self.system, None
-        storage = [system.units[at] for at in system.storage.units]
+        storage = system.names["storage"]
         for step, claim in enumerate(self.claims):
             state = system.state_before(step)
             if claim.previous is not None:
@@ -110,7 +101,7 @@ class Replay:
                 state = replace(state, charge=np.where(np.isnan(charge), state.charge, charge))
             period = system.period(step, state)
             if self.options.existing_overloads == "hold":
-                factors = factors.anew(period) if factors else _branches(period)
+                factors = factors.of(period) if factors else _branches(period)
                 period = with_held_overloads(factors)
             yield period, None if claim.failure else self._plan(claim), claim
 
@@ -146,8 +137,8 @@ class Replay:
         checks, branches = [], None
         for period, plan, _ in self._periods():
             if plan:
-                branches = branches.anew(period) if branches else _branches(period)
-                table = examine(Bench(flow, branches, Clock()), plan)
+                branches = branches.of(period) if branches else _branches(period)
+                table = examine(StressTest(flow, branches, Runner()), plan)
                 checks.append(AcCheck(table.assign(snapshot=str(period.snapshot))))
         if not checks:
             raise InputError("The result has no period with limits, so there is nothing to check.")
@@ -162,8 +153,8 @@ def _beyond_ramp(period: Period, points: Array, given: Mapping[str, float]) -> s
     return ""
 
 
-def _branches(period: Period) -> Branches:
-    return Branches(period, ShiftFactors(period.grid))
+def _branches(period: Period) -> FlowLimits:
+    return FlowLimits(period, ShiftFactors(period.grid))
 
 
 def _claim(study: Study, step: int, own_charge: bool) -> Claim:

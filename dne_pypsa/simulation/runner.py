@@ -1,24 +1,23 @@
 """Runs studies stretch by stretch, here or on a Dask cluster."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
-from itertools import pairwise
+from itertools import groupby, pairwise
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from dne_pypsa.errors import FallbackWarning, InputError, warn
-from dne_pypsa.model.system import State
+from dne_pypsa.model import State
 from dne_pypsa.results.fields import Study
 from dne_pypsa.simulation.assembly import assemble
 from dne_pypsa.simulation.checkpoints import Checkpoints
-from dne_pypsa.simulation.horizon import STRETCH, Horizon, Stretch, trouble_text
+from dne_pypsa.simulation.horizon import STRETCH, Horizon, Stretch, Told
 from dne_pypsa.simulation.problem import Problem
 
 Progress = Callable[[int, int], None]  # periods done, periods in all
-_KIND = 24  # leading characters that tell kinds of trouble apart
 
 
 @dataclass
@@ -62,23 +61,22 @@ def run(
     finished = 0
     told: list[set[str]] = [set() for _ in problems]
 
-    def tick(study: int, troubles: Mapping[int, str]) -> None:
-        """Takes what went wrong, if anything, in each step that is done."""
+    def tick(study: int, done: int, troubles: list[Told]) -> None:
         nonlocal finished
-        finished += len(troubles)
-        for step, trouble in troubles.items():
+        finished += done
+        for step, own in groupby(troubles, key=lambda each: each[0]):
+            _, kinds, texts = zip(*own, strict=True)
             # One warning for each kind of trouble; the study's `periods` hold them all.
-            if trouble and (kind := trouble[:_KIND]) not in told[study]:
-                told[study].add(kind)
+            if not told[study].issuperset(kinds):
+                told[study].update(kinds)
+                trouble = " ".join(texts)
                 when, options = problems[study].system.snapshots[step], problems[study].options
                 warn(f"At {when}, with method '{options.method}': {trouble}", FallbackWarning)
         if progress:
             progress(finished, count * len(problems))
 
     def tick_all(chain: _Chain, steps: range) -> None:
-        figures = chain.done[-1].figures
-        texts = map(trouble_text, figures["cause"], figures["warning"])
-        tick(chain.study, dict(zip(steps, texts, strict=True)))
+        tick(chain.study, len(steps), chain.done[-1].troubles)
 
     def keep(chain: _Chain, steps: range, stretch: Stretch) -> None:
         if saved:

@@ -7,10 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from dne_pypsa.model.box import Box
-from dne_pypsa.model.grid import Array, Grid
-from dne_pypsa.model.period import Period
-from dne_pypsa.model.plan import cause_text
+from dne_pypsa.model import Array, Box, Grid, Period, cause_text
 from dne_pypsa.verification.grouped import find_failure
 from dne_pypsa.verification.physics import Physics
 from dne_pypsa.verification.responses import Rule, rules
@@ -57,7 +54,7 @@ class Verifier:
         if len(period.groups):
             return _check_with_groups(setting, box)
         # Farms at one bus act as one.
-        twins = period.twins[len(base_points) :] - len(base_points)
+        twins = period.first_alike[len(base_points) :] - len(base_points)
         pooled = box.pooled(twins)
         parts = [pooled]
         try:

@@ -6,8 +6,7 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from dne_pypsa.model.box import Box
-from dne_pypsa.model.grid import Array
+from dne_pypsa.model import Array, Box
 from dne_pypsa.verification.responses import Rule, rules
 from dne_pypsa.verification.setting import Obstacle, Setting, Undecided
 
@@ -24,7 +23,7 @@ def find_failure(setting: Setting, limits: Box) -> tuple[Array, Obstacle] | None
     least, most = (groups.members @ side for side in (farms.lower, farms.upper))
     totals = Box(totals.lower.clip(least, most), totals.upper.clip(least, most))
     limits = Box(np.r_[farms.lower, totals.lower], np.r_[farms.upper, totals.upper])
-    twins = setting.period.twins[setting.count :] - setting.count
+    twins = setting.period.first_alike[setting.count :] - setting.count
     pooled = groups.pooled(limits, twins)
     radius = np.maximum(groups.split(pooled)[0].radius, 1e-12)
     for rule in rules(setting, pooled):

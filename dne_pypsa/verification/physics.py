@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import sparse
 
-from dne_pypsa.model.grid import Array, Grid
+from dne_pypsa.model import Array, Grid
 
 
 class Physics:

@@ -15,8 +15,7 @@ import highspy
 import numpy as np
 from scipy import sparse
 
-from dne_pypsa.model.box import Box
-from dne_pypsa.model.grid import Array
+from dne_pypsa.model import Array, Box
 from dne_pypsa.verification.setting import TOLERANCE, Obstacle, Region, Row, Setting, Undecided
 
 _MOST_RESPONSES = 20_000  # units times farms

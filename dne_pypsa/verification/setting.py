@@ -5,14 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dne_pypsa.model.box import Box
-from dne_pypsa.model.grid import Array
-from dne_pypsa.model.groups import Groups
-from dne_pypsa.model.period import Period
+from dne_pypsa.model import Array, Box, Groups, Period
 from dne_pypsa.verification.physics import Physics
 
 TOLERANCE = 1e-5  # MW
-Row = tuple[int, int, int]  # case, branch or watched row, direction
+Row = tuple[int, int, int]  # case, branch or linear limit, direction
 
 
 class Undecided(Exception):
@@ -60,7 +57,7 @@ class Setting:
         self.headroom = np.minimum(period.corrective, period.maximum - base_points).clip(0)
         self.footroom = np.minimum(period.corrective, base_points - period.minimum).clip(0)
         # Units that inject alike can stand in for each other, so the first takes all their room.
-        twins = period.twins[: self.count]
+        twins = period.first_alike[: self.count]
         self.headroom, self.footroom = (
             np.bincount(twins, room, self.count) for room in (self.headroom, self.footroom)
         )
@@ -75,7 +72,7 @@ class Setting:
         """A limit as `coefficients @ output <= limit`."""
         if row not in self.rows:
             period, (case, at, direction) = self.period, row
-            watched, own = period.watched, at - len(period.rating)
+            linear, own = period.linear_limits, at - len(period.rating)
             if own < 0:
                 on_flows = self.physics.weights(case, at)
                 on_buses, on_columns = np.zeros(len(period.demand)), 0.0
@@ -83,9 +80,9 @@ class Setting:
             else:
                 on_flows, on_buses, on_columns = (
                     each[[own]].toarray()[0]
-                    for each in (watched.on_flows, watched.on_buses, watched.on_columns)
+                    for each in (linear.on_flows, linear.on_buses, linear.on_columns)
                 )
-                limit = watched.high[own] if direction > 0 else -watched.low[own]
+                limit = linear.high[own] if direction > 0 else -linear.low[own]
             coefficients = (self.physics.on_buses(on_flows) + on_buses) @ period.injection
             standing = on_flows @ self.standing - on_buses @ period.demand
             limit = period.raised.get(row, limit) - direction * standing
@@ -93,22 +90,22 @@ class Setting:
         return self.rows[row]
 
     def _values(self, outputs: Array) -> Array:
-        """What each column of `outputs` adds to the branch flows, then to the watched rows."""
-        watched, injected = self.period.watched, self.period.injection @ outputs
+        """What each column of `outputs` adds to the branch flows, then to the linear limits."""
+        linear, injected = self.period.linear_limits, self.period.injection @ outputs
         flows = self.physics.intact(injected)
-        more = watched.on_flows @ flows + watched.on_buses @ injected + watched.on_columns @ outputs
+        more = linear.on_flows @ flows + linear.on_buses @ injected + linear.on_columns @ outputs
         return np.vstack([flows, more])
 
     def overloads(self, output: Array, unit_swings: Array, region: Region) -> list[Obstacle]:
         """Each limit's worst excess when the units follow `unit_swings` (units by farms)."""
-        period, watched, radius = self.period, self.period.watched, region.farms.radius
-        standing = watched.on_flows @ self.standing - watched.on_buses @ period.demand
+        period, linear, radius = self.period, self.period.linear_limits, region.farms.radius
+        standing = linear.on_flows @ self.standing - linear.on_buses @ period.demand
         values = np.r_[self.standing, standing] + self._values(output[:, None])[:, 0]
         swings = self._values(np.vstack([unit_swings, np.diag(radius)]))
-        unproven = np.where(watched.bookkeeping, np.inf, 0.0)
+        unproven = np.where(linear.bookkeeping, np.inf, 0.0)
         limits = {
-            1: np.r_[period.rating, watched.high + unproven],
-            -1: np.r_[period.rating, unproven - watched.low],
+            1: np.r_[period.rating, linear.high + unproven],
+            -1: np.r_[period.rating, unproven - linear.low],
         }
         found = []
         for direction, limit in limits.items():

@@ -9,6 +9,7 @@ import pandas as pd
 
 import dne_pypsa as dne
 from dne_pypsa.limits.dispatcher import Dispatcher
+from dne_pypsa.limits.fast.economic import operate
 from dne_pypsa.options import Options
 from dne_pypsa.simulation.problem import prepare
 from dne_pypsa.simulation.runner import run
@@ -58,13 +59,13 @@ class Trial:
         )
         decision = dispatcher.decide(period, problem.sampler.select(step))
         plan = decision.plan
-        assert "failed" not in decision.figures["warning"]
+        assert not dispatcher.runner.setbacks
         assert Verifier(system.grid, system.outages).check(period, plan.box, plan.base_points)
         for corner in sorted(set(itertools.product(*np.c_[plan.box.lower, plan.box.upper]))):
-            operation, _ = dispatcher.operate(plan, np.array(corner))
+            operation = operate(dispatcher.flow_limits, dispatcher.runner, plan, np.array(corner))
             assert not operation.unserved.any()
             assert np.allclose(operation.output[-len(corner) :], corner)
-            flows = dispatcher.branches.flows(operation.output)[: len(period.rating)]
+            flows = dispatcher.flow_limits.flows(operation.output)[: len(period.rating)]
             yield (
                 pd.Series(operation.output, system.units + system.farms),
                 pd.Series(plan.base_points, system.units),

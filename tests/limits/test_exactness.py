@@ -9,18 +9,13 @@ from brute_force import BruteForce
 from grids import history_of, lpf_flows, random_grid, two_buses
 
 import dne_pypsa as dne
-from dne_pypsa.limits.fast.counting.budget import Budget
+from dne_pypsa.limits.fast.counting.cuts import Cuts
+from dne_pypsa.limits.fast.counting.extended import ExtendedFormulation
 from dne_pypsa.limits.fast.counting.sides import search_sides
-from dne_pypsa.limits.fast.counting.strong import Strong
 from dne_pypsa.limits.fast.counting.subsets import search_subsets
 from dne_pypsa.limits.fast.master import Cut
-from dne_pypsa.limits.paper.algorithm import PaperAlgorithm
-from dne_pypsa.limits.paper.solver import Solver
-from dne_pypsa.limits.security.branches import Branches
+from dne_pypsa.limits.paper.formulation import Formulation, labelled
 from dne_pypsa.limits.solver.clock import Clock
-from dne_pypsa.model.grid import ShiftFactors
-from dne_pypsa.options import Options
-from dne_pypsa.simulation.problem import prepare
 
 ALGORITHMS = ["fast", "paper"]
 KNOWN = [
@@ -168,15 +163,22 @@ def test_energy(algorithm, seed):
     assert truth.is_secure(result.limits, result.base_points)
 
 
-def test_big_m_formulation_agrees():
+def test_big_m_formulation_agrees(monkeypatch):
+    def big_m(self, samples, _):
+        """The paper's DNE-2, (22)-(24), which is weaker than DNE-3."""
+        values = labelled(samples, sample=None, name=self.farms)
+        missed = self.model.add_variables(
+            coords=[values.indexes["sample"]], binary=True, name="missed"
+        )
+        self.model.add_objective(missed.sum())
+        headroom = self.by_farm(self.period.capacity) - values
+        self.model.add_constraints(missed * headroom - self.lower >= -values, name="hold-lower")
+        self.model.add_constraints(missed * values + self.upper >= values, name="hold-upper")
+
     network, history, corrective = random_grid(2)
-    problem = prepare(network, history, slice(1), Options(corrective=corrective))
-    period = problem.system.period(0, problem.system.state_before(0))
-    paper = PaperAlgorithm(
-        Branches(period, ShiftFactors(period.grid)), Solver("highs", {}, Clock())
-    )
-    _, missed = paper.most_samples(problem.sampler.select(0).limits, big_m=True)
-    assert 0 < missed == outcome(network, history, corrective)[0]
+    monkeypatch.setattr(Formulation, "add_sample_count", big_m)
+    paper = dne.dispatch(network, history, corrective=corrective, algorithm="paper")
+    assert 0 < paper.missed_samples == outcome(network, history, corrective)[0]
 
 
 @pytest.mark.parametrize("algorithm", ALGORITHMS)
@@ -233,14 +235,14 @@ def test_energy_takes_over_when_no_sample_can_be_held(algorithm):
 def test_counting_against_all_subsets(seed):
     random = np.random.default_rng(seed)
     farms = 2 + seed % 3
-    budget = Budget(random.integers(0, 9, (13, farms)).astype(float))  # whole numbers make ties
+    budget = Cuts(random.integers(0, 9, (13, farms)).astype(float))  # whole numbers make ties
     for _ in range(1 + seed % 3):
         weights = random.integers(0, 4, 2 * farms) + np.tile(random.integers(0, 2, farms), 2)
         budget.add(Cut(weights, weights @ np.quantile(budget.points, 0.8, axis=0)))
     subsets = (np.arange(1, 2**13)[:, None] >> np.arange(13) & 1).astype(bool)
     sides = np.where(subsets[:, :, None], budget.points, -np.inf).max(1)
     most = subsets[budget.fits(sides)].sum(1).max()
-    strong = Strong(budget, 1, Clock(), {})
+    strong = ExtendedFormulation(budget, 1, Clock(), {})
     assert strong.relax() >= most
     for found in (
         strong.search(),

@@ -9,7 +9,7 @@ from grids import history_of, observed_of, random_grid, two_buses
 
 import dne_pypsa as dne
 from dne_pypsa.limits.fast.algorithm import FastAlgorithm
-from dne_pypsa.limits.security import proof
+from dne_pypsa.limits.security import corners, prover
 from dne_pypsa.limits.solver.clock import Stopped
 
 METHODS = ["coverage", "energy", "cost", "odne", "forecast"]
@@ -18,8 +18,8 @@ SPREAD = history_of({"W": [-12, -4, 0, 3, 5, 14]})
 
 @pytest.fixture
 def as_if_large(monkeypatch):
-    monkeypatch.setattr(proof, "MOST_ENUMERATED", 0)
-    monkeypatch.setattr(proof, "_MOST_RESPONSES", 0)
+    monkeypatch.setattr(corners, "MOST_FARMS", 0)
+    monkeypatch.setattr(prover, "MOST_PAIRS", 0)
 
 
 def width(result):

@@ -6,6 +6,11 @@ import pytest
 from grids import history_of, observed_of, random_grid, two_buses
 
 import dne_pypsa as dne
+from dne_pypsa.limits.security import DispatchBlock, FlowLimits
+from dne_pypsa.limits.solver import Clock, Program
+from dne_pypsa.model import ShiftFactors
+from dne_pypsa.options import Options
+from dne_pypsa.simulation.problem import prepare
 
 SPREAD = history_of({"W": [-12, -4, 0, 3, 5, 14]})
 
@@ -210,3 +215,20 @@ def test_apply_limits_binds_an_ordinary_optimisation():
     capped.optimize(log_to_console=False)
     assert list(capped.generators_t.p["W"]) == pytest.approx([15, 20])
     assert network.generators_t.p_max_pu.empty
+
+
+def test_dispatch_blocks_of_two_periods_share_one_program():
+    """G ramps 10 MW, so it starts higher for the second hour, in which the tie stops the wind."""
+    network = two_buses(snapshots=2)
+    network.lines_t.s_max_pu["tie"] = [1.0, 0.05]
+    system = prepare(network, history_of({"W": [0]}), slice(None), Options()).system
+    first, second = (system.period(at, system.state_before(at)) for at in range(2))
+    limits, program = FlowLimits(first, ShiftFactors(first.grid)), Program(Clock())
+    blocks = [
+        DispatchBlock.within(program, limits.of(each), each.base_case) for each in (first, second)
+    ]
+    units = np.array([each.columns[0] for each in blocks])
+    program.set_costs(units, 10.0)
+    program.add_rows(units, [-1, 1], upper=10.0)
+    assert all(each.solve() for each in blocks)
+    assert [list(each.output) for each in blocks] == [[85, 15], [95, 5]]

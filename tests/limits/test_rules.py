@@ -11,7 +11,7 @@ from grids import history_of, lpf_flows, observed_of, random_grid, two_buses
 from test_storing import assert_same_result, through_netcdf
 
 import dne_pypsa as dne
-from dne_pypsa.limits.security import proof
+from dne_pypsa.limits.security import prover
 
 PRICES = {"curtailment_price": 30, "shortfall_price": 60, "unserved_price": 3000}
 
@@ -91,7 +91,7 @@ def vertices(result, groups):
 @pytest.mark.parametrize("seed", range(6))
 def test_every_vertex_of_a_box_cut_by_groups_is_secure(seed, large, monkeypatch):
     if large:
-        monkeypatch.setattr(proof, "_MOST_RESPONSES", 0)
+        monkeypatch.setattr(prover, "MOST_PAIRS", 0)
     outages = ["l0"] if seed == 3 else []
     network, history, corrective = random_grid(seed, 4, samples=60, rating=1.2 + 0.3 * len(outages))
     corrective = {name: reach / 2 for name, reach in corrective.items()}

@@ -7,9 +7,9 @@ from brute_force import BruteForce
 from grids import history_of, random_grid, two_buses
 
 import dne_pypsa as dne
-from dne_pypsa.limits.fast.response import ResponseMaster
+from dne_pypsa.limits.fast.participation import ParticipationMaster
 from dne_pypsa.limits.paper.solver import Solver
-from dne_pypsa.limits.security import proof
+from dne_pypsa.limits.security import corners, prover
 from dne_pypsa.limits.solver.clock import Clock, Stopped
 from dne_pypsa.limits.solver.program import Program
 
@@ -107,7 +107,7 @@ def test_a_stop_at_any_step_costs_only_optimality(monkeypatch, failing, farms):
 
         def sometimes(self, calls=calls):
             clock = getattr(self, "clock", self)
-            if clock._stage != "start" and next(calls, None) is None:
+            if np.isfinite(clock.left) and next(calls, None) is None:
                 raise Stopped("made to fail")
             return original(self)
 
@@ -189,8 +189,8 @@ def test_proofs_for_many_farms_hold_at_every_corner(monkeypatch, seed, responses
     """With enumeration off, few farms take the paths of many, and brute force can check them."""
     network, history, corrective = random_grid(seed, 5, link=seed == 3)
     exact = dne.dispatch(network, history, corrective=corrective, method=method)
-    monkeypatch.setattr(proof, "MOST_ENUMERATED", 1)
-    monkeypatch.setattr(proof, "_MOST_RESPONSES", responses)
+    monkeypatch.setattr(corners, "MOST_FARMS", 1)
+    monkeypatch.setattr(prover, "MOST_PAIRS", responses)
     result = dne.dispatch(network, history, corrective=corrective, method=method)
     assert BruteForce(network, history.actual, corrective).is_secure(
         result.limits, result.base_points
@@ -203,10 +203,10 @@ def test_proofs_for_many_farms_hold_at_every_corner(monkeypatch, seed, responses
 
 def test_a_response_that_has_drifted_is_solved_afresh(monkeypatch):
     network, history, corrective = random_grid(0, 5)
-    monkeypatch.setattr(proof, "MOST_ENUMERATED", 1)
-    monkeypatch.setattr(proof, "_MOST_RESPONSES", 0)
+    monkeypatch.setattr(corners, "MOST_FARMS", 1)
+    monkeypatch.setattr(prover, "MOST_PAIRS", 0)
     steady = dne.dispatch(network, history, corrective=corrective, method="energy")
-    original, drifted = ResponseMaster._add_security, []
+    original, drifted = ParticipationMaster._add_security, []
 
     def drifting(self, box):
         if len(self._added) and not self.program._restarts:
@@ -214,7 +214,7 @@ def test_a_response_that_has_drifted_is_solved_afresh(monkeypatch):
             drifted.append(self)
         return original(self, box)
 
-    monkeypatch.setattr(ResponseMaster, "_add_security", drifting)
+    monkeypatch.setattr(ParticipationMaster, "_add_security", drifting)
     result = dne.dispatch(network, history, corrective=corrective, method="energy")
     assert drifted and not result.log["event"].str.contains("stopped").any()
     assert result.expected_cost == pytest.approx(steady.expected_cost, rel=1e-4)
@@ -236,7 +236,7 @@ def test_sparse_flows_give_the_same_answer(monkeypatch):
     network, history, corrective = random_grid(0, rating=1.4)
     options = {"corrective": corrective, "branch_outages": ["l0", "l3"]}
     dense = dne.dispatch(network, history, **options)
-    monkeypatch.setattr("dne_pypsa.limits.security.branches._DENSE_ENTRIES", 0)
+    monkeypatch.setattr("dne_pypsa.limits.security.flow_limits._DENSE_ENTRIES", 0)
     lazy = dne.dispatch(network, history, **options)
     assert (lazy.missed_samples, lazy.expected_cost) == (
         dense.missed_samples,

@@ -14,7 +14,7 @@ from scipy.sparse.csgraph import connected_components
 
 from dne_pypsa.adapters.matpower.costs import add_costs
 from dne_pypsa.errors import InputError, listing, warn
-from dne_pypsa.model.grid import Array
+from dne_pypsa.model import Array
 
 # Each matrix's columns, and how many of them it must have.
 _COLUMNS = {

@@ -8,7 +8,7 @@ import pandapower as pp
 import pandas as pd
 
 from dne_pypsa.errors import InputError, warn
-from dne_pypsa.model.grid import Array
+from dne_pypsa.model import Array
 
 _PIECEWISE, _POLYNOMIAL = 1, 2
 _CHORDS = 100

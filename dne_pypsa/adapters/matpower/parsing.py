@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from dne_pypsa.errors import InputError
-from dne_pypsa.model.grid import Array
+from dne_pypsa.model import Array
 
 _TEXT = r"'(?:[^'\n]|'')*'" + r'|"[^"\n]*"'
 _BLOCK_COMMENT = re.compile(r"(?ms)^[ \t]*%\{[ \t]*$.*?^[ \t]*%\}[ \t]*$")

@@ -14,7 +14,7 @@ from pandapower.pypower import idx_brch, idx_bus
 from dne_pypsa.adapters.pandapower.ratings import ratings
 from dne_pypsa.adapters.pandapower.tables import Elements, add_components
 from dne_pypsa.errors import InputError, listing, quiet
-from dne_pypsa.model.grid import Array
+from dne_pypsa.model import Array
 
 _UNSUPPORTED = (
     *("asymmetric_load", "asymmetric_sgen", "bus_dc", "line_dc", "load_dc", "source_dc"),

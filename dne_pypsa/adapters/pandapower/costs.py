@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from dne_pypsa.adapters.pandapower.tables import Elements
-from dne_pypsa.model.grid import Array
+from dne_pypsa.model import Array
 
 _TERMS = {
     "no_load_cost": "cp0_eur",

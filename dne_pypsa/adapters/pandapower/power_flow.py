@@ -14,11 +14,7 @@ from dne_pypsa.adapters.pandapower import branches
 from dne_pypsa.adapters.pandapower.ratings import full_loading
 from dne_pypsa.adapters.pandapower.tables import Elements
 from dne_pypsa.errors import InputError, quiet
-from dne_pypsa.model.ac import Circuit, Solution
-from dne_pypsa.model.box import Box
-from dne_pypsa.model.grid import Array
-from dne_pypsa.model.period import Period
-from dne_pypsa.model.system import System
+from dne_pypsa.model import Array, Box, Circuit, Period, Solution, System
 
 _SIGNS = {"gen": 1, "sgen": 1, "load": 1, "storage": -1, "dcline": 1}
 # What a run can take on without building its model again.

@@ -12,7 +12,7 @@ from pandapower.pypower import idx_bus
 
 from dne_pypsa.adapters.pandapower.tables import Elements
 from dne_pypsa.errors import listing
-from dne_pypsa.model.grid import Array
+from dne_pypsa.model import Array
 
 _PLACEHOLDER_MW = 9899.0  # MATPOWER's cases write "no limit" as 9,900 MVA
 _SIDES = ("hv", "mv", "lv")

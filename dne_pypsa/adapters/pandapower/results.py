@@ -8,7 +8,7 @@ import pandas as pd
 
 from dne_pypsa.adapters.pandapower.tables import Elements, element_names
 from dne_pypsa.errors import InputError, listing, warn
-from dne_pypsa.model.grid import Array
+from dne_pypsa.model import Array
 
 
 class PandapowerStore:

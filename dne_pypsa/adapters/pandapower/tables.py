@@ -11,7 +11,7 @@ from dne_pypsa.adapters.pypsa.time import hours_from_stamps, positions
 from dne_pypsa.errors import Faults, InputError, listing
 from dne_pypsa.history.clock import unrepeated
 from dne_pypsa.history.history import match_names
-from dne_pypsa.model.grid import Array
+from dne_pypsa.model import Array
 
 # Tables in one group share a name space.
 _GROUPS = (

@@ -10,7 +10,7 @@ import pandas as pd
 from dne_pypsa.adapters.pandapower.costs import read_costs
 from dne_pypsa.adapters.pandapower.tables import Elements, add_components
 from dne_pypsa.history.cleaning import rounding
-from dne_pypsa.model.grid import Array
+from dne_pypsa.model import Array
 
 
 @dataclass(frozen=True)

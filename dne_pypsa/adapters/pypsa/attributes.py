@@ -10,7 +10,7 @@ import numpy as np
 
 from dne_pypsa.adapters.pypsa.tables import Reader, Table
 from dne_pypsa.errors import listing
-from dne_pypsa.model.grid import Array
+from dne_pypsa.model import Array
 
 _COMMITMENT = """committable maintainable p_nom_mod up_time_before down_time_before p_init
     ramp_limit_up ramp_limit_down ramp_limit_start_up ramp_limit_shut_down

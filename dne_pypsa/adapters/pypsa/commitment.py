@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from dne_pypsa.adapters.pypsa.tables import Table
-from dne_pypsa.model.grid import Array
+from dne_pypsa.model import Array
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,8 +6,7 @@ import numpy as np
 
 from dne_pypsa.adapters.pypsa.tables import Table, rounded
 from dne_pypsa.errors import listing
-from dne_pypsa.model.grid import Array
-from dne_pypsa.model.period import Costs
+from dne_pypsa.model import Array, Costs
 
 Curve = tuple[Array, Array]  # MW, and cost per hour there
 

@@ -6,8 +6,7 @@ import numpy as np
 import pandas as pd
 
 from dne_pypsa.adapters.pypsa.tables import Reader, Table, labels, rounded
-from dne_pypsa.model.box import Box
-from dne_pypsa.model.grid import Array, Grid
+from dne_pypsa.model import Array, Box, Grid
 
 _RESISTIVE = 0.3  # r / x
 

@@ -10,11 +10,7 @@ from scipy import sparse
 from dne_pypsa.adapters.pypsa.tables import Reader
 from dne_pypsa.adapters.pypsa.time import positions
 from dne_pypsa.errors import InputError, listing, quiet
-from dne_pypsa.model.ac import Circuit, Solution
-from dne_pypsa.model.box import Box
-from dne_pypsa.model.grid import Array
-from dne_pypsa.model.period import Period
-from dne_pypsa.model.system import System
+from dne_pypsa.model import Array, Box, Circuit, Period, Solution, System
 
 _BRANCHES = ("Line", "Transformer")
 _DERIVED = ["sub_network", "control", "generator"]

@@ -1,5 +1,6 @@
 """Where results live in a PyPSA network: custom series, and `meta["dne"]`."""
 
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -10,29 +11,22 @@ from dne_pypsa.adapters.pypsa.tables import Reader, Table, labels, refuse_dimens
 from dne_pypsa.adapters.pypsa.time import positions
 from dne_pypsa.adapters.pypsa.units import ports
 from dne_pypsa.errors import InputError, listing
-from dne_pypsa.model.grid import Array
+from dne_pypsa.model import Array
 
-_SERIES = {
-    "lower": "dne_lower",
-    "upper": "dne_upper",
-    "base_points": "base_point",
-    "scheduled": "dne_scheduled",
-    "forecast": "dne_forecast",
-    "available": "dne_available",
-    "output": "dne_output",
-    "flows": "dne_flow",
-    "unserved": "dne_unserved",
-    "initial_charge": "dne_initial_charge",
-    "state_of_charge": "dne_state_of_charge",
-}
+_NAMED = {"base_points": "base_point", "flows": "dne_flow"}  # other fields are "dne_" + field
 _BRANCHES = ("Line", "Transformer")
 Places = dict[str, dict[str, list[str]]]  # by group of components and label: kind and name
 
 
+def _attribute(field: str) -> str:
+    return _NAMED.get(field, f"dne_{field}")
+
+
 class PypsaStore:
-    def __init__(self, network: Any) -> None:
+    def __init__(self, network: Any, fields: Iterable[str]) -> None:
+        """`fields` are all that any result may store as series."""
         refuse_dimensions(network)
-        self.network = network
+        self.network, self._ours = network, set(map(_attribute, fields))
 
     def meta(self) -> dict[str, Any] | None:
         return self.network.meta.get("dne")
@@ -62,7 +56,7 @@ class PypsaStore:
         frame = pd.DataFrame(np.nan, snapshots, pd.Index(columns, name="name"))
         rows = self.network.snapshots[positions(self.network.snapshots, snapshots)]
         for kind, names in self._by_kind(field, columns, places).items():
-            stored = self.network.c[kind].dynamic.get(_SERIES[field], pd.DataFrame())
+            stored = self.network.c[kind].dynamic.get(_attribute(field), pd.DataFrame())
             frame[list(names)] = stored.reindex(index=rows, columns=list(names.values())).to_numpy(
                 float
             )
@@ -84,14 +78,14 @@ class PypsaStore:
         def put(kind: str, attribute: str, values: pd.DataFrame) -> None:
             old = stage(kind, attribute)
             # Files leave out a solved series that is zero throughout.
-            absent = 0.0 if network.is_solved and attribute not in _SERIES.values() else np.nan
+            absent = 0.0 if network.is_solved and attribute not in self._ours else np.nan
             columns = old.columns.union(values.columns, sort=False)
             new = old.reindex(columns=columns, fill_value=absent).to_numpy(float, copy=True)
             new[np.ix_(steps, columns.get_indexer(values.columns))] = values.to_numpy()
             pending[kind, attribute] = pd.DataFrame(new, network.snapshots, columns.rename("name"))
 
         for kind in *STEERABLE, *_BRANCHES, "Bus":
-            for attribute in set(_SERIES.values()) & set(network.c[kind].dynamic):
+            for attribute in self._ours & set(network.c[kind].dynamic):
                 stage(kind, attribute).iloc[steps] = np.nan
         for field, frame in frames.items():
             for kind, names in self._by_kind(field, list(frame.columns), places).items():
@@ -100,7 +94,7 @@ class PypsaStore:
                     raise InputError(
                         f"The result is for another network: this has no {listing(unknown)}."
                     )
-                put(kind, _SERIES[field], values)
+                put(kind, _attribute(field), values)
                 for attribute, series in self._standard(field, kind, values, steps).items():
                     put(kind, attribute, series)
         for (kind, attribute), frame in pending.items():

@@ -19,10 +19,7 @@ from dne_pypsa.adapters.pypsa.tables import Reader, Table, labels
 from dne_pypsa.adapters.pypsa.time import read_hours
 from dne_pypsa.adapters.pypsa.units import Units, ports, read_machines, read_storage
 from dne_pypsa.errors import listing, suggestion
-from dne_pypsa.model.grid import Array, Grid
-from dne_pypsa.model.groups import Groups
-from dne_pypsa.model.system import State, Storage, System
-from dne_pypsa.model.watched import Watched
+from dne_pypsa.model import Array, Constraint, Grid, Groups, LinearLimits, State, Storage, System
 
 STEERABLE = ("Generator", "Link", "StorageUnit", "Store")
 
@@ -98,7 +95,9 @@ def read_system(
         assumptions=tuple(reader.assumptions),
         outages=np.empty(0, int),
         emergency_rating=emergency_rating,
-        interfaces=Watched.of("", [], (len(grid.branches), len(grid.buses), first), 0, 0),
+        interfaces=LinearLimits.of(
+            Constraint.INTERFACE, [], (len(grid.branches), len(grid.buses), first), 0, 0
+        ),
         groups=Groups((), np.empty((0, len(farms)), bool)),
         held_units=held,
         band=read_band(reader),

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from dne_pypsa.errors import Faults, InputError, listing, suggestion, warn
-from dne_pypsa.model.grid import Array
+from dne_pypsa.model import Array
 
 
 @dataclass

@@ -8,7 +8,7 @@ import pandas as pd
 
 from dne_pypsa.errors import InputError, listing
 from dne_pypsa.history.clock import may_change, squeezed
-from dne_pypsa.model.grid import Array
+from dne_pypsa.model import Array
 
 
 def positions(snapshots: pd.Index, chosen: Iterable[Any] | slice, owner: str = "network") -> Array:

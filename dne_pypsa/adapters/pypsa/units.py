@@ -13,8 +13,7 @@ from dne_pypsa.adapters.pypsa.commitment import (
 from dne_pypsa.adapters.pypsa.costs import read_costs
 from dne_pypsa.adapters.pypsa.tables import Table
 from dne_pypsa.errors import listing
-from dne_pypsa.model.grid import Array
-from dne_pypsa.model.period import Costs
+from dne_pypsa.model import Array, Costs
 
 Port = tuple[Array, Array]  # each component's bus, and by snapshot the MW into it per MW
 

@@ -21,7 +21,7 @@ from dne_pypsa.history.files.timing import (
 )
 from dne_pypsa.history.files.witnesses import MOST_OFFSET, Excerpt, usually
 from dne_pypsa.history.files.zones import zone_in_header
-from dne_pypsa.model.grid import Array
+from dne_pypsa.model import Array
 
 _EXCERPT = 2000  # rows; a week of five-minute data, and quick to parse
 _CALENDAR = ("year", "month", "day")

@@ -11,7 +11,7 @@ from dne_pypsa.history.clock import lengths_of, may_change, step_of
 from dne_pypsa.history.files.form import Description, Form
 from dne_pypsa.history.files.timing import Timing
 from dne_pypsa.history.files.zones import seasons
-from dne_pypsa.model.grid import Array
+from dne_pypsa.model import Array
 
 _HOUR = pd.Timedelta(hours=1)
 _PER_HOUR = (1, 2, 4, 6, 12)

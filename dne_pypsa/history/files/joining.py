@@ -13,7 +13,7 @@ from dne_pypsa.history.files.form import UNITS, Form
 from dne_pypsa.history.files.headers import read_header
 from dne_pypsa.history.files.series import Series
 from dne_pypsa.history.history import folded, match_names
-from dne_pypsa.model.grid import Array
+from dne_pypsa.model import Array
 
 MEGAWATTS = {"w": 1e-6, "kw": 1e-3, "mw": 1.0, "gw": 1e3}
 _SHARES = {"pu": 1.0, "%": 0.01}

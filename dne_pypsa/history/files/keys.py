@@ -10,7 +10,7 @@ from dne_pypsa.history.files.form import Form
 from dne_pypsa.history.files.headers import ROLES, Header, read_header, role_of, words
 from dne_pypsa.history.files.numbers import as_text
 from dne_pypsa.history.history import folded
-from dne_pypsa.model.grid import Array
+from dne_pypsa.model import Array
 
 _NAME = re.compile(
     r"(generator|gen|unit|plant|farm|site|asset|resource|wind ?farm)([ _]?(name|id|code))?"

@@ -19,7 +19,7 @@ from dne_pypsa.history.files.sources import Table
 from dne_pypsa.history.files.timing import Timing
 from dne_pypsa.history.files.zones import is_loose, seasons
 from dne_pypsa.history.history import folded
-from dne_pypsa.model.grid import Array
+from dne_pypsa.model import Array
 
 _STEPS = ("step", "time step", "time_step", "timestep", "snapshot", "time", "index", "t")
 _YES = ("y", "yes", "true", "1")

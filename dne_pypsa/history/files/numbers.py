@@ -11,7 +11,7 @@ import pyarrow as pa
 from pyarrow import compute
 
 from dne_pypsa.errors import InputError
-from dne_pypsa.model.grid import Array
+from dne_pypsa.model import Array
 
 TEXT = pd.ArrowDtype(pa.string())
 _MISSING = (

@@ -9,7 +9,7 @@ from dne_pypsa.errors import InputError, listing, warn
 from dne_pypsa.history.files.form import Form
 from dne_pypsa.history.files.numbers import as_text, is_missing
 from dne_pypsa.history.history import folded
-from dne_pypsa.model.grid import Array
+from dne_pypsa.model import Array
 
 
 def kept_rows(

@@ -14,7 +14,7 @@ from dne_pypsa.history.files.keys import find_values
 from dne_pypsa.history.files.layout import Layout
 from dne_pypsa.history.files.numbers import as_text, find_decimal, is_missing, parse_numbers
 from dne_pypsa.history.history import folded
-from dne_pypsa.model.grid import Array
+from dne_pypsa.model import Array
 
 Target = tuple[str | None, str | None] | None  # the generator and role that `columns` gives
 

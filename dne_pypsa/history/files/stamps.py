@@ -12,7 +12,7 @@ import pyarrow as pa
 
 from dne_pypsa.errors import InputError, listing
 from dne_pypsa.history.files.zones import offsets_of, region_of
-from dne_pypsa.model.grid import Array
+from dne_pypsa.model import Array
 
 # English, German, French, Spanish, Italian and Dutch; the first pattern that matches wins.
 _MONTHS = {

@@ -11,7 +11,7 @@ from dne_pypsa.errors import InputError
 from dne_pypsa.history.clock import step_of
 from dne_pypsa.history.files.stamps import Stamps
 from dne_pypsa.history.files.timing import Timing, stamp_in, time_words
-from dne_pypsa.model.grid import Array
+from dne_pypsa.model import Array
 
 HOUR, DAY = 3600.0, 86_400.0
 MOST_OFFSET = 14 * HOUR  # no clock is further from UTC

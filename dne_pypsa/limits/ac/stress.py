@@ -7,28 +7,24 @@ would come near its bound. Every point has its corrective dispatch.
 A *side* is a quantity with a sign, as in `Box.sides`: first all upper bounds, then all lower.
 """
 
-import contextlib
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from functools import cache, cached_property
+from functools import cache, cached_property, partial
 
 import numpy as np
 import pandas as pd
 
 from dne_pypsa.limits.fast.economic import Economic, last_resort
-from dne_pypsa.limits.security.branches import Branches
-from dne_pypsa.limits.solver.clock import SETBACKS, Clock
-from dne_pypsa.model.ac import PowerFlow, Solution
-from dne_pypsa.model.box import Box
-from dne_pypsa.model.grid import Array
-from dne_pypsa.model.plan import Plan
+from dne_pypsa.limits.runner import Runner
+from dne_pypsa.limits.security import FlowLimits, in_proportion
+from dne_pypsa.model import Array, Box, Constraint, Plan, PowerFlow, Solution
 from dne_pypsa.verification.ac import COLUMNS, FAILED, VERDICTS
 
-VOLTAGE, LOADING = "voltage", "AC loading"
-_TOLERANCES = (5e-4, 0.1)  # per unit, and points of loading
-NEAR = 20  # tolerances
-_MOST_POINTS = 40
-_STEPS_BACK = (0.75, 0.5, 0.25, 0.1)
+VOLTAGE, LOADING = Constraint.VOLTAGE, Constraint.AC_LOADING
+_TOLERANCES = (5e-4, 0.1)  # per unit, and points of loading: less than a meter can tell
+NEAR = 20  # tolerances, or 0.01 per unit: more than a tangent errs by within one round
+_MOST_POINTS = 40  # worst corners in a round, since each costs a power flow
+_STEPS_BACK = (0.75, 0.5, 0.25, 0.1)  # of the way to a point whose power flow diverges
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,16 +49,21 @@ class Stress:
         return sides.max(0), sides.argmax(0)
 
 
-class Bench:
-    """One period on a toolkit's power flow. `branches` holds it with its DC limits alone."""
+class StressTest:
+    """One period on a toolkit's power flow. `flow_limits` holds it with its DC limits alone."""
 
-    def __init__(self, flow: PowerFlow, branches: Branches, clock: Clock) -> None:
-        self.flow, self.branches, self.clock, self.period = flow, branches, clock, branches.period
+    def __init__(self, flow: PowerFlow, flow_limits: FlowLimits, runner: Runner) -> None:
+        self.flow, self.flow_limits, self.runner, self.period = (
+            flow,
+            flow_limits,
+            runner,
+            flow_limits.period,
+        )
         grid = self.period.grid
         counts = len(grid.buses), len(grid.branches)
         self.bounds = flow.bounds(self.period).sides
         self.tolerance = np.tile(np.repeat(_TOLERANCES, counts), 2)
-        self.kinds = np.tile(np.repeat([VOLTAGE, LOADING], counts), 2).astype(object)
+        self.kinds = np.tile(np.array([VOLTAGE, LOADING], object).repeat(counts), 2)
         self.names = np.array((grid.buses + grid.branches) * 2, object)
 
     def run(self, named: dict[str, Array]) -> Stress:
@@ -83,26 +84,26 @@ class Bench:
         period = self.period
         units, none = Box(period.lowest, period.highest), 0 * period.forecast
         costs = period.costs.with_linear(np.r_[0 * units.lower, none + 1e3 * period.price_level])
-        with contextlib.suppress(*SETBACKS):
-            economic = Economic(self.branches, self.clock, units, costs)
-            if operation := economic.cheapest(Box(none, period.forecast)):
-                return operation.output
-        return last_resort(period, units, none).output
+        economic = Economic(self.flow_limits, self.runner.clock, units, costs)
+        operation = self.runner.attempt(lambda: economic.cheapest(Box(none, period.forecast)))
+        return (operation or last_resort(period, units, none)).output
 
     @cached_property
     def idle(self) -> Point | None:
         """With as little renewable output as the grid can do with."""
         return next(iter(self.run({"least renewable output": self._idle_output}).points), None)
 
-    def stress(self, plan: Plan, branches: Branches) -> Stress:
-        """`branches` has the limits that the corrective dispatch keeps to."""
+    def stress(self, plan: Plan, flow_limits: FlowLimits) -> Stress:
+        """`flow_limits` has the limits that the corrective dispatch keeps to."""
         period, windows = self.period, self.period.windows(plan.base_points)
-        economic = cache(lambda limits: Economic(limits, self.clock, windows))
+        economic = cache(lambda limits: Economic(limits, self.runner.clock, windows))
 
         def dispatched(farms: Array) -> Array:
-            for limits in branches, self.branches:
-                with contextlib.suppress(*SETBACKS):
-                    return economic(limits).at(farms).output
+            for limits in flow_limits, self.flow_limits:
+                if found := self.runner.attempt(
+                    partial(economic(limits).cheapest, Box(farms, farms))
+                ):
+                    return found.output
             return last_resort(period, windows, farms).output  # anyone's limits may be insecure
 
         ones = np.ones(len(period.farms))
@@ -119,7 +120,7 @@ class Bench:
         return stress
 
     def _step_back(self, stress: Stress, name: str, output: Array) -> None:
-        """Short of a point with no solution, another shows what gives way."""
+        """Add a point on the way to one that diverges, to learn which limit is in trouble."""
         for share in _STEPS_BACK:
             nearer = self._idle_output + share * (output - self._idle_output)
             if found := self.run({f"{share:.0%} of the way to the {name}": nearer}).points:
@@ -132,8 +133,9 @@ class Bench:
         period, units = self.period, len(plan.base_points)
         values, anchors = stress.worst(len(self.bounds))
         effects = np.zeros((len(values), len(period.farms)))
+        rebalanced = self._rebalanced(windows)
         for at in np.unique(anchors[np.isfinite(self.bounds)]).tolist():
-            change = stress.points[at].solution.response(self._rebalanced(windows))
+            change = stress.points[at].solution.response(rebalanced)
             effects[anchors == at] = np.vstack([change, -change])[anchors == at]
         corners = period.groups.worst(plan.box, effects)[0]
         starts = np.array([point.output[units:] for point in stress.points])[anchors]
@@ -155,11 +157,8 @@ class Bench:
     def _rebalanced(self, windows: Box) -> Array:
         """Buses by farms: a MW more from each, which the units give up in proportion."""
         period, units = self.period, len(windows.lower)
-        local = (period.balance * period.home)[:, :units]
-        shares = np.sign(local) * windows.radius
-        shares /= np.maximum((local * shares).sum(1, keepdims=True), 1e-12)
-        moves = np.vstack([-shares.T @ period.balance[:, units:], np.eye(len(period.farms))])
-        return period.injection @ moves
+        given_up = in_proportion(period, windows.radius)[0][:units] @ period.balance[:, units:]
+        return period.injection @ np.vstack([-given_up, np.eye(len(period.farms))])
 
     def unavoidable(self, stress: Stress) -> Array:
         """The bounds, raised where every point breaks them, that of the least output included."""

@@ -4,13 +4,10 @@ import numpy as np
 
 from dne_pypsa.limits.fast.master import Workspace
 from dne_pypsa.limits.fast.widening import side_rows
-from dne_pypsa.limits.security.proof import Verdict
-from dne_pypsa.limits.solver.clock import SETBACKS
-from dne_pypsa.model.box import Box
-from dne_pypsa.model.grid import Array
-from dne_pypsa.model.plan import Plan, Reason
+from dne_pypsa.limits.security import Verdict
+from dne_pypsa.model import Array, Box, Constraint, Plan, Reason
 
-_TIGHT = 1e-4  # MW
+_TIGHT = 1e-4  # MW; a hundred times the tolerance, as a row's slack is divided by a shift factor
 
 
 def explain(work: Workspace, plan: Plan) -> list[Reason]:
@@ -19,18 +16,15 @@ def explain(work: Workspace, plan: Plan) -> list[Reason]:
     A known row names the cause only if the side touches it, or is proven secure up to it.
     """
     proven = np.zeros(len(plan.box.sides), bool)
-    if plan.reasons is None:
-        try:
-            _probe(work, plan, proven)
-        except SETBACKS as reason:
-            work.prover.clock.stopped(reason)
+    if not plan.known_reasons:
+        work.runner.attempt(lambda: _probe(work, plan, proven))
     coefficients, distances, to_capacity = _distances(work, plan)
     reasons = []
     for side, nearest in enumerate(distances.min(0, initial=np.inf)):
         if min(nearest, to_capacity[side]) > _TIGHT and not proven[side]:
-            reasons.append(plan.reasons[side] if plan.reasons else Reason.unknown())
+            reasons.append(plan.known_reasons[side] if plan.known_reasons else Reason.unknown())
         elif to_capacity[side] <= nearest + _TIGHT:
-            reasons.append(Reason("capacity", room=to_capacity[side]))
+            reasons.append(Reason(Constraint.CAPACITY, room=to_capacity[side]))
         else:
             rows = np.flatnonzero(distances[:, side] <= nearest + _TIGHT)
             reasons.append(_name(work, rows, coefficients[rows, side])._replace(room=nearest))
@@ -46,7 +40,7 @@ def _distances(work: Workspace, plan: Plan) -> tuple[Array, Array, Array]:
 
 def _probe(work: Workspace, plan: Plan, proven: Array) -> None:
     """Push out each side that no known row stops, to find the row that does."""
-    if not work.prover.can_decide(plan.box) or len(work.period.groups):
+    if not work.prover.proof_for(plan.box).takes_any_plan or len(work.period.groups):
         return
     reach = None
     for side in range(len(plan.box.sides)):
@@ -68,17 +62,18 @@ def _probe(work: Workspace, plan: Plan, proven: Array) -> None:
 def _name(work: Workspace, rows: Array, coefficients: Array) -> Reason:
     """Of the constraints inside the tight rows, the one whose relief frees the side most."""
     security = work.prover.security
-    gains: list[dict[tuple[str, str, str], float]] = []
+    gains: list[dict[tuple[Constraint, str, str], float]] = []
     for row, coefficient in zip(rows.tolist(), coefficients.tolist(), strict=True):
         if row >= len(security.limits):
-            weights = {("extra_functionality", "", ""): 1.0}
+            weights = {(Constraint.USER, "", ""): 1.0}
         elif branch_weights := security.branch_weights(row):
-            describe = security.branches.describe
+            describe = security.flow_limits.describe
             weights = {describe(each): weight for each, weight in branch_weights.items()}
         else:
             islands = security.island_weights[row]
             strongest = float(islands[abs(islands).argmax()])
-            weights = {("reserve down" if strongest > 0 else "reserve up", "", ""): abs(strongest)}
+            kind = Constraint.RESERVE_DOWN if strongest > 0 else Constraint.RESERVE_UP
+            weights = {(kind, "", ""): abs(strongest)}
         gains.append({name: weight / coefficient for name, weight in weights.items()})
     # Relief has to loosen every tight row, so the least gain counts.
     scores = {

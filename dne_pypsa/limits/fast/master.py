@@ -16,14 +16,10 @@ from typing import Any
 import numpy as np
 
 from dne_pypsa.limits.fast.user_rows import UserRows
-from dne_pypsa.limits.security.branches import PowerFlow
-from dne_pypsa.limits.security.proof import Prover, Verdict
-from dne_pypsa.limits.solver.costs import ConvexCost
-from dne_pypsa.limits.solver.program import SOLVER_TOLERANCE, Program
-from dne_pypsa.model.box import Box
-from dne_pypsa.model.grid import Array
-from dne_pypsa.model.period import Period
-from dne_pypsa.model.plan import Plan
+from dne_pypsa.limits.runner import Runner
+from dne_pypsa.limits.security import DispatchBlock, FlowLimits, Proof, Prover, Verdict
+from dne_pypsa.limits.solver import SOLVER_TOLERANCE, ConvexCost, Program
+from dne_pypsa.model import Array, Box, Period, Plan
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,9 +27,15 @@ class Workspace:
     """What the programs of one period have in common."""
 
     period: Period
+    flow_limits: FlowLimits
     prover: Prover
+    proof: Proof  # the one for the widest limits, which decides how the period is searched
+    runner: Runner
     user_rows: UserRows
     solver_options: Mapping[str, Any]
+
+    def program(self) -> Program:
+        return Program(self.runner.clock, self.solver_options)
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,7 +44,7 @@ class Cut:
 
     weights: Array
     limit: float
-    necessary: bool = True  # every secure box obeys it, not only those that a response serves
+    necessary: bool = True  # every secure box obeys it, not only those that fixed factors serve
 
 
 class Master:
@@ -51,28 +53,24 @@ class Master:
     It takes one objective: `reach`, or one from `objectives`.
     """
 
-    def __init__(self, work: Workspace, branch_rows: Array | None = None) -> None:
-        self.period, self.prover = work.period, work.prover
-        self.program = Program(work.prover.clock, work.solver_options)
-        self._add_base_case(branch_rows)
+    def __init__(self, program: Program, work: Workspace, flow_rows: Array | None = None) -> None:
+        """`flow_rows` are those that the base case is known to need."""
+        self.program, self.work, self.period = program, work, work.period
+        self.block = DispatchBlock.within(
+            program, work.flow_limits, work.period.base_case
+        )  # (2)-(6)
+        self.base, self.scheduled = np.split(self.block.columns, [len(work.period.units)])
+        if flow_rows is not None:
+            self.block.add(flow_rows)
         self._add_limits()
-        self._add_windows()
-        work.user_rows.add_to(self.program, self.flow.columns, self.sides)
-        self.dispatches: list[PowerFlow] = []  # those that the objective adds
+        self.floor, self.ceiling = self.add_corrections(2, work.period.minimum, work.period.maximum)
+        work.user_rows.add_to(self.program, self.block.columns, self.sides)
+        self.dispatches: list[DispatchBlock] = []  # those that the objective adds
         self.cost: ConvexCost | None = None
         self.verdict = Verdict.OPEN
         self.near: Box | None = None  # where rows for groups are to be exact
         self._targets: Array | None = None
         self._security_rows: set[int] = set()
-
-    def _add_base_case(self, branch_rows: Array | None) -> None:
-        """(2)-(6)."""
-        period, program = self.period, self.program
-        self.base = program.add_columns(period.lowest, period.highest)
-        self.scheduled = program.add_columns(0.0, period.forecast)
-        self.flow = PowerFlow(program, self.prover.branches, np.r_[self.base, self.scheduled])
-        if branch_rows is not None:
-            self.flow.add(branch_rows)
 
     def _add_limits(self) -> None:
         """(7). `sides` are the upper limits, then the negated lower ones."""
@@ -93,9 +91,6 @@ class Master:
         """Their ranges admit whatever their farms' do."""
         self._add_group_ranges(0.0)
         self.near = self.period.widest
-
-    def _add_windows(self) -> None:
-        self.floor, self.ceiling = self.add_corrections(2, self.period.minimum, self.period.maximum)
 
     def add_corrections(self, count: int, lower: Array, upper: Array) -> Array:
         """`count` lines of outputs of the movable units, each near the base points: (12), (28)."""
@@ -123,12 +118,11 @@ class Master:
         """
         period, program = self.period, self.program
         middle = np.r_[(period.lowest + period.highest) / 2, period.forecast / 2]
-        columns = np.r_[self.flow.columns, self.floor, self.ceiling]
+        columns = np.r_[self.block.columns, self.floor, self.ceiling]
+        # A slight pull opens each window, which is where the later solutions lie.
         outwards = np.repeat([1e-3, -1e-3], len(self.floor))
         program.set_costs(columns, np.r_[period.favouring_farms().slope(middle), outwards])
-        while feasible := program.solve_leniently():
-            if not self.flow.add_overloaded():
-                break
+        feasible = self.block.solve()
         program.set_costs(columns, 0.0)
         if not feasible:
             return None
@@ -149,7 +143,7 @@ class Master:
             if program.objective > SOLVER_TOLERANCE:
                 weights = np.maximum(program.duals()[self._targets], 0)
                 return Cut(weights, weights @ box.sides - program.objective)
-            if not (self.flow.add_overloaded() or self._add_security(box)):
+            if not (self.block.add_overloaded() or self._add_security(box)):
                 return replace(self.plan(), box=box)
 
     def solve(self, within: Box | None = None) -> Plan:
@@ -162,10 +156,10 @@ class Master:
                 return replace(self.plan(), box=box, optimal=not self.cost or self.cost.converged)
 
     def _add_broken_rows(self, box: Box) -> bool:
-        flows = [self.flow, *self.dispatches]
-        outputs = self.program.values[np.array([flow.columns for flow in flows])]
-        suspects = compress(flows, self.prover.branches.may_overload(outputs))
-        added = [flow.add_overloaded() for flow in suspects]
+        blocks = [self.block, *self.dispatches]
+        outputs = self.program.values[np.array([each.columns for each in blocks])]
+        suspects = compress(blocks, self.work.flow_limits.may_overload(outputs))
+        added = [each.add_overloaded() for each in suspects]
         return any(added) or self._add_security(box)
 
     def box(self) -> Box:
@@ -181,9 +175,9 @@ class Master:
 
     def _add_security(self, box: Box) -> bool:
         """Add the rows that the solution breaks for `box`, and tell whether to solve again."""
-        period, security = self.period, self.prover.security
+        period, security = self.period, self.work.prover.security
         base_points = self.plan().base_points
-        self.verdict = self.prover.check(base_points, box)
+        self.verdict = self.work.prover.check(base_points, box)
         if self.verdict is not Verdict.BROKEN:
             return False
         rows = security.violated(period.windows(base_points), box)

@@ -1,17 +1,16 @@
-"""What a master program can minimise. `outlook` explains pieces and strata."""
+"""What a master program can minimise. `scenarios` explains pieces and strata."""
 
 from collections.abc import Callable
 
 import numpy as np
 
+from dne_pypsa.history.scenarios import Pieces, Prices, Scenarios
 from dne_pypsa.limits.fast.master import Master
-from dne_pypsa.limits.outlook import Outlook, Pieces, Prices
-from dne_pypsa.limits.security.branches import PowerFlow
-from dne_pypsa.limits.solver.costs import ConvexCost
-from dne_pypsa.model.box import Box
-from dne_pypsa.model.grid import Array
-from dne_pypsa.model.period import Costs
+from dne_pypsa.limits.security import DispatchBlock
+from dne_pypsa.limits.solver import ConvexCost
+from dne_pypsa.model import Array, Box, Costs
 
+Objective = Callable[[Master], None]
 _EVEN_STEPS = 20
 _GROWTH = np.array([0, 0.02, 0.06, 0.2, 1])  # shares of capacity; each piece is worth less
 
@@ -59,10 +58,9 @@ def reward_growth(master: Master, span: Array, weights: Array) -> Array:
 
 def charge_base_case(master: Master) -> None:
     """The cost of the base points and the schedule."""
-    period = master.period
-    span = Box(np.r_[period.lowest, 0 * period.forecast], np.r_[period.highest, period.forecast])
-    master.dispatches = [master.flow]
-    master.cost = ConvexCost.of(master.program, period.favouring_farms(), master.flow.columns, span)
+    period, columns = master.period, master.block.columns
+    master.dispatches = [master.block]
+    master.cost = ConvexCost.of(master.program, period.favouring_farms(), columns, period.base_case)
 
 
 def _add_dispatches(master: Master, farms: Array, weights: Array, costs: Costs) -> Array:
@@ -72,11 +70,11 @@ def _add_dispatches(master: Master, farms: Array, weights: Array, costs: Costs) 
     corrections = master.add_corrections(count, reach.lower, reach.upper)
     dispatches = np.hstack([master.all_units(corrections), farms])
     master.dispatches = [
-        PowerFlow(master.program, master.flow.branches, each) for each in dispatches
+        DispatchBlock(master.program, master.work.flow_limits, each) for each in dispatches
     ]
     varying = np.r_[period.movable, len(period.units) + np.arange(len(period.farms))]
     owner = np.r_[period.steady, np.tile(varying, count)]
-    span = Box(np.r_[reach.lower, 0 * period.capacity], np.r_[reach.upper, period.capacity])
+    span = reach.then(Box(0 * period.capacity, period.capacity))
     master.cost = ConvexCost(
         master.program,
         costs,
@@ -99,23 +97,23 @@ def charge_fuel(master: Master, box: Box, samples: Array) -> Callable[[], Array]
     return lambda: costs.of(master.program.values[dispatches])[places.ravel()]
 
 
-def charge_total_cost(master: Master, outlook: Outlook, prices: Prices) -> None:
+def charge_total_cost(master: Master, scenarios: Scenarios, prices: Prices) -> None:
     """Expected fuel, curtailment, shortfall and shedding.
 
     In each stratum a farm or a group gives at most what its upper limit lets through. Whatever
     more the grid would need of it is `lacking`, and is load shed.
     """
     program, period = master.program, master.period
-    weights, use, trifle = outlook.weights, outlook.mean_use, period.trifle
+    weights, use, tie_break = scenarios.weights, scenarios.mean_use, period.tie_break_price
     # Of two limits that cost the same, the lower upper limit is taken, and widened later.
-    allowed = _add_pieces(master, master.upper, 1, outlook.widths, trifle / 2 * use)
-    below = prices.shortfall * (1 - use) + trifle / 2  # and the lower lower limit
-    _add_pieces(master, master.negated_lower, -1, outlook.widths, below)
-    shed_price = prices.unserved + prices.curtailment + trifle
+    allowed = _add_pieces(master, master.upper, 1, scenarios.widths, tie_break / 2 * use)
+    below = prices.shortfall * (1 - use) + tie_break / 2  # and the lower lower limit
+    _add_pieces(master, master.negated_lower, -1, scenarios.widths, below)
+    shed_price = prices.unserved + prices.curtailment + tie_break
     lacking = program.add_columns(0.0, period.capacity, weights[:, None] * shed_price)
     given = program.add_columns(np.zeros(lacking.shape), period.capacity)
     farms, groups = slice(len(period.farms)), slice(len(period.farms), None)
-    for output, lack, used in zip(given, lacking, outlook.use, strict=True):
+    for output, lack, used in zip(given, lacking, scenarios.use, strict=True):
         pieces, through = allowed.T, -used.T
         program.add_sums([(output, 1), (lack, -1), (pieces[farms], through[farms])], upper=0.0)
         if len(members := 1.0 * period.groups.members):

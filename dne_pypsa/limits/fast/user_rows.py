@@ -4,10 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dne_pypsa.limits.solver.program import Program
-from dne_pypsa.model.box import Box
-from dne_pypsa.model.grid import Array
-from dne_pypsa.model.period import Period
+from dne_pypsa.limits.solver import Program
+from dne_pypsa.model import Array, Box, Period
 
 
 @dataclass(frozen=True, eq=False)

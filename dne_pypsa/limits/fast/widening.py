@@ -8,19 +8,18 @@ import numpy as np
 
 from dne_pypsa.limits.fast.master import Workspace
 from dne_pypsa.limits.fast.objectives import charge_base_case, reward_growth
-from dne_pypsa.limits.fast.response import ResponseMaster
-from dne_pypsa.limits.security.proof import Verdict
-from dne_pypsa.limits.solver.clock import SETBACKS, Infeasible, Stuck
-from dne_pypsa.limits.solver.program import Program
-from dne_pypsa.model.box import Box
-from dne_pypsa.model.grid import Array
-from dne_pypsa.model.plan import Plan, Reason
+from dne_pypsa.limits.fast.participation import ParticipationMaster
+from dne_pypsa.limits.runner import RETREATS
+from dne_pypsa.limits.security import Verdict
+from dne_pypsa.limits.solver import Infeasible, Program, Stuck
+from dne_pypsa.model import Array, Box, Participation, Plan, Reason
 
-_RETREATS = (0.9, 0.5, 0.2)  # shares of a widening to try when the whole has no proof
 _NEGLIGIBLE = 1e-6  # MW; the solver cannot tell a range this small from none
-_LOWER_WEIGHT = 0.1
+_LOWER_WEIGHT = 0.1  # a MW more of upper limit saves energy, so it counts ten times a MW of lower
+# What a margin may take of a fair schedule, and what a MW of range may cost as a share of the
+# price level. Both are far below the error of any forecast.
 _KEPT = 0.99
-_MARGIN = 0.005  # what a MW of range may cost, as a share of the price level
+_MARGIN = 0.005
 
 
 def side_rows(work: Workspace, plan: Plan) -> tuple[Array, Array]:
@@ -38,41 +37,37 @@ def side_rows(work: Workspace, plan: Plan) -> tuple[Array, Array]:
 
 def widen(
     work: Workspace,
-    plan: Plan,
     upper: Array | bool,
     prices: Array | None = None,
     paces: Sequence[Array] = (),
-) -> Plan:
+) -> None:
     """Move the chosen upper limits, then all lower limits, as far out as the base points allow.
 
     They move evenly by capacity. With `prices` by farm, the price-weighted width comes first.
     Before that, the upper limits rise at each of the `paces` by farm in turn.
     """
-    period, prover = work.period, work.prover
+    period, runner, plan = work.period, work.runner, work.runner.plan
     rising = period.groups.with_totals(np.broadcast_to(upper, len(period.farms)) * 1.0) > 0
     rising = np.r_[rising, np.ones(len(rising), bool)]
     span = (period.widest.sides - plan.box.sides).clip(0) * rising
-    best, done = plan, False
-    responds = plan.shares is not None or not plan.box.radius.any()
-    try:
-        if responds and not prover.enumerates(period.widest):
-            best = _by_response(work, plan, span, prices)
-        if prover.can_decide(period.widest) or not responds:
-            best, done = _by_proof(work, plan, partial(_share_out, work, span, prices, paces), best)
-    except SETBACKS as reason:
-        prover.clock.stopped(reason)
-        return replace(best, optimal=False)
-    return best if done or prices is None else replace(best, optimal=False)
+    has_factors = plan.participation or not plan.box.radius.any()
+    if has_factors and not work.proof.complete:
+        if not runner.improve(lambda: _by_participation(work, plan, span, prices)):
+            return
+        runner.plan = replace(runner.plan, optimal=plan.optimal and prices is None)
+    if work.proof.takes_any_plan or not has_factors:
+        share_out = partial(_share_out, work, span, prices, paces)
+        runner.improve(lambda: _by_proof(work, plan, share_out, plan.optimal and prices is None))
 
 
 def _weights(count: int, prices: Array | None) -> Array:
     return np.repeat([1.0, _LOWER_WEIGHT], count) if prices is None else np.tile(prices, 2)
 
 
-def _by_response(work: Workspace, plan: Plan, span: Array, prices: Array | None) -> Plan:
-    if plan.reasons and any(reason.branch for reason in plan.reasons):
+def _by_participation(work: Workspace, plan: Plan, span: Array, prices: Array | None) -> Plan:
+    if plan.participation and plan.participation.fills_a_branch:
         return plan  # its response has filled a branch, and every farm has a part in that
-    master = ResponseMaster(work)
+    master = ParticipationMaster(work.program(), work)
     master.program.set_bounds(master.base, plan.base_points, plan.base_points)
     master.program.set_bounds(master.scheduled, plan.scheduled, plan.scheduled)
     growth = reward_growth(master, span, _weights(len(span) // 2, prices))
@@ -80,23 +75,25 @@ def _by_response(work: Workspace, plan: Plan, span: Array, prices: Array | None)
     try:
         wider = master.optimise()
     except Infeasible:
-        return plan  # the new shares do not serve the limits that it has
-    return replace(plan, box=wider.box, shares=wider.shares, reasons=_of_rising(wider, span > 0))
+        return plan  # the new factors do not serve the limits that it has
+    return replace(plan, box=wider.box, participation=_of_rising(wider, span > 0))
 
 
-def _of_rising(plan: Plan, rising: Array) -> list[Reason]:
-    pairs = zip(plan.reasons or [], rising, strict=True)
-    return [reason if rose else Reason.unknown() for reason, rose in pairs]
+def _of_rising(plan: Plan, rising: Array) -> Participation:
+    assert plan.participation
+    pairs = zip(plan.known_reasons, rising, strict=True)
+    reasons = [reason if rose else Reason.unknown() for reason, rose in pairs]
+    return replace(plan.participation, reasons=reasons)
 
 
 def with_margin(work: Workspace, upper: bool, prices: Array | None, kept: Array | None) -> Plan:
-    """An economic dispatch that gives up a trifle of its cost for range around its schedule.
+    """An economic dispatch that gives up a little of its cost for range around its schedule.
 
     The cheapest dispatch can fill all branches around a part of the grid at once. Any farm's
     change would then overload one of them, and a few MW of margin there free all the ranges.
-    A schedule that is to be `kept` gives way by a trifle only.
+    A schedule that is to be `kept` gives way by 1 % at most.
     """
-    period, master = work.period, ResponseMaster(work)
+    period, master = work.period, ParticipationMaster(work.program(), work)
     rising = np.repeat([upper, True], len(period.farms))
     weights = _weights(len(period.farms), prices if upper else np.ones(len(period.farms)))
     worth = _MARGIN * period.price_level * (weights / weights.max()).clip(_LOWER_WEIGHT)
@@ -107,14 +104,14 @@ def with_margin(work: Workspace, upper: bool, prices: Array | None, kept: Array 
     if kept is not None:
         master.program.set_bounds(master.scheduled, _KEPT * kept, kept)
     plan = master.optimise()
-    return replace(plan, reasons=_of_rising(plan, rising))
+    return replace(plan, participation=_of_rising(plan, rising))
 
 
 def _by_proof(
-    work: Workspace, plan: Plan, share_out: Callable[[Array, Array], Array], proven: Plan
-) -> tuple[Plan, bool]:
-    """The widest limits if they can be proven, else a part of the way from the `proven` ones."""
-    prover = work.prover
+    work: Workspace, plan: Plan, share_out: Callable[[Array, Array], Array], optimal_anyway: bool
+) -> Plan:
+    """The widest limits if they can be proven, else a part of the way from those that stand."""
+    prover, proven = work.prover, replace(work.runner.plan, optimal=optimal_anyway)
     verdict = Verdict.BROKEN
     while verdict is Verdict.BROKEN:
         known = len(prover.security.limits)
@@ -124,14 +121,14 @@ def _by_proof(
         if verdict is Verdict.BROKEN and known == len(prover.security.limits):
             raise Stuck()
     if verdict is Verdict.SECURE:
-        return replace(plan, box=Box.from_sides(sides), shares=None, reasons=None), True
-    for share in _RETREATS:
-        box = Box.from_sides(proven.box.sides + share * (sides - proven.box.sides))
+        return replace(plan, box=Box.from_sides(sides), participation=None)
+    for share in RETREATS:
+        box = proven.box.towards(Box.from_sides(sides), share)
         if prover.check(plan.base_points, box, thorough=True) is Verdict.SECURE:
-            prover.clock.note(f"proven secure {share:.0%} of the way to the widest limits")
-            return replace(plan, box=box, shares=None, reasons=None), False
-    prover.clock.note("the widest limits could not be proven secure")
-    return proven, False
+            work.runner.note(f"proven secure {share:.0%} of the way to the widest limits")
+            return replace(proven, box=box, participation=None)
+    work.runner.note("the widest limits could not be proven secure")
+    return proven
 
 
 def _share_out(
@@ -147,7 +144,7 @@ def _share_out(
     capacity = work.period.widest.upper
     pace = np.tile(capacity, 2)
     if prices is not None and limiting.any():
-        return _by_price(Program(work.prover.clock), coefficients, room, span, pace, prices)
+        return _by_price(Program(work.runner.clock), coefficients, room, span, pace, prices)
     growth, none = np.zeros(len(span)), np.zeros(len(span) // 2)
     turns = [np.r_[each, none] for each in (*paces, capacity)]
     for pace in *turns, np.r_[none, capacity]:

@@ -6,18 +6,17 @@ from typing import Any
 
 import numpy as np
 
-from dne_pypsa.limits.outlook import Outlook, Prices
+from dne_pypsa.history.scenarios import Prices, Scenarios
 from dne_pypsa.limits.paper.formulation import BranchRows, Formulation
 from dne_pypsa.limits.paper.solver import Solver, strict_and_quiet
 from dne_pypsa.limits.paper.subproblem import build_subproblem
-from dne_pypsa.limits.security.branches import Branches
-from dne_pypsa.limits.solver.clock import SETBACKS, Stopped, Stuck
-from dne_pypsa.model.box import Box
-from dne_pypsa.model.grid import Array
-from dne_pypsa.model.plan import Plan
+from dne_pypsa.limits.runner import Runner
+from dne_pypsa.limits.security import FlowLimits
+from dne_pypsa.limits.solver import Stopped, Stuck
+from dne_pypsa.model import Array, Box, Plan
 
 _CONVERGED = 5e-6  # MW of slack, the paper's ε
-_FIRST_GUESS = 0.05  # K as a share of the samples
+_FIRST_GUESS = 0.05  # K as a share of the samples; it is doubled until it is enough
 
 Build = Callable[[Formulation, BranchRows], None]
 Read = Callable[[Formulation, Plan], Plan]
@@ -27,40 +26,40 @@ class PaperAlgorithm:
     """Corners found for the limits stay in for the base points."""
 
     def __init__(
-        self, branches: Branches, solver: Solver, extend: Callable[[Any], None] | None = None
+        self,
+        flow_limits: FlowLimits,
+        solver: Solver,
+        runner: Runner,
+        extend: Callable[[Any], None] | None = None,
     ) -> None:
-        self.branches, self.period, self.solver = branches, branches.period, solver
-        self.clock, self.extend = solver.clock, extend
-        self._intact = branches.intact_rows
+        self.flow_limits, self.period, self.solver = flow_limits, flow_limits.period, solver
+        self.runner, self.extend = runner, extend
+        self._intact = flow_limits.intact_rows
         self._rows = self._intact  # rows after an outage join once they matter
         self._corners = np.array([[0.0], [1.0]]).repeat(len(self.period.farms), axis=1)
         self._least_missed = 0
 
-    def most_samples(
-        self, samples: Array, first: Plan | None = None, big_m: bool = False
-    ) -> tuple[Plan | None, int]:
+    def most_samples(self, samples: Array, first: Plan | None) -> tuple[Plan | None, int]:
         count = len(samples)
-        most_missed = count if big_m else max(1, round(_FIRST_GUESS * count))
+        most_missed = max(1, round(_FIRST_GUESS * count))
 
         def build(problem: Formulation, _: BranchRows) -> None:
-            if big_m:
-                problem.add_sample_count_big_m(samples)
-            else:
-                problem.add_sample_count(samples, most_missed)
+            problem.add_sample_count(samples, most_missed)
 
         def read(problem: Formulation, plan: Plan) -> Plan:
             held = problem.model.variables["missed"].solution.to_numpy() < 0.5
             self._least_missed = int((~held).sum())
             return replace(plan, box=Box.around(samples[held])) if held.any() else plan
 
-        try:
+        def solve() -> Plan:
+            nonlocal most_missed
             while (plan := self._generate(build, read)) is None:
                 if most_missed == count:
                     raise Stopped("the master problem is infeasible")
                 self._least_missed, most_missed = most_missed + 1, min(count, 2 * most_missed)
-        except SETBACKS as reason:
-            self.clock.stopped(reason)
-            plan = None
+            return plan
+
+        plan = self.runner.attempt(solve)
         return plan if self._least_missed < count else None, self._least_missed
 
     def least_energy(self, samples: Array, lower_weight: float, first: Plan | None) -> Plan:
@@ -69,9 +68,9 @@ class PaperAlgorithm:
             lambda _, plan: replace(plan, box=plan.box.trimmed(Box.around(samples))),
         )
 
-    def least_total_cost(self, outlook: Outlook, prices: Prices, first: Plan | None) -> Plan:
+    def least_total_cost(self, scenarios: Scenarios, prices: Prices, first: Plan | None) -> Plan:
         return self._solved(
-            lambda problem, rows: problem.add_total_cost(outlook, prices, rows),
+            lambda problem, rows: problem.add_total_cost(scenarios, prices, rows),
             lambda _, plan: plan,
         )
 
@@ -112,7 +111,7 @@ class PaperAlgorithm:
                     return plan
 
     def _branch_rows(self, rows: Array) -> BranchRows:
-        return BranchRows(self.branches.coefficients(rows), self.branches.limits(rows))
+        return BranchRows(self.flow_limits.coefficients(rows), self.flow_limits.limits(rows))
 
     def _plan(self, problem: Formulation) -> Plan:
         period = self.period
@@ -132,8 +131,8 @@ class PaperAlgorithm:
         known, variables = len(self._rows), problem.model.variables
         for name in {"Generator-p", "corner-output", "sample-output"} & set(variables):
             for output in variables[name].solution.to_numpy() if len(self.period.outages) else []:
-                overloads = self.branches.overloads(self.branches.flows(output))
-                self._rows = np.union1d(self._rows, self.branches.worst(*overloads))
+                overloads = self.flow_limits.overloads(self.flow_limits.flows(output))
+                self._rows = np.union1d(self._rows, self.flow_limits.worst(*overloads))
         return len(self._rows) > known
 
     def _add_worst_corner(self, plan: Plan) -> bool:
@@ -141,12 +140,14 @@ class PaperAlgorithm:
         if len(self.period.outages):
             # Every row that any output within the windows and the box could break.
             centre = np.r_[windows.centre, plan.box.centre]
-            swing = self.branches.response(np.diag(np.r_[windows.radius, plan.box.radius]))
-            rows, _ = self.branches.overloads(self.branches.flows(centre), swing)
+            swing = self.flow_limits.response(np.diag(np.r_[windows.radius, plan.box.radius]))
+            rows, _ = self.flow_limits.overloads(self.flow_limits.flows(centre), swing)
         model = build_subproblem(self.period, windows, plan.box, self._branch_rows(rows))
         if not self.solver.solve(model):
             raise Stopped("the subproblem has no solution")
-        self.clock.note(f"{len(self._corners)} corners; worst slack {model.objective.value:.3g} MW")
+        self.runner.note(
+            f"{len(self._corners)} corners; worst slack {model.objective.value:.3g} MW"
+        )
         if model.objective.value <= _CONVERGED:
             return False
         corner = model.variables["high"].solution.to_numpy().round()

@@ -8,8 +8,7 @@ import numpy as np
 from dne_pypsa.errors import InputError, listing
 from dne_pypsa.limits.fast.user_rows import UserRows
 from dne_pypsa.limits.paper.formulation import Formulation
-from dne_pypsa.model.box import Box
-from dne_pypsa.model.period import Period
+from dne_pypsa.model import Box, Period
 
 
 def user_rows(period: Period, extend: Callable[[Any], None]) -> UserRows:

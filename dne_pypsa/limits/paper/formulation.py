@@ -8,9 +8,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from dne_pypsa.limits.outlook import Outlook, Prices
-from dne_pypsa.model.grid import Array
-from dne_pypsa.model.period import Costs, Period
+from dne_pypsa.history.scenarios import Prices, Scenarios
+from dne_pypsa.model import Array, Costs, Period
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,17 +99,12 @@ class Formulation:
             name="corner-renewables",  # (9)
         )
 
-    def add_sample_count_big_m(self, samples: Array) -> None:
-        """DNE-2, (22)-(24). Weaker than DNE-3, and kept to check it against."""
-        missed = self._add_missed(len(samples))
-        values = labelled(samples, sample=None, name=self.farms)
-        headroom = self.by_farm(self.period.capacity) - values
-        self.model.add_constraints(missed * headroom - self.lower >= -values, name="hold-lower")
-        self.model.add_constraints(missed * values + self.upper >= values, name="hold-upper")
-
     def add_sample_count(self, samples: Array, most_missed: int) -> None:
         """DNE-3, (30)-(37). `most_missed` is the paper's K."""
-        missed = self._add_missed(len(samples))
+        missed = self.model.add_variables(
+            coords=[pd.RangeIndex(len(samples), name="sample")], binary=True, name="missed"
+        )
+        self.model.add_objective(missed.sum())
         self.model.add_constraints(missed.sum() <= most_missed, name="most-missed")
         for side, limit, values, last in (
             ("lower", -self.lower, -samples, -self.period.capacity),
@@ -134,12 +128,6 @@ class Formulation:
                 missed.isel(sample=owners, drop=True) - passed >= 0, name=f"miss-{side}"
             )
 
-    def _add_missed(self, count: int) -> Any:
-        samples = pd.RangeIndex(count, name="sample")
-        missed = self.model.add_variables(coords=[samples], binary=True, name="missed")
-        self.model.add_objective(missed.sum())
-        return missed
-
     def add_energy(self, samples: Array, lower_weight: float) -> None:
         """The expected MW above the upper limits, plus the weighted MW below the lower."""
         values = labelled(samples, sample=None, name=self.farms)
@@ -158,12 +146,12 @@ class Formulation:
         output = self._add_corrective("sample", samples, samples, rows)
         self.model.add_objective(self._fuel(output, self.period.costs, np.ones(len(samples))))
 
-    def add_total_cost(self, outlook: Outlook, prices: Prices, rows: BranchRows) -> None:
-        """Expected fuel, curtailment, shortfall and shedding. `outlook` explains the terms."""
+    def add_total_cost(self, scenarios: Scenarios, prices: Prices, rows: BranchRows) -> None:
+        """Expected fuel, curtailment, shortfall and shedding. `scenarios` explains the terms."""
         period, model = self.period, self.model
-        widths = labelled(outlook.widths, piece=None, name=self.farms)
-        use = labelled(outlook.use, sample=None, piece=None, name=self.farms)
-        weights = labelled(outlook.weights, sample=None)
+        widths = labelled(scenarios.widths, piece=None, name=self.farms)
+        use = labelled(scenarios.use, sample=None, piece=None, name=self.farms)
+        weights = labelled(scenarios.weights, sample=None)
         mean_use = (use * weights).sum("sample")
 
         allowed = model.add_variables(0, widths, name="upper-piece")
@@ -178,12 +166,12 @@ class Formulation:
         model.add_constraints(given - (allowed * use).sum("piece") <= 0, name="capped-output")
 
         # Each MWh given earns the curtailment price, and what is shed was not given.
-        shed_price = self.by_farm(prices.unserved + prices.curtailment + period.trifle)
+        shed_price = self.by_farm(prices.unserved + prices.curtailment + period.tie_break_price)
         model.add_objective(
-            self._fuel(output, period.favouring_farms(prices.curtailment), outlook.weights)
+            self._fuel(output, period.favouring_farms(prices.curtailment), scenarios.weights)
             + (shed * (weights * shed_price)).sum()
             + (promised * (prices.shortfall * (1 - mean_use))).sum()
-            + (allowed * (period.trifle / 2 * mean_use)).sum()
+            + (allowed * (period.tie_break_price / 2 * mean_use)).sum()
         )
 
     def _fuel(self, output: Any, costs: Costs, weights: Array) -> Any:

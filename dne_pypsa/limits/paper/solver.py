@@ -7,7 +7,7 @@ from typing import Any
 import linopy
 
 from dne_pypsa.errors import InputError, listing, quiet
-from dne_pypsa.limits.solver.clock import Clock, Stopped
+from dne_pypsa.limits.solver import Clock, Stopped
 
 _TIME_OPTION = {
     "cbc": "sec",

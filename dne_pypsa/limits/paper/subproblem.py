@@ -4,8 +4,7 @@ import linopy
 import numpy as np
 
 from dne_pypsa.limits.paper.formulation import BranchRows, labelled
-from dne_pypsa.model.box import Box
-from dne_pypsa.model.period import Period
+from dne_pypsa.model import Box, Period
 
 
 def build_subproblem(period: Period, windows: Box, box: Box, rows: BranchRows) -> linopy.Model:

@@ -1,4 +1,4 @@
-"""A proof for whole limits at once: each unit responds linearly to each farm.
+"""Proof by an affine policy: each unit responds linearly to each farm.
 
 Let v be the farms' positions in their ranges, from -1 to 1. A unit's move and a flow are then each
 some c + k·v, and the greatest k·v over a box is Σ|k|. With groups it is, for the best γ by group,
@@ -10,21 +10,98 @@ where the last sum runs over the groups' totals. Both are linear programs in k a
 
 import numpy as np
 
-from dne_pypsa.limits.security.branches import Branches
-from dne_pypsa.limits.solver.clock import Stuck
-from dne_pypsa.limits.solver.program import TOLERANCE, Program, Terms
-from dne_pypsa.model.box import Box
-from dne_pypsa.model.grid import Array
+from dne_pypsa.limits.security.corners import CornerProof
+from dne_pypsa.limits.security.flow_limits import FlowLimits
+from dne_pypsa.limits.security.participation import MOST_SUSPECTS
+from dne_pypsa.limits.security.proof import Proof, Verdict
+from dne_pypsa.limits.security.rows import SecurityRows
+from dne_pypsa.limits.solver import TOLERANCE, Clock, OutOfWork, Program, Stuck, Terms
+from dne_pypsa.model import Array, Box
 
-_BATCH = 10
+_BATCH = 10  # flow rows for one solve; each brings a row for every farm
+# Counts, not times, bound the work, so that runs repeat. Both keep a period's proofs to seconds.
+_MOST_WORK = 1e8  # simplex iterations times pairs of farm and unit, in a period
+_MOST_BOXES = 12  # in one split
 
 
-class AffineProof:
-    """Takes an empty `program`."""
+class AffineProof(Proof):
+    """Where no policy serves a box, it is split: two opposite faces prove what lies between."""
 
-    def __init__(self, branches: Branches, windows: Box, limits: Box, program: Program) -> None:
-        self.branches, self.windows, self.limits, self.program = branches, windows, limits, program
-        self.period = period = branches.period
+    takes_any_plan = True
+
+    def __init__(self, security: SecurityRows, corners: CornerProof, clock: Clock) -> None:
+        super().__init__(security)
+        self.corners, self.clock = corners, clock
+        self.renew()
+
+    def renew(self) -> None:
+        """For the period that the security rows now hold."""
+        period, self._work_left = self.security.flow_limits.period, _MOST_WORK
+        self.complete = period.has_one_infeed and not len(period.groups)
+
+    def check(self, windows: Box, limits: Box, thorough: bool) -> Verdict:
+        if len(limits.lower) > len(self.security.flow_limits.period.farms):
+            return self._check_with_groups(windows, limits, thorough)
+        parts, budget = [limits], _MOST_BOXES * thorough
+        while parts:
+            part = parts.pop()
+            if self.corners.takes(int(np.count_nonzero(part.radius))):
+                verdict = self.corners.check(windows, part, thorough)
+            else:
+                verdict, rows, swings = self.corners.participation.screen(windows, part)
+                if verdict is Verdict.OPEN and self.corners.fails_towards(swings, windows, part):
+                    return Verdict.BROKEN
+            if verdict is Verdict.OPEN and budget:
+                budget -= 1
+                verdict, obstacles = self._try_policy(windows, part, rows)
+                if verdict is Verdict.OPEN and len(obstacles):
+                    parts += part.faces((abs(obstacles).sum(0) + 1e-9 * part.radius).argmax())
+                    continue
+            if verdict is not Verdict.SECURE:
+                return verdict
+        return Verdict.SECURE
+
+    def _check_with_groups(self, windows: Box, limits: Box, thorough: bool) -> Verdict:
+        """Their vertices are not a box's, so there is nothing to split."""
+        flow_limits = self.security.flow_limits
+        box = flow_limits.period.groups.split(limits)[0]
+        flows, swing, _ = self.corners.participation.response(windows, box)
+        rows = flow_limits.worst(*flow_limits.overloads_within(limits, flows, swing), MOST_SUSPECTS)
+        if self.corners.fails_towards(flow_limits.signed(rows, swing), windows, limits):
+            return Verdict.BROKEN
+        return self._try_policy(windows, limits, rows)[0] if thorough else Verdict.OPEN
+
+    def _try_policy(self, windows: Box, limits: Box, rows: Array) -> tuple[Verdict, Array]:
+        """The verdict, and `Policy.obstacles`. There are none once the period's work is used up."""
+        size = int(np.count_nonzero(windows.radius) * np.count_nonzero(limits.radius)) or 1
+        program = Program(self.clock, iterations=int(self._work_left // size))
+        try:
+            obstacles = Policy(self.security.flow_limits, windows, limits, program).obstacles(rows)
+        except OutOfWork:
+            return Verdict.OPEN, np.empty(0)
+        finally:
+            self._work_left -= program.iterations * size
+        if obstacles is None or not len(obstacles):
+            return Verdict.SECURE if obstacles is None else Verdict.OPEN, np.empty(0)
+        fails = self.corners.fails_towards(
+            np.vstack([obstacles, obstacles.sum(0)]), windows, limits
+        )
+        return Verdict.BROKEN if fails else Verdict.OPEN, obstacles
+
+
+class Policy:
+    """The program that looks for one. It takes an empty `program`."""
+
+    def __init__(
+        self, flow_limits: FlowLimits, windows: Box, limits: Box, program: Program
+    ) -> None:
+        self.flow_limits, self.windows, self.limits, self.program = (
+            flow_limits,
+            windows,
+            limits,
+            program,
+        )
+        self.period = period = flow_limits.period
         self.box, self.totals = period.groups.split(limits)
         self.members = period.groups.members[: len(self.totals.lower)]  # none for a plain box
         self.units, self.farms = (
@@ -92,10 +169,10 @@ class AffineProof:
         That is a line for each limiting flow row (`rows` are tried first): its flow's swing with
         each farm under the best response. The line points at a corner worth testing.
         """
-        branches, program, radius = self.branches, self.program, self.box.radius
+        flow_limits, program, radius = self.flow_limits, self.program, self.box.radius
         added, caps = np.empty(0, int), np.empty(0, int)
         while True:
-            for each in zip(branches.coefficients(rows), branches.limits(rows), strict=True):
+            for each in zip(flow_limits.coefficients(rows), flow_limits.limits(rows), strict=True):
                 caps = np.append(caps, self._add_greatest(*each))
             added = np.r_[added, rows]
             if not program.solve():
@@ -103,13 +180,13 @@ class AffineProof:
             response = np.zeros((len(self.centre), 1 + len(radius)))
             moves = program.values[self.rise] - program.values[self.fall]
             response[np.ix_(self.units, np.r_[0, 1 + self.farms])] = moves.T
-            swing = branches.farm_factors * radius + branches.response(response[:, 1:])
+            swing = flow_limits.farm_factors * radius + flow_limits.response(response[:, 1:])
             if program.objective > TOLERANCE:
-                return branches.signed(added[program.duals()[caps] < 0], swing)
-            flows = branches.flows(self.centre + response[:, 0])
-            rows, excess = branches.overloads_within(self.limits, flows, swing)
+                return flow_limits.signed(added[program.duals()[caps] < 0], swing)
+            flows = flow_limits.flows(self.centre + response[:, 0])
+            rows, excess = flow_limits.overloads_within(self.limits, flows, swing)
             if not len(rows):
                 return None
-            rows = branches.worst(rows, excess, _BATCH)
+            rows = flow_limits.worst(rows, excess, _BATCH)
             if np.isin(rows, added).any():
                 raise Stuck()

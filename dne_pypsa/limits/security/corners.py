@@ -1,7 +1,7 @@
-"""Corrective dispatch at the corners of a box, (10)-(13).
+"""Proof by corners: a corrective dispatch at each, (10)-(13).
 
 For given outputs of the farms, the program is the least `imbalance + overload` with the units in
-their windows, and the balance and flow limits of `PowerFlow`. Zero means that the corner is
+their windows, and the balance and flow limits of a dispatch block. Zero means that the corner is
 served. Otherwise its duals are the weights of a security row that the corner breaks.
 """
 
@@ -9,15 +9,17 @@ from functools import cache
 
 import numpy as np
 
-from dne_pypsa.limits.security.branches import Branches, PowerFlow
+from dne_pypsa.limits.security.dispatch_block import DispatchBlock
+from dne_pypsa.limits.security.flow_limits import CHUNK
+from dne_pypsa.limits.security.participation import ParticipationProof, in_proportion
+from dne_pypsa.limits.security.proof import Proof, Verdict
 from dne_pypsa.limits.security.rows import SecurityRows
-from dne_pypsa.limits.solver.clock import Clock
-from dne_pypsa.limits.solver.program import TOLERANCE, Program
-from dne_pypsa.model.box import Box
-from dne_pypsa.model.grid import Array
+from dne_pypsa.limits.solver import TOLERANCE, Clock, Program
+from dne_pypsa.model import Array, Box
 
-_WORST_FIRST = 40  # corners
-_CHUNK = 2_000_000
+# Each farm doubles the corners. At 4,096 the proof still takes less than an affine one.
+MOST_FARMS = 12
+_WORST_FIRST = 40  # corners; if these leave others open, nearly each will need a solve
 
 
 @cache
@@ -26,74 +28,84 @@ def _signs(count: int) -> Array:
     return 2.0 * (np.arange(2**count)[:, None] >> np.arange(count) & 1) - 1
 
 
-class Corners:
-    """One corrective program for a whole study; only its bounds change.
+class CornerProof(Proof):
+    """One corrective program serves a whole study; only its bounds change."""
 
-    It takes windows and boxes that are pooled by `Period.twins`.
-    """
+    complete = takes_any_plan = True
 
-    def __init__(self, branches: Branches, security: SecurityRows, clock: Clock) -> None:
-        self.branches, self.security = branches, security
-        period = branches.period
-        self.local = (period.balance * period.home)[:, : len(period.units)]
-        self._farm_balance = period.balance[:, len(period.units) :]
-        self.program = Program(clock)
-        self.flow = PowerFlow(
-            self.program,
-            branches,
-            self.program.add_columns(np.zeros(period.injection.shape[1]), 0.0),
-            imbalance=self.program.add_columns(np.zeros((2, len(period.balance))), np.inf, 1.0),
-            overload=self.program.add_columns([0.0], np.inf, 1.0),
-            used=period.twins == np.arange(len(period.twins)),
+    def __init__(self, security: SecurityRows, screen: ParticipationProof, clock: Clock) -> None:
+        super().__init__(security)
+        self.participation, period, program = screen, security.flow_limits.period, Program(clock)
+        self.block = DispatchBlock(
+            program,
+            security.flow_limits,
+            program.add_columns(np.zeros(period.injection.shape[1]), 0.0),
+            imbalance=program.add_columns(np.zeros((2, len(period.balance))), np.inf, 1.0),
+            overload=program.add_columns([0.0], np.inf, 1.0),
+            used=period.first_alike == np.arange(len(period.first_alike)),
         )
 
-    def dispatch(self, windows: Box, output: Array) -> Array | None:
+    @staticmethod
+    def takes(farms: int) -> bool:
+        return farms <= MOST_FARMS
+
+    def check(self, windows: Box, limits: Box, thorough: bool) -> Verdict:
+        verdict, _, swings = self.participation.screen(windows, limits)
+        if verdict is not Verdict.OPEN:
+            return verdict
+        return Verdict.SECURE if self._all_secure(windows, limits, swings[0]) else Verdict.BROKEN
+
+    def fails_towards(self, swings: Array, windows: Box, limits: Box) -> bool:
+        """Whether the worst output for any line of swings by farm has no dispatch."""
+        period = self.block.flow_limits.period
+        radius, alike = np.maximum(period.groups.split(limits)[0].radius, 1e-12), period.alike[1]
+        return any(
+            self._dispatch(windows, np.bincount(alike, output, len(alike))) is None
+            for output in period.groups.worst(limits, swings / radius)[0]
+        )
+
+    def _dispatch(self, windows: Box, output: Array) -> Array | None:
         """The units' outputs for the farms' `output`. If none exist, adds the row that says so."""
-        lower, upper = (np.concatenate([side, output]) for side in (windows.lower, windows.upper))
-        self.program.set_bounds(self.flow.columns, lower, upper)
+        block, span = self.block, windows.then(Box(output, output))
+        block.program.set_bounds(block.columns, span.lower, span.upper)
         while True:
-            self.program.solve_feasible()
-            if self.program.objective > 2 * TOLERANCE:
-                islands, weights = self.flow.multipliers()
+            block.program.solve_feasible()
+            if block.program.objective > 2 * TOLERANCE:
+                islands, weights = block.multipliers()
                 used = weights > 0
-                self.security.add(islands[None], self.flow.rows[used], weights[None, used])
+                self.security.add(islands[None], block.rows[used], weights[None, used])
                 return None
-            if not self.flow.add_overloaded():
-                return self.program.values[self.flow.columns[: len(windows.lower)]]
+            if not block.add_overloaded():
+                return block.output[: len(windows.lower)]
 
-    def shares(self, room: Array) -> tuple[Array, Array]:
-        """Columns by islands: a move that adds 1 MW in proportion to `room`; and its reach."""
-        reach = (abs(self.local) * room).sum(1)
-        moves = np.sign(self.local) * room / np.maximum(reach, 1e-12)[:, None]
-        return np.vstack([moves.T, np.zeros(self._farm_balance.T.shape)]), reach
-
-    def all_secure(self, windows: Box, box: Box, first: Array) -> bool:
+    def _all_secure(self, windows: Box, box: Box, first: Array) -> bool:
         """Check every corner, starting with the one nearest to the signs `first`.
 
         One solved dispatch, shifted in proportion to headroom, serves most other corners.
         """
+        flow_limits, period = self.block.flow_limits, self.block.flow_limits.period
         wide = np.flatnonzero(box.radius > 0)
         signs = _signs(len(wide))
         radius = box.radius[wide]
-        farm_swing = self.branches.farm_factors[:, wide] * radius
-        farm_surplus = self._farm_balance[:, wide] * radius
-        raises = self.local.sum(0) > 0
+        farm_swing = flow_limits.farm_factors[:, wide] * radius
+        farm_surplus = period.balance[:, len(period.units) + wide] * radius
+        raises = (period.balance * period.home)[:, : len(period.units)].sum(0) > 0
         worst, solved = int((signs @ first[wide]).argmax()), 0
         while True:
             corner = box.centre
             corner[wide] += signs[worst] * radius
-            output = self.dispatch(windows, corner)
+            output = self._dispatch(windows, corner)
             if output is None:
                 return False
             above = np.maximum(windows.upper - output, 0)
             below = np.maximum(output - windows.lower, 0)
-            up, up_reach = self.shares(np.where(raises, above, below))
-            down, down_reach = self.shares(np.where(raises, below, above))
+            up, up_reach = in_proportion(period, np.where(raises, above, below))
+            down, down_reach = in_proportion(period, np.where(raises, below, above))
             surplus = (signs - signs[worst]) @ farm_surplus.T
             # Each open corner as weights on the columns of `swing`.
             weights = np.hstack([signs, np.maximum(-surplus, 0), np.maximum(surplus, 0)])
-            swing = np.hstack([farm_swing, self.branches.response(np.hstack([up, -down]))])
-            flows = self.branches.flows(np.concatenate([output, box.centre]))
+            swing = np.hstack([farm_swing, flow_limits.response(np.hstack([up, -down]))])
+            flows = flow_limits.flows(np.concatenate([output, box.centre]))
             excess = np.maximum(surplus - down_reach, -surplus - up_reach).max(1)
             excess = np.maximum(excess, self._overload(flows, swing, weights))
             excess[worst] = 0
@@ -107,13 +119,13 @@ class Corners:
 
     def _overload(self, flows: Array, swing: Array, weights: Array) -> Array:
         """The largest overload of `flows + swing @ w` for each line w of `weights`."""
-        span = Box.around(weights)
-        rows, _ = self.branches.overloads(flows + swing @ span.centre, swing * span.radius)
+        span, flow_limits = Box.around(weights), self.block.flow_limits
+        rows, _ = flow_limits.overloads(flows + swing @ span.centre, swing * span.radius)
         largest = np.zeros(len(weights))
-        step = max(1, _CHUNK // len(weights))
+        step = max(1, CHUNK // len(weights))
         for first in range(0, len(rows), step):
             some = rows[first : first + step]
-            spare = self.branches.ratings(some) - self.branches.signed(some, flows)
-            overload = self.branches.signed(some, swing) @ weights.T - spare[:, None]
+            spare = flow_limits.ratings(some) - flow_limits.signed(some, flows)
+            overload = flow_limits.signed(some, swing) @ weights.T - spare[:, None]
             largest = np.maximum(largest, overload.max(0))
         return largest

@@ -8,19 +8,18 @@ sum of the right sides (Farkas' lemma). π depends on the grid alone, so rows ou
 
 import numpy as np
 
-from dne_pypsa.limits.security.branches import Branches
-from dne_pypsa.limits.solver.program import NEGLIGIBLE, TOLERANCE
-from dne_pypsa.model.box import Box
-from dne_pypsa.model.grid import Array
+from dne_pypsa.limits.security.flow_limits import FlowLimits
+from dne_pypsa.limits.solver import NEGLIGIBLE, TOLERANCE
+from dne_pypsa.model import Array, Box
 
 
 class SecurityRows:
     """The rows found so far. The first are reserve down and reserve up in each island."""
 
-    def __init__(self, branches: Branches) -> None:
-        self.branches = branches
-        balance = branches.period.balance
-        self._units = len(branches.period.units)
+    def __init__(self, flow_limits: FlowLimits) -> None:
+        self.flow_limits = flow_limits
+        balance = flow_limits.period.balance
+        self._units = len(flow_limits.period.units)
         self.island_weights = np.empty((0, len(balance)))
         self.normals = np.empty((0, balance.shape[1]))
         self.limits = np.empty(0)
@@ -31,8 +30,8 @@ class SecurityRows:
 
     def add(self, island_weights: Array, rows: Array, weights: Array) -> Array:
         """Add a row for each line of the weights, and give their numbers."""
-        period = self.branches.period
-        normals = island_weights @ period.balance + weights @ self.branches.coefficients(rows)
+        period = self.flow_limits.period
+        normals = island_weights @ period.balance + weights @ self.flow_limits.coefficients(rows)
         normals[abs(normals) < NEGLIGIBLE] = 0
         first = len(self.limits)
         owners, used = np.nonzero(weights)
@@ -41,18 +40,19 @@ class SecurityRows:
         self._weights = np.concatenate([self._weights, weights[owners, used]])
         self.island_weights = np.vstack([self.island_weights, island_weights])
         self.normals = np.vstack([self.normals, normals])
-        self.reload()
+        self.move_to(self.flow_limits)
         return np.arange(first, len(self.limits))
 
-    def reload(self) -> None:
-        """Take the right sides of the period that `branches` now holds."""
-        terms = self._weights * self.branches.limits(self._rows)
-        self.limits = self.island_weights @ self.branches.period.island_demand
+    def move_to(self, flow_limits: FlowLimits) -> None:
+        """Take the right sides of another period with the same columns."""
+        self.flow_limits = flow_limits
+        terms = self._weights * self.flow_limits.limits(self._rows)
+        self.limits = self.island_weights @ self.flow_limits.period.island_demand
         self.limits += np.bincount(self._owners, terms, len(self.limits))
 
     def on_limits(self, box: Box, rows: Array | slice = slice(None)) -> Array:
         """The weights on the limits. With groups they are exact at `box`, and safe elsewhere."""
-        groups, farms = self.branches.period.groups, self.normals[rows, self._units :]
+        groups, farms = self.flow_limits.period.groups, self.normals[rows, self._units :]
         return groups.worst(box, farms)[1] if len(groups) else farms
 
     def on_sides(self, windows: Box, box: Box) -> tuple[Array, Array]:
@@ -74,12 +74,12 @@ class SecurityRows:
 
         The violation is piecewise linear in λ, so a sort and running sums find its maximum.
         """
-        period = self.branches.period
-        coefficients = self.branches.coefficients(rows)
+        period = self.flow_limits.period
+        coefficients = self.flow_limits.coefficients(rows)
         centre = np.concatenate([windows.centre, box.centre])
         radius = np.concatenate([-windows.radius, box.radius])
         surplus = period.balance @ centre - period.island_demand
-        violation = coefficients @ centre - self.branches.limits(rows)
+        violation = coefficients @ centre - self.flow_limits.limits(rows)
         island_weights = np.zeros((len(rows), len(surplus)))
         each = np.arange(len(rows))
         for island, balance in enumerate(period.balance):

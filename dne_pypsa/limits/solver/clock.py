@@ -1,4 +1,4 @@
-"""The time budget and the log of one period."""
+"""A deadline, and the ways in which a step can give up."""
 
 import math
 import time
@@ -28,13 +28,12 @@ class Stuck(Stopped):
 class Infeasible(Stopped):
     """A program that was expected to have a solution has none."""
 
-
-# What a step can give up with, and leave the plan before it standing.
-SETBACKS = (Stopped, MemoryError)
+    def __str__(self) -> str:
+        return "HiGHS found no solution to a problem that has one"
 
 
 class Clock:
-    """Shares a time limit out among the stages of a period, and records what they do."""
+    """Tells the programs of a period how long they may run."""
 
     def __init__(self) -> None:
         self.start(None)
@@ -43,18 +42,11 @@ class Clock:
         self._began = time.perf_counter() if began is None else began
         self._limit = math.inf if limit is None else limit
         self._deadline = math.inf
-        self._stage, self._stage_began = "start", self.elapsed
-        self.spent: dict[str, float] = {}
         self.expired = False  # whether any step was cut short, which makes a run unrepeatable
-        self.setbacks: dict[str, Exception] = {}  # by stage, why it gave up
-        self.log: list[tuple[float, str, str]] = []
 
-    def stage(self, name: str, until: float = math.inf) -> None:
-        """Begin a stage that has to end by the share `until` of the limit."""
-        now = self.elapsed
-        self.spent[self._stage] = self.spent.get(self._stage, 0.0) + now - self._stage_began
-        self._stage, self._stage_began = name, now
-        self._deadline = math.inf if math.isinf(until) else until * self._limit
+    def end_by(self, share: float) -> None:
+        """Set the deadline to a share of the time limit."""
+        self._deadline = math.inf if math.isinf(share) else share * self._limit
 
     @contextmanager
     def share(self, share: float) -> Iterator[None]:
@@ -80,7 +72,7 @@ class Clock:
         return self._deadline - self.elapsed
 
     def remaining(self) -> float:
-        """Seconds left in this stage. Raises when there are none."""
+        """Seconds left until the deadline. Raises when there are none."""
         if (left := self.left) <= 0:
             raise self.expire()
         return left
@@ -88,12 +80,3 @@ class Clock:
     def expire(self) -> Stopped:
         self.expired = True
         return OutOfTime("the time limit was reached")
-
-    def stopped(self, reason: Exception) -> None:
-        """Record that the present stage gave up."""
-        reason = Stopped("the memory ran out") if isinstance(reason, MemoryError) else reason
-        self.note(f"stopped: {reason}")
-        self.setbacks.setdefault(self._stage, reason)
-
-    def note(self, event: str) -> None:
-        self.log.append((self.elapsed, self._stage, event))

@@ -5,14 +5,12 @@ from typing import Self
 import numpy as np
 
 from dne_pypsa.limits.solver.program import Program
-from dne_pypsa.model.box import Box
-from dne_pypsa.model.grid import Array
-from dne_pypsa.model.period import Costs
+from dne_pypsa.model import Array, Box, Costs
 
 # Where a quadratic's chords meet, in steps from the last solution.
 _OFFSETS = np.array([-6.0, -2.0, -0.5, 0.5, 2.0, 6.0])
-_MOST_ROUNDS = 100
-_FEW_COLUMNS = 100  # these are cheap to refine much further
+_MOST_ROUNDS = 100  # the chords shrink fourfold in a round, so this only ends an endless loop
+_FEW_COLUMNS = 100  # these are cheap to refine until the outputs, too, are exact
 
 
 class _Segments:

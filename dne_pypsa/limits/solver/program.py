@@ -10,13 +10,13 @@ from numpy.typing import ArrayLike
 
 from dne_pypsa.errors import InputError
 from dne_pypsa.limits.solver.clock import Clock, Infeasible, OutOfWork, Stopped, Stuck
-from dne_pypsa.model.grid import Array
+from dne_pypsa.model import Array
 
-# A row counts as violated above TOLERANCE, far over what the solver lets pass.
+# A row counts as violated above TOLERANCE MW, far over what the solver lets pass.
 TOLERANCE = 1e-6
 SOLVER_TOLERANCE = 1e-8
-NEGLIGIBLE = 1e-12
-_MOST_RESTARTS = 10
+NEGLIGIBLE = 1e-12  # the least coefficient that HiGHS can be told to keep
+_MOST_RESTARTS = 10  # a fresh start cures drift at once, so this only ends an endless loop
 
 Terms = Sequence[tuple[Array, ArrayLike]]  # columns, and their weights
 _Status = highspy.HighsModelStatus
@@ -184,7 +184,7 @@ class Program:
     def solve_feasible(self) -> None:
         """Solve a program that is known to have a solution."""
         if not self.solve_leniently():
-            raise Infeasible("HiGHS found no solution to a problem that has one")
+            raise Infeasible
 
     @property
     def objective(self) -> float:

@@ -19,11 +19,16 @@ if TYPE_CHECKING:
     from plotly.graph_objects import Figure
 
 
+def reference(studies: Mapping[Any, Any]) -> Any:
+    """The study that others' costs are shown against: one that knows the outcome, or the first."""
+    return max(studies, key=lambda name: studies[name]._knows_outcome)
+
+
 def output_and_cost(studies: Mapping[str, Any]) -> "Figure":
     """Studies' costs differ far less than they vary, so several are drawn as differences."""
-    reference = "hindsight" if "hindsight" in studies else next(iter(studies))
-    first, relative = studies[reference], len(studies) > 1
-    cost_title = f"Generation cost above that of '{label(reference)}'" if relative else "Cost"
+    against = reference(studies)
+    first, relative = studies[against], len(studies) > 1
+    cost_title = f"Generation cost above that of '{label(against)}'" if relative else "Cost"
     priced = any(study.periods["cost"].any() for study in studies.values())
     titles = ["Renewable output", "Curtailment", cost_title][: 2 + priced]
     figure = new_figure(
@@ -67,11 +72,10 @@ def output_and_cost(studies: Mapping[str, Any]) -> "Figure":
     return figure.update_layout(title=f"Output{' and cost' * priced} by period{remark}")
 
 
-def summary(table: pd.DataFrame) -> "Figure":
+def summary(table: pd.DataFrame, first: Any) -> "Figure":
     option = label(table.index.name)
-    first = "hindsight" if "hindsight" in table.index else table.index[0]
-    reference = table["total_cost"][first]
-    extra_cost = (table["total_cost"] - reference) / (abs(reference) or 1)
+    least = table["total_cost"][first]
+    extra_cost = (table["total_cost"] - least) / (abs(least) or 1)
     panels = {
         ("Periods guaranteed", "%"): 100 * table["guaranteed"],
         ("Curtailment", "MWh"): table["curtailed_mwh"],

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from dne_pypsa.errors import InputError, amount
-from dne_pypsa.model.plan import cause_text
+from dne_pypsa.model import cause_text
 from dne_pypsa.results.plots.style import (
     COLOURS,
     axis,

@@ -96,7 +96,7 @@ def fleet(study: Any) -> "Figure":
 
 def limits(studies: Mapping[str, Any], units: list[str] | None) -> "Figure":
     """A panel for each unit and study."""
-    studies = {name: each for name, each in studies.items() if name != "hindsight"} or studies
+    studies = {name: each for name, each in studies.items() if not each._knows_outcome} or studies
     first = next(iter(studies.values()))
     farms, title = first.available.columns, "Limits and available output"
     if units is None:

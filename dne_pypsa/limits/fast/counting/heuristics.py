@@ -4,24 +4,24 @@ import contextlib
 
 import numpy as np
 
-from dne_pypsa.limits.fast.counting.budget import Budget
-from dne_pypsa.limits.solver.clock import Clock, Stopped
-from dne_pypsa.model.grid import Array
+from dne_pypsa.limits.fast.counting.cuts import Cuts
+from dne_pypsa.limits.solver import Clock, Stopped
+from dne_pypsa.model import Array
 
 
-def peel(budget: Budget, clock: Clock, start: Array | None = None) -> Array:
+def peel(cuts: Cuts, clock: Clock, start: Array | None = None) -> Array:
     """Drop the samples that free the most room until the rest fit, then take back what can be."""
-    points = budget.points
-    held = budget.fits(points) if start is None else budget.fits(points) & start
+    points = cuts.points
+    held = cuts.fits(points) if start is None else cuts.fits(points) & start
     order = np.flatnonzero(held)[np.argsort(-points[held].T, axis=1, kind="stable")]
     values = np.take_along_axis(points.T, order, 1)
     sides = np.arange(len(order))
     while count := order.shape[1]:
         clock.remaining()
-        excess = np.maximum(budget.weights @ values[:, 0] - budget.limits, 0)
+        excess = np.maximum(cuts.weights @ values[:, 0] - cuts.limits, 0)
         if not excess.any():
-            return _refill(budget, values[:, 0])
-        price = excess @ budget.weights / excess.sum()
+            return _refill(cuts, values[:, 0])
+        price = excess @ cuts.weights / excess.sum()
         # Looking past the outermost sample sees through ties, such as many samples at zero.
         freed = np.minimum((values[:, :1] - values[:, 1:]) * price[:, None], excess.max())
         rate = freed / np.arange(1, count)
@@ -38,27 +38,27 @@ def peel(budget: Budget, clock: Clock, start: Array | None = None) -> Array:
     return held
 
 
-def _refill(budget: Budget, sides: Array, noise: Array | None = None) -> Array:
+def _refill(cuts: Cuts, sides: Array, noise: Array | None = None) -> Array:
     """Grow the box, cheapest sample first, for as long as it fits."""
-    outside = budget.points[~budget.inside(sides)]
+    outside = cuts.points[~cuts.inside(sides)]
     while True:
         growth = np.maximum(outside - sides, 0)
-        room = budget.limits - budget.weights @ sides
-        spent = growth @ budget.weights.T
+        room = cuts.limits - cuts.weights @ sides
+        spent = growth @ cuts.weights.T
         possible = (spent <= room).all(1) & growth.any(1)
         if not possible.any():
-            return budget.inside(sides)
+            return cuts.inside(sides)
         outside, growth = outside[possible], growth[possible]
-        price = (1 / np.maximum(room, 1e-9)) @ budget.weights
+        price = (1 / np.maximum(room, 1e-9)) @ cuts.weights
         cheapest = (growth @ (price if noise is None else price * noise)).argmin()
         sides = np.maximum(sides, outside[cheapest])
 
 
-def improve(budget: Budget, held: Array, rounds: int, clock: Clock) -> Array:
+def improve(cuts: Cuts, held: Array, rounds: int, clock: Clock) -> Array:
     """Local search: pull a few sides in and grow the box again, at shuffled prices."""
     random = np.random.default_rng(0)
-    points = budget.points
-    limiting = np.flatnonzero(budget.weights.any(0))
+    points = cuts.points
+    limiting = np.flatnonzero(cuts.weights.any(0))
     best = current = held
     with contextlib.suppress(Stopped):
         for _ in range(rounds):
@@ -72,10 +72,10 @@ def improve(budget: Budget, held: Array, rounds: int, clock: Clock) -> Array:
             edge = ranked[np.maximum(len(kept) - depth, 0), np.arange(len(pulled))]
             kept = kept[(kept[:, pulled] < edge).all(1)]
             if not len(kept):
-                kept = random.choice(points[budget.fits(points)], 1)
+                kept = random.choice(points[cuts.fits(points)], 1)
             noise = random.lognormal(0, 0.4, size=points.shape[1:])
             noise[pulled] *= 3
-            trial = _refill(budget, kept.max(0), noise)
+            trial = _refill(cuts, kept.max(0), noise)
             loss = current.sum() - trial.sum()
             if loss <= 0 or (trial.sum() >= best.sum() - 3 and random.random() < 0.2**loss):
                 current = trial

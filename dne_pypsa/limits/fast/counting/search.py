@@ -5,16 +5,15 @@ from typing import Any
 
 import numpy as np
 
-from dne_pypsa.limits.fast.counting.budget import Budget
+from dne_pypsa.limits.fast.counting.cuts import Cuts
+from dne_pypsa.limits.fast.counting.extended import ExtendedFormulation
 from dne_pypsa.limits.fast.counting.heuristics import improve, peel
 from dne_pypsa.limits.fast.counting.sides import search_sides
-from dne_pypsa.limits.fast.counting.strong import Strong
 from dne_pypsa.limits.fast.counting.subsets import search_subsets
 from dne_pypsa.limits.fast.master import Cut
-from dne_pypsa.limits.solver.clock import Clock, Stopped, Stuck
-from dne_pypsa.model.box import Box
-from dne_pypsa.model.grid import Array
-from dne_pypsa.model.plan import Plan
+from dne_pypsa.limits.runner import Runner
+from dne_pypsa.limits.solver import Stopped, Stuck
+from dne_pypsa.model import Array, Box, Plan
 
 _FEW_FARMS = 3
 _MOST_RANKED = 10_000  # samples; the search over sides takes memory by their square
@@ -38,12 +37,13 @@ class SampleSearch:
         self,
         samples: Array,
         reach: Callable[[Box], Plan | Cut],
-        clock: Clock,
+        runner: Runner,
         options: Mapping[str, Any],
     ) -> None:
-        self.samples, self.reach, self.clock, self.options = samples, reach, clock, options
-        self.budget = Budget(samples)
-        self._necessary = Budget(samples)  # without cuts that only come from a policy
+        self.samples, self.reach, self.runner, self.options = samples, reach, runner, options
+        self.clock = runner.clock
+        self.cuts = Cuts(samples)
+        self._necessary = Cuts(samples)  # without cuts that only come from a policy
         self.plan: Plan | None = None
         self.held = np.zeros(len(samples), bool)
         self.most = len(samples)
@@ -61,7 +61,7 @@ class SampleSearch:
         self._peel()
         if self.count <= self._too_few:
             self.plan = None
-            self.clock.note("next to no sample can be held, so the search ends")
+            self.runner.note("next to no sample can be held, so the search ends")
             return
         few_farms = self.samples.shape[1] <= _FEW_FARMS and len(self.samples) <= _MOST_RANKED
         if not few_farms and 0 < self.count < _HARD_BELOW * len(self.samples):
@@ -84,18 +84,18 @@ class SampleSearch:
         """Larger and larger sets under the known cuts, up to the largest. Lowers `most`."""
         needed, held = self.count + 1, None
         if few_farms:
-            self._bound(len(self.budget.candidates(needed)))
-            found = search_sides(self.budget, needed, self.clock)
+            self._bound(len(self.cuts.candidates(needed)))
+            found = search_sides(self.cuts, needed, self.clock)
         else:
-            strong = Strong(self._necessary, needed, self.clock, self.options)
-            self._bound(strong.relax())
-            if len(self.budget.limits) > len(self._necessary.limits):
+            extended = ExtendedFormulation(self._necessary, needed, self.clock, self.options)
+            self._bound(extended.relax())
+            if len(self.cuts.limits) > len(self._necessary.limits):
                 return  # under a policy's cuts no optimum can be proven
             if self._too_few >= 0 and self.most - self.count > _HOPELESS * len(self.samples):
-                self.clock.note("no proof of the best limits is in reach, so the search ends")
+                self.runner.note("no proof of the best limits is in reach, so the search ends")
                 return
             few_held = self.count <= _FEW_HELD
-            found = search_subsets(self.budget, needed, self.clock) if few_held else strong.search()
+            found = search_subsets(self.cuts, needed, self.clock) if few_held else extended.search()
         for held in found if self.count < self.most else ():
             yield held
         self._bound(0 if held is None else int(held.sum()))
@@ -103,39 +103,37 @@ class SampleSearch:
     def _polish(self) -> None:
         """With many missed the relaxation is weak, and local search gets further than branching."""
         for _ in range(3):
-            start = peel(self.budget, self.clock, self.held)
+            start = peel(self.cuts, self.clock, self.held)
             with self.clock.share(_SEARCH_SHARE):
                 better = (
-                    improve(self.budget, start, _POLISH_ROUNDS, self.clock)
-                    if start.any()
-                    else start
+                    improve(self.cuts, start, _POLISH_ROUNDS, self.clock) if start.any() else start
                 )
             if better.sum() <= self.count or self._offer(better):
                 return
             self._peel(better)
 
     def _peel(self, start: Array | None = None) -> None:
-        while (held := peel(self.budget, self.clock, start)).sum() > max(self.count, self._too_few):
+        while (held := peel(self.cuts, self.clock, start)).sum() > max(self.count, self._too_few):
             if self._offer(held):
                 return
 
     def _offer(self, held: Array) -> bool:
         box = Box.around(self.samples[held])
-        if not self.budget.fits(box.sides):
+        if not self.cuts.fits(box.sides):
             raise Stuck()
         answer = self.reach(box)
         if isinstance(answer, Cut):
-            self.budget.add(answer)
+            self.cuts.add(answer)
             if answer.necessary:
                 self._necessary.add(answer)
             return False
-        self.plan, self.held = answer, self.budget.inside(box.sides)
-        self.clock.note(f"secure limits miss {len(held) - self.count} samples")
+        self.plan, self.held = answer, self.cuts.inside(box.sides)
+        self.runner.note(f"secure limits miss {len(held) - self.count} samples")
         return True
 
     def _bound(self, most: int) -> None:
         if max(most, self.count) < self.most:
             self.most = max(most, self.count)
-            self.clock.note(
+            self.runner.note(
                 f"all secure limits miss at least {len(self.samples) - self.most} samples"
             )

@@ -4,9 +4,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from dne_pypsa.limits.fast.counting.budget import Budget
-from dne_pypsa.limits.solver.clock import Clock
-from dne_pypsa.model.grid import Array
+from dne_pypsa.limits.fast.counting.cuts import Cuts
+from dne_pypsa.limits.solver import Clock
+from dne_pypsa.model import Array
 
 _BATCH = 4096
 
@@ -38,13 +38,13 @@ class _Ranks:
         return np.bitwise_count(inside).sum(1)
 
 
-def search_sides(budget: Budget, needed: int, clock: Clock) -> Iterator[Array]:
+def search_sides(cuts: Cuts, needed: int, clock: Clock) -> Iterator[Array]:
     """Ever larger sets of at least `needed` samples. The last is the largest there is."""
-    alive = budget.candidates(needed)
+    alive = cuts.candidates(needed)
     if len(alive) < needed:
         return
-    grid = _Ranks(budget.points[alive])
-    weights, limits = budget.weights, budget.limits
+    grid = _Ranks(cuts.points[alive])
+    weights, limits = cuts.weights, cuts.limits
     reach = 1 / np.maximum(weights, 1e-100)
     # A node is a range of ranks for each side.
     stack = [(np.zeros((1, len(grid.sides)), int), np.full((1, len(grid.sides)), len(alive) - 1))]
@@ -67,10 +67,10 @@ def search_sides(budget: Budget, needed: int, clock: Clock) -> Iterator[Array]:
         overshoot = excess.max(1, initial=1.0)
         closed = overshoot <= 1
         trial = np.where(closed[:, None], high, grid.ranks(inner + span / overshoot[:, None]))
-        counts = grid.count(trial) * budget.fits(grid.values(trial))
+        counts = grid.count(trial) * cuts.fits(grid.values(trial))
         if counts.max() >= needed:
             needed = int(counts.max()) + 1
-            yield budget.inside(grid.values(trial[counts.argmax()]))
+            yield cuts.inside(grid.values(trial[counts.argmax()]))
         if closed.all():
             continue
         low, high, inner, span, excess = (

@@ -4,29 +4,29 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from dne_pypsa.limits.fast.counting.budget import Budget
-from dne_pypsa.limits.solver.clock import Clock
-from dne_pypsa.model.grid import Array
+from dne_pypsa.limits.fast.counting.cuts import Cuts
+from dne_pypsa.limits.solver import Clock
+from dne_pypsa.model import Array
 
 
-def search_subsets(budget: Budget, needed: int, clock: Clock) -> Iterator[Array]:
+def search_subsets(cuts: Cuts, needed: int, clock: Clock) -> Iterator[Array]:
     """Ever larger sets of at least `needed` samples. The last is the largest there is."""
-    points = budget.points
+    points = cuts.points
     # A node is the samples still allowed, and the sides that those taken in call for.
     stack = [(np.arange(len(points)), points.min(0))]
     while stack:
         clock.remaining()
         alive, floor = stack.pop()
-        alive = budget.candidates(needed, alive, floor, pairs=True)
+        alive = cuts.candidates(needed, alive, floor, pairs=True)
         if len(alive) < needed:
             continue
-        if budget.fits(sides := points[alive].max(0)):
-            held = budget.inside(sides)
+        if cuts.fits(sides := points[alive].max(0)):
+            held = cuts.inside(sides)
             needed = int(held.sum()) + 1
             yield held
             continue
         # Taking in the sample that uses most of a cut rules out the most others.
-        spare = budget.limits - np.maximum(points[alive], floor) @ budget.weights.T
+        spare = cuts.limits - np.maximum(points[alive], floor) @ cuts.weights.T
         outside = (points[alive] > floor).any(1)
         chosen = np.where(outside, spare.min(1), np.inf).argmin()
         stack.append((np.delete(alive, chosen), floor))

@@ -1,32 +1,36 @@
 """Flow limits, intact and after each outage, as signed rows over the columns."""
 
+import copy
+
 import numpy as np
 from scipy import sparse
 
-from dne_pypsa.limits.security.outages import OutageFactors
-from dne_pypsa.limits.solver.program import TOLERANCE, Program
-from dne_pypsa.model.box import Box
-from dne_pypsa.model.grid import Array, ShiftFactors
-from dne_pypsa.model.period import Period
+from dne_pypsa.limits.security.lodf import Lodf
+from dne_pypsa.limits.solver import TOLERANCE
+from dne_pypsa.model import Array, Box, Constraint, Period, ShiftFactors
 
 _DENSE_ENTRIES = 1_000_000  # above this a sparse solve beats a dense product
-_CHUNK = 2_000_000
+CHUNK = 2_000_000  # entries in a product that is taken at once: 16 MB
+# Rows added for one solve. More would mostly be cured by the worst ones, and slow every solve.
+BATCH = 50
 
 
-class Branches:
-    """Finds overloads and computes a row's coefficients only once it is asked for.
+class FlowLimits:
+    """Finds one period's overloads, and computes a row's coefficients once it is asked for.
 
-    A *flow* is that of a branch or, after those, the value of a watched row. A row's number is
+    A *flow* is that of a branch or, after those, the value of a linear limit. A row's number is
     `2 * (case * flows + flow) + backwards`, where case 0 is the intact grid and case `n` has
     lost outage `n - 1`.
     """
 
-    def __init__(
-        self, period: Period, factors: ShiftFactors, outages: OutageFactors | None = None
-    ) -> None:
-        self.factors, self.injection, self.watched = factors, period.injection, period.watched
+    def __init__(self, period: Period, factors: ShiftFactors, outages: Lodf | None = None) -> None:
+        self.factors, self.injection, self.linear_limits = (
+            factors,
+            period.injection,
+            period.linear_limits,
+        )
         self._real = len(period.grid.branches)
-        self._count = self._real + len(period.watched)
+        self._count = self._real + len(period.linear_limits)
         self._rows: dict[int, Array] = {}
         self._dense: Array | None = None
         columns, units = self.injection.shape[1], len(period.units)
@@ -34,30 +38,33 @@ class Branches:
             self._dense = self.response(np.eye(columns))
         self.farm_factors = self.response(np.eye(columns, columns - units, -units))
         self._lost = np.concatenate([[0], period.outages]).astype(int)
-        self._outages = outages or OutageFactors(factors, period.outages)
-        self.load(period)
+        self._outages = outages or Lodf(factors, period.outages)
+        self._load(period)
 
-    def anew(self, period: Period) -> "Branches":
-        """For a period of the same grid with other columns or watched rows."""
-        return Branches(period, self.factors, self._outages)
+    def of(self, period: Period) -> "FlowLimits":
+        """For another period of the same grid. All that does not change is shared."""
+        if not self.fits(period):
+            return FlowLimits(period, self.factors, self._outages)
+        other = copy.copy(self)
+        other._load(period)
+        return other
 
     def fits(self, period: Period) -> bool:
-        """Whether `load` can take on this period."""
+        """Whether its rows have the same coefficients in that period."""
         return np.array_equal(self.injection.data, period.injection.data) and (
-            self.watched.same_weights(period.watched)
+            self.linear_limits.same_weights(period.linear_limits)
         )
 
-    def load(self, period: Period) -> None:
-        """Take on another period of the same grid and columns."""
-        self.period, watched = period, period.watched
+    def _load(self, period: Period) -> None:
+        self.period, linear = period, period.linear_limits
         flows = self.factors.loop_flows(period.phase_shift) - self.factors.flows(period.demand)
-        more = watched.on_flows @ flows - watched.on_buses @ period.demand if len(watched) else []
+        more = linear.on_flows @ flows - linear.on_buses @ period.demand if len(linear) else []
         self._idle = np.r_[flows, more]
         self._intact_limits = np.c_[
-            np.r_[period.rating, watched.high], np.r_[period.rating, -watched.low]
+            np.r_[period.rating, linear.high], np.r_[period.rating, -linear.low]
         ].ravel()
-        self._emergency = np.r_[period.emergency_rating, np.full(len(watched), np.inf)]
-        self._proven = ~np.r_[np.zeros(self._real, bool), watched.bookkeeping].repeat(2)
+        self._emergency = np.r_[period.emergency_rating, np.full(len(linear), np.inf)]
+        self._proven = ~np.r_[np.zeros(self._real, bool), linear.bookkeeping].repeat(2)
         raised = sorted((self.row(*key), limit) for key, limit in period.raised.items())
         self._raised_rows = np.array([row for row, _ in raised], int)
         self._raised_limits = np.array([limit for _, limit in raised])
@@ -77,11 +84,11 @@ class Branches:
         """The change in flows for a change in the columns (one, or one per column)."""
         if self._dense is not None:
             return self._dense @ change
-        injected, watched = self.injection @ change, self.watched
+        injected, linear = self.injection @ change, self.linear_limits
         flows = self.factors.flows(injected)
-        if not len(watched):
+        if not len(linear):
             return flows
-        more = watched.on_flows @ flows + watched.on_buses @ injected + watched.on_columns @ change
+        more = linear.on_flows @ flows + linear.on_buses @ injected + linear.on_columns @ change
         return np.concatenate([flows, more])
 
     def flows(self, output: Array) -> Array:
@@ -97,7 +104,7 @@ class Branches:
         found = [self._broken(rows, flows, swing)]
         if len(self._lost) > 1:
             suspects = self._outages.suspects(flows, reach, self._emergency + TOLERANCE)
-            step = max(1, _CHUNK // (1 if swing is None else swing.shape[1] or 1))
+            step = max(1, CHUNK // (1 if swing is None else swing.shape[1] or 1))
             for first in range(0, len(suspects), step):
                 found.append(self._broken(suspects[first : first + step], flows, swing))
         return np.concatenate([rows for rows, _ in found]), np.concatenate([by for _, by in found])
@@ -126,7 +133,7 @@ class Branches:
             excess += abs(self.signed(rows, swing)).sum(1)
         return rows[excess > TOLERANCE], excess[excess > TOLERANCE]
 
-    def worst(self, rows: Array, excess: Array, most: int = 50) -> Array:
+    def worst(self, rows: Array, excess: Array, most: int = BATCH) -> Array:
         """The largest overloads, one outage for each branch and direction."""
         rows = rows[np.argsort(-excess, kind="stable")]
         if len(self._lost) > 1:
@@ -173,94 +180,21 @@ class Branches:
 
     def _factors_of(self, flows: Array) -> Array:
         """For flows in rising order."""
-        watched, real = self.watched, flows < self._real
+        linear, real = self.linear_limits, flows < self._real
         branches = sparse.eye_array(self._real, format="csr")[flows[real]]
         if real.all():
             return self.factors.rows(branches) @ self.injection
         at = flows[~real] - self._real
-        rows = self.factors.rows(sparse.vstack([branches, watched.on_flows[at]], format="csr"))
-        rows[~real] += watched.on_buses[at].toarray()
+        rows = self.factors.rows(sparse.vstack([branches, linear.on_flows[at]], format="csr"))
+        rows[~real] += linear.on_buses[at].toarray()
         rows = rows @ self.injection
-        rows[~real] += watched.on_columns[at].toarray()
+        rows[~real] += linear.on_columns[at].toarray()
         return rows
 
-    def describe(self, row: int) -> tuple[str, str, str]:
+    def describe(self, row: int) -> tuple[Constraint, str, str]:
         """A row's kind, its name, and its outage, which is empty for the intact grid."""
         case, flow, _ = self.key(row)
         kind, name = self.period.row_names[flow]
         if not case:
             return kind, name, ""
-        return "branch after outage", name, self.period.grid.branches[self._lost[case]]
-
-
-class PowerFlow:
-    """Balance and branch limits for one dispatch in a program, (2)-(3) or (26)-(27).
-
-    Branch rows are added when a solution breaks them. With `imbalance` (two columns for
-    each island) and `overload` (one column), the rows may be broken at those columns' cost.
-    Columns that `used` masks out must stay at zero, and are left out of the branch rows.
-    """
-
-    def __init__(
-        self,
-        program: Program,
-        branches: Branches,
-        columns: Array,
-        imbalance: Array | None = None,
-        overload: Array | None = None,
-        used: Array | float = 1.0,
-    ) -> None:
-        self._used = used
-        self.program, self.branches, self.columns = program, branches, columns
-        self._overload = np.empty(0, int) if overload is None else overload
-        balance, demand = branches.period.balance, branches.period.island_demand
-        if imbalance is not None:
-            columns = np.concatenate([columns, imbalance.ravel()])
-            balance = np.hstack([balance, np.eye(len(demand)), -np.eye(len(demand))])
-        self.balance_rows = program.add_rows(columns, balance, demand, demand)
-        self.rows = np.empty(0, int)
-        self.program_rows = np.empty(0, int)
-
-    def add(self, rows: Array) -> None:
-        relief = -np.ones((len(rows), len(self._overload)))
-        added = self.program.add_rows(
-            np.concatenate([self.columns, self._overload]),
-            np.hstack([self.branches.coefficients(rows) * self._used, relief]),
-            upper=self.branches.limits(rows),
-        )
-        self.rows = np.concatenate([self.rows, rows])
-        self.program_rows = np.concatenate([self.program_rows, added])
-
-    def add_overloaded(self) -> bool:
-        """Add rows that the program's solution breaks, and tell whether to solve again."""
-        rows, excess = self.branches.overloads(
-            self.branches.flows(self.program.values[self.columns])
-        )
-        if len(self._overload):
-            new = excess > self.program.values[self._overload[0]] + TOLERANCE
-            rows, excess = rows[new], excess[new]
-        if not len(rows):
-            return False
-        rows = self.branches.worst(rows, excess)
-        if not np.isin(rows, self.rows).any():
-            self.add(rows)
-        else:
-            self.program.restart()
-        return True
-
-    def settle(self) -> None:
-        """Solve a program that has a solution, with all the rows that it takes."""
-        self.program.solve_feasible()
-        while self.add_overloaded():
-            self.program.solve_feasible()
-
-    def reload(self) -> None:
-        """Take the right sides of the period that `branches` now holds."""
-        demand = self.branches.period.island_demand
-        self.program.set_row_bounds(self.balance_rows, demand, demand)
-        self.program.set_row_bounds(self.program_rows, -np.inf, self.branches.limits(self.rows))
-
-    def multipliers(self) -> tuple[Array, Array]:
-        """The duals of the balance by island, and of `rows` (not negative), as row weights."""
-        duals = self.program.duals()
-        return -duals[self.balance_rows], np.maximum(-duals[self.program_rows], 0)
+        return Constraint.AFTER_OUTAGE, name, self.period.grid.branches[self._lost[case]]

@@ -4,13 +4,13 @@ import numpy as np
 from scipy.spatial.distance import pdist, squareform
 
 from dne_pypsa.limits.fast.master import Cut
-from dne_pypsa.model.grid import Array
+from dne_pypsa.model import Array
 
 _SLACK = 1e-9  # below the shortfall that yields a cut, so no cut admits its own box
 _MOST_PAIRED = 1000  # samples; the work grows with their square
 
 
-class Budget:
+class Cuts:
     """`points` has a line per sample: the least sides of a box that holds it."""
 
     def __init__(self, samples: Array) -> None:

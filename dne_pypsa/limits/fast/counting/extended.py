@@ -16,25 +16,22 @@ from typing import Any
 
 import numpy as np
 
-from dne_pypsa.limits.fast.counting.budget import Budget
-from dne_pypsa.limits.solver.clock import Clock
-from dne_pypsa.limits.solver.program import Program
-from dne_pypsa.model.grid import Array
+from dne_pypsa.limits.fast.counting.cuts import Cuts
+from dne_pypsa.limits.solver import Clock, Program
+from dne_pypsa.model import Array
 
 _WHOLE = 1e-6
 _PAIRS_BELOW = 0.75  # of the samples held; above it, conflicts between pairs rule out nothing
 
 
-class Strong:
+class ExtendedFormulation:
     """Looks for the largest set of at least `needed` samples."""
 
-    def __init__(
-        self, budget: Budget, needed: int, clock: Clock, options: Mapping[str, Any]
-    ) -> None:
-        self.budget, self.needed, self.clock = budget, needed, clock
+    def __init__(self, cuts: Cuts, needed: int, clock: Clock, options: Mapping[str, Any]) -> None:
+        self.cuts, self.needed, self.clock = cuts, needed, clock
         self._found: list[Array] = []
-        self._pairs = needed < _PAIRS_BELOW * len(budget.points)
-        self._alive = budget.candidates(needed, pairs=self._pairs)
+        self._pairs = needed < _PAIRS_BELOW * len(cuts.points)
+        self._alive = cuts.candidates(needed, pairs=self._pairs)
         self._program = Program(clock, options)
         # A node is the bounds of all columns, and the most samples that its parent could hold.
         self._nodes: list[tuple[Array, Array, int]] = []
@@ -60,9 +57,9 @@ class Strong:
                 self._nodes += self._visit(*self._tightened(lower, upper))
 
     def _build(self) -> int:
-        program, budget = self._program, self.budget
-        points, spare = budget.points[self._alive], len(self._alive) - self.needed
-        self._limiting = limiting = np.flatnonzero(budget.weights.any(0))
+        program, cuts = self._program, self.cuts
+        points, spare = cuts.points[self._alive], len(self._alive) - self.needed
+        self._limiting = limiting = np.flatnonzero(cuts.weights.any(0))
         order = np.argsort(-points.T[limiting], axis=1, kind="stable")[:, : spare + 1]
         self._values = values = np.take_along_axis(points.T[limiting], order, 1)
         # Passing a sample gains nothing unless the side can pass all samples of that value.
@@ -75,11 +72,11 @@ class Strong:
         program.add_sums(
             [(passed[:, :-1][inner], 1), (passed[:, 1:][inner], -1)], 0.0
         )  # (31), (35)
-        weights = budget.weights[:, limiting]
+        weights = cuts.weights[:, limiting]
         program.add_rows(  # (30) and (34), put into each cut
             passed[passable],
             (weights[:, :, None] * -np.diff(values))[:, passable],
-            lower=weights @ values[:, 0] - budget.limits,
+            lower=weights @ values[:, 0] - cuts.limits,
         )
         return len(points) + int(passable.sum())
 
@@ -107,9 +104,9 @@ class Strong:
 
     def _keep(self, samples: Array) -> None:
         if len(samples) >= self.needed:
-            sides = self.budget.points[samples].max(0)
-            if self.budget.fits(sides):
-                self._found = [self.budget.inside(sides)]
+            sides = self.cuts.points[samples].max(0)
+            if self.cuts.fits(sides):
+                self._found = [self.cuts.inside(sides)]
                 self.needed = int(self._found[0].sum()) + 1
 
     def _branching_column(self, values: Array, free: Array) -> int | None:
@@ -126,7 +123,7 @@ class Strong:
 
     def _tightened(self, lower: Array, upper: Array) -> tuple[Array, Array]:
         """Carry a node's decisions on the sides over to the samples."""
-        points = self.budget.points[self._alive]
+        points = self.cuts.points[self._alive]
         sides = np.arange(len(self._limiting))
         stopped = np.c_[~self._passable | (upper[self._passed] == 0), np.ones(len(sides), bool)]
         passed = (self._passable & (lower[self._passed] == 1)).any(1)
@@ -135,7 +132,7 @@ class Strong:
         floor[self._limiting] = self._values[sides, stopped.argmax(1)]
         ceiling = np.where(passed, self._values[sides, deepest], np.inf)
         inside = (lower[self._missed] == 0) & (points[:, self._limiting] <= ceiling).all(1)
-        kept = self.budget.candidates(self.needed, self._alive[inside], floor, self._pairs)
+        kept = self.cuts.candidates(self.needed, self._alive[inside], floor, self._pairs)
         lower = lower.copy()
         lower[self._missed[~np.isin(self._alive, kept)]] = 1
         return lower, upper

@@ -1,4 +1,4 @@
-"""The samples, boiled down to what a linear program needs to put a price on limits.
+"""Scenario reduction: what a linear program needs of the samples to put a price on limits.
 
 What a farm gives on average under an upper limit u is E[min(w, u)], which is concave in u. What
 it lacks on average below a lower limit l is E[max(l - w, 0)] = l - E[min(w, l)], which is convex.
@@ -15,9 +15,7 @@ from typing import Self
 
 import numpy as np
 
-from dne_pypsa.model.grid import Array
-from dne_pypsa.model.period import Period
-from dne_pypsa.model.plan import Plan
+from dne_pypsa.model import Array, Period, Plan
 from dne_pypsa.options import Options
 
 
@@ -79,7 +77,7 @@ def prices_of(options: Options, period: Period) -> Prices:
 
 
 @dataclass(frozen=True, eq=False)
-class Outlook:
+class Scenarios:
     widths: Array  # pieces by farms and groups, MW
     weights: Array  # by stratum, its probability
     use: Array  # strata by pieces by farms and groups
@@ -90,7 +88,7 @@ class Outlook:
         """`by_mean` says that the cost is linear in the output, so that one stratum is exact."""
         count, size = len(samples), len(period.movable) + len(period.farms)
         levels = FINE if size + len(period.farms) <= max(_STRATA) else COARSE
-        size *= 4 if period.has_many_outages else 1
+        size *= period.outage_burden
         order, samples = samples.sum(1).argsort(kind="stable"), period.groups.with_totals(samples)
         pieces = Pieces.between(samples, period.widest.upper, levels)
         edges = next((edges for most, edges in _STRATA.items() if size <= most), np.arange(2))

@@ -1,14 +1,15 @@
-"""Line outage distribution factors, and a quick way to the few that can overload a branch."""
+"""Line outage distribution factors (LODF), and a screen for the few that overload a branch."""
 
 import numpy as np
 
-from dne_pypsa.model.grid import Array, ShiftFactors
+from dne_pypsa.model import Array, ShiftFactors
 
+# On a large grid few factors reach 1 %. Screening is exact with any value; this one makes it quick.
 _STRONG = 0.01
-_CHUNK = 1_000_000
+_CHUNK = 1_000_000  # entries in a product that is taken at once: 8 MB
 
 
-class OutageFactors:
+class Lodf:
     """Case 0 is the intact grid, and case n has lost outage n - 1."""
 
     def __init__(self, factors: ShiftFactors, outages: Array) -> None:

@@ -1,9 +1,9 @@
 """A master that is secure by construction, for fleets too large to prove afterwards.
 
-Each unit gives up a fixed share α of any rise in its island's renewable total. It is at `ceiling`
-when all farms are at their lower limits and at `floor` when all are at their upper limits:
+Each unit gives up a fixed part α of any rise in its island's renewable total: its participation
+factor. It is at `ceiling` with all farms at their lower limits, and at `floor` at their upper:
 
-    ceiling - floor = α · Σ (upper - lower)                                      (the shares)
+    ceiling - floor = α · Σ (upper - lower)                                      (the factors)
 
 A MW more from a farm with shift factor s then changes a flow by g = s - a, where a is the units'
 shift factors weighted by α. So the flow is largest with the farms of g > 0 at their upper limits
@@ -12,9 +12,9 @@ and the others at their lower, and the units a part θ of their way down. Less a
     Σ steady (s - a)·base + Σ movable (s - a)·(θ·floor + (1 - θ)·ceiling)
         + Σ farms (g⁺·upper - g⁻·lower) ≤ limit - a·demand                       (the worst flow)
 
-While the shares are fixed this is exact, with no corners to search. With the shares left free it
-is the worst flow's tangent, in the shares and the limits at once. A few such steps find good
-shares, which are then fixed.
+While the factors are fixed this is exact, with no corners to search. With the factors left free it
+is the worst flow's tangent, in the factors and the limits at once. A few such steps find good
+factors, which are then fixed.
 
 A group's range stands for its farms in the island's total, and `Groups.worst` turns g into weights
 on all limits. Those bound the flow for any limits, and exactly for the ones they were taken at.
@@ -25,40 +25,43 @@ from dataclasses import replace
 import numpy as np
 
 from dne_pypsa.limits.fast.master import Master, Workspace
-from dne_pypsa.limits.security.proof import Verdict
-from dne_pypsa.limits.solver.clock import OutOfTime, Stopped
-from dne_pypsa.model.box import Box
-from dne_pypsa.model.grid import Array
-from dne_pypsa.model.plan import Plan, Reason
+from dne_pypsa.limits.security import Verdict, in_proportion
+from dne_pypsa.limits.solver import OutOfTime, Program, Stopped
+from dne_pypsa.model import Array, Box, Constraint, Participation, Plan, Reason
 
+# The free steps only choose the factors, and the exact solve after them is what proves. So they
+# end once the overloads add up to a small share of the ranges, and in any case after a few.
+_GOOD_ENOUGH = 0.01
 _FREE_STEPS = 12
-_GOOD_ENOUGH = 0.01  # the sum of the overloads, as a share of all ranges
-_BATCH = 50
 _MANY_UNITS = 500  # each worst flow weighs them all, which makes every simplex step slow
-_NOISE = 1e-7
-_NO_RANGE = 1e-2  # MW
+_NOISE = 1e-7  # a smaller factor is the solver's rounding
+_NO_RANGE = 1e-2  # MW; dividing by less would turn that rounding into factors
 
 
-class ResponseMaster(Master):
-    """`solve` needs fixed shares or fixed limits; `optimise` chooses both."""
+class ParticipationMaster(Master):
+    """`solve` needs fixed factors or fixed limits; `optimise` chooses both."""
 
     def __init__(
-        self, work: Workspace, branch_rows: Array | None = None, shares: Array | None = None
+        self,
+        program: Program,
+        work: Workspace,
+        flow_rows: Array | None = None,
+        factors: Array | None = None,
     ) -> None:
-        super().__init__(work, branch_rows)
+        super().__init__(program, work, flow_rows)
         period = self.period
         self._on_units, self._farm_islands = np.split(period.balance, [len(self.base)], axis=1)
         self._ends_islands = self._in_totals()
         self._unit_islands = period.home[:, period.movable]
         self._add_balance_at_both_ends()
         self._hold_links_between_islands()
-        self._shares: Array | None = None
+        self._factors: Array | None = None
         # For each worst flow in the program: its row there, its flow row, and g by farm.
         self._added, self._flow_rows = np.empty(0, int), np.empty(0, int)
         self._effects = np.empty((0, len(self.upper)))
         self._seen: set[tuple[int, bytes]] = set()
-        if shares is not None:
-            self._fix(shares)
+        if factors is not None:
+            self._fix(factors)
 
     def _in_totals(self) -> Array:
         """Islands by limits: those that add up to the island's renewable total."""
@@ -84,14 +87,14 @@ class ResponseMaster(Master):
         links = ~self._unit_islands.any(0)
         self.program.add_sums([(self.ceiling[links], 1), (self.floor[links], -1)], 0.0, 0.0)
 
-    def _fix(self, shares: Array) -> None:
-        """The shares, as rows. Worst flows that were taken at other shares no longer hold."""
-        program, shares = self.program, np.where(abs(shares) > _NOISE, shares, 0.0)
-        # Shares that add up to one make the balance at one end follow from that at the other.
+    def _fix(self, factors: Array) -> None:
+        """The factors, as rows. Worst flows that were taken at other factors no longer hold."""
+        program, factors = self.program, np.where(abs(factors) > _NOISE, factors, 0.0)
+        # Factors that add up to one make the balance at one end follow from that at the other.
         # Kept, that row would contradict the rest by their rounding, and HiGHS ends "unknown".
-        totals = self._on_units[:, self.period.movable] @ shares
+        totals = self._on_units[:, self.period.movable] @ factors
         responds = totals > 0.5
-        self._shares = shares = shares / (
+        self._factors = factors = factors / (
             np.where(responds, totals, 1.0) @ self._unit_islands
         ).clip(0.5)
         program.drop_rows(self._ends[1][responds])
@@ -100,7 +103,7 @@ class ResponseMaster(Master):
             [(ranges, np.eye(len(ranges))), (self.sides, -np.tile(self._ends_islands, 2))], 0.0, 0.0
         )
         own_range = ranges[self._unit_islands.argmax(0)]
-        program.add_sums([(self.ceiling, 1), (self.floor, -1), (own_range, -shares)], 0.0, 0.0)
+        program.add_sums([(self.ceiling, 1), (self.floor, -1), (own_range, -factors)], 0.0, 0.0)
         if len(self._added):
             binding = np.unique(self._flow_rows[program.duals()[self._added] < 0])
             program.drop_rows(self._added)
@@ -108,42 +111,45 @@ class ResponseMaster(Master):
             self._effects, self._seen = self._effects[:0], set()
             self._add_worst_flows(binding)
 
-    def even_shares(self) -> Array:
+    def even_factors(self) -> Array:
         """In proportion to the corrective ranges."""
         period = self.period
         room = np.zeros(len(self.base))
         room[period.movable] = period.corrective[period.movable]
-        return self.prover.corners.shares(room)[0].sum(1)[period.movable]
+        return in_proportion(period, room)[0].sum(1)[period.movable]
 
-    def shares(self) -> Array:
+    def factors(self) -> Array:
         """Those that are fixed, or else those of the last solution."""
-        if self._shares is not None:
-            return self._shares
+        if self._factors is not None:
+            return self._factors
         values = self.program.values
         ranges = self._unit_islands.T @ (self._ends_islands @ (2 * self.box().radius))
         moves = values[self.ceiling] - values[self.floor]
-        return np.divide(moves, ranges, out=self.even_shares(), where=ranges > _NO_RANGE)
+        return np.divide(moves, ranges, out=self.even_factors(), where=ranges > _NO_RANGE)
 
     def optimise(self) -> Plan:
-        """Good shares, and the optimum for them."""
-        clock, shares = self.program.clock, self.even_shares()
+        """Good factors, and the optimum for them."""
+        runner, factors = self.work.runner, self.even_factors()
         if large := len(self.period.movable) > _MANY_UNITS:
             # Many pieces cost nearly the same, and the solver would stall among them.
             self.program.set_options({"dual_simplex_cost_perturbation_multiplier": 10.0})
         try:
-            with clock.share(0.5):
-                shares = self._good_shares()
+            with runner.clock.share(0.5):  # the exact solve needs about as long
+                factors = self._good_factors()
         except OutOfTime as reason:
-            clock.stopped(reason)
+            runner.stopped(reason)
         except Stopped:
             # Tangents are no bounds: they can leave one solution or none.
-            clock.note("the units respond in proportion to their corrective ranges")
-        self._fix(shares)
+            runner.note("the units respond in proportion to their corrective ranges")
+        self._fix(factors)
         if large:
             self.program.start_afresh()
-        return replace(self.solve(), optimal=False, reasons=self._reasons())
+        plan = self.solve()
+        return replace(
+            plan, optimal=False, participation=Participation(self.factors(), self._reasons())
+        )
 
-    def _good_shares(self) -> Array:
+    def _good_factors(self) -> Array:
         self.program.solve_feasible()
         while self._add_dispatch_rows():
             self.program.solve_feasible()
@@ -152,23 +158,23 @@ class ResponseMaster(Master):
             ranges = 2 * (self._ends_islands @ self.box().radius).sum()
             if excess.sum() <= _GOOD_ENOUGH * ranges or ranges < _NO_RANGE:
                 break
-            self._add_worst_flows(self.prover.branches.worst(rows, excess, _BATCH))
+            self._add_worst_flows(self.work.flow_limits.worst(rows, excess))
             self._add_dispatch_rows()
             self.program.solve_feasible()
-        return self.shares()
+        return self.factors()
 
     def plan(self) -> Plan:
-        return replace(super().plan(), shares=self.shares())
+        return replace(super().plan(), participation=Participation(self.factors(), []))
 
     def restricts(self) -> bool:
         """Whether a freer response might have given a better solution than the last."""
-        if self._shares is not None or not self._unit_islands.any(0).all():
+        if self._factors is not None or not self._unit_islands.any(0).all():
             return True
         return bool((abs(self.program.duals()[self._added]) > 1e-9).any())
 
     def _reasons(self) -> list[Reason]:
         """For each side, the row whose price weighs most on it in the last solution."""
-        duals, branches = self.program.duals(), self.prover.branches
+        duals, flow_limits = self.program.duals(), self.work.flow_limits
         on_sides = np.hstack([self._effects, -self._effects]).clip(0)
         down, up = (duals[rows] @ self._ends_islands for rows in self._ends)
         both = duals[self._range_rows] @ self._ends_islands
@@ -179,9 +185,11 @@ class ResponseMaster(Master):
             if pressure[row, side] <= 1e-9:
                 reasons.append(Reason.unknown())
             elif row == 0:
-                reasons.append(Reason("reserve down" if side < len(down) else "reserve up"))
+                reasons.append(
+                    Reason(Constraint.RESERVE_DOWN if side < len(down) else Constraint.RESERVE_UP)
+                )
             else:
-                name = branches.describe(int(self._flow_rows[row - 1]))
+                name = flow_limits.describe(int(self._flow_rows[row - 1]))
                 reasons.append(Reason(*name, gain=1 / on_sides[row - 1, side]))
         return reasons
 
@@ -192,45 +200,45 @@ class ResponseMaster(Master):
     def _add_broken_rows(self, box: Box) -> bool:
         # The base case costs nothing, so it wanders until all else has settled.
         added = [self._add_dispatch_rows(), self._add_security(box)]
-        return any(added) or self.flow.add_overloaded()
+        return any(added) or self.block.add_overloaded()
 
     def _moves(self) -> Array:
         """Columns by islands: the MW that each gives up for one more from the island's farms."""
         moves = np.zeros(self.period.balance.T.shape)
-        moves[self.period.movable] = (self._unit_islands * self.shares()).T
+        moves[self.period.movable] = (self._unit_islands * self.factors()).T
         return moves
 
     def _overloads(self) -> tuple[Array, Array]:
         """The flow rows that some output within the solution's limits breaks, and by how much."""
-        branches, values, box = self.prover.branches, self.program.values, self.box()
+        flow_limits, values, box = self.work.flow_limits, self.program.values, self.box()
         groups, moves = self.period.groups, self._moves()
         farms = groups.split(box)[0]
         middle = (values[self.all_units(self.floor)] + values[self.all_units(self.ceiling)]) / 2
         off_centre = self._farm_islands @ farms.centre - self._ends_islands @ box.centre
-        flows = branches.flows(np.r_[middle, farms.centre] - moves @ off_centre)
-        effects = branches.farm_factors - branches.response(moves) @ self._farm_islands
-        return branches.overloads_within(box, flows, effects * farms.radius)
+        flows = flow_limits.flows(np.r_[middle, farms.centre] - moves @ off_centre)
+        effects = flow_limits.farm_factors - flow_limits.response(moves) @ self._farm_islands
+        return flow_limits.overloads_within(box, flows, effects * farms.radius)
 
     def _add_security(self, box: Box) -> bool:
         """The response serves the solution's own limits, which hold `box`."""
         rows, excess = self._overloads()
         self.verdict = Verdict.BROKEN if len(rows) else Verdict.SECURE
-        rows = self.prover.branches.worst(rows, excess, _BATCH)
+        rows = self.work.flow_limits.worst(rows, excess)
         if len(rows) and not self._add_worst_flows(rows):
             self.program.restart()
         return bool(len(rows))
 
     def _add_worst_flows(self, rows: Array) -> bool:
         """Tells whether any of them is new."""
-        period, branches, box = self.period, self.prover.branches, self.box()
-        factors = branches.coefficients(rows)
-        relief = factors @ self._moves()
-        on_units, effects = np.split(factors - relief @ period.balance, [len(self.base)], axis=1)
+        period, flow_limits, box = self.period, self.work.flow_limits, self.box()
+        shifts = flow_limits.coefficients(rows)
+        relief = shifts @ self._moves()
+        on_units, effects = np.split(shifts - relief @ period.balance, [len(self.base)], axis=1)
         worst, effects = period.groups.worst(box, effects)
         high, ends = effects > 0, self._ends_islands
         rise = worst @ self._farm_islands.T - ends @ box.lower
         way = (rise / np.maximum(ends @ (2 * box.radius), 1e-12)).clip(0, 1) @ self._unit_islands
-        if self._shares is not None:
+        if self._factors is not None:
             way = way.round()  # any θ is exact now, and 0 or 1 makes the row shorter
         moving = on_units[:, period.movable]
         added = self.program.add_products(
@@ -241,7 +249,7 @@ class ResponseMaster(Master):
                 (self.upper, effects.clip(0)),
                 (self.negated_lower, (-effects).clip(0)),
             ],
-            upper=branches.limits(rows) - relief @ period.island_demand,
+            upper=flow_limits.limits(rows) - relief @ period.island_demand,
         )
         self._added, self._flow_rows = np.r_[self._added, added], np.r_[self._flow_rows, rows]
         self._effects, known = np.vstack([self._effects, effects]), len(self._seen)

@@ -12,13 +12,14 @@ import numpy as np
 from scipy import sparse
 
 from dne_pypsa.model.grid import Array
+from dne_pypsa.model.plan import Constraint
 
 
 @dataclass(frozen=True, eq=False)
-class Watched:
+class LinearLimits:
     """A line of each array for each row."""
 
-    kinds: Array  # as `binding` names them
+    kinds: Array  # of `Constraint`
     names: Array
     on_flows: sparse.csr_array
     on_buses: sparse.csr_array
@@ -32,14 +33,14 @@ class Watched:
     @classmethod
     def of(
         cls,
-        kind: str,
+        kind: Constraint,
         names: Any,
         shape: tuple[int, ...],
         low: Any,
         high: Any,
         bookkeeping: bool = False,
         **weights: Any,
-    ) -> "Watched":
+    ) -> "LinearLimits":
         """`shape` counts branches, buses and columns. Weights that are not given are zero."""
         count = len(names)
         on_flows, on_buses, on_columns = (
@@ -47,7 +48,7 @@ class Watched:
             for name, width in zip(("on_flows", "on_buses", "on_columns"), shape, strict=True)
         )
         return cls(
-            np.full(count, kind, object),
+            np.array([kind] * count, object),
             np.array(names, object),
             on_flows,
             on_buses,
@@ -60,7 +61,7 @@ class Watched:
     def __len__(self) -> int:
         return len(self.names)
 
-    def __add__(self, other: "Watched") -> "Watched":
+    def __add__(self, other: "LinearLimits") -> "LinearLimits":
         if not (len(self) and len(other)):
             return self if len(self) else other
         pairs = ((getattr(self, each.name), getattr(other, each.name)) for each in fields(self))
@@ -68,9 +69,9 @@ class Watched:
             sparse.vstack(pair, format="csr") if sparse.issparse(pair[0]) else np.concatenate(pair)
             for pair in pairs
         ]
-        return Watched(*joined)
+        return LinearLimits(*joined)
 
-    def same_weights(self, other: "Watched") -> bool:
+    def same_weights(self, other: "LinearLimits") -> bool:
         return len(self) == len(other) and (
             not len(self)
             or all(

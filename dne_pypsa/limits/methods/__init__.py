@@ -1,0 +1,28 @@
+"""The ways to choose limits and base points. Each is one file with a `METHOD`."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from dne_pypsa.errors import Faults, listing
+from dne_pypsa.limits.methods import cost, coverage, energy, forecast, hindsight, odne, pro_rata
+from dne_pypsa.options import Options
+
+# In the order in which `compare` runs them.
+METHODS = {
+    each.METHOD.name: each.METHOD
+    for each in (coverage, energy, cost, odne, forecast, pro_rata, hindsight)
+}
+OWNERS = {option: name for name, method in METHODS.items() for option in method.own_options}
+
+
+def parse_options(given: Mapping[str, Any]) -> Options:
+    """As `Options.parse`, and checked against the method."""
+    return Options.parse(given, _check)
+
+
+def _check(options: Options, faults: Faults) -> None:
+    if not (isinstance(options.method, str) and options.method in METHODS):
+        faults.add(f"method is {options.method!r}; it must be one of {listing(METHODS)}.")
+    for name, owner in OWNERS.items():
+        if getattr(options, name) and options.method != owner:
+            faults.add(f"{name} works only with method='{owner}', not with '{options.method}'.")

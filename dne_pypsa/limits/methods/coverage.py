@@ -1,0 +1,33 @@
+"""The method of Li, Qiu and Wang: DNE-3 for the limits, then OBP-2 for the base points."""
+
+from dataclasses import replace
+
+from dne_pypsa.limits.methods import energy, steps
+from dne_pypsa.limits.methods.method import Method, Task
+
+_COUNTING = 0.8  # of the stage's time; the rest is for `energy`, should it have to take over
+
+
+def decide(task: Task) -> None:
+    runner, samples = task.work.runner, task.samples.limits
+    first = steps.first_answer(task, energy.objective(task))
+    with runner.clock.share(_COUNTING):
+        plan, bound = task.algorithm.most_samples(samples, first)
+    if plan is None:
+        runner.substitute = (
+            "Next to no sample can be held in every unit at once, so these are the limits of "
+            "method='energy', which buys range at any price. Try method='cost'."
+        )
+        energy.choose_limits(task, first)
+    elif not first or first.box.holds(samples).sum() <= plan.box.holds(samples).sum():
+        runner.plan = plan
+    steps.cheapest_base_points(task)
+    plan = runner.plan
+    missed = int((~plan.box.holds(samples)).sum())
+    optimal = plan.optimal and missed <= bound
+    runner.plan = replace(plan, missed_bound=min(bound, missed), optimal=optimal)
+
+
+METHOD = Method(
+    "coverage", "the limits that hold the most past outcomes whole, at any price", decide
+)

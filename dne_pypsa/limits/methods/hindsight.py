@@ -1,0 +1,31 @@
+"""A simulation's yardstick: the least total cost for the output that will really be available."""
+
+from dataclasses import replace
+
+from dne_pypsa.limits.methods import steps
+from dne_pypsa.limits.methods.method import Method, Task
+from dne_pypsa.model import Array, Period
+
+
+def foresee(period: Period, available: Array) -> Period:
+    """The other methods ramp and then correct, so hindsight may go as far."""
+    return replace(
+        period,
+        forecast=available,
+        capacity=period.capacity.clip(available),
+        ramp_floor=period.ramp_floor - period.corrective,
+        ramp_ceiling=period.ramp_ceiling + period.corrective,
+    )
+
+
+def decide(task: Task) -> None:
+    steps.economic_dispatch(task, task.work.period.favouring_farms(task.prices.curtailment))
+
+
+METHOD = Method(
+    "hindsight",
+    "a yardstick that knows the outcome beforehand, and gives no limits",
+    decide,
+    yardstick="hindsight",
+    foresee=foresee,
+)

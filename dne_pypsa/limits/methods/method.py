@@ -1,0 +1,48 @@
+"""What a method declares, and what it is given to work with."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Protocol
+
+from dne_pypsa.history.sampling import Samples
+from dne_pypsa.history.scenarios import Prices, Scenarios
+from dne_pypsa.limits.fast.master import Workspace
+from dne_pypsa.model import Array, Period, Plan
+from dne_pypsa.options import Options
+
+
+class Algorithm(Protocol):
+    """`first` is a secure plan with real range, if there is one. Any call may raise `Stopped`."""
+
+    def most_samples(self, samples: Array, first: Plan | None) -> tuple[Plan | None, int]: ...
+
+    def least_energy(self, samples: Array, lower_weight: float, first: Plan | None) -> Plan: ...
+
+    def least_total_cost(
+        self, scenarios: Scenarios, prices: Prices, first: Plan | None
+    ) -> Plan: ...
+
+    def least_fuel(self, secure: Plan, samples: Array) -> Plan: ...
+
+
+@dataclass(frozen=True, eq=False)
+class Task:
+    work: Workspace
+    algorithm: Algorithm
+    options: Options
+    samples: Samples
+    prices: Prices
+
+
+@dataclass(frozen=True)
+class Method:
+    name: str
+    sentence: str  # for users
+    # Improves `task.work.runner.plan`, which starts as a secure plan with no range at all.
+    decide: Callable[[Task], None]
+    own_options: tuple[str, ...] = ()  # that no other method takes
+    compared: bool = True  # whether `compare` runs it even without one of those
+    yardstick: str = ""  # its name where other methods' costs are set against its own
+    rises_above_schedule: bool = True
+    # For a method that knows the outcome: the period as it sees it. It gives no usable limits.
+    foresee: Callable[[Period, Array], Period] | None = None

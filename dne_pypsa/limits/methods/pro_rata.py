@@ -1,0 +1,62 @@
+"""The operator's rule: output rises as a common share of the forecast until a constraint binds.
+
+Each round maximises the share t of the units that still rise, `output ≥ t · forecast`. Those that
+load what stops t keep it as their share. On a meshed grid every unit loads every branch a little,
+so as in operators' constraint groups, only a real part counts: 2 % of the largest. The others go
+on, and may take a MW from the stopped ones for each 50 that they gain.
+"""
+
+import numpy as np
+
+from dne_pypsa.limits.fast.master import Workspace
+from dne_pypsa.limits.methods import steps
+from dne_pypsa.limits.methods.method import Method, Task
+from dne_pypsa.limits.runner import Stage
+from dne_pypsa.limits.security import DispatchBlock
+from dne_pypsa.limits.solver import TOLERANCE, Program
+from dne_pypsa.model import Array, Box
+
+_REAL_PART = 0.02  # of the largest part in a constraint; see above
+
+
+def decide(task: Task) -> None:
+    period, runner = task.work.period, task.work.runner
+    ranks = np.array([task.options.priority.get(name, np.inf) for name in period.farms])
+    runner.enter(Stage.LIMITS)
+    if (fair := runner.attempt(lambda: _fair_schedule(task.work, ranks))) is None:
+        return steps.price(task)
+    steps.economic_dispatch(task, period.favouring_farms(), Box(fair, fair))
+    paces = [period.forecast * (ranks == rank) for rank in np.unique(ranks)]
+    steps.around_schedule(task, task.options.widen, paces=paces)
+
+
+def _fair_schedule(work: Workspace, ranks: Array) -> Array:
+    """The farms' output, with the lowest rank served first."""
+    period, program = work.period, Program(work.runner.clock)
+    block = DispatchBlock.within(program, work.flow_limits, period.base_case)
+    forecast, output = period.forecast, block.columns[len(period.units) :]
+    work.user_rows.add_to(program, block.columns)
+    program.solve_feasible()
+    for rank in np.unique(ranks):
+        rising = np.flatnonzero((ranks == rank) & (forecast > TOLERANCE))
+        while len(rising):
+            share = program.add_columns([0.0], 1.0, -forecast[rising].sum())
+            floors = program.add_sums([(output[rising], 1), (share, -forecast[rising])], lower=0.0)
+            block.solve_feasible()
+            reached, pressure = program.values[share], program.duals()[floors]
+            stopped = (pressure >= _REAL_PART * pressure.max()) | (reached > 1 - 1e-9)
+            program.drop_rows(floors[~stopped])
+            program.set_bounds(share, 0.0, reached)
+            program.set_costs(share, -forecast[rising[stopped]].sum() / _REAL_PART)
+            rising = rising[~stopped]
+    block.solve_feasible()
+    return program.values[output].clip(0, forecast)
+
+
+METHOD = Method(
+    "pro-rata",
+    "the operator's rule: units behind a constraint are cut by the same share",
+    decide,
+    own_options=("priority",),
+    compared=False,
+)

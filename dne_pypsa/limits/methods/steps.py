@@ -1,0 +1,133 @@
+"""The steps that several methods share. Each improves the runner's plan, or leaves it standing."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from dne_pypsa.history.scenarios import range_share
+from dne_pypsa.limits.fast.economic import Economic, Operation
+from dne_pypsa.limits.fast.objectives import Objective
+from dne_pypsa.limits.fast.participation import ParticipationMaster
+from dne_pypsa.limits.fast.widening import widen, with_margin
+from dne_pypsa.limits.methods.method import Task
+from dne_pypsa.limits.runner import Stage
+from dne_pypsa.limits.solver import Stopped
+from dne_pypsa.model import Array, Box, Costs, Plan
+
+# Ranges below this share of the samples' spread hold next to nothing, so a margin is worth a try.
+_NARROW = 0.05
+# With no range a plan is of no use, so a first answer may take the time of the later stages.
+_FOR_ANY_RANGE = Stage.WIDENING.until
+
+
+def first_answer(task: Task, objective: Objective, until: float | None = None) -> Plan | None:
+    """A plan with real range, wherever the exact search may not finish.
+
+    The search then has to end by the share `until` of the time limit.
+    """
+    runner = task.work.runner
+    slow = task.options.algorithm == "paper" and task.options.time_limit is not None
+    found = (slow or not task.work.proof.complete) and _by_participation(task, objective)
+    runner.enter(Stage.LIMITS, until)
+    return runner.plan if found else None
+
+
+def _by_participation(task: Task, objective: Objective) -> bool:
+    def solve() -> Plan:
+        master = ParticipationMaster(task.work.program(), task.work)
+        objective(master)
+        plan = master.optimise()
+        width = 2 * plan.box.radius[: len(plan.scheduled)].sum()
+        task.work.runner.note(f"first secure limits have {width:,.0f} MW of range")
+        return plan
+
+    task.work.runner.enter(Stage.LIMITS, _FOR_ANY_RANGE)
+    return task.work.runner.improve(solve)
+
+
+def search(task: Task, exact: Callable[[], Plan], objective: Objective) -> None:
+    """If the exact search gives up with no first answer standing, make one now."""
+    runner = task.work.runner
+    if not runner.improve(exact) and not runner.plan.participation:
+        _by_participation(task, objective)
+
+
+def cheapest_base_points(task: Task) -> None:
+    """OBP-2 for the limits that stand. Then the limits are widened and priced."""
+    runner, limits = task.work.runner, task.work.runner.plan
+    runner.enter(Stage.BASE_POINTS)
+    runner.improve(lambda: task.algorithm.least_fuel(limits, task.samples.costs))
+    runner.plan = cheap = replace(runner.plan, optimal=runner.plan.optimal and limits.optimal)
+    if task.options.widen:
+        runner.enter(Stage.WIDENING)
+        widen(task.work, upper=True)
+    price(task, cheap.box)
+
+
+def economic_dispatch(task: Task, costs: Costs, farms: Box | None = None) -> Array:
+    """The cheapest schedule within `farms` or the forecast, with no range. Gives prices by farm."""
+    work, period, runner = task.work, task.work.period, task.work.runner
+
+    def solve() -> Operation:
+        units = Box(period.lowest, period.highest)
+        economic = Economic(work.flow_limits, runner.clock, units, costs, work.user_rows)
+        if operation := economic.cheapest(farms or Box(0 * period.forecast, period.forecast)):
+            return operation
+        raise Stopped("the economic dispatch has no solution")
+
+    runner.enter(Stage.BASE_POINTS, Stage.LIMITS.until)
+    if (operation := runner.attempt(solve)) is None or operation.prices is None:
+        return np.ones(len(period.farms))
+    base_points, scheduled = np.split(operation.output, [len(period.units)])
+    runner.plan = Plan(Box(scheduled, scheduled), base_points, scheduled)
+    return operation.prices
+
+
+def around_schedule(
+    task: Task, upper: bool, prices: Array | None = None, paces: Sequence[Array] = ()
+) -> None:
+    """Ranges around an economic dispatch; `widen` explains the arguments."""
+    work, runner = task.work, task.work.runner
+    runner.enter(Stage.LIMITS, _FOR_ANY_RANGE)
+    widen(work, upper, prices, paces)
+    plan = runner.plan
+    if (
+        range_share(plan, task.samples.limits, upper) < _NARROW
+        and work.proof is not work.prover.corners
+    ):
+        kept = plan.scheduled if paces else None
+        wider = runner.attempt(lambda: with_margin(work, upper, prices, kept))
+        # A margin costs money, so it has to double the range.
+        if wider and wider.box.radius.sum() > 2 * plan.box.radius.sum() + 1e-3:
+            runner.note("the dispatch keeps a margin on full branches, to leave some range")
+            runner.plan = wider
+    price(task)
+
+
+def price(task: Task, priced_for: Box | None = None) -> None:
+    """Find the cost at each cost sample. Those that the widening left alone keep theirs."""
+    work, period, runner, plan = (
+        task.work,
+        task.work.period,
+        task.work.runner,
+        task.work.runner.plan,
+    )
+    runner.enter(Stage.PRICING)
+    samples = task.samples.costs
+    outputs = period.groups.admitted(plan.box, samples)
+    costs, open_ = np.zeros(len(samples)), np.ones(len(samples), bool)
+    if plan.costs is not None and priced_for is not None:
+        costs = plan.costs.copy()
+        open_ = (outputs != samples.clip(priced_for.lower, priced_for.upper)).any(1)
+
+    def solve() -> Plan:
+        distinct, places = np.unique(outputs[open_], axis=0, return_inverse=True)
+        economic = Economic(work.flow_limits, runner.clock, period.windows(plan.base_points))
+        dispatches = np.array([economic.at(output).output for output in distinct])
+        costs[open_] = period.costs.of(dispatches)[places.ravel()]
+        return replace(plan, costs=costs)
+
+    if open_.any():
+        runner.plan = replace(plan, costs=None)
+        runner.improve(solve)

@@ -1,0 +1,113 @@
+"""One dispatch in a program: its balance and flow limits, (2)-(3) or (26)-(27).
+
+A program can hold any number of blocks, each for its own period. Ramps and stored energy are
+then rows between their columns. A flow row is added only once a solution breaks it.
+"""
+
+from typing import Self
+
+import numpy as np
+
+from dne_pypsa.limits.security.flow_limits import FlowLimits
+from dne_pypsa.limits.solver import TOLERANCE, ConvexCost, Infeasible, Program
+from dne_pypsa.model import Array, Box
+
+
+class DispatchBlock:
+    """`columns` are the units' outputs and then the farms'.
+
+    With `imbalance` (two columns for each island) and `overload` (one column), the rows may be
+    broken at those columns' cost. Columns that `used` masks out must stay at zero.
+    """
+
+    def __init__(
+        self,
+        program: Program,
+        flow_limits: FlowLimits,
+        columns: Array,
+        imbalance: Array | None = None,
+        overload: Array | None = None,
+        used: Array | float = 1.0,
+    ) -> None:
+        self.program, self.flow_limits, self.columns = program, flow_limits, columns
+        self._used, self._overload = used, np.empty(0, int) if overload is None else overload
+        balance, demand = flow_limits.period.balance, flow_limits.period.island_demand
+        if imbalance is not None:
+            columns = np.concatenate([columns, imbalance.ravel()])
+            balance = np.hstack([balance, np.eye(len(demand)), -np.eye(len(demand))])
+        self._balance_rows = program.add_rows(columns, balance, demand, demand)
+        self.rows = np.empty(0, int)  # the flow rows that it holds
+        self._program_rows = np.empty(0, int)
+
+    @classmethod
+    def within(cls, program: Program, flow_limits: FlowLimits, span: Box) -> Self:
+        """With new columns for the outputs."""
+        return cls(program, flow_limits, program.add_columns(span.lower, span.upper))
+
+    @property
+    def output(self) -> Array:
+        return self.program.values[self.columns]
+
+    def add(self, rows: Array) -> None:
+        self._add(rows, self._overload, np.ones((len(rows), len(self._overload))))
+
+    def _add(self, rows: Array, relief: Array, weights: Array) -> None:
+        coefficients = self.flow_limits.coefficients(rows) * self._used
+        terms = [(self.columns, coefficients), (relief, -weights)]
+        added = self.program.add_products(terms, upper=self.flow_limits.limits(rows))
+        self.rows, self._program_rows = np.r_[self.rows, rows], np.r_[self._program_rows, added]
+
+    def add_overloaded(self) -> bool:
+        """Add rows that the program's solution breaks, and tell whether to solve again."""
+        rows, excess = self.flow_limits.overloads(self.flow_limits.flows(self.output))
+        if len(self._overload):
+            new = excess > self.program.values[self._overload[0]] + TOLERANCE
+            rows, excess = rows[new], excess[new]
+        if not len(rows):
+            return False
+        rows = self.flow_limits.worst(rows, excess)
+        if not np.isin(rows, self.rows).any():
+            self.add(rows)
+        else:
+            self.program.restart()
+        return True
+
+    def solve(self, cost: ConvexCost | None = None) -> bool:
+        """With all the rows that it takes, and `cost` refined. False when infeasible."""
+        while self.program.solve_leniently():
+            added = self.add_overloaded()
+            if not (cost and cost.refine()) and not added:
+                return True
+        return False
+
+    def solve_feasible(self) -> None:
+        if not self.solve():
+            raise Infeasible
+
+    def move_to(self, flow_limits: FlowLimits) -> None:
+        """Take the right sides of another period with the same columns, keeping the basis."""
+        self.flow_limits, demand = flow_limits, flow_limits.period.island_demand
+        self.program.set_row_bounds(self._balance_rows, demand, demand)
+        self.program.set_row_bounds(self._program_rows, -np.inf, flow_limits.limits(self.rows))
+
+    def multipliers(self) -> tuple[Array, Array]:
+        """The duals of the balance by island, and of `rows` (not negative), as row weights."""
+        duals = self.program.duals()
+        return -duals[self._balance_rows], np.maximum(-duals[self._program_rows], 0)
+
+
+class ElasticBlock(DispatchBlock):
+    """Each flow row may give by its own column of `relief`, at `price` per MW."""
+
+    price, relief = 1.0, np.empty(0, int)
+
+    def add_overloaded(self) -> bool:
+        rows, excess = self.flow_limits.overloads(self.flow_limits.flows(self.output))
+        if not (new := ~np.isin(rows, self.rows)).any():
+            return False
+        # Relief keeps the program feasible, so large batches do no harm and save solves.
+        rows = self.flow_limits.worst(rows[new], excess[new], most=200)
+        relief = self.program.add_columns(np.zeros(len(rows)), np.inf, self.price)
+        self._add(rows, relief, np.eye(len(rows)))
+        self.relief = np.r_[self.relief, relief]
+        return True

@@ -1,0 +1,61 @@
+"""Decides whether base points keep limits secure, with the proof that suits their size."""
+
+import numpy as np
+
+from dne_pypsa.limits.security.affine import AffineProof
+from dne_pypsa.limits.security.corners import CornerProof
+from dne_pypsa.limits.security.flow_limits import FlowLimits
+from dne_pypsa.limits.security.participation import ParticipationProof
+from dne_pypsa.limits.security.proof import Proof, Verdict
+from dne_pypsa.limits.security.rows import SecurityRows
+from dne_pypsa.limits.solver import Clock, Stuck
+from dne_pypsa.model import Array, Box
+
+# An affine proof has a column for each pair of a farm and a unit. With more pairs than this, its
+# program takes too much of a one-minute time limit.
+MOST_PAIRS = 10_000
+_LOOSE = 1e-7  # MW; a group's range within this of its farms' sum restricts nothing
+
+
+class Prover:
+    """Keeps its security rows and its corrective basis from one period to the next."""
+
+    def __init__(self, flow_limits: FlowLimits, clock: Clock) -> None:
+        self.flow_limits, self.clock = flow_limits, clock
+        self.security = SecurityRows(flow_limits)
+        self.participation = ParticipationProof(self.security)
+        self.corners = CornerProof(self.security, self.participation, clock)
+        self.affine = AffineProof(self.security, self.corners, clock)
+
+    def move_to(self, flow_limits: FlowLimits) -> None:
+        """Take on another period with the same columns."""
+        self.flow_limits = flow_limits
+        self.security.move_to(flow_limits)
+        self.corners.block.move_to(flow_limits)
+        self.affine.renew()
+
+    def proof_for(self, limits: Box) -> Proof:
+        """The rule of size. Farms or units that inject alike count as one."""
+        period = self.flow_limits.period
+        units, farms = period.alike
+        places = len(np.unique(farms[limits.radius[: len(farms)] > 0]))
+        is_box = len(limits.lower) == len(farms)
+        if is_box and self.corners.takes(places):
+            return self.corners
+        pairs = places * len(np.unique(units[period.movable])) * period.outage_burden
+        return self.affine if self.affine.complete or pairs <= MOST_PAIRS else self.participation
+
+    def check(self, base_points: Array, limits: Box, thorough: bool = False) -> Verdict:
+        self.clock.remaining()
+        period = self.flow_limits.period
+        windows, groups, (units, farms) = period.windows(base_points), period.groups, period.alike
+        if len(self.security.violated(windows, limits)):
+            return Verdict.BROKEN
+        windows, limits = windows.pooled(units), groups.pooled(limits, farms)
+        box, totals = groups.split(limits)
+        sums = Box(groups.members @ box.lower, groups.members @ box.upper)
+        checked = limits if (totals.sides < sums.sides - _LOOSE).any() else box
+        verdict = self.proof_for(checked).check(windows, checked, thorough)
+        if verdict is Verdict.BROKEN and not len(self.security.violated(windows, limits)):
+            raise Stuck
+        return verdict

@@ -1,0 +1,9 @@
+"""The assumptions that code has to recognise. To users, all assumptions are plain sentences."""
+
+
+class MadeUpErrors(str):
+    """The history was drawn at random."""
+
+
+class IndependentBlocks(str):
+    """Ramps and stored energy do not carry through the whole run."""

@@ -1,0 +1,50 @@
+"""The figures that describe one period's decision."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from dne_pypsa.history.sampling import Samples, wilson_interval
+from dne_pypsa.limits.dispatcher import Decision, Dispatcher
+from dne_pypsa.limits.runner import Stage
+from dne_pypsa.results.fields import ESTIMATES
+from dne_pypsa.simulation.troubles import Trouble, as_text
+from dne_pypsa.verification.ac import ac_figures
+
+NO_PLAN = {
+    "status": "emergency",
+    "samples": 0,
+    "missed_samples": 0,
+    "missed_bound": 0,
+    "fitted_coverage": 0.0,
+    **dict.fromkeys(ESTIMATES, 0.0),
+    "expected_cost": np.nan,
+    "limit_seconds": 0.0,
+    "warning": "",
+}
+
+
+def figures_of(
+    dispatcher: Dispatcher, decision: Decision, samples: Samples, troubles: list[Trouble]
+) -> dict[str, Any]:
+    plan, period, spent = decision.plan, decision.period, dispatcher.runner.spent
+    assert plan.costs is not None
+    held, unseen = (
+        plan.box.holds(period.groups.with_totals(each)) for each in (samples.limits, samples.unseen)
+    )
+    # A method that knows the outcome does not look at the samples.
+    fitted = not dispatcher.method.foresee
+    estimate = float(unseen.mean()) if fitted and len(unseen) else math.nan
+    return {
+        "status": "optimal" if plan.optimal else "feasible",
+        "samples": len(held),
+        "missed_samples": int((~held).sum()),
+        "missed_bound": plan.missed_bound,
+        "fitted_coverage": float(held.mean()) if fitted else math.nan,
+        **dict(zip(ESTIMATES, (estimate, *wilson_interval(estimate, len(unseen))), strict=True)),
+        "expected_cost": float(np.mean(plan.costs)) * period.hours,
+        "limit_seconds": spent[Stage.START] + spent[Stage.LIMITS],
+        "warning": as_text(troubles),
+        **({} if decision.ac is None else ac_figures(decision.ac.table)),
+    }
