@@ -6,19 +6,17 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from dne_pypsa.errors import FallbackWarning, InputError, warn
 from dne_pypsa.history.history import History
-from dne_pypsa.history.scenarios import prices_of
 from dne_pypsa.limits.dispatcher import Dispatcher
 from dne_pypsa.limits.methods import METHODS, OWNERS, parse_options
 from dne_pypsa.model import MadeUpErrors
 from dne_pypsa.options import SECURITY, Options
 from dne_pypsa.results.fields import Comparison, Dispatch, Study
 from dne_pypsa.simulation.assembly import assemble_dispatch
-from dne_pypsa.simulation.figures import figures_of
+from dne_pypsa.simulation.figures import expected_total_cost, figures_of
 from dne_pypsa.simulation.problem import Problem, prepare
 from dne_pypsa.simulation.replay import Claim, Replay
 from dne_pypsa.simulation.runner import Progress, run
@@ -51,15 +49,11 @@ def dispatch(network: Any, history: History, snapshot: Any = None, **options: An
     dispatcher = Dispatcher(parsed, problem.extension, problem.flow)
     dispatcher.runner.start(parsed.time_limit, began)
     decision = dispatcher.decide(period, samples)
+    total_cost = expected_total_cost(dispatcher, decision, samples.costs)
     troubles = troubles_of(dispatcher, decision, samples.limits)
     plan, figures = decision.plan, figures_of(dispatcher, decision, samples, troubles)
     dispatcher.runner.note(f"{figures['status']}, {figures['missed_samples']} samples missed")
-    period, groups = replace(period, raised=decision.period.raised), system.groups
-    spilled = (
-        np.mean([each - groups.capped(plan.box, each) for each in samples.costs], 0) * period.hours
-    )
-    price = prices_of(parsed, period).curtailment
-    figures["total_cost"] = figures["expected_cost"] + float(price @ spilled)
+    period, figures["total_cost"] = replace(period, raised=decision.period.raised), total_cost
     if figures["warning"]:
         warn(figures["warning"], FallbackWarning)
     if any(isinstance(each, MadeUpErrors) for each in problem.assumptions):

@@ -15,7 +15,7 @@ from typing import Self
 
 import numpy as np
 
-from dne_pypsa.model import Array, Period, Plan
+from dne_pypsa.model import Array, Box, Period, Plan
 from dne_pypsa.options import Options
 
 
@@ -23,11 +23,15 @@ def _mirrored(*shares: float) -> Array:
     return np.unique([*shares, *(1 - share for share in shares)])
 
 
+# The quantiles at which pieces and strata meet. They lie closest in the tails, where limits fall.
 FINE = _mirrored(0, 0.005, 0.015, 0.035, 0.07, 0.13, 0.22, 0.35, 0.5)
 COARSE = _mirrored(0, 0.03, 0.15, 0.38)
-# The edges of the strata, by the most columns that one dispatch may have.
-_STRATA = {250: FINE, 500: _mirrored(0, 0.03, 0.25)}
+# The edges of the strata, by the most columns that one dispatch may have: 16 strata, then 5, and
+# beyond that one. Either way the program has up to a few thousand, and solves in about a second.
+STRATA = {250: FINE, 500: _mirrored(0, 0.03, 0.25)}
+# Times the price level. A MWh below a lower limit is seldom shed, but always redispatched dearly.
 _SHORTFALL_FACTOR = 5.0
+_ROUNDING = 1e-6  # MW; the solver's, which the price of shedding would blow up
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,17 +85,18 @@ class Scenarios:
     widths: Array  # pieces by farms and groups, MW
     weights: Array  # by stratum, its probability
     use: Array  # strata by pieces by farms and groups
-    highest: Array  # by farm, the mean of the last stratum
+    strata: list[Array]  # the samples of each, by farm
+    coarse: bool  # whether the fleet's size has cost strata or pieces
 
     @classmethod
     def of(cls, samples: Array, period: Period, by_mean: bool = False) -> Self:
         """`by_mean` says that the cost is linear in the output, so that one stratum is exact."""
         count, size = len(samples), len(period.movable) + len(period.farms)
-        levels = FINE if size + len(period.farms) <= max(_STRATA) else COARSE
+        levels = FINE if size + len(period.farms) <= max(STRATA) else COARSE
         size *= period.outage_burden
         order, samples = samples.sum(1).argsort(kind="stable"), period.groups.with_totals(samples)
         pieces = Pieces.between(samples, period.widest.upper, levels)
-        edges = next((edges for most, edges in _STRATA.items() if size <= most), np.arange(2))
+        edges = next((edges for most, edges in STRATA.items() if size <= most), np.arange(2))
         edges = np.arange(2) if by_mean else edges
         cuts = np.arange(count + 1) if count < len(edges) else np.rint(edges * count).astype(int)
         strata = np.split(samples[order], np.unique(cuts)[1:-1])
@@ -99,12 +104,38 @@ class Scenarios:
             pieces.widths,
             np.array([len(stratum) / count for stratum in strata]),
             np.array([pieces.use(stratum) for stratum in strata]),
-            strata[-1].mean(0)[: len(period.farms)],
+            [stratum[:, : len(period.farms)] for stratum in strata],
+            count > len(levels) < len(FINE)
+            or (len(strata) < min(count, len(FINE) - 1) and not by_mean and len(edges) < len(FINE)),
         )
 
     @property
     def mean_use(self) -> Array:
         return np.tensordot(self.weights, self.use, 1)
+
+    @property
+    def highest(self) -> Array:
+        return self.strata[-1].mean(0)
+
+    def _filled(self, limits: Array) -> Array:
+        """By piece, the MW of it that lie below the limits."""
+        return (limits - (self.widths.cumsum(0) - self.widths)).clip(0, self.widths)
+
+    def outputs(self, period: Period, limits: Box) -> Array:
+        """Strata by farms: the mean of what the upper limits let through."""
+        if len(period.groups):  # a pro rata cut is no sum of pieces
+            return np.array([period.groups.capped(limits, each).mean(0) for each in self.strata])
+        return (self.use * self._filled(limits.upper)).sum(1)
+
+    def cost(self, period: Period, prices: Prices, limits: Box, dispatches: Array) -> float:
+        """Per hour and less a constant, with a dispatch for each stratum. What a farm gives there
+        beyond its output counts as load shed."""
+        given = dispatches[:, len(period.units) :]
+        lacking = (given - self.outputs(period, limits) - _ROUNDING).clip(0)
+        fuel = period.costs.of(dispatches) - given @ prices.curtailment
+        below = ((1 - self.mean_use) * self._filled(limits.lower)).sum()
+        shed = lacking @ (prices.unserved + prices.curtailment)
+        return float(self.weights @ (fuel + shed) + prices.shortfall * below)
 
 
 def range_share(plan: Plan, samples: Array, upwards: bool) -> float:

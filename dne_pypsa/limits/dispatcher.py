@@ -22,7 +22,7 @@ from dne_pypsa.limits.methods.method import Algorithm, Task
 from dne_pypsa.limits.runner import Runner, Stage
 from dne_pypsa.limits.security import FlowLimits, Prover, with_held_overloads
 from dne_pypsa.limits.solver import Program, Stopped, use_threads
-from dne_pypsa.model import Array, Period, Plan, PowerFlow, Reason, ShiftFactors
+from dne_pypsa.model import Array, Box, Period, Plan, PowerFlow, Reason, ShiftFactors
 from dne_pypsa.options import Options
 from dne_pypsa.verification.check import Verifier
 
@@ -80,14 +80,16 @@ class Dispatcher:
         if foresee and available is not None:
             period = foresee(period, available)
         work, plan, checked = self._secure_plan(period, samples)
+        plan = replace(plan, optimal=plan.optimal and not runner.clock.expired)
         if plan.costs is None:
             plan = replace(plan, costs=period.costs.of(np.r_[plan.base_points, plan.scheduled]))
         runner.enter(Stage.EXPLAINING)
         reasons = [] if foresee else explain(work, plan)
         runner.enter(Stage.OPERATING)
         if foresee:  # base points within the ramps, from which a correction gives its dispatch
-            ramped = plan.base_points.clip(given.ramp_floor, given.ramp_ceiling)
-            plan = replace(plan, base_points=ramped.clip(given.minimum, given.maximum))
+            plan = replace(
+                plan, base_points=plan.base_points.clip(given.ramped.lower, given.ramped.upper)
+            )
         return Decision(plan, reasons, period, checked)
 
     def _secure_plan(
@@ -122,6 +124,13 @@ class Dispatcher:
     ) -> tuple[Workspace, Plan] | None:
         """None if no dispatch is secure."""
         options, runner = self.options, self.runner
+        plain, groups = None, period.groups
+        if len(groups):  # the best plan without them, so that more freedom never costs more
+            alone = replace(period, groups=groups.dissolved())
+            with_farms = np.tile(np.arange(len(period.widest.upper)) < len(period.farms), 2)
+            plain = self._solve(
+                samples, replace(user, on_sides=user.on_sides[:, with_farms]), extend, alone
+            )
         # Neither the time limit nor a user's solver options may cost the first secure plan.
         runner.enter(Stage.START)
         work = self._workspace(period, user)
@@ -131,6 +140,9 @@ class Dispatcher:
         if (first := master.base_case()) is None:
             return None
         runner.plan = first
+        if plain:
+            box = Box(*map(groups.with_totals, (plain[1].box.lower, plain[1].box.upper)))
+            runner.plan = Plan(box, plain[1].base_points, plain[1].scheduled, optimal=False)
         master.program.set_options(work.solver_options)
         algorithm: Algorithm = FastAlgorithm(work, master)
         if options.algorithm == "paper":
@@ -140,7 +152,7 @@ class Dispatcher:
             solver = Solver(options.solver_name, options.solver_options, runner.clock)
             algorithm = PaperAlgorithm(work.flow_limits, solver, runner, extend)
         self.method.decide(Task(work, algorithm, options, samples, prices_of(options, period)))
-        plan = replace(runner.plan, optimal=runner.plan.optimal and not runner.clock.expired)
+        plan = runner.plan
         if (options.solver_options or options.solver_name != "highs") and not self._verifies(
             period
         ):

@@ -19,7 +19,7 @@ RETREATS = (0.9, 0.5, 0.2)
 class Stage(Enum):
     """Its name in the log, and the share of the time limit by which it ends.
 
-    The search for limits is the only hard step, so it gets most. The last 5 % are left for
+    The search for limits is the only hard step, so it gets most. The last part is left for
     handing the result back. Finding a first plan and operating it are never cut short.
     """
 
@@ -30,6 +30,7 @@ class Stage(Enum):
     PRICING = "pricing", 0.92
     CHECKING = "checking", math.inf
     EXPLAINING = "explaining", 0.95
+    COUNTING = "counting the cost", 0.98
     OPERATING = "operating", math.inf
 
     def __init__(self, label: str, until: float) -> None:

@@ -20,6 +20,9 @@ class Groups:
     def __len__(self) -> int:
         return len(self.names)
 
+    def dissolved(self) -> "Groups":
+        return Groups((), self.members[:0])
+
     def with_totals(self, outputs: Array) -> Array:
         """The farms' outputs (one set, or one per line), then the groups'."""
         return np.concatenate([outputs, outputs @ self.members.T], -1) if self.names else outputs
@@ -46,16 +49,14 @@ class Groups:
         return farms.pooled(first[kinds]).then(totals)
 
     def capped(self, box: Box, available: Array) -> Array:
-        """What the upper limits let through. A group is cut pro rata, down to the lower limits."""
+        """What the upper limits let through, of one output or of each line. A group is cut pro
+        rata, down to the lower limits."""
         farms, totals = self.split(box)
         output = np.minimum(available, farms.upper)
         for members, most in zip(self.members, totals.upper, strict=True):
-            own = output[members]
-            if own.sum() > most:
-                floor = np.minimum(own, farms.lower[members])
-                shares = np.unique(np.r_[0, floor[own > 0] / own[own > 0], 1])
-                sums = np.maximum(shares[:, None] * own, floor).sum(1)
-                output[members] = np.maximum(np.interp(most, sums, shares) * own, floor)
+            for line in np.atleast_2d(output):
+                if (own := line[members]).sum() > most:
+                    line[members] = _cut(own, np.minimum(own, farms.lower[members]), most)
         return output
 
     def admitted(self, box: Box, samples: Array) -> Array:
@@ -63,7 +64,7 @@ class Groups:
         farms, totals = self.split(box)
         outputs = samples.clip(farms.lower, farms.upper)
         if self.names:
-            outputs = np.array([self.capped(box, each) for each in outputs])
+            outputs = self.capped(box, outputs)
             room = farms.upper - outputs
             lack = (totals.lower - outputs @ self.members.T).clip(0)
             outputs += room * ((lack / np.maximum(room @ self.members.T, 1e-12)) @ self.members)
@@ -93,3 +94,14 @@ class Groups:
             margins[:, group] = np.where(free > total, margin.clip(0), margin.clip(None, 0))
             margins[abs(free - total) < 1e-9, group] = 0
         return points, np.hstack([weights - margins @ self.members, margins])
+
+
+def _cut(output: Array, floor: Array, total: float) -> Array:
+    """The same share of each output, but no less than its floor, such that they sum to `total`."""
+    shares = np.divide(floor, output, out=np.zeros(len(output)), where=output > 0)
+    order = shares.argsort()
+    # At each farm's own share: those before it give that share, and the others their floor.
+    sums = shares[order] * output[order].cumsum() + floor.sum() - floor[order].cumsum()
+    return np.maximum(
+        np.interp(total, np.r_[sums, output.sum()], np.r_[shares[order], 1]) * output, floor
+    )

@@ -201,6 +201,12 @@ class Period:
         return Box(self.minimum, self.maximum).then(Box(0 * self.forecast, self.forecast))
 
     @property
+    def ramped(self) -> Box:
+        """The outputs that a ramp gives each unit. If it cannot reach their limits, those hold."""
+        ends = self.ramp_floor, self.ramp_ceiling
+        return Box(*(each.clip(self.minimum, self.maximum) for each in ends))
+
+    @property
     def reach(self) -> Box:
         """The outputs that a ramp and then a correction can give each unit."""
         return Box(self.windows(self.lowest).lower, self.windows(self.highest).upper)

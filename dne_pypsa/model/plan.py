@@ -72,7 +72,7 @@ class Plan:
     missed_bound: int = 0
     costs: Array | None = None  # per hour at each cost sample, once they are known
     participation: Participation | None = None
-    objective: float = np.inf  # at most this, in the program that chose it
+    dispatches: Array | None = None  # those that the program which chose it has paid for
 
     @property
     def known_reasons(self) -> list[Reason]:

@@ -20,7 +20,6 @@ from dne_pypsa.errors import InputError
 from dne_pypsa.simulation.horizon import Stretch
 from dne_pypsa.simulation.problem import Problem
 
-_FORMAT = 3
 _TABLES = [each.name for each in dataclasses.fields(Stretch)][2:]  # after arrays and figures
 
 
@@ -62,9 +61,14 @@ def _digest(*values: Any) -> str:
     return digest.hexdigest()
 
 
+def _release() -> str:
+    """The version, and a digest of the code, since a checkout changes under one number."""
+    sources = sorted(Path(__file__).parents[1].rglob("*.py"))
+    return f"{version('dne-pypsa')}+{_digest([each.read_text('utf-8') for each in sources])[:12]}"
+
+
 def _identity(problem: Problem, blocks: int) -> dict[str, Any]:
     return {
-        "checkpoint format": _FORMAT,
         **problem.options.settings(),
         "blocks": blocks,
         "network or snapshots": _digest(problem.system),
@@ -106,7 +110,7 @@ class Checkpoints:
             raise InputError(f"'{folder}' is not empty and holds no saved run. Choose another.")
         else:
             with _written_whole(manifest) as path:
-                path.write_text(json.dumps({"version": version("dne-pypsa"), "studies": current}))
+                path.write_text(json.dumps({"version": _release(), "studies": current}))
 
     def _path(self, study: int, steps: range) -> Path:
         return self.folder / f"study-{study}-from-{steps[0]}.npz"
@@ -156,13 +160,15 @@ def discard_if_delivered(folder: Path) -> None:
 
 def _require_same(manifest: Path, current: list[dict[str, Any]]) -> None:
     try:
-        saved = json.loads(manifest.read_text())["studies"]
+        record = json.loads(manifest.read_text())
+        saved, release = record["studies"], record["version"]
     except (ValueError, KeyError) as error:
         raise InputError(f"'{manifest}' is damaged. Delete its folder to start again.") from error
-    if any(each.get("checkpoint format") != _FORMAT for each in saved):
+    if release != _release():
         raise InputError(
-            f"Cannot resume: '{manifest.parent}' was saved by another release of dne-pypsa, whose "
-            "periods hold other figures. Finish it with that release, or delete it to start again."
+            f"Cannot resume: '{manifest.parent}' was saved by another release of dne-pypsa "
+            f"({release}, and this is {_release()}), which may decide periods differently. "
+            "Finish it with that release, or delete it to start again."
         )
     changed = ["the number of studies"] if len(saved) != len(current) else []
     for before, now in zip(saved, current, strict=False):

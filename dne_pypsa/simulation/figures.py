@@ -6,8 +6,11 @@ from typing import Any
 import numpy as np
 
 from dne_pypsa.history.sampling import Samples, wilson_interval
+from dne_pypsa.history.scenarios import prices_of
 from dne_pypsa.limits.dispatcher import Decision, Dispatcher
+from dne_pypsa.limits.operation import Operator
 from dne_pypsa.limits.runner import Stage
+from dne_pypsa.model import Array
 from dne_pypsa.results.fields import ESTIMATES
 from dne_pypsa.simulation.troubles import Trouble, as_text
 from dne_pypsa.verification.ac import ac_figures
@@ -48,3 +51,27 @@ def figures_of(
         "warning": as_text(troubles),
         **({} if decision.ac is None else ac_figures(decision.ac.table)),
     }
+
+
+def expected_total_cost(dispatcher: Dispatcher, decision: Decision, samples: Array) -> float:
+    """The mean of what a simulation would count as `total_cost`, over the `samples`."""
+    plan, period, runner = decision.plan, decision.period, dispatcher.runner
+    prices = prices_of(dispatcher.options, period)
+    operator, outputs = (
+        Operator(dispatcher.flow_limits, runner, plan),
+        period.groups.capped(plan.box, samples),
+    )
+    # Only the samples below a lower limit have yet to be dispatched.
+    known = plan.box.holds(period.groups.with_totals(outputs))
+
+    def total(at: int) -> float:
+        if known[at] and plan.costs is not None and plan.costs.ndim:
+            return float(plan.costs[at] + prices.curtailment @ (samples[at] - outputs[at]))
+        operation = operator.at(outputs[at])
+        spilled = samples[at] - operation.output[len(period.units) :]
+        shed = prices.unserved * operation.unserved.clip(0).sum()
+        return float(period.costs.of(operation.output) + prices.curtailment @ spilled + shed)
+
+    runner.enter(Stage.COUNTING)
+    totals = runner.attempt(lambda: [total(at) for at in range(len(samples))])
+    return math.nan if totals is None else float(np.mean(totals)) * period.hours

@@ -13,7 +13,8 @@ from dne_pypsa.errors import InfeasibleError
 from dne_pypsa.history.sampling import Samples
 from dne_pypsa.history.scenarios import Prices, prices_of
 from dne_pypsa.limits.dispatcher import Decision, Dispatcher
-from dne_pypsa.limits.fast.economic import Operation, last_resort, leeway, operate
+from dne_pypsa.limits.fast.economic import Operation
+from dne_pypsa.limits.operation import Operator, last_resort, rescue
 from dne_pypsa.limits.runner import Stage
 from dne_pypsa.model import Array, Box, Constraint, Period, Plan, Reason, State
 from dne_pypsa.results.fields import INSIDE
@@ -109,8 +110,12 @@ class Horizon:
             if decision.ac is not None:
                 tally.ac.append(decision.ac.table.assign(step=step))
         runner.enter(Stage.OPERATING)
-        if (operation := operate(dispatcher.flow_limits, runner, plan, available)) is None:
-            operation = last_resort(period, *leeway(period, plan, available))
+        operation = runner.attempt(lambda: _operate(dispatcher, plan, available))
+        if operation is None:
+            capped = period.groups.capped(plan.box, available) if plan else available
+            operation = last_resort(
+                period, Operator(dispatcher.flow_limits, runner, plan).units, capped
+            )
             text = (
                 f"The emergency dispatch failed ({runner.setbacks[Stage.OPERATING]}), so the units "
                 "only balance the load in proportion, and branches may be overloaded. Check the "
@@ -162,6 +167,17 @@ class Horizon:
         reason = [*runner.setbacks.values()][-1]
         text = f"No dispatch could be proven secure at {period.snapshot}: {reason}."
         return Trouble(Kind.UNPROVEN, text)
+
+
+def _operate(dispatcher: Dispatcher, plan: Plan | None, available: Array) -> Operation:
+    flow_limits, runner = dispatcher.flow_limits, dispatcher.runner
+    period = flow_limits.period
+    if dispatcher.method.foresee and not (plan and plan.optimal):
+        # Knowing the outcome, it sheds and curtails just where that is cheapest.
+        prices = prices_of(dispatcher.options, period)
+        return rescue(flow_limits, runner.clock, period.ramped, available, prices)
+    output = period.groups.capped(plan.box, available) if plan else available
+    return Operator(flow_limits, runner, plan).at(output)
 
 
 class _Tally:

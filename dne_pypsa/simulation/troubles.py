@@ -20,6 +20,8 @@ _STAGES = {
     Stage.BASE_POINTS: ("choosing the base points", "they may cost more than they need to"),
     Stage.WIDENING: ("widening the limits", "they may be narrower than they could be"),
     Stage.PRICING: ("pricing the limits", "expected_cost is that of the schedule"),
+    Stage.CHECKING: ("fitting the limits to the AC check", "they may be narrower than needed"),
+    Stage.COUNTING: ("counting the load that may be shed", "total_cost is unknown"),
     Stage.EXPLAINING: ("looking for what stops each limit", "some causes are unknown"),
 }
 

@@ -3,17 +3,20 @@
 import math
 import time
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import pandas as pd
 
 from dne_pypsa.model import Array, Box, Grid, Period, cause_text
 from dne_pypsa.verification.grouped import find_failure
+from dne_pypsa.verification.held import needless_overload
 from dne_pypsa.verification.physics import Physics
+from dne_pypsa.verification.region import Region, first_alike
 from dne_pypsa.verification.responses import Rule, rules
 from dne_pypsa.verification.setting import TOLERANCE, Obstacle, Setting, Undecided
 
-DEFAULT_SECONDS = 300.0
+DEFAULT_SECONDS = 300.0  # one dispatch interval
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -43,39 +46,49 @@ class Verifier:
     def check(
         self, period: Period, box: Box, base_points: Array, seconds: float | None = DEFAULT_SECONDS
     ) -> Verification:
-        """Try a rule for the whole box, then its suspect corners, then its halves.
-
-        Outputs that can be served form a convex set, so a box is secure if two opposite faces are.
-        """
+        """`box` has the farms' limits and then the groups'."""
         if fault := _out_of_range(period, box, base_points):
             return Verification(False, f"Not secure: {fault}.")
         deadline = time.perf_counter() + (seconds or math.inf)
         setting = Setting(self.physics, period, base_points, deadline)
-        if len(period.groups):
-            return _check_with_groups(setting, box)
-        # Farms at one bus act as one.
-        twins = period.first_alike[len(base_points) :] - len(base_points)
-        pooled = box.pooled(twins)
-        parts = [pooled]
+        region = Region.of(box, period.groups.members)
         try:
-            while parts:
-                part = parts.pop()
-                obstacles: list[Obstacle] = []
-                for rule in rules(setting, part):
-                    obstacles = rule.obstacles()
-                    if not obstacles:
-                        break
-                    if failure := _suspect_corners(setting, part, obstacles):
-                        corner, obstacle = failure
-                        high = (corner == pooled.upper)[twins]
-                        return _breach(period, np.where(high, box.upper, box.lower), obstacle)
-                if obstacles:
-                    if not part.radius.any():
-                        raise Undecided("the solver's rounding hides whether a limit holds")
-                    parts += _faces(part, obstacles)
+            if needless := needless_overload(self.physics, period, deadline):
+                text = f"a dispatch exists with {needless:.6g} MW less overload than is held"
+                return Verification(False, f"Not secure: {text}.")
+            in_box = partial(_failure_in_box, setting, region.farms)
+            failure = (
+                find_failure(setting, region, lambda: not in_box())
+                if len(region.members)
+                else in_box()
+            )
         except Undecided as reason:
-            return _undecided(reason)
-        return _secure(period)
+            return Verification(False, f"Not proven secure, and no failure found: {reason}.")
+        return _breach(period, *failure) if failure else _secure(period)
+
+
+def _failure_in_box(setting: Setting, box: Box) -> tuple[Array, Obstacle] | None:
+    """Try a rule for the whole box, then its suspect corners, then its halves.
+
+    Outputs that can be served form a convex set, so a box is secure if two opposite faces are.
+    """
+    owners = first_alike(setting.period, slice(setting.count, None))
+    pooled = Region.box(box).pooled(owners).farms
+    parts = [pooled]
+    while parts:
+        part = parts.pop()
+        obstacles: list[Obstacle] = []
+        for rule in rules(setting, Region.box(part)):
+            if not (obstacles := rule.obstacles()):
+                break
+            if failure := _suspect_corners(setting, part, obstacles):
+                high = (failure[0] == pooled.upper)[owners]
+                return np.where(high, box.upper, box.lower), failure[1]
+        if obstacles:
+            if not part.radius.any():
+                raise Undecided("the solver's rounding hides whether a limit holds")
+            parts += _faces(part, obstacles)
+    return None
 
 
 def _secure(period: Period) -> Verification:
@@ -88,18 +101,6 @@ def _secure(period: Period) -> Verification:
         f"{worst}{', ...' if len(held) > 3 else '.'}"
     )
     return Verification(True, message, held_overloads=len(held))
-
-
-def _undecided(reason: Undecided) -> Verification:
-    return Verification(False, f"Not proven secure, and no failure found: {reason}.")
-
-
-def _check_with_groups(setting: Setting, limits: Box) -> Verification:
-    try:
-        failure = find_failure(setting, limits)
-    except Undecided as reason:
-        return _undecided(reason)
-    return _breach(setting.period, *failure) if failure else _secure(setting.period)
 
 
 def _out_of_range(period: Period, box: Box, base_points: Array) -> str | None:

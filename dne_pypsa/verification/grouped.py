@@ -2,40 +2,39 @@
 
 import itertools
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 
 import numpy as np
 
 from dne_pypsa.model import Array, Box
+from dne_pypsa.verification.region import Region, first_alike
 from dne_pypsa.verification.responses import Rule, rules
 from dne_pypsa.verification.setting import Obstacle, Setting, Undecided
 
-_MOST_VERTICES = 200_000
+_MOST_VERTICES = 200_000  # at about a millisecond each, they fit into the default time limit
 
 
-def find_failure(setting: Setting, limits: Box) -> tuple[Array, Obstacle] | None:
-    """An output that the limits admit and no dispatch serves, or None if there is none.
+def find_failure(
+    setting: Setting, region: Region, box_is_secure: Callable[[], bool]
+) -> tuple[Array, Obstacle] | None:
+    """An output that the region admits and no dispatch serves, or None if there is none.
 
-    Tries each rule and then its suspects, and at last every vertex.
+    Tries each rule and its suspects, then the whole box around it, and at last every vertex.
     """
-    groups = setting.period.groups
-    farms, totals = groups.split(limits)
-    least, most = (groups.members @ side for side in (farms.lower, farms.upper))
-    totals = Box(totals.lower.clip(least, most), totals.upper.clip(least, most))
-    limits = Box(np.r_[farms.lower, totals.lower], np.r_[farms.upper, totals.upper])
-    twins = setting.period.first_alike[setting.count :] - setting.count
-    pooled = groups.pooled(limits, twins)
-    radius = np.maximum(groups.split(pooled)[0].radius, 1e-12)
+    labels = np.arange(1, len(region.members) + 1) @ region.members
+    owners = first_alike(setting.period, slice(setting.count, None), labels)
+    pooled = region.pooled(owners)
     for rule in rules(setting, pooled):
         if not (obstacles := rule.obstacles()):
             return None
-        # A pool's effect stands at one of its farms, and holds for all that inject alike.
-        effects = np.array([each.direction for each in obstacles[:10]]) / radius
-        owners = np.array([np.where(twins == twin, radius, 0).argmax() for twin in twins])
-        weights = np.vstack([effects[:, owners], np.ones(len(twins)), -np.ones(len(twins))])
-        if failure := _first_failure(setting, groups.worst(limits, weights)[0]):
+        effects = np.array([each.direction for each in obstacles[:10]])
+        effects = (effects / np.maximum(pooled.farms.radius, 1e-12))[:, owners]
+        weights = np.vstack([effects, np.ones(len(owners)), -np.ones(len(owners))])
+        if failure := _first_failure(setting, region.outputs(weights)):
             return failure
-    return _first_failure(setting, _vertices(groups.members, farms, totals))
+    if box_is_secure():
+        return None
+    return _first_failure(setting, _vertices(region.members, region.farms, region.totals))
 
 
 def _first_failure(setting: Setting, outputs: Iterable[Array]) -> tuple[Array, Obstacle] | None:

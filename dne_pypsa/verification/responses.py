@@ -8,17 +8,24 @@ within -1 and 1. The rule has to keep three things:
     flows      each limit holds at its worst corner; these are added as they are found broken
 """
 
-import time
 from collections.abc import Iterator
 
-import highspy
 import numpy as np
 from scipy import sparse
 
 from dne_pypsa.model import Array, Box
-from dne_pypsa.verification.setting import TOLERANCE, Obstacle, Region, Row, Setting, Undecided
+from dne_pypsa.verification.region import Region
+from dne_pypsa.verification.setting import (
+    TOLERANCE,
+    Obstacle,
+    Row,
+    Setting,
+    Undecided,
+    new_solver,
+    run,
+)
 
-_MOST_RESPONSES = 20_000  # units times farms
+_MOST_RESPONSES = 20_000  # units times farms; twice what the search's affine proof may have
 
 
 class Rule:
@@ -28,12 +35,11 @@ class Rule:
 
     @classmethod
     def at(cls, setting: Setting, output: Array) -> "Rule":
-        return cls(setting, Box(output, output), np.empty((0, len(output))))
+        return cls(setting, Region.box(Box(output, output)), np.empty((0, len(output))))
 
     @classmethod
-    def by_island(cls, setting: Setting, limits: Box) -> "Rule":
+    def by_island(cls, setting: Setting, region: Region) -> "Rule":
         """Each island's total output is a signal."""
-        region = Region(limits, setting.period.groups)
         totals = setting.period.balance[:, setting.count :] * region.farms.radius
         above, below = region.reach(totals), region.reach(-totals)
         varies, half = above + below > 1e-9, (above + below) / 2
@@ -41,26 +47,16 @@ class Rule:
             totals[varies] / half[varies, None],
             (above - half)[varies] / half[varies],
         )
-        return cls(setting, limits, signals, offsets)
+        return cls(setting, region, signals, offsets)
 
     def __init__(
-        self, setting: Setting, limits: Box, signals: Array, offsets: Array | None = None
+        self, setting: Setting, region: Region, signals: Array, offsets: Array | None = None
     ) -> None:
         self.setting, self.signals = setting, signals
         self.by_farm = offsets is None and bool(len(signals))
         self.offsets = np.zeros(len(signals)) if offsets is None else offsets
-        self.region = Region(limits, setting.period.groups)
-        self.box = box = self.region.farms
-        self.highs = highspy.Highs()
-        for name, value in (
-            ("output_flag", False),
-            ("presolve", "off"),
-            ("small_matrix_value", 1e-12),
-            ("simplex_scale_strategy", 0),
-            ("primal_feasibility_tolerance", 1e-9),  # a group's hundreds of MW multiply it
-        ):
-            self.highs.setOptionValue(name, value)
-        self.centre = np.r_[setting.base_points, box.centre]
+        self.region, self.box, self.highs = region, region.farms, new_solver()
+        self.centre = np.r_[setting.base_points, self.box.centre]
         # Up and down parts of each unit's move: at the centre, then with each signal.
         self.moves = self._columns((1 + len(signals), 2, len(setting.free)))
         self.overload = self._columns((1,), cost=1.0)
@@ -72,7 +68,7 @@ class Rule:
         setting, free, box = self.setting, self.setting.free, self.box
         swings = self.moves[1:].reshape(2 * len(self.signals), len(free)).T
         for sign, room in (1, setting.headroom), (-1, setting.footroom):
-            if self.by_farm and not self.region.is_box:
+            if self.by_farm and len(self.region.members):
                 for at, own in enumerate(sign * np.eye(len(free))):
                     self._hold(np.r_[own, -own], 0 * box.radius, room[free[at]], relief=0)
             else:
@@ -136,10 +132,10 @@ class Rule:
     def _hold(self, seen: Array, direct: Array, limit: float, relief: float = 1) -> None:
         """With a signal per farm: bound a quantity everywhere. Of each farm's effect, a part may
         be booked on its group's total, and the rest counts at full size."""
-        groups, count = self.region.groups, len(self.signals)
-        totals, middle = groups.split(self.region.limits)[1], groups.members @ self.box.centre
-        parts, booked = self._columns((count, 2)), self._columns((2 * len(groups),))
-        radii, effect = self.signals @ (groups.members * self.box.radius).T, self.signals @ direct
+        members, count = self.region.members, len(self.signals)
+        totals, middle = self.region.totals, members @ self.box.centre
+        parts, booked = self._columns((count, 2)), self._columns((2 * len(members),))
+        radii, effect = self.signals @ (members * self.box.radius).T, self.signals @ direct
         self._rows(
             np.c_[self.moves[1:].reshape(count, -1), parts, np.tile(booked, (count, 1))],
             np.c_[np.tile(np.r_[seen, -1, 1], (count, 1)), -radii, radii],
@@ -160,15 +156,7 @@ class Rule:
         """
         setting, period = self.setting, self.setting.period
         while True:
-            left = setting.deadline - time.perf_counter()
-            self.highs.setOptionValue("time_limit", self.highs.getRunTime() + max(left, 0))
-            self.highs.run()
-            if left <= 0 or self.highs.getModelStatus() != highspy.HighsModelStatus.kOptimal:
-                status = self.highs.modelStatusToString(self.highs.getModelStatus()).lower()
-                raise Undecided(
-                    "the time limit was reached" if left <= 0 else f"HiGHS ended with: {status}"
-                )
-            values = np.array(self.highs.getSolution().col_value)
+            values = run(self.highs, setting.deadline)
             moves = np.zeros((len(self.moves), setting.count))
             moves[:, setting.free] = values[self.moves[:, 0]] - values[self.moves[:, 1]]
             shift, unit_swings = moves[0] - self.offsets @ moves[1:], moves[1:].T @ self.signals
@@ -205,10 +193,10 @@ class Rule:
                 self._add(obstacle)
 
 
-def rules(setting: Setting, limits: Box) -> Iterator[Rule]:
+def rules(setting: Setting, region: Region) -> Iterator[Rule]:
     """By each island's total output, which is cheap; then by each farm's own, which is stronger."""
-    yield (by_island := Rule.by_island(setting, limits))
+    yield (by_island := Rule.by_island(setting, region))
     radius = by_island.box.radius
     by_farm = np.eye(len(radius))[radius > 0]
     if len(by_island.signals) < len(by_farm) <= _MOST_RESPONSES / max(1, len(setting.free)):
-        yield Rule(setting, limits, by_farm)
+        yield Rule(setting, region, by_farm)

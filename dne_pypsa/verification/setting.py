@@ -1,14 +1,18 @@
 """A period's limits on flows, and how far a given rule takes the flows beyond them."""
 
+import time
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Any
 
+import highspy
 import numpy as np
 
-from dne_pypsa.model import Array, Box, Groups, Period
+from dne_pypsa.model import Array, Period
 from dne_pypsa.verification.physics import Physics
+from dne_pypsa.verification.region import Region, first_alike
 
-TOLERANCE = 1e-5  # MW
+TOLERANCE = 1e-5  # MW; ten times the search's, so that its rounding is no breach
 Row = tuple[int, int, int]  # case, branch or linear limit, direction
 
 
@@ -26,24 +30,34 @@ class Obstacle:
     island: int | None = None
 
 
-class Region:
-    """The farms' outputs that some limits admit. A *position* runs from -1 to 1 over a range."""
+def new_solver() -> Any:
+    highs = highspy.Highs()
+    for name, value in (
+        ("output_flag", False),
+        ("presolve", "off"),
+        ("small_matrix_value", 1e-12),
+        ("simplex_scale_strategy", 0),
+        ("primal_feasibility_tolerance", 1e-9),  # a group's hundreds of MW multiply it
+    ):
+        highs.setOptionValue(name, value)
+    return highs
 
-    def __init__(self, limits: Box, groups: Groups) -> None:
-        self.limits, self.groups = limits, groups
-        self.farms = groups.split(limits)[0]
-        self.is_box = len(limits.lower) == len(self.farms.lower)
 
-    def worst(self, swings: Array) -> Array:
-        """For each line of MW per position: the positions with the greatest sum."""
-        if self.is_box:
-            return np.where(swings > 0, 1.0, -1.0)
-        radius = np.maximum(self.farms.radius, 1e-12)
-        points = self.groups.worst(self.limits, swings / radius)[0]
-        return np.where(self.farms.radius > 1e-12, (points - self.farms.centre) / radius, 0.0)
-
-    def reach(self, swings: Array) -> Array:
-        return abs(swings).sum(1) if self.is_box else (swings * self.worst(swings)).sum(1)
+def run(highs: Any, deadline: float) -> Array:
+    """The optimum's values."""
+    if (left := deadline - time.perf_counter()) > 0:
+        highs.setOptionValue("time_limit", highs.getRunTime() + left)
+        highs.run()
+        if highs.getModelStatus() != highspy.HighsModelStatus.kOptimal:
+            highs.clearSolver()  # a worn basis is the usual cause
+            highs.run()
+        if highs.getModelStatus() == highspy.HighsModelStatus.kOptimal:
+            return np.array(highs.getSolution().col_value)
+    if time.perf_counter() >= deadline:
+        raise Undecided("the time limit was reached")
+    raise Undecided(
+        f"HiGHS ended with: {highs.modelStatusToString(highs.getModelStatus()).lower()}"
+    )
 
 
 class Setting:
@@ -57,9 +71,9 @@ class Setting:
         self.headroom = np.minimum(period.corrective, period.maximum - base_points).clip(0)
         self.footroom = np.minimum(period.corrective, base_points - period.minimum).clip(0)
         # Units that inject alike can stand in for each other, so the first takes all their room.
-        twins = period.first_alike[: self.count]
+        alike = first_alike(period, slice(self.count))
         self.headroom, self.footroom = (
-            np.bincount(twins, room, self.count) for room in (self.headroom, self.footroom)
+            np.bincount(alike, room, self.count) for room in (self.headroom, self.footroom)
         )
         self.free = np.flatnonzero(self.headroom + self.footroom > 0)
         self.standing = physics.standing(period.demand, period.phase_shift)
@@ -67,6 +81,15 @@ class Setting:
         for (case, at, direction), limit in period.raised.items():
             self._raised.setdefault((case, direction), {})[at] = limit
         self.rows: dict[Row, tuple[Array, float]] = {}
+
+    def rating(self, row: Row) -> float:
+        """The row's own limit, whether it is raised or not."""
+        period, (case, at, direction) = self.period, row
+        if (own := at - len(period.rating)) < 0:
+            return float((period.emergency_rating if case else period.rating)[at])
+        return float(
+            period.linear_limits.high[own] if direction > 0 else -period.linear_limits.low[own]
+        )
 
     def row(self, row: Row) -> tuple[Array, float]:
         """A limit as `coefficients @ output <= limit`."""
@@ -76,16 +99,14 @@ class Setting:
             if own < 0:
                 on_flows = self.physics.weights(case, at)
                 on_buses, on_columns = np.zeros(len(period.demand)), 0.0
-                limit = (period.emergency_rating if case else period.rating)[at]
             else:
                 on_flows, on_buses, on_columns = (
                     each[[own]].toarray()[0]
                     for each in (linear.on_flows, linear.on_buses, linear.on_columns)
                 )
-                limit = linear.high[own] if direction > 0 else -linear.low[own]
             coefficients = (self.physics.on_buses(on_flows) + on_buses) @ period.injection
             standing = on_flows @ self.standing - on_buses @ period.demand
-            limit = period.raised.get(row, limit) - direction * standing
+            limit = period.raised.get(row, self.rating(row)) - direction * standing
             self.rows[row] = direction * (coefficients + on_columns), limit
         return self.rows[row]
 

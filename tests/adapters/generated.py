@@ -9,7 +9,7 @@ import pandas as pd
 
 import dne_pypsa as dne
 from dne_pypsa.limits.dispatcher import Dispatcher
-from dne_pypsa.limits.fast.economic import operate
+from dne_pypsa.limits.operation import Operator
 from dne_pypsa.options import Options
 from dne_pypsa.simulation.problem import prepare
 from dne_pypsa.simulation.runner import run
@@ -62,7 +62,9 @@ class Trial:
         assert not dispatcher.runner.setbacks
         assert Verifier(system.grid, system.outages).check(period, plan.box, plan.base_points)
         for corner in sorted(set(itertools.product(*np.c_[plan.box.lower, plan.box.upper]))):
-            operation = operate(dispatcher.flow_limits, dispatcher.runner, plan, np.array(corner))
+            operation = Operator(dispatcher.flow_limits, dispatcher.runner, plan).at(
+                np.array(corner)
+            )
             assert not operation.unserved.any()
             assert np.allclose(operation.output[-len(corner) :], corner)
             flows = dispatcher.flow_limits.flows(operation.output)[: len(period.rating)]

@@ -9,7 +9,7 @@ import pytest
 from grids import history_of, observed_of, two_buses
 
 import dne_pypsa as dne
-from dne_pypsa.limits.fast import economic
+from dne_pypsa.limits import operation
 from dne_pypsa.limits.fast.algorithm import FastAlgorithm
 from dne_pypsa.limits.solver.clock import Stopped
 
@@ -62,7 +62,7 @@ def test_a_failed_emergency_dispatch_does_not_end_the_run(monkeypatch):
     def failing(*_):
         raise Stopped("HiGHS ended with: unknown")
 
-    monkeypatch.setattr(economic, "rescue", failing)
+    monkeypatch.setattr(operation, "rescue", failing)
     network = two_buses(snapshots=2)
     network.loads_t.p_set["town"] = [250.0, 100.0]
     with pytest.warns(dne.FallbackWarning, match="emergency dispatch failed"):

@@ -12,7 +12,7 @@ import pandas as pd
 
 from dne_pypsa.limits.ac.stress import LOADING, NEAR, Point, Stress, StressTest
 from dne_pypsa.limits.fast.master import Workspace
-from dne_pypsa.limits.runner import RETREATS
+from dne_pypsa.limits.runner import RETREATS, Stage
 from dne_pypsa.limits.security import with_held_overloads
 from dne_pypsa.model import Array, Box, LinearLimits, Period, Plan
 
@@ -143,7 +143,12 @@ class Linearisation:
             last = work, plan, stress, tangents
             passed = last if passes else passed
             self.runner.note(f"the AC check {'passes' if passes else 'fails'} at these limits")
-            if settled or not len(tangents.sides) or self.runner.clock.used > _MOST_TIME:
+            if settled or not len(tangents.sides):
+                break
+            self.runner.enter(Stage.CHECKING, _MOST_TIME)
+            in_time = self.runner.attempt(self.runner.clock.remaining)
+            self.runner.enter(Stage.CHECKING)
+            if not in_time:
                 break
         if last is None:
             return None

@@ -14,7 +14,8 @@ from functools import cache, cached_property, partial
 import numpy as np
 import pandas as pd
 
-from dne_pypsa.limits.fast.economic import Economic, last_resort
+from dne_pypsa.limits.fast.economic import Economic
+from dne_pypsa.limits.operation import last_resort
 from dne_pypsa.limits.runner import Runner
 from dne_pypsa.limits.security import FlowLimits, in_proportion
 from dne_pypsa.model import Array, Box, Constraint, Plan, PowerFlow, Solution

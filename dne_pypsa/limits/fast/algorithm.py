@@ -19,7 +19,7 @@ from dne_pypsa.limits.fast.objectives import (
 from dne_pypsa.limits.fast.participation import ParticipationMaster
 from dne_pypsa.limits.runner import RETREATS
 from dne_pypsa.limits.security import Verdict
-from dne_pypsa.limits.solver import Infeasible, Stopped
+from dne_pypsa.limits.solver import PRICED, TOLERANCE, Infeasible, Stopped
 from dne_pypsa.model import Array, Box, Participation, Plan
 
 # Movable units times cost samples. Beyond this, OBP-2 takes longer than the search for limits.
@@ -27,7 +27,7 @@ _MOST_CORRECTIONS = 4_000
 
 
 class FastAlgorithm:
-    """Solves the relaxation and proves its answer. `first` is a plan with participation factors."""
+    """Solves the relaxation and proves its answer. `first` is a secure plan with range."""
 
     def __init__(self, work: Workspace, master: Master) -> None:
         """`master` has solved the base case and nothing else."""
@@ -49,12 +49,18 @@ class FastAlgorithm:
         return search.plan, len(samples) - search.most
 
     def least_energy(self, samples: Array, lower_weight: float, first: Plan | None) -> Plan:
-        return self._best(
-            lambda master: charge_energy(master, samples, lower_weight), first, Box.around(samples)
-        )
+        charge = partial(charge_energy, samples=samples, lower_weight=lower_weight)
+        return self._best(charge, first, self._relaxation(), Box.around(samples))
 
     def least_total_cost(self, scenarios: Scenarios, prices: Prices, first: Plan | None) -> Plan:
-        return self._best(lambda master: charge_total_cost(master, scenarios, prices), first)
+        """Optimal only if no scenario would rather shed load, which the program cannot do."""
+        charge = partial(charge_total_cost, scenarios=scenarios, prices=prices)
+        plan = self._best(charge, first, master := self._relaxation())
+        pairs = zip(master.dispatches, scenarios.weights, strict=False)
+        sheds = plan.optimal and any(
+            each.dearest_load() > share * prices.unserved + PRICED for each, share in pairs
+        )
+        return replace(plan, optimal=plan.optimal and not sheds)
 
     def least_fuel(self, secure: Plan, samples: Array) -> Plan:
         """The cheapest base points for the box of `secure`."""
@@ -65,39 +71,23 @@ class FastAlgorithm:
         mean = samples.clip(secure.box.lower, secure.box.upper).mean(0, keepdims=True)
         return replace(self._cheapest(secure, mean), optimal=False, costs=None)
 
-    def _best(self, charge: Objective, first: Plan | None, within: Box | None = None) -> Plan:
+    def _best(
+        self, charge: Objective, first: Plan | None, master: Master, within: Box | None = None
+    ) -> Plan:
         if first and not self.work.proof.takes_any_plan:
             return first
-        if len(self.work.period.groups):
-            return self._best_with_groups(charge, first)
-        return self._improved(self._relaxation(), charge, first, within)
-
-    def _best_with_groups(self, charge: Objective, first: Plan | None) -> Plan:
-        """With groups the problem is not convex. So start from the better of a fixed response
-        and the best plain box, and improve on that with rows that are exact there."""
-        if first and first.participation and not first.participation.fills_a_branch:
-            return first  # no branch stands in the way of its response
-        plain, grouped = self._relaxation(), self._relaxation()
-        plain.ignore_groups()
-        best = self._improved(plain, charge, first)
-        best = min(best, first or best, key=lambda plan: plan.objective)
-        # Just inside, so that a total which only touches its range counts as held by it.
-        inwards = 1e-6 * (np.arange(len(best.box.lower)) >= len(best.scheduled))
-        grouped.near = Box(best.box.lower + inwards, best.box.upper - inwards)
-        best = min(best, self._improved(grouped, charge, best), key=lambda plan: plan.objective)
-        return replace(best, optimal=False)
-
-    def _improved(
-        self,
-        master: Master,
-        charge: Objective,
-        first: Plan | None,
-        within: Box | None = None,
-    ) -> Plan:
+        grouped = len(self.work.period.groups) > 0
+        if first and grouped:
+            # With groups the problem is not convex, so improve on `first` with rows exact there.
+            if first.participation and not first.participation.fills_a_branch:
+                return first
+            # Just inside, so that a total which only touches its range counts as held by it.
+            inwards = TOLERANCE * (np.arange(len(first.box.lower)) >= len(first.scheduled))
+            master.near = Box(first.box.lower + inwards, first.box.upper - inwards)
         charge(master)
         plan, proven = self._relaxed(master, within)
         if proven:
-            return plan
+            return replace(plan, optimal=plan.optimal and not grouped)
         if first is None:
             raise Stopped("the best limits could not be proven secure")
         return self._part_way(first, plan)
@@ -142,11 +132,7 @@ class FastAlgorithm:
                     (secure.scheduled, best.scheduled),
                 )
             )
-            box, gain = (
-                secure.box.towards(best.box, share),
-                share * (best.objective - secure.objective),
-            )
-            plan = Plan(box, base_points, scheduled, False, objective=secure.objective + gain)
+            plan = Plan(secure.box.towards(best.box, share), base_points, scheduled, False)
             if self._check(plan) is Verdict.SECURE:
                 self.runner.note(f"proven secure {share:.0%} of the way to the best plan")
                 return plan

@@ -10,15 +10,17 @@ least π·p within their windows, plus the farms' greatest π·w within the limi
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import compress
 from typing import Any
 
 import numpy as np
 
+from dne_pypsa.limits.fast.sharing import SAME, cut_classes, pull_together
 from dne_pypsa.limits.fast.user_rows import UserRows
 from dne_pypsa.limits.runner import Runner
 from dne_pypsa.limits.security import DispatchBlock, FlowLimits, Proof, Prover, Verdict
-from dne_pypsa.limits.solver import SOLVER_TOLERANCE, ConvexCost, Program
+from dne_pypsa.limits.solver import PRICED, SOLVER_TOLERANCE, TOLERANCE, ConvexCost, Program
 from dne_pypsa.model import Array, Box, Period, Plan
 
 
@@ -70,7 +72,10 @@ class Master:
         self.verdict = Verdict.OPEN
         self.near: Box | None = None  # where rows for groups are to be exact
         self._targets: Array | None = None
-        self._security_rows: set[int] = set()
+        self._security_rows: dict[int, int] = {}  # to their rows in the program
+        # Set by an objective that chooses limits: by farm, what it gains from a MW more.
+        self.worth: Array | None = None
+        self._sharing = np.empty(0, int)
 
     def _add_limits(self) -> None:
         """(7). `sides` are the upper limits, then the negated lower ones."""
@@ -78,19 +83,10 @@ class Master:
         self.sides = self.program.add_columns(Box(widest.upper, widest.lower).sides, widest.sides)
         self.upper, self.negated_lower = self.sides.reshape(2, -1)
         self.program.add_sums([(self.upper, 1), (self.negated_lower, 1)], lower=0.0)
-        self._add_group_ranges(-np.inf)
-
-    def _add_group_ranges(self, least: float) -> None:
-        """A group's range lies within the sum of its farms' ranges."""
-        if len(groups := self.period.groups):
+        if len(groups := self.period.groups):  # a group's range lies within its farms' sum
             beyond = np.hstack([-1.0 * groups.members, np.eye(len(groups))])
             for side in self.upper, self.negated_lower:
-                self.program.add_rows(side, beyond, least, 0.0)
-
-    def ignore_groups(self) -> None:
-        """Their ranges admit whatever their farms' do."""
-        self._add_group_ranges(0.0)
-        self.near = self.period.widest
+                self.program.add_rows(side, beyond, upper=0.0)
 
     def add_corrections(self, count: int, lower: Array, upper: Array) -> Array:
         """`count` lines of outputs of the movable units, each near the base points: (12), (28)."""
@@ -148,6 +144,32 @@ class Master:
 
     def solve(self, within: Box | None = None) -> Plan:
         """The optimum, leaving out the part of the box that reaches beyond `within`."""
+        self.program.drop_rows(self._sharing)
+        plan = self._settle(within)
+        return self._settle(within) if self._share_cuts() else plan
+
+    def _share_cuts(self, alike: float = SAME, price: float = 0.0) -> bool:
+        """Tells whether there are any. `price` is a share of the farms' mean worth."""
+        period, count = self.period, len(self.scheduled)
+        allowed = self.box().upper[:count]
+        if self.worth is None or (allowed >= period.forecast - TOLERANCE).all():
+            return False
+        traits = np.vstack([self._binding(), self.worth])
+        if classes := cut_classes(period, allowed, traits, alike):
+            pull = partial(pull_together, self.program, forecast=period.forecast, classes=classes)
+            tie_break = period.tie_break_price / 4  # below the objectives' own tie-breaks
+            upper = pull(self.upper, price=max(price * self.worth.mean(), tie_break))
+            self._sharing = np.r_[upper, pull(self.negated_lower, price=tie_break)]
+        return bool(classes)
+
+    def _binding(self) -> Array:
+        """By farm, its weight in each constraint that has a price."""
+        duals, normals = self.program.duals(), self.work.prover.security.normals
+        priced = [row for row, at in self._security_rows.items() if duals[at] < -PRICED]
+        blocks = [each.binding() for each in (self.block, *self.dispatches) if len(each.rows)]
+        return np.vstack([normals[priced], *blocks])[:, len(self.base) :]
+
+    def _settle(self, within: Box | None) -> Plan:
         while True:
             self.program.solve_feasible()
             box = self.box().trimmed(within) if within else self.box()
@@ -171,7 +193,8 @@ class Master:
         values, period = self.program.values, self.period
         base_points = values[self.base].clip(period.lowest, period.highest)
         scheduled = values[self.scheduled].clip(0, period.forecast)
-        return Plan(self.box(), base_points, scheduled, objective=self.program.objective)
+        dispatches = np.array([each.output for each in self.dispatches])
+        return Plan(self.box(), base_points, scheduled, dispatches=dispatches)
 
     def _add_security(self, box: Box) -> bool:
         """Add the rows that the solution breaks for `box`, and tell whether to solve again."""
@@ -181,13 +204,12 @@ class Master:
         if self.verdict is not Verdict.BROKEN:
             return False
         rows = security.violated(period.windows(base_points), box)
-        if not self._security_rows.isdisjoint(rows.tolist()):
+        if self._security_rows.keys() & rows.tolist():
             self.program.restart()
             return True
-        self._security_rows.update(rows.tolist())
         on_units = security.normals[rows, : len(self.base)]
         on_farms = security.on_limits(self.near or box, rows)
-        self.program.add_products(
+        added = self.program.add_products(
             [
                 (self.base[period.steady], on_units[:, period.steady]),
                 (self.floor, on_units[:, period.movable].clip(0)),
@@ -197,4 +219,5 @@ class Master:
             ],
             upper=security.limits[rows],
         )
+        self._security_rows.update(zip(rows.tolist(), added.tolist(), strict=True))
         return True

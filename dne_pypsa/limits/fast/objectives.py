@@ -11,7 +11,6 @@ from dne_pypsa.limits.solver import ConvexCost
 from dne_pypsa.model import Array, Box, Costs
 
 Objective = Callable[[Master], None]
-_EVEN_STEPS = 20
 _GROWTH = np.array([0, 0.02, 0.06, 0.2, 1])  # shares of capacity; each piece is worth less
 
 
@@ -27,26 +26,11 @@ def charge_energy(
 ) -> None:
     """The expected MW above the limits and the weighted MW below; exact without `levels`."""
     pieces = Pieces.between(samples, master.period.capacity, levels)
-    widths = pieces.widths
     count = len(samples)
     use = pieces.use(samples) if levels is not None else np.arange(count, -1, -1)[:, None] / count
-    # Short of every sample all farms gain alike. A faint slope shares the shortfall evenly.
-    steps = _EVEN_STEPS if levels is None else 4
-    faint = 1 + 2e-5 / steps * np.arange(steps)[::-1, None] + 0 * use[0]
-    _add_pieces(
-        master,
-        master.upper,
-        1,
-        np.vstack([np.tile(widths[0] / steps, (steps, 1)), widths[1:]]),
-        -np.vstack([faint, use[1:]]),
-    )
-    _add_pieces(
-        master,
-        master.negated_lower,
-        -1,
-        np.vstack([widths[:-1], np.tile(widths[-1] / steps, (steps, 1))]),
-        lower_weight * np.vstack([1 - use[:-1], faint[::-1]]),
-    )
+    _add_pieces(master, master.upper, 1, pieces.widths, -use)
+    _add_pieces(master, master.negated_lower, -1, pieces.widths, lower_weight * (1 - use))
+    master.worth = np.ones(samples.shape[1])
 
 
 def reward_growth(master: Master, span: Array, weights: Array) -> Array:
@@ -119,4 +103,6 @@ def charge_total_cost(master: Master, scenarios: Scenarios, prices: Prices) -> N
         if len(members := 1.0 * period.groups.members):
             total = [(output[None], members), (lack[None], -members)]
             program.add_sums([(pieces[groups], through[groups]), *total], upper=0.0)
-    _add_dispatches(master, given, weights, period.favouring_farms(prices.curtailment))
+    costs = period.favouring_farms(prices.curtailment)
+    _add_dispatches(master, given, weights, costs)
+    master.worth = period.price_level - costs.slope(period.base_case.upper)[len(period.units) :]

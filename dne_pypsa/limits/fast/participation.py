@@ -20,13 +20,14 @@ A group's range stands for its farms in the island's total, and `Groups.worst` t
 on all limits. Those bound the flow for any limits, and exactly for the ones they were taken at.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
 from dne_pypsa.limits.fast.master import Master, Workspace
 from dne_pypsa.limits.security import Verdict, in_proportion
-from dne_pypsa.limits.solver import OutOfTime, Program, Stopped
+from dne_pypsa.limits.solver import PRICED, OutOfTime, Program, Stopped, Stuck
 from dne_pypsa.model import Array, Box, Constraint, Participation, Plan, Reason
 
 # The free steps only choose the factors, and the exact solve after them is what proves. So they
@@ -34,6 +35,10 @@ from dne_pypsa.model import Array, Box, Constraint, Participation, Plan, Reason
 _GOOD_ENOUGH = 0.01
 _FREE_STEPS = 12
 _MANY_UNITS = 500  # each worst flow weighs them all, which makes every simplex step slow
+# On a meshed grid no two buses load a branch quite alike, and the cut would jump between them from
+# one period to the next. These plans claim no optimum, so farms count as alike within 2 % of a MW,
+# as in operators' constraint groups, and evenness may cost 2 % of what a MW is worth.
+_ALIKE = _EVENNESS = 0.02
 _NOISE = 1e-7  # a smaller factor is the solver's rounding
 _NO_RANGE = 1e-2  # MW; dividing by less would turn that rounding into factors
 
@@ -166,6 +171,39 @@ class ParticipationMaster(Master):
     def plan(self) -> Plan:
         return replace(super().plan(), participation=Participation(self.factors(), []))
 
+    def _share_cuts(self, alike: float = _ALIKE, price: float = _EVENNESS) -> bool:
+        return super()._share_cuts(alike, price)
+
+    def _binding(self) -> Array:
+        priced = self._flow_rows[self.program.duals()[self._added] < -PRICED]
+        flow_limits = self.work.flow_limits
+        return np.vstack([super()._binding(), flow_limits.signed(priced, flow_limits.farm_factors)])
+
+    def regrown(self, start: Box, share_out: Callable[[Array, Array], Array]) -> Box:
+        """`start` grown by another rule, as far as the last solution's response serves.
+
+        `share_out` gives the growth of the sides for rows `coefficients @ growth <= room`.
+        """
+        flow_limits, solved, (flows, effects) = self.work.flow_limits, self.box(), self._response()
+        totals = np.kron(np.eye(2), self._farm_islands)
+        coefficients, room = totals, totals @ (solved.sides - start.sides)
+        known = np.empty(0, int)
+        while True:
+            box = Box.from_sides(start.sides + share_out(coefficients, room.clip(0)))
+            centre = flows + effects @ (box.centre - solved.centre)
+            rows = flow_limits.worst(*flow_limits.overloads(centre, effects * box.radius))
+            if not len(rows):
+                return box
+            if np.isin(rows, known).any():
+                raise Stuck
+            own, known = flow_limits.signed(rows, effects), np.r_[known, rows]
+            on_sides = np.hstack([own, -own]).clip(0)
+            left = flow_limits.ratings(rows) - flow_limits.signed(rows, flows) + own @ solved.centre
+            coefficients, room = (
+                np.vstack([coefficients, on_sides]),
+                np.r_[room, left - on_sides @ start.sides],
+            )
+
     def restricts(self) -> bool:
         """Whether a freer response might have given a better solution than the last."""
         if self._factors is not None or not self._unit_islands.any(0).all():
@@ -208,8 +246,8 @@ class ParticipationMaster(Master):
         moves[self.period.movable] = (self._unit_islands * self.factors()).T
         return moves
 
-    def _overloads(self) -> tuple[Array, Array]:
-        """The flow rows that some output within the solution's limits breaks, and by how much."""
+    def _response(self) -> tuple[Array, Array]:
+        """The flows with each farm at the centre of its limits, and their change per MW by farm."""
         flow_limits, values, box = self.work.flow_limits, self.program.values, self.box()
         groups, moves = self.period.groups, self._moves()
         farms = groups.split(box)[0]
@@ -217,7 +255,14 @@ class ParticipationMaster(Master):
         off_centre = self._farm_islands @ farms.centre - self._ends_islands @ box.centre
         flows = flow_limits.flows(np.r_[middle, farms.centre] - moves @ off_centre)
         effects = flow_limits.farm_factors - flow_limits.response(moves) @ self._farm_islands
-        return flow_limits.overloads_within(box, flows, effects * farms.radius)
+        return flows, effects
+
+    def _overloads(self) -> tuple[Array, Array]:
+        """The flow rows that some output within the solution's limits breaks, and by how much."""
+        (flows, effects), box = self._response(), self.box()
+        return self.work.flow_limits.overloads_within(
+            box, flows, effects * box.radius[: effects.shape[1]]
+        )
 
     def _add_security(self, box: Box) -> bool:
         """The response serves the solution's own limits, which hold `box`."""

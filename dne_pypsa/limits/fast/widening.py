@@ -11,7 +11,7 @@ from dne_pypsa.limits.fast.objectives import charge_base_case, reward_growth
 from dne_pypsa.limits.fast.participation import ParticipationMaster
 from dne_pypsa.limits.runner import RETREATS
 from dne_pypsa.limits.security import Verdict
-from dne_pypsa.limits.solver import Infeasible, Program, Stuck
+from dne_pypsa.limits.solver import PRICED, Infeasible, Program, Stuck
 from dne_pypsa.model import Array, Box, Participation, Plan, Reason
 
 _NEGLIGIBLE = 1e-6  # MW; the solver cannot tell a range this small from none
@@ -52,7 +52,7 @@ def widen(
     span = (period.widest.sides - plan.box.sides).clip(0) * rising
     has_factors = plan.participation or not plan.box.radius.any()
     if has_factors and not work.proof.complete:
-        if not runner.improve(lambda: _by_participation(work, plan, span, prices)):
+        if not runner.improve(lambda: _by_participation(work, plan, span, prices, paces)):
             return
         runner.plan = replace(runner.plan, optimal=plan.optimal and prices is None)
     if work.proof.takes_any_plan or not has_factors:
@@ -64,7 +64,9 @@ def _weights(count: int, prices: Array | None) -> Array:
     return np.repeat([1.0, _LOWER_WEIGHT], count) if prices is None else np.tile(prices, 2)
 
 
-def _by_participation(work: Workspace, plan: Plan, span: Array, prices: Array | None) -> Plan:
+def _by_participation(
+    work: Workspace, plan: Plan, span: Array, prices: Array | None, paces: Sequence[Array]
+) -> Plan:
     if plan.participation and plan.participation.fills_a_branch:
         return plan  # its response has filled a branch, and every farm has a part in that
     master = ParticipationMaster(work.program(), work)
@@ -76,7 +78,19 @@ def _by_participation(work: Workspace, plan: Plan, span: Array, prices: Array | 
         wider = master.optimise()
     except Infeasible:
         return plan  # the new factors do not serve the limits that it has
-    return replace(plan, box=wider.box, participation=_of_rising(wider, span > 0))
+    box = _in_turn(master, wider, paces) if paces and span[: len(span) // 2].any() else wider.box
+    return replace(plan, box=box, participation=_of_rising(wider, span > 0))
+
+
+def _in_turn(master: ParticipationMaster, plan: Plan, paces: Sequence[Array]) -> Box:
+    """The plan's room above the schedule, shared out anew at each of the `paces` in turn."""
+    work, start = master.work, Box(plan.box.lower, plan.scheduled)
+    span = (work.period.widest.sides - start.sides).clip(0)
+    own, left = side_rows(work, replace(plan, box=start))
+    return master.regrown(
+        start,
+        lambda rows, room: _share_out(work, span, None, paces, np.r_[own, rows], np.r_[left, room]),
+    )
 
 
 def _of_rising(plan: Plan, rising: Array) -> Participation:
@@ -86,12 +100,12 @@ def _of_rising(plan: Plan, rising: Array) -> Participation:
     return replace(plan.participation, reasons=reasons)
 
 
-def with_margin(work: Workspace, upper: bool, prices: Array | None, kept: Array | None) -> Plan:
+def with_margin(work: Workspace, upper: bool, prices: Array | None, paces: Sequence[Array]) -> Plan:
     """An economic dispatch that gives up a little of its cost for range around its schedule.
 
     The cheapest dispatch can fill all branches around a part of the grid at once. Any farm's
     change would then overload one of them, and a few MW of margin there free all the ranges.
-    A schedule that is to be `kept` gives way by 1 % at most.
+    With `paces`, the schedule that stands is a fair one, and gives way by 1 % at most.
     """
     period, master = work.period, ParticipationMaster(work.program(), work)
     rising = np.repeat([upper, True], len(period.farms))
@@ -101,10 +115,12 @@ def with_margin(work: Workspace, upper: bool, prices: Array | None, kept: Array 
     schedule = np.tile(master.scheduled, 2), np.repeat([-1, 1], len(period.farms))
     master.program.add_sums([(master.sides, 1), schedule, (growth.T, -1)], 0.0, 0.0)
     charge_base_case(master)
-    if kept is not None:
+    if paces:
+        kept = work.runner.plan.scheduled
         master.program.set_bounds(master.scheduled, _KEPT * kept, kept)
     plan = master.optimise()
-    return replace(plan, participation=_of_rising(plan, rising))
+    box = _in_turn(master, plan, paces) if paces and upper else plan.box
+    return replace(plan, box=box, participation=_of_rising(plan, rising))
 
 
 def _by_proof(
@@ -175,8 +191,8 @@ def _by_price(
     rows = program.add_rows(growth, coefficients, upper=room)
     program.solve_feasible()
     # The optimal ranges are those that keep every priced bound and row tight.
-    values, tight = program.values[growth], program.duals()[rows] < -1e-7
-    settled = (abs(program.reduced_costs()[growth]) > 1e-7) | (span < _NEGLIGIBLE)
+    values, tight = program.values[growth], program.duals()[rows] < -PRICED
+    settled = (abs(program.reduced_costs()[growth]) > PRICED) | (span < _NEGLIGIBLE)
     program.set_row_bounds(rows[tight], room[tight], room[tight])
     program.set_bounds(growth[settled], values[settled], values[settled])
     program.set_costs(growth, 0.0)

@@ -7,6 +7,7 @@ from dne_pypsa.limits.methods.method import Method, Task
 def decide(task: Task) -> None:
     steps.economic_dispatch(task, task.work.period.favouring_farms())
     steps.around_schedule(task, False)
+    steps.price(task)
 
 
 METHOD = Method(

@@ -19,7 +19,8 @@ def foresee(period: Period, available: Array) -> Period:
 
 
 def decide(task: Task) -> None:
-    steps.economic_dispatch(task, task.work.period.favouring_farms(task.prices.curtailment))
+    costs = task.work.period.favouring_farms(task.prices.curtailment)
+    steps.economic_dispatch(task, costs, shed_above=task.prices.unserved)
 
 
 METHOD = Method(

@@ -12,6 +12,7 @@ def decide(task: Task) -> None:
     # Rounded, prices that differ only by the solver's noise count as equal.
     weights = (prices / max(prices.max(), period.tie_break_price / _LEAST_WEIGHT)).round(6)
     steps.around_schedule(task, True, weights.clip(_LEAST_WEIGHT))
+    steps.price(task)
 
 
 METHOD = Method(

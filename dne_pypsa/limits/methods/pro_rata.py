@@ -28,6 +28,7 @@ def decide(task: Task) -> None:
     steps.economic_dispatch(task, period.favouring_farms(), Box(fair, fair))
     paces = [period.forecast * (ranks == rank) for rank in np.unique(ranks)]
     steps.around_schedule(task, task.options.widen, paces=paces)
+    steps.price(task)
 
 
 def _fair_schedule(work: Workspace, ranks: Array) -> Array:

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from dne_pypsa.history.scenarios import range_share
-from dne_pypsa.limits.fast.economic import Economic, Operation
+from dne_pypsa.limits.fast.economic import Economic
 from dne_pypsa.limits.fast.objectives import Objective
 from dne_pypsa.limits.fast.participation import ParticipationMaster
 from dne_pypsa.limits.fast.widening import widen, with_margin
@@ -49,7 +49,7 @@ def _by_participation(task: Task, objective: Objective) -> bool:
 def search(task: Task, exact: Callable[[], Plan], objective: Objective) -> None:
     """If the exact search gives up with no first answer standing, make one now."""
     runner = task.work.runner
-    if not runner.improve(exact) and not runner.plan.participation:
+    if not runner.improve(exact) and not runner.plan.box.radius.any():
         _by_participation(task, objective)
 
 
@@ -65,23 +65,31 @@ def cheapest_base_points(task: Task) -> None:
     price(task, cheap.box)
 
 
-def economic_dispatch(task: Task, costs: Costs, farms: Box | None = None) -> Array:
-    """The cheapest schedule within `farms` or the forecast, with no range. Gives prices by farm."""
+def economic_dispatch(
+    task: Task, costs: Costs, farms: Box | None = None, shed_above: float = np.inf
+) -> Array:
+    """The cheapest schedule within `farms` or the forecast, with no range. Gives prices by farm.
+
+    It is not optimal if some load costs more to serve than `shed_above`.
+    """
     work, period, runner = task.work, task.work.period, task.work.runner
 
-    def solve() -> Operation:
-        units = Box(period.lowest, period.highest)
+    prices = np.ones(len(period.farms))
+
+    def solve() -> Plan:
+        units, free = Box(period.lowest, period.highest), Box(0 * period.forecast, period.forecast)
         economic = Economic(work.flow_limits, runner.clock, units, costs, work.user_rows)
-        if operation := economic.cheapest(farms or Box(0 * period.forecast, period.forecast)):
-            return operation
-        raise Stopped("the economic dispatch has no solution")
+        if (operation := economic.cheapest(farms or free)) is None:
+            raise Stopped("the economic dispatch has no solution")
+        prices[:] = operation.prices
+        optimal = shed_above == np.inf or economic.block.dearest_load() <= shed_above
+        output = (operation if farms else economic.shared(operation, free)).output
+        base_points, scheduled = np.split(output, [len(period.units)])
+        return Plan(Box(scheduled, scheduled), base_points, scheduled, optimal)
 
     runner.enter(Stage.BASE_POINTS, Stage.LIMITS.until)
-    if (operation := runner.attempt(solve)) is None or operation.prices is None:
-        return np.ones(len(period.farms))
-    base_points, scheduled = np.split(operation.output, [len(period.units)])
-    runner.plan = Plan(Box(scheduled, scheduled), base_points, scheduled)
-    return operation.prices
+    runner.improve(solve)
+    return prices
 
 
 def around_schedule(
@@ -96,13 +104,11 @@ def around_schedule(
         range_share(plan, task.samples.limits, upper) < _NARROW
         and work.proof is not work.prover.corners
     ):
-        kept = plan.scheduled if paces else None
-        wider = runner.attempt(lambda: with_margin(work, upper, prices, kept))
+        wider = runner.attempt(lambda: with_margin(work, upper, prices, paces))
         # A margin costs money, so it has to double the range.
         if wider and wider.box.radius.sum() > 2 * plan.box.radius.sum() + 1e-3:
             runner.note("the dispatch keeps a margin on full branches, to leave some range")
             runner.plan = wider
-    price(task)
 
 
 def price(task: Task, priced_for: Box | None = None) -> None:

@@ -71,7 +71,9 @@ class PaperAlgorithm:
     def least_total_cost(self, scenarios: Scenarios, prices: Prices, first: Plan | None) -> Plan:
         return self._solved(
             lambda problem, rows: problem.add_total_cost(scenarios, prices, rows),
-            lambda _, plan: plan,
+            lambda problem, plan: replace(
+                plan, dispatches=problem.model.variables["sample-output"].solution.to_numpy()
+            ),
         )
 
     def least_fuel(self, secure: Plan, samples: Array) -> Plan:

@@ -9,7 +9,7 @@ from typing import Self
 import numpy as np
 
 from dne_pypsa.limits.security.flow_limits import FlowLimits
-from dne_pypsa.limits.solver import TOLERANCE, ConvexCost, Infeasible, Program
+from dne_pypsa.limits.solver import PRICED, TOLERANCE, ConvexCost, Infeasible, Program
 from dne_pypsa.model import Array, Box
 
 
@@ -94,6 +94,18 @@ class DispatchBlock:
         """The duals of the balance by island, and of `rows` (not negative), as row weights."""
         duals = self.program.duals()
         return -duals[self._balance_rows], np.maximum(-duals[self._program_rows], 0)
+
+    def binding(self) -> Array:
+        """The coefficients of the flow rows that have a price."""
+        return self.flow_limits.coefficients(self.rows[self.multipliers()[1] > PRICED])
+
+    def dearest_load(self) -> float:
+        """The most that the objective would fall with a MW less of load at some bus."""
+        (islands, weights), period = self.multipliers(), self.flow_limits.period
+        prices = -islands[period.grid.island]
+        if weights.any():
+            prices -= self.flow_limits.on_buses(self.rows, weights)
+        return float(prices[period.demand > 0].max(initial=0))
 
 
 class ElasticBlock(DispatchBlock):

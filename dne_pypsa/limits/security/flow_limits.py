@@ -1,6 +1,7 @@
 """Flow limits, intact and after each outage, as signed rows over the columns."""
 
 import copy
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
@@ -33,10 +34,9 @@ class FlowLimits:
         self._count = self._real + len(period.linear_limits)
         self._rows: dict[int, Array] = {}
         self._dense: Array | None = None
-        columns, units = self.injection.shape[1], len(period.units)
+        columns = self.injection.shape[1]
         if max(self._count, len(period.demand)) * columns <= _DENSE_ENTRIES:
             self._dense = self.response(np.eye(columns))
-        self.farm_factors = self.response(np.eye(columns, columns - units, -units))
         self._lost = np.concatenate([[0], period.outages]).astype(int)
         self._outages = outages or Lodf(factors, period.outages)
         self._load(period)
@@ -68,6 +68,13 @@ class FlowLimits:
         raised = sorted((self.row(*key), limit) for key, limit in period.raised.items())
         self._raised_rows = np.array([row for row, _ in raised], int)
         self._raised_limits = np.array([limit for _, limit in raised])
+
+    @cached_property
+    def farm_factors(self) -> Array:
+        """Flows by farms."""
+        return self.response(
+            np.eye(self.injection.shape[1], len(self.period.farms), -len(self.period.units))
+        )
 
     def row(self, case: int, flow: int, direction: int) -> int:
         return 2 * (case * self._count + flow) + (direction < 0)
@@ -190,6 +197,16 @@ class FlowLimits:
         rows = rows @ self.injection
         rows[~real] += linear.on_columns[at].toarray()
         return rows
+
+    def on_buses(self, rows: Array, weights: Array) -> Array:
+        """The shift factors to every bus of a weighted sum of rows."""
+        case, flow = np.divmod(rows // 2, self._count)
+        weights = weights * (1 - 2 * (rows % 2))
+        moved = weights * self._outages.share(case, flow)
+        by_flow = np.bincount(np.r_[flow, self._lost[case]], np.r_[weights, moved], self._count)
+        real, linear = np.split(by_flow, [self._real])
+        on_flows = sparse.csr_array([real + linear @ self.linear_limits.on_flows])
+        return self.factors.rows(on_flows)[0] + linear @ self.linear_limits.on_buses
 
     def describe(self, row: int) -> tuple[Constraint, str, str]:
         """A row's kind, its name, and its outage, which is empty for the intact grid."""

@@ -54,7 +54,7 @@ class Prover:
         windows, limits = windows.pooled(units), groups.pooled(limits, farms)
         box, totals = groups.split(limits)
         sums = Box(groups.members @ box.lower, groups.members @ box.upper)
-        checked = limits if (totals.sides < sums.sides - _LOOSE).any() else box
+        checked = limits if (totals.sides < sums.sides - _LOOSE).any() else box.pooled(farms)
         verdict = self.proof_for(checked).check(windows, checked, thorough)
         if verdict is Verdict.BROKEN and not len(self.security.violated(windows, limits)):
             raise Stuck

@@ -4,6 +4,7 @@ from dne_pypsa.limits.solver.clock import Clock, Infeasible, OutOfTime, OutOfWor
 from dne_pypsa.limits.solver.costs import ConvexCost
 from dne_pypsa.limits.solver.program import (
     NEGLIGIBLE,
+    PRICED,
     SOLVER_TOLERANCE,
     TOLERANCE,
     Program,

@@ -63,11 +63,6 @@ class Clock:
         return time.perf_counter() - self._began
 
     @property
-    def used(self) -> float:
-        """The share of the limit."""
-        return self.elapsed / self._limit
-
-    @property
     def left(self) -> float:
         return self._deadline - self.elapsed
 

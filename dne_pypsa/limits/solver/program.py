@@ -15,6 +15,7 @@ from dne_pypsa.model import Array
 # A row counts as violated above TOLERANCE MW, far over what the solver lets pass.
 TOLERANCE = 1e-6
 SOLVER_TOLERANCE = 1e-8
+PRICED = 1e-7  # the solver's tolerance on duals; a smaller one is zero
 NEGLIGIBLE = 1e-12  # the least coefficient that HiGHS can be told to keep
 _MOST_RESTARTS = 10  # a fresh start cures drift at once, so this only ends an endless loop
 

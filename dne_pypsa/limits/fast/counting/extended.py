@@ -20,7 +20,7 @@ from dne_pypsa.limits.fast.counting.cuts import Cuts
 from dne_pypsa.limits.solver import Clock, Program
 from dne_pypsa.model import Array
 
-_WHOLE = 1e-6
+_WHOLE = 1e-6  # a value this close to a whole number is one, but for the solver's rounding
 _PAIRS_BELOW = 0.75  # of the samples held; above it, conflicts between pairs rule out nothing
 
 
@@ -30,8 +30,7 @@ class ExtendedFormulation:
     def __init__(self, cuts: Cuts, needed: int, clock: Clock, options: Mapping[str, Any]) -> None:
         self.cuts, self.needed, self.clock = cuts, needed, clock
         self._found: list[Array] = []
-        self._pairs = needed < _PAIRS_BELOW * len(cuts.points)
-        self._alive = cuts.candidates(needed, pairs=self._pairs)
+        self._alive = cuts.candidates(needed, pairs=needed < _PAIRS_BELOW * len(cuts.points))
         self._program = Program(clock, options)
         # A node is the bounds of all columns, and the most samples that its parent could hold.
         self._nodes: list[tuple[Array, Array, int]] = []
@@ -54,14 +53,14 @@ class ExtendedFormulation:
             self.clock.remaining()
             lower, upper, most = self._nodes.pop()
             if most >= self.needed:
-                self._nodes += self._visit(*self._tightened(lower, upper))
+                self._nodes += self._visit(lower, upper)
 
     def _build(self) -> int:
         program, cuts = self._program, self.cuts
         points, spare = cuts.points[self._alive], len(self._alive) - self.needed
-        self._limiting = limiting = np.flatnonzero(cuts.weights.any(0))
+        limiting = np.flatnonzero(cuts.weights.any(0))
         order = np.argsort(-points.T[limiting], axis=1, kind="stable")[:, : spare + 1]
-        self._values = values = np.take_along_axis(points.T[limiting], order, 1)
+        values = np.take_along_axis(points.T[limiting], order, 1)
         # Passing a sample gains nothing unless the side can pass all samples of that value.
         self._passable = passable = values[:, :-1] > values[:, -1:]
         self._missed = program.add_columns(np.zeros(len(points)), 1.0, 1.0)
@@ -120,19 +119,3 @@ class ExtendedFormulation:
         # Whole within the solver's tolerance, yet no fit: decide a held sample exactly.
         open_samples = self._missed[free[self._missed]]
         return int(open_samples[doubt[open_samples].argmax()]) if len(open_samples) else None
-
-    def _tightened(self, lower: Array, upper: Array) -> tuple[Array, Array]:
-        """Carry a node's decisions on the sides over to the samples."""
-        points = self.cuts.points[self._alive]
-        sides = np.arange(len(self._limiting))
-        stopped = np.c_[~self._passable | (upper[self._passed] == 0), np.ones(len(sides), bool)]
-        passed = (self._passable & (lower[self._passed] == 1)).any(1)
-        deepest = (self._passable * lower[self._passed]).cumsum(1).argmax(1)
-        floor = points.min(0)
-        floor[self._limiting] = self._values[sides, stopped.argmax(1)]
-        ceiling = np.where(passed, self._values[sides, deepest], np.inf)
-        inside = (lower[self._missed] == 0) & (points[:, self._limiting] <= ceiling).all(1)
-        kept = self.cuts.candidates(self.needed, self._alive[inside], floor, self._pairs)
-        lower = lower.copy()
-        lower[self._missed[~np.isin(self._alive, kept)]] = 1
-        return lower, upper

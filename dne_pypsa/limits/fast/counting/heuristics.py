@@ -1,12 +1,14 @@
 """Good sets of samples, quickly and without proof. A set is a mask over the samples."""
 
-import contextlib
+from collections.abc import Iterator
 
 import numpy as np
 
 from dne_pypsa.limits.fast.counting.cuts import Cuts
-from dne_pypsa.limits.solver import Clock, Stopped
+from dne_pypsa.limits.solver import Clock
 from dne_pypsa.model import Array
+
+_MOVES = 1000  # of one local search: about a second, after which gains are rare
 
 
 def peel(cuts: Cuts, clock: Clock, start: Array | None = None) -> Array:
@@ -30,9 +32,7 @@ def peel(cuts: Cuts, clock: Clock, start: Array | None = None) -> Array:
         credit = (np.arange(deepest) <= depth[:, None]) * rate[sides, depth, None]
         credit[:, 0] *= 1.001  # of equals, the outermost goes first
         score = np.bincount(order[:, :deepest].ravel(), credit.ravel(), len(points))
-        sure = int(0.1 * excess.max() / score.max()) if score.any() else 0
-        drop = max(1, min(sure, count // 20, int(np.count_nonzero(score))))
-        held[np.where(held, -score, 1).argsort(kind="stable")[:drop]] = False
+        held[np.where(held, score, -1).argmax()] = False
         kept = held[order]
         order, values = order[kept].reshape(len(sides), -1), values[kept].reshape(len(sides), -1)
     return held
@@ -54,31 +54,31 @@ def _refill(cuts: Cuts, sides: Array, noise: Array | None = None) -> Array:
         sides = np.maximum(sides, outside[cheapest])
 
 
-def improve(cuts: Cuts, held: Array, rounds: int, clock: Clock) -> Array:
-    """Local search: pull a few sides in and grow the box again, at shuffled prices."""
+def local_search(cuts: Cuts, held: Array, clock: Clock) -> Iterator[Array]:
+    """Ever larger sets: pull a few sides in and grow the box again, at shuffled prices.
+
+    As in annealing, a slightly smaller set is sometimes kept. The numbers only set the pace.
+    """
     random = np.random.default_rng(0)
     points = cuts.points
     limiting = np.flatnonzero(cuts.weights.any(0))
     best = current = held
-    with contextlib.suppress(Stopped):
-        for _ in range(rounds):
-            clock.remaining()
-            kept = points[current]
-            pulled = random.choice(limiting, random.integers(1, 5))
-            depth = random.integers(
-                1, 3 + min(len(kept), len(points) - len(kept)) // 12, len(pulled)
-            )
-            ranked = np.sort(kept[:, pulled], axis=0)
-            edge = ranked[np.maximum(len(kept) - depth, 0), np.arange(len(pulled))]
-            kept = kept[(kept[:, pulled] < edge).all(1)]
-            if not len(kept):
-                kept = random.choice(points[cuts.fits(points)], 1)
-            noise = random.lognormal(0, 0.4, size=points.shape[1:])
-            noise[pulled] *= 3
-            trial = _refill(cuts, kept.max(0), noise)
-            loss = current.sum() - trial.sum()
-            if loss <= 0 or (trial.sum() >= best.sum() - 3 and random.random() < 0.2**loss):
-                current = trial
-            if trial.sum() > best.sum():
-                best = trial
-    return best
+    for _ in range(_MOVES):
+        clock.remaining()
+        kept = points[current]
+        pulled = random.choice(limiting, random.integers(1, 5))
+        depth = random.integers(1, 3 + min(len(kept), len(points) - len(kept)) // 12, len(pulled))
+        ranked = np.sort(kept[:, pulled], axis=0)
+        edge = ranked[np.maximum(len(kept) - depth, 0), np.arange(len(pulled))]
+        kept = kept[(kept[:, pulled] < edge).all(1)]
+        if not len(kept):
+            kept = random.choice(points[cuts.fits(points)], 1)
+        noise = random.lognormal(0, 0.4, size=points.shape[1:])
+        noise[pulled] *= 3
+        trial = _refill(cuts, kept.max(0), noise)
+        loss = current.sum() - trial.sum()
+        if loss <= 0 or (trial.sum() >= best.sum() - 3 and random.random() < 0.2**loss):
+            current = trial
+        if trial.sum() > best.sum():
+            best = trial
+            yield best

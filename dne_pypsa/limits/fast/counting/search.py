@@ -7,22 +7,23 @@ import numpy as np
 
 from dne_pypsa.limits.fast.counting.cuts import Cuts
 from dne_pypsa.limits.fast.counting.extended import ExtendedFormulation
-from dne_pypsa.limits.fast.counting.heuristics import improve, peel
+from dne_pypsa.limits.fast.counting.heuristics import local_search, peel
 from dne_pypsa.limits.fast.counting.sides import search_sides
 from dne_pypsa.limits.fast.counting.subsets import search_subsets
 from dne_pypsa.limits.fast.master import Cut
 from dne_pypsa.limits.runner import Runner
-from dne_pypsa.limits.solver import Stopped, Stuck
+from dne_pypsa.limits.solver import Stuck
 from dne_pypsa.model import Array, Box, Plan
 
-_FEW_FARMS = 3
-_MOST_RANKED = 10_000  # samples; the search over sides takes memory by their square
-_FEW_HELD = 12
+# These choose between exact searches, so they change the time and not the count.
+_FEW_FARMS = 3  # the search over sides has two dimensions for each
+_MOST_RANKED = 10_000  # samples; it takes memory by their square
+_FEW_HELD = 12  # samples; with so few, trying subsets beats the weak relaxation
+_HARD_BELOW = 0.65  # of the samples held; above it, peeling is within a few of the optimum
+# On more farms than this, branching cannot close a gap of over 3 % of the samples within a time
+# limit, and a box that holds only 3 % of them holds nothing that is to come.
 _MANY_FARMS = 12
-_HOPELESS = 0.03  # the gap to the bound on many farms, as a share of the samples
-_NEXT_TO_NONE = 0.03  # of the samples
-_HARD_BELOW = 0.65  # of the samples held
-_POLISH_ROUNDS = 1000
+_HOPELESS = _NEXT_TO_NONE = 0.03
 _SEARCH_SHARE = 0.85  # of the stage; the rest is for proving what the search found
 
 
@@ -67,18 +68,22 @@ class SampleSearch:
         if not few_farms and 0 < self.count < _HARD_BELOW * len(self.samples):
             self._polish()
         while self.count < self.most:
-            found: list[Array] = []
-            try:
-                with self.clock.share(_SEARCH_SHARE):
-                    found.extend(self._ever_better(few_farms))
-            except Stopped:
-                if found:
-                    self._offer(found[-1])
-                raise
-            if not found:
+            if not self._try(self._ever_better(few_farms)):
                 return
-            if not self._offer(found[-1]):
-                self._peel(found[-1])
+
+    def _try(self, ever_larger: Iterator[Array]) -> bool:
+        """Offer the last of the sets, also if time runs out. False if there is none to offer."""
+        found = self.held
+        try:
+            with self.clock.share(_SEARCH_SHARE):
+                for each in ever_larger:
+                    found = each
+        finally:
+            better = found.sum() > self.count
+            refused = better and not self._offer(found)
+        if refused:
+            self._peel(found)
+        return bool(better)
 
     def _ever_better(self, few_farms: bool) -> Iterator[Array]:
         """Larger and larger sets under the known cuts, up to the largest. Lowers `most`."""
@@ -102,15 +107,12 @@ class SampleSearch:
 
     def _polish(self) -> None:
         """With many missed the relaxation is weak, and local search gets further than branching."""
-        for _ in range(3):
-            start = peel(self.cuts, self.clock, self.held)
-            with self.clock.share(_SEARCH_SHARE):
-                better = (
-                    improve(self.cuts, start, _POLISH_ROUNDS, self.clock) if start.any() else start
-                )
-            if better.sum() <= self.count or self._offer(better):
+        for _ in range(3):  # a new cut may spoil what it found
+            known = len(self.cuts.limits)
+            if (start := peel(self.cuts, self.clock, self.held)).any():
+                self._try(local_search(self.cuts, start, self.clock))
+            if known == len(self.cuts.limits):
                 return
-            self._peel(better)
 
     def _peel(self, start: Array | None = None) -> None:
         while (held := peel(self.cuts, self.clock, start)).sum() > max(self.count, self._too_few):
