@@ -41,6 +41,7 @@ def draw(random, seed):
         rating,
         buses=int(random.choice([7, 12, 20] if count > 12 else [7])),
     )
+    network.storage_units["marginal_cost"] = 0.0  # the oracle's costs have no kink
     plants, farms = network.generators, list(history.actual)
     if chance(0.5):
         plants.loc[farms[-1], "bus"] = plants.at[farms[-2], "bus"] if count > 2 else "b1"

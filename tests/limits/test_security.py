@@ -139,7 +139,7 @@ def test_a_solution_that_has_drifted_is_solved_afresh(monkeypatch):
 
     def drifting(self):
         solved = original(self)
-        if self.clock._stage == "start" and not self._restarts:
+        if np.isinf(self.clock.left) and not self._restarts:
             self.values = self.values + 1e-4
         return solved
 

@@ -1,4 +1,5 @@
 import functools
+import json
 import pickle
 
 import numpy as np
@@ -225,7 +226,7 @@ def test_a_resume_notices_other_constraints_and_other_releases(tmp_path):
     with pytest.raises(dne.InputError, match="this changed: extra_functionality"):
         run(25, resume=True)
     manifest = tmp_path / "run.json"
-    manifest.write_text(manifest.read_text().replace('format": 2', 'format": 1'))
+    manifest.write_text(json.dumps(json.loads(manifest.read_text()) | {"version": "0.1.0"}))
     with pytest.raises(dne.InputError, match="another release"):
         run(30, resume=True)
 

@@ -26,6 +26,7 @@ from dataclasses import replace
 import numpy as np
 
 from dne_pypsa.limits.fast.master import Master, Workspace
+from dne_pypsa.limits.fast.sharing import REAL_PART
 from dne_pypsa.limits.security import Verdict, in_proportion
 from dne_pypsa.limits.solver import PRICED, OutOfTime, Program, Stopped, Stuck
 from dne_pypsa.model import Array, Box, Constraint, Participation, Plan, Reason
@@ -35,10 +36,9 @@ from dne_pypsa.model import Array, Box, Constraint, Participation, Plan, Reason
 _GOOD_ENOUGH = 0.01
 _FREE_STEPS = 12
 _MANY_UNITS = 500  # each worst flow weighs them all, which makes every simplex step slow
-# On a meshed grid no two buses load a branch quite alike, and the cut would jump between them from
-# one period to the next. These plans claim no optimum, so farms count as alike within 2 % of a MW,
-# as in operators' constraint groups, and evenness may cost 2 % of what a MW is worth.
-_ALIKE = _EVENNESS = 0.02
+# Of what a MW is worth. With less, a cut jumps between nearly alike farms from one period to the
+# next. On the German grid this halves the jumps, for 0.02 % more cost.
+_EVENNESS = 0.02
 _NOISE = 1e-7  # a smaller factor is the solver's rounding
 _NO_RANGE = 1e-2  # MW; dividing by less would turn that rounding into factors
 
@@ -171,7 +171,7 @@ class ParticipationMaster(Master):
     def plan(self) -> Plan:
         return replace(super().plan(), participation=Participation(self.factors(), []))
 
-    def _share_cuts(self, alike: float = _ALIKE, price: float = _EVENNESS) -> bool:
+    def _share_cuts(self, alike: float = REAL_PART, price: float = _EVENNESS) -> bool:
         return super()._share_cuts(alike, price)
 
     def _binding(self) -> Array:
@@ -179,14 +179,21 @@ class ParticipationMaster(Master):
         flow_limits = self.work.flow_limits
         return np.vstack([super()._binding(), flow_limits.signed(priced, flow_limits.farm_factors)])
 
-    def regrown(self, start: Box, share_out: Callable[[Array, Array], Array]) -> Box:
+    def regrown(
+        self,
+        start: Box,
+        share_out: Callable[[Array, Array], Array],
+        coefficients: Array,
+        room: Array,
+    ) -> Box:
         """`start` grown by another rule, as far as the last solution's response serves.
 
         `share_out` gives the growth of the sides for rows `coefficients @ growth <= room`.
         """
         flow_limits, solved, (flows, effects) = self.work.flow_limits, self.box(), self._response()
         totals = np.kron(np.eye(2), self._farm_islands)
-        coefficients, room = totals, totals @ (solved.sides - start.sides)
+        coefficients = np.r_[coefficients, totals]
+        room = np.r_[room, totals @ (solved.sides - start.sides)]
         known = np.empty(0, int)
         while True:
             box = Box.from_sides(start.sides + share_out(coefficients, room.clip(0)))

@@ -86,11 +86,8 @@ def _in_turn(master: ParticipationMaster, plan: Plan, paces: Sequence[Array]) ->
     """The plan's room above the schedule, shared out anew at each of the `paces` in turn."""
     work, start = master.work, Box(plan.box.lower, plan.scheduled)
     span = (work.period.widest.sides - start.sides).clip(0)
-    own, left = side_rows(work, replace(plan, box=start))
-    return master.regrown(
-        start,
-        lambda rows, room: _share_out(work, span, None, paces, np.r_[own, rows], np.r_[left, room]),
-    )
+    rows = side_rows(work, replace(plan, box=start))
+    return master.regrown(start, partial(_share_out, work, span, None, paces), *rows)
 
 
 def _of_rising(plan: Plan, rising: Array) -> Participation:

@@ -9,14 +9,13 @@ on, and may take a MW from the stopped ones for each 50 that they gain.
 import numpy as np
 
 from dne_pypsa.limits.fast.master import Workspace
+from dne_pypsa.limits.fast.sharing import REAL_PART
 from dne_pypsa.limits.methods import steps
 from dne_pypsa.limits.methods.method import Method, Task
 from dne_pypsa.limits.runner import Stage
 from dne_pypsa.limits.security import DispatchBlock
 from dne_pypsa.limits.solver import TOLERANCE, Program
 from dne_pypsa.model import Array, Box
-
-_REAL_PART = 0.02  # of the largest part in a constraint; see above
 
 
 def decide(task: Task) -> None:
@@ -45,10 +44,10 @@ def _fair_schedule(work: Workspace, ranks: Array) -> Array:
             floors = program.add_sums([(output[rising], 1), (share, -forecast[rising])], lower=0.0)
             block.solve_feasible()
             reached, pressure = program.values[share], program.duals()[floors]
-            stopped = (pressure >= _REAL_PART * pressure.max()) | (reached > 1 - 1e-9)
+            stopped = (pressure >= REAL_PART * pressure.max()) | (reached > 1 - 1e-9)
             program.drop_rows(floors[~stopped])
             program.set_bounds(share, 0.0, reached)
-            program.set_costs(share, -forecast[rising[stopped]].sum() / _REAL_PART)
+            program.set_costs(share, -forecast[rising[stopped]].sum() / REAL_PART)
             rising = rising[~stopped]
     block.solve_feasible()
     return program.values[output].clip(0, forecast)
