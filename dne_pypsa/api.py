@@ -16,6 +16,7 @@ from dne_pypsa.model import MadeUpErrors
 from dne_pypsa.options import SECURITY, Options
 from dne_pypsa.results.fields import Comparison, Dispatch, Study
 from dne_pypsa.simulation.assembly import assemble_dispatch
+from dne_pypsa.simulation.diagnosis import infeasible
 from dne_pypsa.simulation.figures import expected_total_cost, figures_of
 from dne_pypsa.simulation.problem import Problem, prepare
 from dne_pypsa.simulation.replay import Claim, Replay
@@ -48,7 +49,8 @@ def dispatch(network: Any, history: History, snapshot: Any = None, **options: An
     period = system.period(0, system.state_before(0))
     dispatcher = Dispatcher(parsed, problem.extension, problem.flow)
     dispatcher.runner.start(parsed.time_limit, began)
-    decision = dispatcher.decide(period, samples)
+    if (decision := dispatcher.decide(period, samples, None)) is None:
+        raise infeasible(dispatcher)
     total_cost = expected_total_cost(dispatcher, decision, samples.costs)
     troubles = troubles_of(dispatcher, decision, samples.limits)
     plan, figures = decision.plan, figures_of(dispatcher, decision, samples, troubles)

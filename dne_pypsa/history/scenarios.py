@@ -9,7 +9,7 @@ Fuel and shedding depend on all farms together. So the samples are sorted by the
 into *strata*, thin ones in the tails, and each stratum gets one dispatch.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Self
 
@@ -105,8 +105,9 @@ class Scenarios:
             np.array([len(stratum) / count for stratum in strata]),
             np.array([pieces.use(stratum) for stratum in strata]),
             [stratum[:, : len(period.farms)] for stratum in strata],
-            count > len(levels) < len(FINE)
-            or (len(strata) < min(count, len(FINE) - 1) and not by_mean and len(edges) < len(FINE)),
+            not by_mean
+            and count > 1
+            and (size > min(STRATA) or (levels is COARSE and count > len(COARSE))),
         )
 
     @property
@@ -127,12 +128,14 @@ class Scenarios:
             return np.array([period.groups.capped(limits, each).mean(0) for each in self.strata])
         return (self.use * self._filled(limits.upper)).sum(1)
 
-    def cost(self, period: Period, prices: Prices, limits: Box, dispatches: Array) -> float:
+    def cost(
+        self, period: Period, prices: Prices, limits: Box, dispatches: Sequence[Array]
+    ) -> float:
         """Per hour and less a constant, with a dispatch for each stratum. What a farm gives there
         beyond its output counts as load shed."""
-        given = dispatches[:, len(period.units) :]
+        given = np.array(dispatches)[:, len(period.units) :]
         lacking = (given - self.outputs(period, limits) - _ROUNDING).clip(0)
-        fuel = period.costs.of(dispatches) - given @ prices.curtailment
+        fuel = period.costs.of(np.array(dispatches)) - given @ prices.curtailment
         below = ((1 - self.mean_use) * self._filled(limits.lower)).sum()
         shed = lacking @ (prices.unserved + prices.curtailment)
         return float(self.weights @ (fuel + shed) + prices.shortfall * below)

@@ -7,11 +7,11 @@ import numpy as np
 from scipy import sparse
 
 from dne_pypsa.history.scenarios import Prices
-from dne_pypsa.limits.fast.economic import Economic, Operation
+from dne_pypsa.limits.fast.economic import Economic
 from dne_pypsa.limits.runner import Runner
 from dne_pypsa.limits.security import DispatchBlock, FlowLimits
 from dne_pypsa.limits.solver import TOLERANCE, Clock, ConvexCost, Program
-from dne_pypsa.model import Array, Box, Period, Plan
+from dne_pypsa.model import Array, Box, Operation, Period, Plan
 
 
 class Operator:
@@ -85,32 +85,11 @@ def rescue(
         block.solve_feasible()
         program.add_rows(columns, sign, upper=program.objective + 1e-9)
         program.set_costs(columns, 0.0)
-    values, costs = (
-        program.values,
-        period.favouring_farms(prices.curtailment) if prices else period.costs,
-    )
+    costs = period.favouring_farms(prices.curtailment) if prices else period.costs
+    values = program.values
     program.set_costs(shed, prices.unserved if prices else 0.0)
     if block.solve(ConvexCost.of(program, costs, output, span)):
         values = program.values
     unserved = np.zeros(len(period.demand))
     unserved[buses] = np.where(abs(values[net]) > TOLERANCE, values[net], 0.0)
     return Operation(values[output].clip(span.lower, span.upper), unserved)
-
-
-def last_resort(period: Period, units: Box, available: Array) -> Operation:
-    """A dispatch with no solver. It balances each island in proportion, and ignores flows."""
-    span = units.then(Box(0 * available, available))
-    output, unserved = np.r_[units.centre, available], np.zeros(len(period.demand))
-    is_unit = np.arange(len(output)) < len(period.units)
-    for island, (balance, demand) in enumerate(
-        zip(period.balance, period.island_demand, strict=True)
-    ):
-        for movers in is_unit & period.home[island], ~is_unit & period.home[island]:
-            lack = demand - balance @ output
-            moves = (np.where(balance * lack > 0, span.upper, span.lower) - output) * movers
-            if reach := balance @ moves:
-                output = output + moves * np.clip(lack / reach, 0, 1)
-        buses = period.grid.island == island
-        shares = period.demand[buses].clip(0) + 1e-9
-        unserved[buses] = (demand - balance @ output) * shares / shares.sum()
-    return Operation(output, np.where(abs(unserved) > TOLERANCE, unserved, 0.0))

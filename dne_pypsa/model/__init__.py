@@ -6,6 +6,7 @@ from dne_pypsa.model.box import Box
 from dne_pypsa.model.grid import Array, Grid, ShiftFactors
 from dne_pypsa.model.groups import Groups
 from dne_pypsa.model.linear_limits import LinearLimits
+from dne_pypsa.model.operation import Operation, last_resort
 from dne_pypsa.model.outages import with_outages
 from dne_pypsa.model.period import Costs, Period
 from dne_pypsa.model.plan import Constraint, Participation, Plan, Reason, cause_text

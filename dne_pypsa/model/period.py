@@ -157,6 +157,14 @@ class Period:
         home = self.home[:, np.unique(self.first_alike[self.movable])]
         return bool(home.any(0).all() and home.sum(1).max(initial=0) <= 1)
 
+    @property
+    def has_one_price(self) -> bool:
+        """Whether one infeed, over its whole range and at one price, takes up all change."""
+        costs, ranges = self.costs, self.maximum - self.minimum
+        linear = not (costs.quadratic.any() or costs.rises.any())
+        free = (self.corrective >= ranges).all() and len(set(costs.linear[self.movable])) <= 1
+        return bool(self.has_one_infeed and linear and free)
+
     @cached_property
     def steady(self) -> Array:
         """The units that stay at their base points."""

@@ -8,6 +8,7 @@ import numpy as np
 
 from dne_pypsa.model.box import Box
 from dne_pypsa.model.grid import Array
+from dne_pypsa.model.groups import Groups
 
 
 class Constraint(StrEnum):
@@ -72,7 +73,18 @@ class Plan:
     missed_bound: int = 0
     costs: Array | None = None  # per hour at each cost sample, once they are known
     participation: Participation | None = None
-    dispatches: Array | None = None  # those that the program which chose it has paid for
+    dispatches: tuple[Array, ...] = ()  # those that the program which chose it has paid for
+
+    def towards(self, other: "Plan", share: float) -> "Plan":
+        """A part of the way to another plan."""
+        base_points = self.base_points + share * (other.base_points - self.base_points)
+        scheduled = self.scheduled + share * (other.scheduled - self.scheduled)
+        return Plan(self.box.towards(other.box, share), base_points, scheduled, optimal=False)
+
+    def with_totals(self, groups: Groups) -> "Plan":
+        """With ranges for the groups that admit whatever their farms' do."""
+        box = Box(*map(groups.with_totals, (self.box.lower, self.box.upper)))
+        return Plan(box, self.base_points, self.scheduled, optimal=False)
 
     @property
     def known_reasons(self) -> list[Reason]:

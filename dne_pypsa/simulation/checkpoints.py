@@ -7,7 +7,6 @@ import os
 import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager
-from functools import partial
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -82,11 +81,9 @@ def _extra_rows(problem: Problem, steps: range) -> str:
     """A digest of what `extra_functionality` adds. Its code alone does not tell that."""
     if problem.extension is None:
         return ""
-    from dne_pypsa.limits.paper.extension import user_rows
-
     system = problem.system
     periods = (system.period(step, system.state_before(step)) for step in steps)
-    return _digest([user_rows(each, partial(problem.extension, each.snapshot)) for each in periods])
+    return _digest([dataclasses.replace(problem.extension(each), extend=None) for each in periods])
 
 
 class Checkpoints:

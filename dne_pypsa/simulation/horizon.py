@@ -9,15 +9,24 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dne_pypsa.errors import InfeasibleError
 from dne_pypsa.history.sampling import Samples
 from dne_pypsa.history.scenarios import Prices, prices_of
 from dne_pypsa.limits.dispatcher import Decision, Dispatcher
-from dne_pypsa.limits.fast.economic import Operation
-from dne_pypsa.limits.operation import Operator, last_resort, rescue
+from dne_pypsa.limits.operation import Operator, rescue
 from dne_pypsa.limits.runner import Stage
-from dne_pypsa.model import Array, Box, Constraint, Period, Plan, Reason, State
+from dne_pypsa.model import (
+    Array,
+    Box,
+    Constraint,
+    Operation,
+    Period,
+    Plan,
+    Reason,
+    State,
+    last_resort,
+)
 from dne_pypsa.results.fields import INSIDE
+from dne_pypsa.simulation.diagnosis import infeasible
 from dne_pypsa.simulation.figures import NO_PLAN, figures_of
 from dne_pypsa.simulation.problem import Problem
 from dne_pypsa.simulation.troubles import Kind, Trouble, as_text, troubles_of
@@ -157,13 +166,14 @@ class Horizon:
         return vectors, figures, emergency + troubles
 
     def _decide(self, period: Period, samples: Samples, available: Array) -> Decision | Trouble:
-        runner = self.dispatcher.runner
-        try:
-            decision = runner.attempt(lambda: self.dispatcher.decide(period, samples, available))
-        except InfeasibleError as error:
-            return Trouble(Kind.EMERGENCY, str(error))
-        if decision:
-            return decision
+        dispatcher, runner = self.dispatcher, self.dispatcher.runner
+
+        def decide() -> Decision | Trouble:
+            decision = dispatcher.decide(period, samples, available)
+            return decision or Trouble(Kind.EMERGENCY, str(infeasible(dispatcher)))
+
+        if answer := runner.attempt(decide):
+            return answer
         reason = [*runner.setbacks.values()][-1]
         text = f"No dispatch could be proven secure at {period.snapshot}: {reason}."
         return Trouble(Kind.UNPROVEN, text)

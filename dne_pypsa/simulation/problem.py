@@ -108,8 +108,11 @@ def prepare(
     sampler = Sampler(system, forecast, actual, options, available if options.learn else None)
     extension = None
     if options.extra_functionality:
+        from dne_pypsa.simulation.extension import user_rows
+
+        plain = networks.without_solver(network)
         extension = partial(
-            networks.call_with_model, options.extra_functionality, networks.without_solver(network)
+            user_rows, partial(networks.call_with_model, options.extra_functionality, plain)
         )
     restricted = np.isfinite(system.previous.output[0]) & np.isfinite(
         system.ramp_up[0] + system.ramp_down[0]

@@ -10,7 +10,6 @@ import pandas as pd
 from dne_pypsa.adapters import networks
 from dne_pypsa.adapters.pypsa.time import positions
 from dne_pypsa.errors import Faults, InputError, listing, suggestion
-from dne_pypsa.limits.ac.linearisation import examine
 from dne_pypsa.limits.ac.stress import StressTest
 from dne_pypsa.limits.runner import Runner
 from dne_pypsa.limits.security import FlowLimits, with_held_overloads
@@ -18,6 +17,7 @@ from dne_pypsa.model import Array, Box, Period, Plan, ShiftFactors, System
 from dne_pypsa.options import SECURITY, Options
 from dne_pypsa.results.fields import Dispatch, Study
 from dne_pypsa.results.storing import frames_of
+from dne_pypsa.simulation.ac_check import examine
 from dne_pypsa.simulation.problem import load_system
 from dne_pypsa.verification.ac import AcCheck
 from dne_pypsa.verification.check import DEFAULT_SECONDS, Verification, Verifier

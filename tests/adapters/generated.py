@@ -55,9 +55,9 @@ class Trial:
         system, step = problem.system, len(problem.available) - 1
         period, dispatcher = (
             system.period(step, system.state_before(step)),
-            Dispatcher(problem.options, None),
+            Dispatcher(problem.options, None, None),
         )
-        decision = dispatcher.decide(period, problem.sampler.select(step))
+        decision = dispatcher.decide(period, problem.sampler.select(step), None)
         plan = decision.plan
         assert not dispatcher.runner.setbacks
         assert Verifier(system.grid, system.outages).check(period, plan.box, plan.base_points)

@@ -200,3 +200,13 @@ def test_sensitivities_match_finite_differences():
     assert at.gradients(most) @ period.injection[:, [-1]].toarray()[:, 0] == pytest.approx(
         change[most], rel=0.02
     )
+
+
+def test_rounds_that_the_time_limit_ends_say_so(monkeypatch):
+    feeders = InPypsa(0)
+    monkeypatch.setattr("dne_pypsa.limits.ac.linearisation._MOST_TIME", 0.0)
+    with pytest.warns(
+        dne.FallbackWarning, match="ran out while fitting the limits to the AC check"
+    ):
+        result = dne.dispatch(feeders.network(), feeders.history, method="cost", ac=True)
+    assert (result.status, result.summary["ac_passed"]) == ("feasible", True)

@@ -11,17 +11,17 @@ import numpy as np
 import pandas as pd
 
 from dne_pypsa.limits.ac.stress import LOADING, NEAR, Point, Stress, StressTest
-from dne_pypsa.limits.fast.master import Workspace
+from dne_pypsa.limits.fast.master import Solved, Workspace
 from dne_pypsa.limits.runner import RETREATS, Stage
 from dne_pypsa.limits.security import with_held_overloads
 from dne_pypsa.model import Array, Box, LinearLimits, Period, Plan
 
-_MOST_ROUNDS = 10  # tangents settle in two or three; more than this means a cycle
+MOST_ROUNDS = 10  # tangents settle in two or three; more than this means a cycle
 _MOST_TIME = 0.5  # of the time limit; a round that starts later has no time left for its search
 _PASS = 0.5  # tolerances by which a side may exceed its bound; a later check allows a whole one
 _SLIGHT = 0.05  # of a row's greatest slope; see `Tangents.at`
 
-Solve = Callable[[Period], tuple[Workspace, Plan] | None]  # None if no dispatch is secure
+Solve = Callable[[Period], Solved | None]  # None if no dispatch is secure
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,29 +79,6 @@ class Checked:
     narrowed: bool  # whether the rounds did not settle, and the limits were drawn in to pass
 
 
-def examine(test: StressTest, plan: Plan) -> pd.DataFrame:
-    """The check alone. Only the corrective dispatches may give way to what it finds."""
-    best = stress = test.stress(plan, test.flow_limits)
-    linearisation, tangents = Linearisation(test, test.unavoidable(stress)), None
-
-    def violation(stress: Stress) -> float:
-        return np.inf if stress.diverged else (linearisation.excess(stress) - 1).clip(0).sum()
-
-    left = 0.0  # the share of each violation that the next dispatches may leave
-    for _ in range(_MOST_ROUNDS if len(test.period.movable) > 1 else 0):
-        if not (before := violation(stress)) or left > 0.8:
-            break
-        tangents = linearisation.after_failing(stress, tangents)
-        eased = linearisation.bounds + left * linearisation.excess(stress).clip(0) * test.tolerance
-        stress = test.stress(
-            plan, test.flow_limits.of(Linearisation(test, eased).with_rows(tangents))
-        )
-        best = min(best, stress, key=violation)
-        # Far from a cure, tangents may leave no dispatch. A part of the way gives better ones.
-        left = (1 + left) / 2 if np.isclose(violation(stress), before, 0, 0.01) else 0.0
-    return test.table(best, linearisation.bounds)
-
-
 class Linearisation:
     def __init__(self, test: StressTest, bounds: Array) -> None:
         self.test, self.bounds, self.runner = test, bounds, test.runner
@@ -125,7 +102,7 @@ class Linearisation:
     def run(self, solve: Solve, warm_start: WarmStart | None) -> Checked | None:
         """None if the period has no secure dispatch even in the DC model."""
         tangents, last, passed = self._recalled(warm_start), None, None
-        for _ in range(_MOST_ROUNDS):
+        for _ in range(MOST_ROUNDS):
             solved, tangents = self._solved(solve, tangents)
             if solved is None and last is None and len(tangents.sides):
                 tangents = self.tangents(Stress())  # the last period's do not fit this one
@@ -156,10 +133,8 @@ class Linearisation:
         narrowed = None if passed else self._drawn_in(work, plan)
         plan, stress = narrowed or (plan, stress)
         table = self.test.table(stress, self.bounds)
-        warm_start = (
-            WarmStart(tangents, stress.points[0]) if passed and len(tangents.sides) else None
-        )
-        return Checked(work.period, plan, table, warm_start, narrowed is not None)
+        start = WarmStart(tangents, stress.points[0]) if passed and len(tangents.sides) else None
+        return Checked(work.period, plan, table, start, narrowed is not None)
 
     def _recalled(self, warm_start: WarmStart | None) -> Tangents:
         """The last period's tangents, moved by what the loads have changed since."""
@@ -170,9 +145,7 @@ class Linearisation:
                 return replace(old, offsets=old.offsets + moved)
         return self.tangents(Stress())
 
-    def _solved(
-        self, solve: Solve, tangents: Tangents
-    ) -> tuple[tuple[Workspace, Plan] | None, Tangents]:
+    def _solved(self, solve: Solve, tangents: Tangents) -> tuple[Solved | None, Tangents]:
         """Where no dispatch keeps the bounds, some are held at what the least output gives:
         first those that no dispatch cures, and failing that all that it breaks."""
         test, sides = self.test, tangents.sides
@@ -202,9 +175,8 @@ class Linearisation:
         rows = LinearLimits.of(
             LOADING, test.names[sides], shape, -np.inf, limits, on_columns=slopes / scale[:, None]
         )
-        return replace(
-            period, linear_limits=period.linear_limits + replace(rows, kinds=test.kinds[sides])
-        )
+        rows = replace(rows, kinds=test.kinds[sides])
+        return replace(period, linear_limits=period.linear_limits + rows)
 
     def _wastes_range(self, tangents: Tangents, stress: Stress) -> bool:
         """Whether a row is at its limit, and overstates what the power flow finds at its worst."""

@@ -15,10 +15,17 @@ import numpy as np
 import pandas as pd
 
 from dne_pypsa.limits.fast.economic import Economic
-from dne_pypsa.limits.operation import last_resort
 from dne_pypsa.limits.runner import Runner
 from dne_pypsa.limits.security import FlowLimits, in_proportion
-from dne_pypsa.model import Array, Box, Constraint, Plan, PowerFlow, Solution
+from dne_pypsa.model import (
+    Array,
+    Box,
+    Constraint,
+    Plan,
+    PowerFlow,
+    Solution,
+    last_resort,
+)
 from dne_pypsa.verification.ac import COLUMNS, FAILED, VERDICTS
 
 VOLTAGE, LOADING = Constraint.VOLTAGE, Constraint.AC_LOADING
@@ -54,12 +61,8 @@ class StressTest:
     """One period on a toolkit's power flow. `flow_limits` holds it with its DC limits alone."""
 
     def __init__(self, flow: PowerFlow, flow_limits: FlowLimits, runner: Runner) -> None:
-        self.flow, self.flow_limits, self.runner, self.period = (
-            flow,
-            flow_limits,
-            runner,
-            flow_limits.period,
-        )
+        self.flow, self.flow_limits, self.runner = flow, flow_limits, runner
+        self.period = flow_limits.period
         grid = self.period.grid
         counts = len(grid.buses), len(grid.branches)
         self.bounds = flow.bounds(self.period).sides
@@ -101,9 +104,8 @@ class StressTest:
 
         def dispatched(farms: Array) -> Array:
             for limits in flow_limits, self.flow_limits:
-                if found := self.runner.attempt(
-                    partial(economic(limits).cheapest, Box(farms, farms))
-                ):
+                cheapest = partial(economic(limits).cheapest, Box(farms, farms))
+                if found := self.runner.attempt(cheapest):
                     return found.output
             return last_resort(period, windows, farms).output  # anyone's limits may be insecure
 

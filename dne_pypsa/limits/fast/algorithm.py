@@ -10,12 +10,7 @@ import numpy as np
 from dne_pypsa.history.scenarios import Prices, Scenarios
 from dne_pypsa.limits.fast.counting.search import SampleSearch
 from dne_pypsa.limits.fast.master import Cut, Master, Workspace
-from dne_pypsa.limits.fast.objectives import (
-    Objective,
-    charge_energy,
-    charge_fuel,
-    charge_total_cost,
-)
+from dne_pypsa.limits.fast.objectives import charge_energy, charge_fuel, charge_total_cost
 from dne_pypsa.limits.fast.participation import ParticipationMaster
 from dne_pypsa.limits.runner import RETREATS
 from dne_pypsa.limits.security import Verdict
@@ -38,8 +33,8 @@ class FastAlgorithm:
     def _relaxation(self) -> Master:
         return Master(self.work.program(), self.work, self.master.block.rows)
 
-    def _restriction(self, factors: Array | None = None) -> ParticipationMaster:
-        return ParticipationMaster(self.work.program(), self.work, self.master.block.rows, factors)
+    def _restriction(self) -> ParticipationMaster:
+        return ParticipationMaster(self.work.program(), self.work, self.master.block.rows)
 
     def most_samples(self, samples: Array, first: Plan | None) -> tuple[Plan | None, int]:
         """The smallest box that holds the most samples, if any, and the least missed by any box."""
@@ -49,18 +44,30 @@ class FastAlgorithm:
         return search.plan, len(samples) - search.most
 
     def least_energy(self, samples: Array, lower_weight: float, first: Plan | None) -> Plan:
-        charge = partial(charge_energy, samples=samples, lower_weight=lower_weight)
-        return self._best(charge, first, self._relaxation(), Box.around(samples))
+        if first and not self._can_improve(first):
+            return first
+        charge_energy(master := self._relaxation(), samples, lower_weight)
+        return self._best(master, first, Box.around(samples))
 
     def least_total_cost(self, scenarios: Scenarios, prices: Prices, first: Plan | None) -> Plan:
-        """Optimal only if no scenario would rather shed load, which the program cannot do."""
-        charge = partial(charge_total_cost, scenarios=scenarios, prices=prices)
-        plan = self._best(charge, first, master := self._relaxation())
-        pairs = zip(master.dispatches, scenarios.weights, strict=False)
-        sheds = plan.optimal and any(
-            each.dearest_load() > share * prices.unserved + PRICED for each, share in pairs
-        )
-        return replace(plan, optimal=plan.optimal and not sheds)
+        if first and not self._can_improve(first):
+            return first
+        charge_total_cost(master := self._relaxation(), scenarios, prices)
+        if first and len(self.work.period.groups):
+            # With groups the problem is not convex, so improve on `first` with rows exact just
+            # inside it. A total that only touches its range then counts as held by it.
+            inwards = TOLERANCE * (np.arange(len(first.box.lower)) >= len(first.scheduled))
+            master.near = Box(first.box.lower + inwards, first.box.upper - inwards)
+        plan = self._best(master, first)
+        # The program cannot shed load. That is no loss if no load costs more to serve.
+        pairs = zip(master.dispatches, prices.unserved * scenarios.weights, strict=True)
+        serves = plan.optimal and all(each.dearest_load() <= most + PRICED for each, most in pairs)
+        return replace(plan, optimal=serves)
+
+    def _can_improve(self, first: Plan) -> bool:
+        """With groups the proof is dear, so it is spared if no branch stops the factors."""
+        hemmed_in = not first.participation or first.participation.fills_a_branch
+        return self.work.proof.takes_any_plan and (hemmed_in or not len(self.work.period.groups))
 
     def least_fuel(self, secure: Plan, samples: Array) -> Plan:
         """The cheapest base points for the box of `secure`."""
@@ -71,23 +78,10 @@ class FastAlgorithm:
         mean = samples.clip(secure.box.lower, secure.box.upper).mean(0, keepdims=True)
         return replace(self._cheapest(secure, mean), optimal=False, costs=None)
 
-    def _best(
-        self, charge: Objective, first: Plan | None, master: Master, within: Box | None = None
-    ) -> Plan:
-        if first and not self.work.proof.takes_any_plan:
-            return first
-        grouped = len(self.work.period.groups) > 0
-        if first and grouped:
-            # With groups the problem is not convex, so improve on `first` with rows exact there.
-            if first.participation and not first.participation.fills_a_branch:
-                return first
-            # Just inside, so that a total which only touches its range counts as held by it.
-            inwards = TOLERANCE * (np.arange(len(first.box.lower)) >= len(first.scheduled))
-            master.near = Box(first.box.lower + inwards, first.box.upper - inwards)
-        charge(master)
+    def _best(self, master: Master, first: Plan | None, within: Box | None = None) -> Plan:
         plan, proven = self._relaxed(master, within)
         if proven:
-            return replace(plan, optimal=plan.optimal and not grouped)
+            return plan
         if first is None:
             raise Stopped("the best limits could not be proven secure")
         return self._part_way(first, plan)
@@ -102,12 +96,12 @@ class FastAlgorithm:
                 return plan, verdict is Verdict.SECURE
 
     def _cheapest(self, secure: Plan, samples: Array) -> Plan:
-        box, relaxed = secure.box, None
+        box, least = secure.box, math.nan
         if self.prover.proof_for(box).takes_any_plan:
             master = self._relaxation()
             costs = charge_fuel(master, box, samples)
             relaxed, proven = self._relaxed(master)
-            relaxed = replace(relaxed, box=box, costs=costs())
+            relaxed, least = replace(relaxed, box=box, costs=costs()), costs().mean()
             if proven:
                 return relaxed
             if not secure.participation:
@@ -117,7 +111,7 @@ class FastAlgorithm:
         plan = response.solve()
         participation = Participation(response.factors(), secure.known_reasons)
         plan = replace(plan, box=box, costs=costs(), participation=participation)
-        as_cheap = relaxed and math.isclose(_mean_cost(plan), _mean_cost(relaxed), rel_tol=1e-6)
+        as_cheap = math.isclose(costs().mean(), least, rel_tol=1e-6)
         if response.restricts() and not as_cheap:
             self.runner.note("the base points are the cheapest for fixed participation factors")
             return replace(plan, optimal=False)
@@ -125,15 +119,7 @@ class FastAlgorithm:
 
     def _part_way(self, secure: Plan, best: Plan) -> Plan:
         for share in RETREATS:
-            base_points, scheduled = (
-                start + share * (end - start)
-                for start, end in (
-                    (secure.base_points, best.base_points),
-                    (secure.scheduled, best.scheduled),
-                )
-            )
-            plan = Plan(secure.box.towards(best.box, share), base_points, scheduled, False)
-            if self._check(plan) is Verdict.SECURE:
+            if self._check(plan := secure.towards(best, share)) is Verdict.SECURE:
                 self.runner.note(f"proven secure {share:.0%} of the way to the best plan")
                 return plan
         self.runner.note("the best plan could not be proven secure, so the one before it stands")
@@ -160,7 +146,8 @@ class FastAlgorithm:
                 if not (first and first.participation):
                     raise Stopped("the best limits could not be proven secure")
                 self.runner.note("going on with limits that fixed participation factors serve")
-                self._restricted = self._restriction(first.participation.factors)
+                self._restricted = self._restriction()
+                self._restricted.fix_factors(first.participation.factors)
             answer = self._restricted.reach(box)
             return replace(answer, necessary=False) if isinstance(answer, Cut) else answer
 
@@ -171,7 +158,3 @@ class FastAlgorithm:
         with contextlib.suppress(Infeasible):
             return replace(response.solve(), box=box)
         return None
-
-
-def _mean_cost(plan: Plan) -> float:
-    return np.nan if plan.costs is None else float(plan.costs.mean())

@@ -1,6 +1,6 @@
 """The cheapest dispatch for known renewable output."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
@@ -8,16 +8,7 @@ from dne_pypsa.limits.fast.sharing import cut_classes, pull_together
 from dne_pypsa.limits.fast.user_rows import UserRows
 from dne_pypsa.limits.security import DispatchBlock, FlowLimits
 from dne_pypsa.limits.solver import Clock, ConvexCost, Infeasible, Program
-from dne_pypsa.model import Array, Box, Costs
-
-
-@dataclass(frozen=True, eq=False)
-class Operation:
-    """Output by column; MW by bus of load not served, or if negative of power with no outlet."""
-
-    output: Array
-    unserved: Array
-    prices: Array | None = None  # by farm
+from dne_pypsa.model import Array, Box, Costs, Operation
 
 
 class Economic:
@@ -47,9 +38,8 @@ class Economic:
         if not block.solve(self._cost):
             return None
         flow_limits, (islands, weights) = block.flow_limits, block.multipliers()
-        prices = -(
-            islands @ flow_limits.period.balance + weights @ flow_limits.coefficients(block.rows)
-        )
+        rows = flow_limits.coefficients(block.rows)
+        prices = -(islands @ flow_limits.period.balance + weights @ rows)
         output = block.output.clip(span.lower, span.upper)
         return Operation(output, np.zeros(len(flow_limits.period.demand)), prices[count:])
 

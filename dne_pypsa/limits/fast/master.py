@@ -40,6 +40,9 @@ class Workspace:
         return Program(self.runner.clock, self.solver_options)
 
 
+Solved = tuple[Workspace, Plan]
+
+
 @dataclass(frozen=True, eq=False)
 class Cut:
     """A condition `weights @ box.sides <= limit`, with no negative weight."""
@@ -55,12 +58,13 @@ class Master:
     It takes one objective: `reach`, or one from `objectives`.
     """
 
+    # How alike farms must be to share a cut, and what share of their worth that may cost.
+    alike, evenness = SAME, 0.0
+
     def __init__(self, program: Program, work: Workspace, flow_rows: Array | None = None) -> None:
         """`flow_rows` are those that the base case is known to need."""
         self.program, self.work, self.period = program, work, work.period
-        self.block = DispatchBlock.within(
-            program, work.flow_limits, work.period.base_case
-        )  # (2)-(6)
+        self.block = DispatchBlock.within(program, work.flow_limits, work.period.base_case)
         self.base, self.scheduled = np.split(self.block.columns, [len(work.period.units)])
         if flow_rows is not None:
             self.block.add(flow_rows)
@@ -123,9 +127,7 @@ class Master:
         if not feasible:
             return None
         plan = self.plan()
-        return replace(
-            plan, box=Box.around(period.groups.with_totals(plan.scheduled[None])), optimal=False
-        )
+        return replace(plan, box=Box(plan.scheduled, plan.scheduled)).with_totals(period.groups)
 
     def reach(self, box: Box) -> Plan | Cut:
         """Base points that secure `box`, or a cut that parts it from all secure boxes."""
@@ -148,17 +150,17 @@ class Master:
         plan = self._settle(within)
         return self._settle(within) if self._share_cuts() else plan
 
-    def _share_cuts(self, alike: float = SAME, price: float = 0.0) -> bool:
-        """Tells whether there are any. `price` is a share of the farms' mean worth."""
+    def _share_cuts(self) -> bool:
+        """Tells whether there are any."""
         period, count = self.period, len(self.scheduled)
         allowed = self.box().upper[:count]
         if self.worth is None or (allowed >= period.forecast - TOLERANCE).all():
             return False
         traits = np.vstack([self._binding(), self.worth])
-        if classes := cut_classes(period, allowed, traits, alike):
+        if classes := cut_classes(period, allowed, traits, self.alike):
             pull = partial(pull_together, self.program, forecast=period.forecast, classes=classes)
             tie_break = period.tie_break_price / 4  # below the objectives' own tie-breaks
-            upper = pull(self.upper, price=max(price * self.worth.mean(), tie_break))
+            upper = pull(self.upper, price=max(self.evenness * self.worth.mean(), tie_break))
             self._sharing = np.r_[upper, pull(self.negated_lower, price=tie_break)]
         return bool(classes)
 
@@ -193,7 +195,7 @@ class Master:
         values, period = self.program.values, self.period
         base_points = values[self.base].clip(period.lowest, period.highest)
         scheduled = values[self.scheduled].clip(0, period.forecast)
-        dispatches = np.array([each.output for each in self.dispatches])
+        dispatches = tuple(each.output for each in self.dispatches)
         return Plan(self.box(), base_points, scheduled, dispatches=dispatches)
 
     def _add_security(self, box: Box) -> bool:
@@ -209,15 +211,16 @@ class Master:
             return True
         on_units = security.normals[rows, : len(self.base)]
         on_farms = security.on_limits(self.near or box, rows)
-        added = self.program.add_products(
-            [
-                (self.base[period.steady], on_units[:, period.steady]),
-                (self.floor, on_units[:, period.movable].clip(0)),
-                (self.ceiling, on_units[:, period.movable].clip(None, 0)),
-                (self.upper, on_farms.clip(0)),
-                (self.negated_lower, (-on_farms).clip(0)),
-            ],
-            upper=security.limits[rows],
+        added = self.add_worst_cases(
+            on_units, on_units[:, period.movable] > 0, on_farms, security.limits[rows]
         )
         self._security_rows.update(zip(rows.tolist(), added.tolist(), strict=True))
         return True
+
+    def add_worst_cases(self, on_units: Array, down: Array, on_farms: Array, most: Array) -> Array:
+        """Rows with each farm at its worse limit, and each unit the part `down` to its floor."""
+        steady, moving = self.period.steady, on_units[:, self.period.movable]
+        terms = [(self.base[steady], on_units[:, steady])]
+        terms += [(self.floor, moving * down), (self.ceiling, moving * (1 - down))]
+        terms += [(self.upper, on_farms.clip(0)), (self.negated_lower, (-on_farms).clip(0))]
+        return self.program.add_products(terms, upper=most)

@@ -46,62 +46,40 @@ _NO_RANGE = 1e-2  # MW; dividing by less would turn that rounding into factors
 class ParticipationMaster(Master):
     """`solve` needs fixed factors or fixed limits; `optimise` chooses both."""
 
-    def __init__(
-        self,
-        program: Program,
-        work: Workspace,
-        flow_rows: Array | None = None,
-        factors: Array | None = None,
-    ) -> None:
+    alike, evenness = REAL_PART, _EVENNESS
+
+    def __init__(self, program: Program, work: Workspace, flow_rows: Array | None = None) -> None:
         super().__init__(program, work, flow_rows)
-        period = self.period
+        period, members, demand = self.period, self.period.groups.members, self.period.island_demand
         self._on_units, self._farm_islands = np.split(period.balance, [len(self.base)], axis=1)
-        self._ends_islands = self._in_totals()
+        # Islands by limits: those that add up to the island's renewable total.
+        alone, grouped = self._farm_islands * ~members.any(0), self._farm_islands @ members.T
+        self._ends_islands = np.hstack([alone, grouped.clip(None, 1)])
         self._unit_islands = period.home[:, period.movable]
-        self._add_balance_at_both_ends()
-        self._hold_links_between_islands()
+        self._ends = []  # the balance with all farms at their upper limits, and at their lower
+        for units, farms, sign in (
+            (self.floor, self.upper, 1),
+            (self.ceiling, self.negated_lower, -1),
+        ):
+            terms = [(self.all_units(units), self._on_units), (farms, sign * self._ends_islands)]
+            self._ends.append(program.add_products(terms, demand, demand))
+        links = ~self._unit_islands.any(0)  # those between islands do not respond
+        program.add_sums([(self.ceiling[links], 1), (self.floor[links], -1)], 0.0, 0.0)
         self._factors: Array | None = None
         # For each worst flow in the program: its row there, its flow row, and g by farm.
         self._added, self._flow_rows = np.empty(0, int), np.empty(0, int)
         self._effects = np.empty((0, len(self.upper)))
         self._seen: set[tuple[int, bytes]] = set()
-        if factors is not None:
-            self._fix(factors)
 
-    def _in_totals(self) -> Array:
-        """Islands by limits: those that add up to the island's renewable total."""
-        members = self.period.groups.members
-        alone = self._farm_islands * ~members.any(0)
-        return np.hstack([alone, (self._farm_islands @ members.T).clip(None, 1)])
-
-    def _add_balance_at_both_ends(self) -> None:
-        demand = self.period.island_demand
-        self._ends = [
-            self.program.add_products(
-                [(self.all_units(units), self._on_units), (farms, sign * self._ends_islands)],
-                demand,
-                demand,
-            )
-            for units, farms, sign in (
-                (self.floor, self.upper, 1),
-                (self.ceiling, self.negated_lower, -1),
-            )
-        ]
-
-    def _hold_links_between_islands(self) -> None:
-        links = ~self._unit_islands.any(0)
-        self.program.add_sums([(self.ceiling[links], 1), (self.floor[links], -1)], 0.0, 0.0)
-
-    def _fix(self, factors: Array) -> None:
+    def fix_factors(self, factors: Array) -> None:
         """The factors, as rows. Worst flows that were taken at other factors no longer hold."""
         program, factors = self.program, np.where(abs(factors) > _NOISE, factors, 0.0)
         # Factors that add up to one make the balance at one end follow from that at the other.
         # Kept, that row would contradict the rest by their rounding, and HiGHS ends "unknown".
         totals = self._on_units[:, self.period.movable] @ factors
         responds = totals > 0.5
-        self._factors = factors = factors / (
-            np.where(responds, totals, 1.0) @ self._unit_islands
-        ).clip(0.5)
+        scale = np.where(responds, totals, 1.0) @ self._unit_islands
+        self._factors = factors = factors / scale.clip(0.5)
         program.drop_rows(self._ends[1][responds])
         ranges = program.add_columns(np.zeros(len(self._farm_islands)), np.inf)
         self._range_rows = program.add_products(
@@ -146,7 +124,7 @@ class ParticipationMaster(Master):
         except Stopped:
             # Tangents are no bounds: they can leave one solution or none.
             runner.note("the units respond in proportion to their corrective ranges")
-        self._fix(factors)
+        self.fix_factors(factors)
         if large:
             self.program.start_afresh()
         plan = self.solve()
@@ -170,9 +148,6 @@ class ParticipationMaster(Master):
 
     def plan(self) -> Plan:
         return replace(super().plan(), participation=Participation(self.factors(), []))
-
-    def _share_cuts(self, alike: float = REAL_PART, price: float = _EVENNESS) -> bool:
-        return super()._share_cuts(alike, price)
 
     def _binding(self) -> Array:
         priced = self._flow_rows[self.program.duals()[self._added] < -PRICED]
@@ -267,9 +242,8 @@ class ParticipationMaster(Master):
     def _overloads(self) -> tuple[Array, Array]:
         """The flow rows that some output within the solution's limits breaks, and by how much."""
         (flows, effects), box = self._response(), self.box()
-        return self.work.flow_limits.overloads_within(
-            box, flows, effects * box.radius[: effects.shape[1]]
-        )
+        swing = effects * box.radius[: effects.shape[1]]
+        return self.work.flow_limits.overloads_within(box, flows, swing)
 
     def _add_security(self, box: Box) -> bool:
         """The response serves the solution's own limits, which hold `box`."""
@@ -292,17 +266,8 @@ class ParticipationMaster(Master):
         way = (rise / np.maximum(ends @ (2 * box.radius), 1e-12)).clip(0, 1) @ self._unit_islands
         if self._factors is not None:
             way = way.round()  # any θ is exact now, and 0 or 1 makes the row shorter
-        moving = on_units[:, period.movable]
-        added = self.program.add_products(
-            [
-                (self.base[period.steady], on_units[:, period.steady]),
-                (self.floor, moving * way),
-                (self.ceiling, moving * (1 - way)),
-                (self.upper, effects.clip(0)),
-                (self.negated_lower, (-effects).clip(0)),
-            ],
-            upper=flow_limits.limits(rows) - relief @ period.island_demand,
-        )
+        most = flow_limits.limits(rows) - relief @ period.island_demand
+        added = self.add_worst_cases(on_units, way, effects, most)
         self._added, self._flow_rows = np.r_[self._added, added], np.r_[self._flow_rows, rows]
         self._effects, known = np.vstack([self._effects, effects]), len(self._seen)
         self._seen |= {(row, each.tobytes()) for row, each in zip(rows.tolist(), high, strict=True)}

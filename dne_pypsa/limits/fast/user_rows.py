@@ -1,6 +1,8 @@
 """A user's own constraints, from `extra_functionality`."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -20,12 +22,17 @@ class UserRows:
     on_own: Array
     limits: Array
     own_bounds: Box
+    extend: Callable[[Any], None] | None = None  # adds the same to a linopy model
 
     @classmethod
     def none(cls, period: Period) -> "UserRows":
         widths = period.injection.shape[1], len(period.widest.sides), 0
         on_output, on_sides, on_own = (np.empty((0, width)) for width in widths)
         return cls(on_output, on_sides, on_own, np.empty(0), Box(np.empty(0), np.empty(0)))
+
+    def without_groups(self, farms: int) -> "UserRows":
+        of_farms = np.tile(np.arange(self.on_sides.shape[1] // 2) < farms, 2)
+        return replace(self, on_sides=self.on_sides[:, of_farms])
 
     def add_to(self, program: Program, columns: Array, sides: Array | None = None) -> None:
         """Without `sides`, each farm's output stands for both of its limits."""

@@ -4,15 +4,15 @@ The program lets a farm give less than its limit lets through, which a real farm
 its optimum is only a bound. Plans are judged by what they truly cost in the same scenarios.
 """
 
-from collections.abc import Callable
 from dataclasses import replace
 from functools import cache, partial
+from itertools import zip_longest
 
 import numpy as np
 
 from dne_pypsa.errors import counted
 from dne_pypsa.history.scenarios import Scenarios
-from dne_pypsa.limits.fast.economic import Economic, Operation
+from dne_pypsa.limits.fast.economic import Economic
 from dne_pypsa.limits.fast.objectives import charge_total_cost
 from dne_pypsa.limits.fast.widening import widen
 from dne_pypsa.limits.methods import steps
@@ -30,13 +30,12 @@ def decide(task: Task) -> None:
     work, prices, runner, groups = task.work, task.prices, task.work.runner, task.work.period.groups
     scenarios = Scenarios.of(task.samples.limits, work.period, _is_linear(task))
     runner.note(f"fuel is priced in {counted(len(scenarios.weights), 'scenario')}")
-    true_cost = cache(partial(_true_cost, task, scenarios))
-    # With groups, the plan that stands is the best without them.
-    rivals = [runner.plan] if len(groups) else []
     objective = partial(charge_total_cost, scenarios=scenarios, prices=prices)
+    # With groups, the plan that stands is the best without them.
+    judge, rivals = _Judge(task, scenarios), [runner.plan] if len(groups) else []
     first = steps.first_answer(task, objective, Stage.BASE_POINTS.until)
     if rivals and first:
-        runner.plan = first = runner.attempt(lambda: min(first, *rivals, key=true_cost)) or first
+        runner.plan = first = runner.attempt(lambda: min(first, *rivals, key=judge.cost)) or first
         rivals.append(first)
     steps.search(task, lambda: task.algorithm.least_total_cost(scenarios, prices, first), objective)
     runner.plan = found = replace(runner.plan, optimal=runner.plan.optimal and not scenarios.coarse)
@@ -44,99 +43,74 @@ def decide(task: Task) -> None:
     if task.options.widen:
         worth_more = runner.attempt(lambda: _worth_more(task, scenarios.highest))
         widen(work, False if worth_more is None else worth_more)
-    runner.improve(lambda: _judged(task, scenarios, true_cost, found, rivals))
+    if rivals or not found.dispatches:
+        runner.improve(lambda: judge.cheapest([runner.plan, *rivals]))
+    else:
+        runner.improve(lambda: judge.against_bound(runner.plan, found))
     runner.plan = replace(runner.plan, box=groups.tightened(runner.plan.box))
     steps.price(task)
 
 
-def _judged(
-    task: Task,
-    scenarios: Scenarios,
-    true_cost: Callable[[Plan], float],
-    found: Plan,
-    rivals: list[Plan],
-) -> Plan:
-    """The widened plan if it costs what the program `found`, or else the cheapest of several."""
-    runner, period, plan = task.work.runner, task.work.period, task.work.runner.plan
-    if not rivals and found.dispatches is not None and len(found.dispatches):
-        bound = scenarios.cost(period, task.prices, found.box, found.dispatches)
-        bound += _GAP * max(abs(bound), period.price_level)
-        if found.optimal and true_cost(plan) <= bound:
-            return plan
-        # Where more output does harm, the limits must keep it out: no widening, and less still.
-        lower, given = plan.box.lower, found.dispatches[:, len(period.units) :]
-        held_back = np.where(
-            given < scenarios.outputs(period, found.box) - TOLERANCE, given, np.inf
+class _Judge:
+    def __init__(self, task: Task, scenarios: Scenarios) -> None:
+        self.task, self.work, self.scenarios, self.cost = (
+            task,
+            task.work,
+            scenarios,
+            cache(self._cost),
         )
-        for upper in found.box.upper, np.minimum(found.box.upper, held_back.min(0)).clip(lower):
-            rivals.append(
-                replace(
-                    plan,
-                    box=Box(lower, upper),
-                    participation=found.participation and plan.participation,
-                )
-            )
-        plan = min(plan, *rivals, key=true_cost)
-        if true_cost(plan) <= bound:
-            return plan
-        rivals = _plain_cap(task, true_cost, true_cost(plan))
-    runner.note("no bound proves these limits the cheapest")
-    return replace(min([plan, *rivals], key=true_cost), optimal=False)
 
+    def _cost(self, plan: Plan) -> float:
+        """With each farm giving all that its limits let through."""
+        period, prices, scenarios = self.work.period, self.task.prices, self.scenarios
+        operator, shed = Operator(self.work.flow_limits, self.work.runner, plan), 0.0
+        outputs, dispatches = scenarios.outputs(period, plan.box), []
+        for output, share, solved in zip_longest(outputs, scenarios.weights, plan.dispatches):
+            if solved is None or abs(solved[len(period.units) :] - output).max() > TOLERANCE:
+                operation = operator.at(output)
+                solved, shed = operation.output, shed + share * operation.unserved.clip(0).sum()
+            dispatches.append(solved)
+        return scenarios.cost(period, prices, plan.box, dispatches) + prices.unserved * shed
 
-def _plain_cap(task: Task, true_cost: Callable[[Plan], float], to_beat: float) -> list[Plan]:
-    """The plan of method "forecast", unless it cannot cost less. The runner's plan stays."""
-    runner, standing = task.work.runner, task.work.runner.plan
-    try:
-        steps.economic_dispatch(task, task.work.period.favouring_farms())
-        # Its lower limits take long to find, and none can cost less than zero does.
-        upper = runner.plan.box.upper
-        if true_cost(replace(runner.plan, box=Box(0 * upper, upper))) >= to_beat:
-            return []
-        steps.around_schedule(task, False)
-        return [runner.plan]
-    finally:
-        runner.plan = standing
+    def cheapest(self, plans: list[Plan]) -> Plan:
+        self.work.runner.note("no bound proves these limits the cheapest")
+        return replace(min(plans, key=self.cost) if plans[1:] else plans[0], optimal=False)
 
+    def against_bound(self, widened: Plan, found: Plan) -> Plan:
+        """A plan that costs no more than the program `found`, or else the cheapest of several."""
+        period, lower, upper = self.work.period, widened.box.lower, found.box.upper
+        bound = self.scenarios.cost(period, self.task.prices, found.box, found.dispatches)
+        bound += _GAP * max(abs(bound), period.price_level)
+        # Where more output does harm, the limits must keep it out: no widening, or less still.
+        given = np.array(found.dispatches)[:, len(period.units) :]
+        held_back = given < self.scenarios.outputs(period, found.box) - TOLERANCE
+        less = np.where(held_back, given, upper).min(0).clip(lower, upper)
+        plans = [widened, *(replace(widened, box=Box(lower, each)) for each in (upper, less))]
+        for plan in plans:
+            if self.cost(plan) <= bound:
+                return plan
+        return self.cheapest(plans + self._plain_cap(min(map(self.cost, plans))))
 
-def _true_cost(task: Task, scenarios: Scenarios, plan: Plan) -> float:
-    """With each farm giving all that its limits let through."""
-    work, period = task.work, task.work.period
-    outputs, operator = (
-        scenarios.outputs(period, plan.box),
-        Operator(work.flow_limits, work.runner, plan),
-    )
-    solved = (
-        plan.dispatches
-        if plan.dispatches is not None and len(plan.dispatches) == len(outputs)
-        else None
-    )
-    operations = [
-        Operation(solved[at], np.zeros(1))
-        if solved is not None and np.allclose(solved[at, len(period.units) :], output, 0, TOLERANCE)
-        else operator.at(output)
-        for at, output in enumerate(outputs)
-    ]
-    shed = scenarios.weights @ [each.unserved.clip(0).sum() for each in operations]
-    dispatches = np.array([each.output for each in operations])
-    return scenarios.cost(period, task.prices, plan.box, dispatches) + task.prices.unserved * shed
+    def _plain_cap(self, to_beat: float) -> list[Plan]:
+        """The plan of method "forecast", unless it cannot cost less. The runner's plan stays."""
+        runner, standing = self.work.runner, self.work.runner.plan
+        try:
+            steps.economic_dispatch(self.task, self.work.period.favouring_farms())
+            # Its lower limits take long to find, and none can cost less than zero does.
+            upper = runner.plan.box.upper
+            if self.cost(replace(runner.plan, box=Box(0 * upper, upper))) >= to_beat:
+                return []
+            steps.around_schedule(self.task, False)
+            return [replace(runner.plan, dispatches=())]
+        finally:
+            runner.plan = standing
 
 
 def _is_linear(task: Task) -> bool:
-    """Whether one infeed at one price takes up all change, and the load needs no farm."""
-    work, period = task.work, task.work.period
-    costs, ranges = period.costs, period.maximum - period.minimum
-    if (
-        not period.has_one_infeed
-        or costs.quadratic.any()
-        or costs.rises.any()
-        or len(period.groups)
-    ):
-        return False
-    if (period.corrective < ranges).any() or len(set(costs.linear[period.movable])) > 1:
-        return False
-    none = 0 * period.capacity
-    return work.prover.check(work.runner.plan.base_points, Box(none, none)) is Verdict.SECURE
+    """Whether fuel is linear in the farms' output: one price, and no need for any farm."""
+    work, none = task.work, Box(0 * task.work.period.capacity, 0 * task.work.period.capacity)
+    one_price = work.period.has_one_price and not len(work.period.groups)
+    return one_price and work.prover.check(work.runner.plan.base_points, none) is Verdict.SECURE
 
 
 def _worth_more(task: Task, high: Array) -> Array:

@@ -73,7 +73,6 @@ def economic_dispatch(
     It is not optimal if some load costs more to serve than `shed_above`.
     """
     work, period, runner = task.work, task.work.period, task.work.runner
-
     prices = np.ones(len(period.farms))
 
     def solve() -> Plan:
@@ -100,10 +99,8 @@ def around_schedule(
     runner.enter(Stage.LIMITS, _FOR_ANY_RANGE)
     widen(work, upper, prices, paces)
     plan = runner.plan
-    if (
-        range_share(plan, task.samples.limits, upper) < _NARROW
-        and work.proof is not work.prover.corners
-    ):
+    is_large = work.proof is not work.prover.corners
+    if is_large and range_share(plan, task.samples.limits, upper) < _NARROW:
         wider = runner.attempt(lambda: with_margin(work, upper, prices, paces))
         # A margin costs money, so it has to double the range.
         if wider and wider.box.radius.sum() > 2 * plan.box.radius.sum() + 1e-3:
@@ -113,14 +110,9 @@ def around_schedule(
 
 def price(task: Task, priced_for: Box | None = None) -> None:
     """Find the cost at each cost sample. Those that the widening left alone keep theirs."""
-    work, period, runner, plan = (
-        task.work,
-        task.work.period,
-        task.work.runner,
-        task.work.runner.plan,
-    )
+    work, period, runner = task.work, task.work.period, task.work.runner
     runner.enter(Stage.PRICING)
-    samples = task.samples.costs
+    plan, samples = runner.plan, task.samples.costs
     outputs = period.groups.admitted(plan.box, samples)
     costs, open_ = np.zeros(len(samples)), np.ones(len(samples), bool)
     if plan.costs is not None and priced_for is not None:

@@ -2,18 +2,17 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
 from dne_pypsa.history.scenarios import Prices, Scenarios
+from dne_pypsa.limits.fast.master import Workspace
 from dne_pypsa.limits.paper.formulation import BranchRows, Formulation
 from dne_pypsa.limits.paper.solver import Solver, strict_and_quiet
 from dne_pypsa.limits.paper.subproblem import build_subproblem
-from dne_pypsa.limits.runner import Runner
-from dne_pypsa.limits.security import FlowLimits
 from dne_pypsa.limits.solver import Stopped, Stuck
 from dne_pypsa.model import Array, Box, Plan
+from dne_pypsa.options import Options
 
 _CONVERGED = 5e-6  # MW of slack, the paper's ε
 _FIRST_GUESS = 0.05  # K as a share of the samples; it is doubled until it is enough
@@ -25,16 +24,11 @@ Read = Callable[[Formulation, Plan], Plan]
 class PaperAlgorithm:
     """Corners found for the limits stay in for the base points."""
 
-    def __init__(
-        self,
-        flow_limits: FlowLimits,
-        solver: Solver,
-        runner: Runner,
-        extend: Callable[[Any], None] | None = None,
-    ) -> None:
-        self.flow_limits, self.period, self.solver = flow_limits, flow_limits.period, solver
-        self.runner, self.extend = runner, extend
-        self._intact = flow_limits.intact_rows
+    def __init__(self, work: Workspace, options: Options) -> None:
+        self.flow_limits, self.period, self.runner = work.flow_limits, work.period, work.runner
+        self.solver = Solver(options.solver_name, options.solver_options, work.runner.clock)
+        self.extend = work.user_rows.extend
+        self._intact = work.flow_limits.intact_rows
         self._rows = self._intact  # rows after an outage join once they matter
         self._corners = np.array([[0.0], [1.0]]).repeat(len(self.period.farms), axis=1)
         self._least_missed = 0
@@ -47,7 +41,7 @@ class PaperAlgorithm:
             problem.add_sample_count(samples, most_missed)
 
         def read(problem: Formulation, plan: Plan) -> Plan:
-            held = problem.model.variables["missed"].solution.to_numpy() < 0.5
+            held = problem.values("missed") < 0.5
             self._least_missed = int((~held).sum())
             return replace(plan, box=Box.around(samples[held])) if held.any() else plan
 
@@ -71,9 +65,7 @@ class PaperAlgorithm:
     def least_total_cost(self, scenarios: Scenarios, prices: Prices, first: Plan | None) -> Plan:
         return self._solved(
             lambda problem, rows: problem.add_total_cost(scenarios, prices, rows),
-            lambda problem, plan: replace(
-                plan, dispatches=problem.model.variables["sample-output"].solution.to_numpy()
-            ),
+            lambda problem, plan: replace(plan, dispatches=tuple(problem.values("sample-output"))),
         )
 
     def least_fuel(self, secure: Plan, samples: Array) -> Plan:
@@ -81,11 +73,12 @@ class PaperAlgorithm:
         samples = samples.clip(box.lower, box.upper)
 
         def read(problem: Formulation, plan: Plan) -> Plan:
-            outputs = problem.model.variables["sample-output"].solution.to_numpy()
-            return replace(plan, box=box, costs=self.period.costs.of(outputs))
+            return replace(
+                plan, box=box, costs=self.period.costs.of(problem.values("sample-output"))
+            )
 
         return self._solved(
-            lambda problem, rows: problem.add_expected_cost(box.lower, box.upper, samples, rows),
+            lambda problem, rows: problem.add_expected_cost(box, samples, rows),
             read,
         )
 
@@ -117,22 +110,17 @@ class PaperAlgorithm:
 
     def _plan(self, problem: Formulation) -> Plan:
         period = self.period
-        output, lower, upper = (
-            problem.model.variables[f"Generator-{name}"].solution.to_numpy()[0]
-            for name in ("p", "dne_lower", "dne_upper")
-        )
+        names = "p", "dne_lower", "dne_upper"
+        output, lower, upper = (problem.values(f"Generator-{name}")[0] for name in names)
         units, farms = np.split(output, [len(period.units)])
         upper = upper.clip(0, period.capacity)
-        return Plan(
-            Box(lower.clip(0, upper), upper),
-            units.clip(period.lowest, period.highest),
-            farms.clip(0, period.forecast),
-        )
+        units, farms = units.clip(period.lowest, period.highest), farms.clip(0, period.forecast)
+        return Plan(Box(lower.clip(0, upper), upper), units, farms)
 
     def _add_outage_rows(self, problem: Formulation) -> bool:
         known, variables = len(self._rows), problem.model.variables
         for name in {"Generator-p", "corner-output", "sample-output"} & set(variables):
-            for output in variables[name].solution.to_numpy() if len(self.period.outages) else []:
+            for output in problem.values(name) if len(self.period.outages) else []:
                 overloads = self.flow_limits.overloads(self.flow_limits.flows(output))
                 self._rows = np.union1d(self._rows, self.flow_limits.worst(*overloads))
         return len(self._rows) > known
@@ -147,10 +135,9 @@ class PaperAlgorithm:
         model = build_subproblem(self.period, windows, plan.box, self._branch_rows(rows))
         if not self.solver.solve(model):
             raise Stopped("the subproblem has no solution")
-        self.runner.note(
-            f"{len(self._corners)} corners; worst slack {model.objective.value:.3g} MW"
-        )
-        if model.objective.value <= _CONVERGED:
+        slack = model.objective.value
+        self.runner.note(f"{len(self._corners)} corners; worst slack {slack:.3g} MW")
+        if slack <= _CONVERGED:
             return False
         corner = model.variables["high"].solution.to_numpy().round()
         weights = model.variables["dual"].solution.to_numpy()[len(self.period.balance) :]

@@ -9,7 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from dne_pypsa.history.scenarios import Prices, Scenarios
-from dne_pypsa.model import Array, Costs, Period
+from dne_pypsa.model import Array, Box, Costs, Period
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,12 +38,8 @@ class Formulation:
         self.names = self.units + self.farms
         self._no_output = np.zeros(len(self.farms))
         # PyPSA's name and axes, so that constraints written for `n.optimize` carry over.
-        self.output = self._first_stage(
-            "Generator-p",
-            self.names,
-            np.r_[period.lowest, self._no_output],
-            np.r_[period.highest, period.forecast],
-        )
+        span = period.base_case
+        self.output = self._first_stage("Generator-p", self.names, span.lower, span.upper)
         self.lower, self.upper = (
             self._first_stage(f"Generator-dne_{side}", self.farms, self._no_output, period.capacity)
             for side in ("lower", "upper")
@@ -53,6 +49,9 @@ class Formulation:
         axes = {"snapshot": pd.Index([self.period.snapshot]), "name": names}
         bounds = (labelled(bound[None], **axes) for bound in (lower, upper))
         return self.model.add_variables(*bounds, name=variable).isel(snapshot=0, drop=True)
+
+    def values(self, variable: str) -> Array:
+        return np.asarray(self.model.variables[variable].solution)
 
     def by_farm(self, values: Array) -> xr.DataArray:
         return labelled(values, name=self.farms)
@@ -101,9 +100,8 @@ class Formulation:
 
     def add_sample_count(self, samples: Array, most_missed: int) -> None:
         """DNE-3, (30)-(37). `most_missed` is the paper's K."""
-        missed = self.model.add_variables(
-            coords=[pd.RangeIndex(len(samples), name="sample")], binary=True, name="missed"
-        )
+        numbers = pd.RangeIndex(len(samples), name="sample")
+        missed = self.model.add_variables(coords=[numbers], binary=True, name="missed")
         self.model.add_objective(missed.sum())
         self.model.add_constraints(missed.sum() <= most_missed, name="most-missed")
         for side, limit, values, last in (
@@ -137,12 +135,10 @@ class Formulation:
         self.model.add_constraints(below - self.lower >= -values, name="energy-below")
         self.model.add_objective((above.sum() + lower_weight * below.sum()) / len(samples))
 
-    def add_expected_cost(
-        self, lower: Array, upper: Array, samples: Array, rows: BranchRows
-    ) -> None:
+    def add_expected_cost(self, box: Box, samples: Array, rows: BranchRows) -> None:
         """OBP-2, (25)-(29), times the number of samples."""
-        self.model.add_constraints(self.lower == self.by_farm(lower), name="fixed-lower")
-        self.model.add_constraints(self.upper == self.by_farm(upper), name="fixed-upper")
+        self.model.add_constraints(self.lower == self.by_farm(box.lower), name="fixed-lower")
+        self.model.add_constraints(self.upper == self.by_farm(box.upper), name="fixed-upper")
         output = self._add_corrective("sample", samples, samples, rows)
         self.model.add_objective(self._fuel(output, self.period.costs, np.ones(len(samples))))
 

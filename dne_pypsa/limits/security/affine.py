@@ -76,38 +76,27 @@ class AffineProof(Proof):
         size = int(np.count_nonzero(windows.radius) * np.count_nonzero(limits.radius)) or 1
         program = Program(self.clock, iterations=int(self._work_left // size))
         try:
-            obstacles = Policy(self.security.flow_limits, windows, limits, program).obstacles(rows)
+            obstacles = Policy(program, self.security.flow_limits, windows, limits).obstacles(rows)
         except OutOfWork:
             return Verdict.OPEN, np.empty(0)
         finally:
             self._work_left -= program.iterations * size
         if obstacles is None or not len(obstacles):
             return Verdict.SECURE if obstacles is None else Verdict.OPEN, np.empty(0)
-        fails = self.corners.fails_towards(
-            np.vstack([obstacles, obstacles.sum(0)]), windows, limits
-        )
+        swings = np.vstack([obstacles, obstacles.sum(0)])
+        fails = self.corners.fails_towards(swings, windows, limits)
         return Verdict.BROKEN if fails else Verdict.OPEN, obstacles
 
 
 class Policy:
     """The program that looks for one. It takes an empty `program`."""
 
-    def __init__(
-        self, flow_limits: FlowLimits, windows: Box, limits: Box, program: Program
-    ) -> None:
-        self.flow_limits, self.windows, self.limits, self.program = (
-            flow_limits,
-            windows,
-            limits,
-            program,
-        )
-        self.period = period = flow_limits.period
+    def __init__(self, program: Program, flows: FlowLimits, windows: Box, limits: Box) -> None:
+        self.program, self.flow_limits, self.windows, self.limits = program, flows, windows, limits
+        self.period = period = flows.period
         self.box, self.totals = period.groups.split(limits)
         self.members = period.groups.members[: len(self.totals.lower)]  # none for a plain box
-        self.units, self.farms = (
-            np.flatnonzero(windows.radius > 0),
-            np.flatnonzero(self.box.radius > 0),
-        )
+        self.units, self.farms = (np.flatnonzero(each.radius > 0) for each in (windows, self.box))
         self.centre = np.r_[windows.centre, self.box.centre]
         # Line 0 is the move from the windows' centres; the others respond to one farm each.
         shape = 2, 1 + len(self.farms), len(self.units)

@@ -25,11 +25,8 @@ class FlowLimits:
     """
 
     def __init__(self, period: Period, factors: ShiftFactors, outages: Lodf | None = None) -> None:
-        self.factors, self.injection, self.linear_limits = (
-            factors,
-            period.injection,
-            period.linear_limits,
-        )
+        self.factors, self.injection = factors, period.injection
+        self.linear_limits = period.linear_limits
         self._real = len(period.grid.branches)
         self._count = self._real + len(period.linear_limits)
         self._rows: dict[int, Array] = {}
@@ -51,9 +48,8 @@ class FlowLimits:
 
     def fits(self, period: Period) -> bool:
         """Whether its rows have the same coefficients in that period."""
-        return np.array_equal(self.injection.data, period.injection.data) and (
-            self.linear_limits.same_weights(period.linear_limits)
-        )
+        same_columns = np.array_equal(self.injection.data, period.injection.data)
+        return same_columns and self.linear_limits.same_weights(period.linear_limits)
 
     def _load(self, period: Period) -> None:
         self.period, linear = period, period.linear_limits
@@ -72,9 +68,8 @@ class FlowLimits:
     @cached_property
     def farm_factors(self) -> Array:
         """Flows by farms."""
-        return self.response(
-            np.eye(self.injection.shape[1], len(self.period.farms), -len(self.period.units))
-        )
+        units, farms = len(self.period.units), len(self.period.farms)
+        return self.response(np.eye(units + farms, farms, -units))
 
     def row(self, case: int, flow: int, direction: int) -> int:
         return 2 * (case * self._count + flow) + (direction < 0)

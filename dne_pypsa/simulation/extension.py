@@ -1,6 +1,7 @@
 """A user's `extra_functionality`, as plain rows for the code that does not use linopy."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,9 @@ from dne_pypsa.limits.paper.formulation import Formulation
 from dne_pypsa.model import Box, Period
 
 
-def user_rows(period: Period, extend: Callable[[Any], None]) -> UserRows:
+def user_rows(extension: Callable[[Any, Any], None], period: Period) -> UserRows:
+    """`extension` takes a snapshot and a linopy model."""
+    extend = partial(extension, period.snapshot)
     model = Formulation(period).model
     count, farms = model.nvars, len(period.farms)
     lower, upper = model.matrices.lb.copy(), model.matrices.ub.copy()
@@ -47,4 +50,4 @@ def user_rows(period: Period, extend: Callable[[Any], None]) -> UserRows:
             "above and 'Generator-dne_lower' from below, with no variable of your own."
         )
     own_bounds = Box(matrices.lb[count:], matrices.ub[count:])
-    return UserRows(on_output, on_sides, on_own, np.concatenate(limits), own_bounds)
+    return UserRows(on_output, on_sides, on_own, np.concatenate(limits), own_bounds, extend)

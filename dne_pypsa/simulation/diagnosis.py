@@ -6,6 +6,8 @@ costs a thousand times the one before it, so the least drastic one gives way.
 
 import numpy as np
 
+from dne_pypsa.errors import InfeasibleError
+from dne_pypsa.limits.dispatcher import Dispatcher
 from dne_pypsa.limits.security import ElasticBlock, FlowLimits
 from dne_pypsa.limits.solver import TOLERANCE, Clock, Program
 from dne_pypsa.model import Array, Constraint
@@ -14,7 +16,14 @@ _MOST_CAUSES = 10  # as many as a message can hold
 _BRANCHES = Constraint.BRANCH, Constraint.AFTER_OUTAGE
 
 
-def diagnose(flow_limits: FlowLimits, clock: Clock, suggest_holding: bool) -> str:
+def infeasible(dispatcher: Dispatcher) -> InfeasibleError:
+    """For the period that it has just failed to decide."""
+    limits, refused = dispatcher.flow_limits, dispatcher.options.existing_overloads == "refuse"
+    cause = _diagnose(limits, Clock(), refused)
+    return InfeasibleError(f"No secure dispatch exists at {limits.period.snapshot}: {cause}")
+
+
+def _diagnose(flow_limits: FlowLimits, clock: Clock, suggest_holding: bool) -> str:
     """Name the least that would have to give: ramps if they suffice, else branches or balance."""
     period, program, span = flow_limits.period, Program(clock), flow_limits.period.without_ramps
     output = program.add_columns(span.lower, span.upper)

@@ -1,1 +1,0 @@
-"""Why a limit is not wider, and why a period has no secure dispatch."""
