@@ -27,9 +27,10 @@ def _mirrored(*shares: float) -> Array:
 FINE = _mirrored(0, 0.005, 0.015, 0.035, 0.07, 0.13, 0.22, 0.35, 0.5)
 COARSE = _mirrored(0, 0.03, 0.15, 0.38)
 # The edges of the strata, by the most columns that one dispatch may have: 16 strata, then 5, and
-# beyond that one. Either way the program has up to a few thousand, and solves in about a second.
+# beyond that one. That keeps a program's dispatches to a few thousand columns.
 STRATA = {250: FINE, 500: _mirrored(0, 0.03, 0.25)}
-# Times the price level. A MWh below a lower limit is seldom shed, but always redispatched dearly.
+# Times the price level. A MWh below a lower limit is a risk: dearer than fuel, and far less
+# dear than shedding, to which it seldom leads.
 _SHORTFALL_FACTOR = 5.0
 _ROUNDING = 1e-6  # MW; the solver's, which the price of shedding would blow up
 

@@ -105,7 +105,7 @@ def test_contradictions_and_unread_forms_are_named(columns, message):
 @pytest.mark.parametrize("values", [[0, 1, 1], [7, 20, 9], [35_000, 41_000, 38_000]])
 def test_no_name_costs_a_unit_its_values(name, values):
     hours = {"date": DAY, "hour": [0, 1, 2]}
-    for times in {"time": STARTS}, hours:
+    for times in {"time": STARTS}, hours, {"day": pd.date_range("2023", periods=3)}:
         found = read({**times, "Fen": VALUES, name: values})
         assert (list(found), list(found[name])) == (["Fen", name], values)
 
@@ -115,6 +115,7 @@ def test_no_name_costs_a_unit_its_values(name, values):
     [
         ("Fen (W)", {}, 3e-6),
         ("Fen [k W]", {}, 3e-3),
+        ("kW_Fen", {}, 3e-3),
         ("Fen_Wh", {}, 6e-6),
         ("Fen", {"unit": "W"}, 3e-6),
         ("Fen [kW]", {"unit": "MW"}, 3),
@@ -125,9 +126,14 @@ def test_measures(header, options, megawatts):
     assert found["Fen"].iloc[0] == pytest.approx(megawatts)
 
 
+def test_a_long_tables_header_is_no_name():
+    table = {"time": STARTS.repeat(2), "site": ["a", "b"] * 3, "Block": [4, 9] * 3, "kw_mean": 500}
+    assert read(table).iloc[0].to_dict() == {"a": 0.5, "b": 0.5}
+
+
 def test_a_measure_in_a_name_is_pointed_out():
-    with pytest.warns(dne.InputWarning, match="'Fen kW mean' is read in MW.*unit="):
-        assert list(read({"time": STARTS, "Fen kW mean": VALUES})["Fen kW mean"]) == VALUES
+    with pytest.warns(dne.InputWarning, match="'Fen kw mean' is read in MW.*unit="):
+        assert list(read({"time": STARTS, "Fen kw mean": VALUES})["Fen kw mean"]) == VALUES
 
 
 def test_every_column_that_is_left_out_is_named():

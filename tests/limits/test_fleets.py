@@ -1,4 +1,4 @@
-"""Fleets too large for an exact search: the fixed response, and what the user is told."""
+"""Fleets too large for an exact search: participation factors, and what the user is told."""
 
 import numpy as np
 import pandas as pd

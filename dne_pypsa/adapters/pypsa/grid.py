@@ -8,7 +8,7 @@ import pandas as pd
 from dne_pypsa.adapters.pypsa.tables import Reader, Table, labels, rounded
 from dne_pypsa.model import Array, Box, Grid
 
-_RESISTIVE = 0.3  # r / x
+_RESISTIVE = 0.3  # r / x; transmission lines lie below, and distribution cables above
 
 
 def read_grid(reader: Reader) -> Grid:

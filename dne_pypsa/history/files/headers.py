@@ -31,7 +31,9 @@ _DOUBTFUL = (
     rf"(?<!\d )(?P<cut>{_START}(?!(?-i:[KG]W.*[a-z]))(?P<measure>[kmg]wh?))[ _-]?{_ANY_ROLE}",
     rf"(?P<cut>{_START}(?P<measure>[kmg]wh?))$",
     rf"^(?!{_ANY_ROLE}[ _]wh?$).+(?P<cut>[ _](?P<measure>wh?))$",
+    rf"(?<!\d )(?P<cut>{_START}(?P<measure>(?-i:kWh?|[MG]Wh)))(?![^\W_])",
 )
+_ANYWHERE = rf"(?P<cut>{_START}(?P<measure>[kmg]wh?))(?![^\W_])"
 _SCALING_WORD = re.compile(r"(?<![^\W_])(k[Ww]h?|[MG]Wh|[mg]wh|Wh?$)(?![^\W_])")
 _GENERIC = ("value", "values", "power", "output", "p", "energy", "generation", "quantity")
 
@@ -85,8 +87,13 @@ def _readings(text: str, measure: str | None) -> list[Header]:
 
 
 def read_header(header: str) -> Header:
-    """For a header that need not be a generator's name."""
+    """By itself, with no other headers to go by."""
     return _readings(*_split_measure(header, _MEASURES + _DOUBTFUL))[0]
+
+
+def read_values(header: str) -> Header:
+    """In a long table. There a header is no generator's name, so any measure in it counts."""
+    return _readings(*_split_measure(header, (*_MEASURES, *_DOUBTFUL, _ANYWHERE)))[0]
 
 
 def read_names(

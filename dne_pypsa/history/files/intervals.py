@@ -79,6 +79,11 @@ class Intervals:
                 "writes it. If it is the start, pass stamp='start'."
             )
             return "end"
+        if any(word.endswith("end") for word in self.timing.words):
+            warn(
+                f"{self.source}: {listing(headers)} is taken as the start of each interval. If it "
+                "is the end, pass stamp='end'."
+            )
         if hours is None or "minute" in self.timing.columns:
             return "start"
         if (hours.min() == 0) == (hours.max() >= 24):

@@ -1,14 +1,16 @@
 """In a long table: the columns that tell one series from another, and those with its values."""
 
 import re
+from collections.abc import Callable
 
 import numpy as np
 import pandas as pd
 
 from dne_pypsa.errors import InputError, listing
 from dne_pypsa.history.files.form import Form
-from dne_pypsa.history.files.headers import ROLES, Header, read_header, role_of, words
+from dne_pypsa.history.files.headers import ROLES, Header, read_header, read_values, role_of, words
 from dne_pypsa.history.files.numbers import as_text
+from dne_pypsa.history.files.timing import part_named
 from dne_pypsa.history.history import folded
 from dne_pypsa.model import Array
 
@@ -67,8 +69,8 @@ class Key:
             self.parts = [_read_label(label) for label in self.labels]
 
 
-def _read_label(label: str) -> Header:
-    found = read_header(label)
+def _read_label(label: str, read: Callable[[str], Header] = read_header) -> Header:
+    found = read(label)
     return found._replace(name=found.generator)
 
 
@@ -140,9 +142,17 @@ def find_values(columns: list[pd.Series], source: str) -> list[pd.Series]:
     """Of a long table's numbers: those that are plainly power, for each role or for none."""
 
     def doubt(column: pd.Series) -> int:
-        name, role, measure = _read_label(column.name)
+        name, role, measure = _read_label(column.name, read_values)
         constant = column.head(10_000).nunique() < 2
-        return 0 if not name else 1 if measure else 2 if role else 3 + constant
+        return (
+            0
+            if not name
+            else 1
+            if measure
+            else 2
+            if role
+            else 3 + (constant or bool(part_named(column.name)))
+        )
 
     def best(role: str | None) -> list[pd.Series]:
         own = [each for each in columns if read_header(each.name).role == role]

@@ -9,7 +9,7 @@ import pandas as pd
 
 from dne_pypsa.errors import InputError, listing, warn
 from dne_pypsa.history.files.form import Description
-from dne_pypsa.history.files.headers import Header, read_header, read_names
+from dne_pypsa.history.files.headers import Header, read_names, read_values
 from dne_pypsa.history.files.keys import find_values
 from dne_pypsa.history.files.layout import Layout
 from dne_pypsa.history.files.numbers import as_text, find_decimal, is_missing, parse_numbers
@@ -50,7 +50,7 @@ class Splitter:
         self.columns = self._value_columns()
         headers = [each.name for each in self.columns]
         if self._long:
-            self._readings = {each: [read_header(each)] for each in headers}
+            self._readings = {each: [read_values(each)] for each in headers}
         else:
             warns = not self.form.unit and not any(each.gives_measure for each in self.keys)
             self._readings = read_names(

@@ -17,7 +17,7 @@ from dne_pypsa.history.files.heading import data_rows, find_heading
 from dne_pypsa.history.files.stamps import looks_like_date
 from dne_pypsa.history.files.text import marked_encoding, read_text
 
-MOST_VALUES = 10**9
+MOST_VALUES = 10**9  # 8 GB as numbers
 
 
 def flat(table: pd.DataFrame) -> pd.DataFrame:

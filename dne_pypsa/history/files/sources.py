@@ -19,6 +19,7 @@ from dne_pypsa.history.files import sheets
 from dne_pypsa.history.files.form import Form
 from dne_pypsa.history.files.text import read_csv
 
+# A small archive can unpack to any size. These keep a mistake from filling the disk or the memory.
 MOST_BYTES = 10 * 10**9
 _MOST_WORKBOOK_BYTES = 2 * 10**9
 _MOST_NESTED = 3

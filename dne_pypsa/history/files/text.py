@@ -18,7 +18,7 @@ from dne_pypsa.history.files.heading import Rows, data_rows, find_heading, usual
 from dne_pypsa.history.files.numbers import plain_letters
 from dne_pypsa.history.files.stamps import looks_like_date
 
-_HEAD_BYTES = 1 << 20
+_HEAD_BYTES = 1 << 20  # enough for the titles, headers and first rows of a wide file
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",

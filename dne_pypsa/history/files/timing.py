@@ -14,40 +14,19 @@ from dne_pypsa.history.files.numbers import WHOLE, as_text, is_numeric, whole_nu
 from dne_pypsa.history.files.stamps import Stamps, looks_like_date, looks_like_time, parse_stamps
 from dne_pypsa.history.files.zones import is_zone, names_zone, zone_in_header
 
-ISSUE = set(
-    """issue issued issuance publish published publishing publication create created creation
-    evaluated evaluation generated posted update updated change changed modified modification
-    vintage origin reference erstellt erstellung run init initial initialisation initialization
-    made asof basetime""".split()  # noqa: SIM905
-)
-TARGET = {"valid", "target", "delivery"}
-PLAIN = {"time", "date", "datetime", "stamp", "datum", "zeit", "zeitstempel", "snapshot"}
-_END = {
-    "end",
-    "ends",
-    "ending",
-    "ended",
-    "stop",
-    "to",
-    "until",
-    "he",
-    "bis",
-    "ende",
-    "fin",
-    "hasta",
-}
-_START = {
-    "start",
-    "starting",
-    "begin",
-    "beginning",
-    "from",
-    "hb",
-    "von",
-    "beginn",
-    "début",
-    "desde",
-}
+
+def _set(text: str) -> set[str]:
+    return set(text.split())
+
+
+ISSUE = _set("""issue issued issuance publish published publishing publication create created
+    creation evaluated evaluation generated posted update updated change changed modified
+    modification vintage origin reference erstellt erstellung erstellungs run init initial
+    initialisation initialization made asof basetime""")
+TARGET = _set("valid target delivery")
+PLAIN = _set("time date datetime stamp datum zeit zeitstempel snapshot")
+_END = _set("end ends ending ended stop to until he bis ende tot fin fim hasta")
+_START = _set("start starting begin beginning from hb von beginn van début inicio inizio desde")
 _PARTS = {
     "year": {"year", "yr", "yyyy", "jahr"},
     "month": {"month", "mm", "monat"},
@@ -56,12 +35,10 @@ _PARTS = {
     "hour": {"hour", "hr", "he", "hb", "hh", "stunde", "hora", "heure"},
     "minute": {"minute", "min"},
 }
-_FILLER = set(
-    """of the no nr num number id end ending start starting begin beginning delivery opr
-    operating settlement trading trade market local utc gmt est ept cet time""".split()  # noqa: SIM905
-)
-_VOCABULARY = {*ISSUE, *TARGET, *PLAIN, *_END, *_START, *_FILLER, "period", "interval", "hour"}
-_VOCABULARY |= {"day", "last", "forecast", "model", "datums", "zeitpunkt", "ungs", "at"}
+_FILLER = _set("""of the no nr num number id end ending start starting begin beginning delivery opr
+    operating settlement trading trade market local utc gmt est ept cet time""")
+_VOCABULARY = ISSUE | TARGET | PLAIN | _END | _START | _FILLER
+_VOCABULARY |= _set("period interval hour day slot step block last forecast model zeitpunkt at")
 _STEM = "|".join(sorted(_VOCABULARY - {"he", "hb", "no", "id", "est"}, key=len, reverse=True))
 _COMPACT = re.compile(r"^((?:19|20)\d\d)([01]\d)([0-3]\d)(?::?([0-2]\d)([0-5]\d)?(?:\d\d)?)?$")
 _SERIAL = re.compile(r"[3-5]\d{4}([.,]\d+)?")  # a spreadsheet's day number, from 1982 to 2064
@@ -79,6 +56,15 @@ def stamp_in(header: str) -> str | None:
     """Whether it says "start" or "end"."""
     own = time_words(header)
     return "start" if own & _START else "end" if own & _END else None
+
+
+def part_named(header: str) -> str | None:
+    """The part of a time that the whole header names."""
+    own = time_words(header)
+    fits = (
+        part for part, names in _PARTS.items() if own & names and own <= {*names, *_FILLER, "day"}
+    )
+    return None if re.search(r"\d", header) else next(fits, None)
 
 
 def _mostly(column: pd.Series, test: Callable[[str], object]) -> bool:
@@ -115,14 +101,19 @@ def kind_of(column: pd.Series, chosen: bool) -> str:
         "ts",
         "dt",
     }
-    if chosen or (says_time and not read_header(column.name).measure):
-        if _mostly(column, lambda cell: _COMPACT.match(cell) or _UNIX.fullmatch(cell)):
-            return "date"
-        if _mostly(column, _SERIAL.fullmatch):
-            return "date" if chosen else "serial"
-    for part, names in () if re.search(r"\d", column.name) else _PARTS.items():
-        if own & names and own <= {*names, *_FILLER, "day"}:
-            return part if _mostly(column, re.compile(WHOLE).fullmatch) else ""
+    measured = read_header(column.name).measure and not chosen
+    # Few numbers of MW look like a whole date, so for those a part of a word is enough.
+    hints = chosen or says_time or re.search(r"(?i)dat|day|time", column.name)
+    if (
+        hints
+        and not measured
+        and _mostly(column, lambda x: _COMPACT.match(x) or _UNIX.fullmatch(x))
+    ):
+        return "date"
+    if (chosen or says_time) and not measured and _mostly(column, _SERIAL.fullmatch):
+        return "date" if chosen else "serial"
+    if part := part_named(column.name):
+        return part if _mostly(column, re.compile(WHOLE).fullmatch) else ""
     return "period" if chosen and _mostly(column, str.isdigit) else ""
 
 

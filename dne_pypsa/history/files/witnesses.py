@@ -97,12 +97,15 @@ class Excerpt:
             within = numbers if part == "minute" else (numbers - 1) * self.step / 60
             if usually(within == wall.minute):
                 return True
-        if part == "minute":
+        length, plain = HOUR if part == "hour" else self.step, len(time_words(header)) > 1
+        if part == "minute" or not self.step < DAY or (numbers.max() - 1) * length > DAY + HOUR:
             return False
-        length = HOUR if part == "hour" else self.step
+        if plain and not numbers.any():
+            return True  # markets write 0 where an hour has no periods
         ahead = np.ceil(self._ahead(numbers, length) / length)
-        # Another clock is credible only under a plain header, or once the count has started anew.
-        credible = "settlement" in time_words(header) or wall.max() - wall.min() > 2 * shift
+        # Another clock is credible under a header such as "Settlement Period", which names no
+        # generator, or once the count has started anew.
+        credible = plain or wall.max() - wall.min() > 2 * shift
         common = pd.Series(ahead).value_counts().index[:2] if credible else (-1, 0)
         one_way = credible or len(set(ahead)) == 1
         return one_way and usually(np.isin(ahead, common))

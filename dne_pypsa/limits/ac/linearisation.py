@@ -16,7 +16,7 @@ from dne_pypsa.limits.runner import RETREATS, Stage
 from dne_pypsa.limits.security import with_held_overloads
 from dne_pypsa.model import Array, Box, LinearLimits, Period, Plan
 
-MOST_ROUNDS = 10  # tangents settle in two or three; more than this means a cycle
+MOST_ROUNDS = 10  # each is a whole solve, and tangents that have not settled by then cycle
 _MOST_TIME = 0.5  # of the time limit; a round that starts later has no time left for its search
 _PASS = 0.5  # tolerances by which a side may exceed its bound; a later check allows a whole one
 _SLIGHT = 0.05  # of a row's greatest slope; see `Tangents.at`

@@ -30,7 +30,7 @@ from dne_pypsa.verification.ac import COLUMNS, FAILED, VERDICTS
 
 VOLTAGE, LOADING = Constraint.VOLTAGE, Constraint.AC_LOADING
 _TOLERANCES = (5e-4, 0.1)  # per unit, and points of loading: less than a meter can tell
-NEAR = 20  # tolerances, or 0.01 per unit: more than a tangent errs by within one round
+NEAR = 20  # tolerances, or 0.01 per unit: room for the error of a tangent
 _MOST_POINTS = 40  # worst corners in a round, since each costs a power flow
 _STEPS_BACK = (0.75, 0.5, 0.25, 0.1)  # of the way to a point whose power flow diverges
 

@@ -17,7 +17,7 @@ from dne_pypsa.limits.security import Verdict
 from dne_pypsa.limits.solver import PRICED, TOLERANCE, Infeasible, Stopped
 from dne_pypsa.model import Array, Box, Participation, Plan
 
-# Movable units times cost samples. Beyond this, OBP-2 takes longer than the search for limits.
+# Movable units times cost samples. Beyond this, OBP-2 would not fit into its share of a minute.
 _MOST_CORRECTIONS = 4_000
 
 

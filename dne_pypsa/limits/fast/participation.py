@@ -36,8 +36,8 @@ from dne_pypsa.model import Array, Box, Constraint, Participation, Plan, Reason
 _GOOD_ENOUGH = 0.01
 _FREE_STEPS = 12
 _MANY_UNITS = 500  # each worst flow weighs them all, which makes every simplex step slow
-# Of what a MW is worth. With less, a cut jumps between nearly alike farms from one period to the
-# next. On the German grid this halves the jumps, for 0.02 % more cost.
+# Of what a MW is worth. A mere tie-break would let a cut jump between nearly alike farms from one
+# period to the next.
 _EVENNESS = 0.02
 _NOISE = 1e-7  # a smaller factor is the solver's rounding
 _NO_RANGE = 1e-2  # MW; dividing by less would turn that rounding into factors

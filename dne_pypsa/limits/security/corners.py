@@ -17,9 +17,9 @@ from dne_pypsa.limits.security.rows import SecurityRows
 from dne_pypsa.limits.solver import TOLERANCE, Clock, Program
 from dne_pypsa.model import Array, Box
 
-# Each farm doubles the corners. At 4,096 the proof still takes less than an affine one.
+# Each farm doubles the corners. The flows at 4,096 of them are still one small matrix product.
 MOST_FARMS = 12
-_WORST_FIRST = 40  # corners; if these leave others open, nearly each will need a solve
+_WORST_FIRST = 40  # corners; after so many, shifting has stopped clearing the others
 
 
 @cache

@@ -7,7 +7,7 @@ from dne_pypsa.limits.solver import TOLERANCE
 from dne_pypsa.model import Array, Box, Period
 
 _MOST_TESTED = 200  # overloaded rows; each costs a sort over all columns
-MOST_SUSPECTS = 5  # the worst rows nearly always point at a corner that fails, if one does
+MOST_SUSPECTS = 5  # of those, the rows whose worst corner is tried; each costs a solve
 
 
 def in_proportion(period: Period, room: Array) -> tuple[Array, Array]:

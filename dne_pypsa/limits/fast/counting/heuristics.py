@@ -8,7 +8,7 @@ from dne_pypsa.limits.fast.counting.cuts import Cuts
 from dne_pypsa.limits.solver import Clock
 from dne_pypsa.model import Array
 
-_MOVES = 1000  # of one local search: about a second, after which gains are rare
+_MOVES = 1000  # of one local search; a count, not a time, keeps runs repeatable
 
 
 def peel(cuts: Cuts, clock: Clock, start: Array | None = None) -> Array:

@@ -19,7 +19,7 @@ from dne_pypsa.model import Array, Box, Plan
 _FEW_FARMS = 3  # the search over sides has two dimensions for each
 _MOST_RANKED = 10_000  # samples; it takes memory by their square
 _FEW_HELD = 12  # samples; with so few, trying subsets beats the weak relaxation
-_HARD_BELOW = 0.65  # of the samples held; above it, peeling is within a few of the optimum
+_HARD_BELOW = 0.65  # of the samples held; above it, branching needs no better start
 # On more farms than this, branching cannot close a gap of over 3 % of the samples within a time
 # limit, and a box that holds only 3 % of them holds nothing that is to come.
 _MANY_FARMS = 12

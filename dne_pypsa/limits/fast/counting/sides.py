@@ -8,7 +8,7 @@ from dne_pypsa.limits.fast.counting.cuts import Cuts
 from dne_pypsa.limits.solver import Clock
 from dne_pypsa.model import Array
 
-_BATCH = 4096
+_BATCH = 4096  # nodes at a time: enough to hide NumPy's overhead, and little memory
 
 
 class _Ranks:
