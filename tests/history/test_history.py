@@ -84,6 +84,15 @@ def test_forms_of_one_table(read, form):
     assert forecast.to_dict("list") == {"Süd": VALUES}
 
 
+@pytest.mark.parametrize(
+    ("name", "encoding"),
+    [("福馆风电场", "gbk"), ("青山ウィンド", "cp932"), ("강원도대관령풍력발전단지일호", "cp949")],
+)
+def test_east_asian_code_pages(read, name, encoding):
+    with pytest.warns(dne.InputWarning, match=f"read as {encoding}"):
+        assert list(read(table(header=("time", name)).encode(encoding)).actual) == [name]
+
+
 BOTH = pd.DataFrame(
     {"A forecast": [1.0, 2], "actual_A": [3.0, 4], "B (Forecast)": [5.0, 6], "b ACTUAL": [7.0, 8]},
     TIMES[:2],

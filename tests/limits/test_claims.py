@@ -45,11 +45,14 @@ def test_cost_is_judged_by_what_the_farms_really_give():
     assert cost.summary["total_cost"] == pytest.approx(1000 - 10 * (5 + 5) / 3)
 
 
-def test_cost_is_not_optimal_where_shedding_would_be_cheaper():
+@pytest.mark.parametrize("algorithm", ["fast", "paper"])
+def test_cost_is_not_optimal_where_shedding_would_be_cheaper(algorithm):
     network = two_buses(rating=10)
     history = history_of({"W": [-1, 1]})
     statuses = [
-        dne.dispatch(network, history, method="cost", unserved_price=price).status
+        dne.dispatch(
+            network, history, method="cost", algorithm=algorithm, unserved_price=price
+        ).status
         for price in (11, 9)
     ]
     assert statuses == ["optimal", "feasible"]

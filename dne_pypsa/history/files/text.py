@@ -28,6 +28,13 @@ _MARKS = {
 }
 _PLAIN = re.compile(r"|-?(0|[1-9]\d{0,6})(\.\d+)?([eE][-+]?\d+)?")
 _CODE_PAGES = ["cp1252", "cp1250", "cp1251", "cp850", "mac_roman", "cp932", "gbk"]
+# All Korean also reads as Chinese, and six in ten Chinese characters as Korean. So it takes a dozen
+# different letters to tell.
+_EAST_ASIAN = (
+    ("cp949", "euc_kr", "[\uac00-\ud7a3]{12,}"),
+    ("gbk", "gb2312", "[\u3000-\u303f\u4e00-\u9fff\uff01-\uff5e]{2,}"),
+    ("cp932", "shift_jis", "[\u3000-\u30ff\u4e00-\u9fff\uff01-\uff5e]{2,}"),
+)
 
 
 def marked_encoding(head: bytes) -> str | None:
@@ -52,8 +59,21 @@ def _encoding(path: Path, source: str, head: bytes) -> str:
     western = from_bytes(words, cp_isolation=["cp1252"]).best()
     guess = western or from_bytes(words, cp_isolation=_CODE_PAGES).best()
     encoding = guess.encoding if guess else "latin-1"
+    if encoding in ("latin-1", "cp932", "gbk"):
+        encoding = _east_asian(block[: block.rfind(b"\n")]) or encoding
     warn(f"{source} is not UTF-8 and is read as {encoding}. If names look wrong, pass encoding=.")
     return encoding
+
+
+def _east_asian(raw: bytes) -> str | None:
+    """The code page in which the text has only the characters of its language's basic set."""
+    for encoding, basic, letters in _EAST_ASIAN:
+        with contextlib.suppress(UnicodeError):
+            if re.fullmatch(
+                letters, "".join({each for each in raw.decode(basic) if each > "\x7f"})
+            ):
+                return encoding
+    return None
 
 
 def read_text(path: Path, source: str) -> str:

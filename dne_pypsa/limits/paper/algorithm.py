@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -10,7 +11,7 @@ from dne_pypsa.limits.fast.master import Workspace
 from dne_pypsa.limits.paper.formulation import BranchRows, Formulation
 from dne_pypsa.limits.paper.solver import Solver, strict_and_quiet
 from dne_pypsa.limits.paper.subproblem import build_subproblem
-from dne_pypsa.limits.solver import Stopped, Stuck
+from dne_pypsa.limits.solver import PRICED, Stopped, Stuck
 from dne_pypsa.model import Array, Box, Plan
 from dne_pypsa.options import Options
 
@@ -63,10 +64,14 @@ class PaperAlgorithm:
         )
 
     def least_total_cost(self, scenarios: Scenarios, prices: Prices, first: Plan | None) -> Plan:
-        return self._solved(
-            lambda problem, rows: problem.add_total_cost(scenarios, prices, rows),
-            lambda problem, plan: replace(plan, dispatches=tuple(problem.values("sample-output"))),
-        )
+        def read(problem: Formulation, plan: Plan) -> Plan:
+            # The program cannot shed load. That is no loss if no load costs more to serve.
+            dearest = partial(self.flow_limits.dearest_load, self._rows)
+            loads = np.array([*map(dearest, *problem.multipliers("sample"))]) / scenarios.weights
+            serves = bool(loads.max() <= prices.unserved + PRICED)
+            return replace(plan, optimal=serves, dispatches=tuple(problem.values("sample-output")))
+
+        return self._solved(lambda each, rows: each.add_total_cost(scenarios, prices, rows), read)
 
     def least_fuel(self, secure: Plan, samples: Array) -> Plan:
         box = secure.box

@@ -53,6 +53,14 @@ class Formulation:
     def values(self, variable: str) -> Array:
         return np.asarray(self.model.variables[variable].solution)
 
+    def multipliers(self, stage: str) -> list[Array]:
+        """For each dispatch of a stage: those of its balance, and those of its branch rows."""
+        names, rows = (f"{stage}-balance", f"{stage}-branch"), self.model.constraints
+        found = [
+            -rows[name].dual.transpose(stage, ...).to_numpy() for name in names if name in rows
+        ]
+        return [*found, found[0][:, :0]][:2]
+
     def by_farm(self, values: Array) -> xr.DataArray:
         return labelled(values, name=self.farms)
 

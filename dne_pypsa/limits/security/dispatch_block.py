@@ -100,12 +100,7 @@ class DispatchBlock:
         return self.flow_limits.coefficients(self.rows[self.multipliers()[1] > PRICED])
 
     def dearest_load(self) -> float:
-        """The most that the objective would fall with a MW less of load at some bus."""
-        (islands, weights), period = self.multipliers(), self.flow_limits.period
-        prices = -islands[period.grid.island]
-        if weights.any():
-            prices -= self.flow_limits.on_buses(self.rows, weights)
-        return float(prices[period.demand > 0].max(initial=0))
+        return self.flow_limits.dearest_load(self.rows, *self.multipliers())
 
 
 class ElasticBlock(DispatchBlock):

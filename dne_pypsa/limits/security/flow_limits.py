@@ -193,7 +193,13 @@ class FlowLimits:
         rows[~real] += linear.on_columns[at].toarray()
         return rows
 
-    def on_buses(self, rows: Array, weights: Array) -> Array:
+    def dearest_load(self, rows: Array, islands: Array, weights: Array) -> float:
+        """The highest price at a bus with load, given multipliers of the balance and of `rows`."""
+        on_buses = self._on_buses(rows, weights) if weights.any() else 0.0
+        prices = -(islands[self.period.grid.island] + on_buses)
+        return float(prices[self.period.demand > 0].max(initial=0))
+
+    def _on_buses(self, rows: Array, weights: Array) -> Array:
         """The shift factors to every bus of a weighted sum of rows."""
         case, flow = np.divmod(rows // 2, self._count)
         weights = weights * (1 - 2 * (rows % 2))
