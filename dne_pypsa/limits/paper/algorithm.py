@@ -1,5 +1,6 @@
 """Each method's program by column-and-constraint generation, as in the paper's section 3.4."""
 
+import contextlib
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
@@ -67,8 +68,10 @@ class PaperAlgorithm:
         def read(problem: Formulation, plan: Plan) -> Plan:
             # The program cannot shed load. That is no loss if no load costs more to serve.
             dearest = partial(self.flow_limits.dearest_load, self._rows)
-            loads = np.array([*map(dearest, *problem.multipliers("sample"))]) / scenarios.weights
-            serves = bool(loads.max() <= prices.unserved + PRICED)
+            serves = False
+            with contextlib.suppress(AttributeError):  # some solvers give no duals
+                loads = [*map(dearest, *problem.multipliers("sample"))] / scenarios.weights
+                serves = bool(loads.max() <= prices.unserved + PRICED)
             return replace(plan, optimal=serves, dispatches=tuple(problem.values("sample-output")))
 
         return self._solved(lambda each, rows: each.add_total_cost(scenarios, prices, rows), read)
