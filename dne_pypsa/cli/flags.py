@@ -141,13 +141,8 @@ def _with_options(security: bool) -> Callable[[type], type]:
         for name, spec in SPECS.items():
             if spec.help and spec.security == security:
                 default, word = getattr(Options(), name), name.replace("_", "-")
-                shown = (
-                    "on"
-                    if default is True
-                    else f"{default:,g}"
-                    if spec.flag is float and default
-                    else default
-                )
+                shown = f"{default:,g}" if isinstance(default, float) else default
+                shown = "on" if default is True else shown
                 text = f"{spec.help}; {shown} by default." if default else f"{spec.help}."
                 names = [f"--{word}" + f"/--no-{word}" * default] if spec.flag is bool else []
                 flag = (_security if security else _method)(*names, metavar=spec.metavar, help=text)
@@ -164,15 +159,10 @@ class _Flags:
     def options(self) -> dict[str, Any]:
         """Those that were given."""
         given = {name: each for name, each in vars(self).items() if each not in (None, [])}
-        return {
-            name: _numbers(name, each)
-            if SPECS[name].flag is dict
-            else "all"
-            if each == ["all"]
-            else each
-            for name, each in given.items()
-            if name in SPECS
-        }
+        if given.get("branch_outages") == ["all"]:
+            given["branch_outages"] = "all"
+        own = {name: each for name, each in given.items() if name in SPECS}
+        return own | {name: _numbers(name, own[name]) for name in own if SPECS[name].flag is dict}
 
 
 @_with_options(security=True)

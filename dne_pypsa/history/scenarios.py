@@ -101,14 +101,13 @@ class Scenarios:
         edges = np.arange(2) if by_mean else edges
         cuts = np.arange(count + 1) if count < len(edges) else np.rint(edges * count).astype(int)
         strata = np.split(samples[order], np.unique(cuts)[1:-1])
+        reduced = size > min(STRATA) or (levels is COARSE and count > len(COARSE))
         return cls(
             pieces.widths,
             np.array([len(stratum) / count for stratum in strata]),
             np.array([pieces.use(stratum) for stratum in strata]),
             [stratum[:, : len(period.farms)] for stratum in strata],
-            not by_mean
-            and count > 1
-            and (size > min(STRATA) or (levels is COARSE and count > len(COARSE))),
+            reduced and count > 1 and not by_mean,
         )
 
     @property

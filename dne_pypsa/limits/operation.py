@@ -1,17 +1,19 @@
 """What the grid does once the output is known: a corrective dispatch, or an emergency one."""
 
-from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
-from scipy import sparse
 
 from dne_pypsa.history.scenarios import Prices
 from dne_pypsa.limits.fast.economic import Economic
 from dne_pypsa.limits.runner import Runner
 from dne_pypsa.limits.security import DispatchBlock, FlowLimits
 from dne_pypsa.limits.solver import TOLERANCE, Clock, ConvexCost, Program
-from dne_pypsa.model import Array, Box, Operation, Period, Plan
+from dne_pypsa.model import Array, Box, Operation, Plan
+
+# MW by which a later aim may spoil an earlier one. Held to less than the solver's own tolerance,
+# HiGHS can end with no answer.
+_SLACK = TOLERANCE / 5
 
 
 class Operator:
@@ -31,65 +33,66 @@ class Operator:
         corrected = self.plan and self.runner.attempt(
             lambda: self._economic.cheapest(Box(output, output))
         )
-        return corrected or rescue(self.flow_limits, self.runner.clock, self.units, output)
+        return corrected or self.rescue.at(output)
+
+    @cached_property
+    def rescue(self) -> "Rescue":
+        return Rescue(self.flow_limits, self.runner.clock, self.units)
 
 
-def _with_load_shedding(flow_limits: FlowLimits) -> tuple[FlowLimits, Array]:
-    """The same period with a further column at every bus with net load or net infeed."""
-    period = flow_limits.period
-    buses = np.union1d(np.flatnonzero(period.demand), period.injection.indices)
-    shedding = sparse.eye_array(len(period.demand), format="csc")[:, buses]
-    injection = sparse.csc_array(sparse.hstack([period.injection, shedding]))
-    on_columns = period.linear_limits.on_columns.copy()
-    on_columns.resize(len(period.linear_limits), injection.shape[1])
-    linear = replace(period.linear_limits, on_columns=on_columns)
-    return flow_limits.of(replace(period, injection=injection, linear_limits=linear)), buses
-
-
-def _add_shedding(program: Program, period: Period, buses: Array, span: Box) -> list[Array]:
-    """By bus: `net = shed + forced off - dumped`, which is what its own column injects."""
-    net = program.add_columns(np.full(len(buses), -np.inf), np.inf)
-    # Charging storage and exporting links count as load when they cannot stop.
-    drawn = abs(period.injection) @ np.maximum(abs(span.lower), abs(span.upper))
-    shed = program.add_columns(0.0, period.demand[buses].clip(0))
-    forced = program.add_columns(np.zeros((2, len(buses))), (drawn + abs(period.demand))[buses])
-    program.add_sums([(net, 1), (shed, -1), (forced[0], -1), (forced[1], 1)], 0.0, 0.0)
-    return [net, shed, forced]
-
-
-def rescue(
-    flow_limits: FlowLimits,
-    clock: Clock,
-    units: Box,
-    available: Array,
-    prices: Prices | None = None,
-) -> Operation:
+class Rescue:
     """A dispatch that always exists. It gives things up in this order, each as little as it can.
 
     Renewable output is curtailed first, then load is shed, then surplus power is dumped.
     A branch is overloaded only where nothing else helps, as by a phase shifter's loop flow.
-    With `prices`, curtailment and shedding are weighed against fuel instead.
     """
-    period = flow_limits.period
-    span = units.then(Box(np.zeros(len(available)), available))
-    extended, buses = _with_load_shedding(flow_limits)
-    program = Program(clock)
-    output = program.add_columns(span.lower, span.upper)
-    net, shed, forced = _add_shedding(program, period, buses, span)
-    overload = program.add_columns([0.0], np.inf)
-    block = DispatchBlock(program, extended, np.r_[output, net], overload=overload)
-    farms = output[len(period.units) :]
-    order = (overload, 1.0), (forced.ravel(), 1.0), (shed, 1.0), (farms, -1.0)
-    for columns, sign in order[: 2 if prices else 4]:
-        program.set_costs(columns, sign)
-        block.solve_feasible()
-        program.add_rows(columns, sign, upper=program.objective + 1e-9)
-        program.set_costs(columns, 0.0)
-    costs = period.favouring_farms(prices.curtailment) if prices else period.costs
-    values = program.values
-    program.set_costs(shed, prices.unserved if prices else 0.0)
-    if block.solve(ConvexCost.of(program, costs, output, span)):
+
+    def __init__(self, flow_limits: FlowLimits, clock: Clock, units: Box) -> None:
+        self.period = period = flow_limits.period
+        self.program = program = Program(clock)
+        self.span = span = units.then(Box(0 * period.capacity, period.capacity))
+        extended, self.buses = period.with_shedding()
+        self.output = program.add_columns(span.lower, span.upper)
+        # By bus: `net = shed + forced off - dumped`, which is what its own column injects.
+        self.net = program.add_columns(np.full(len(self.buses), -np.inf), np.inf)
+        self.shed = program.add_columns(0.0, period.demand[self.buses].clip(0))
+        # Charging storage and exporting links count as load when they cannot stop.
+        drawn = abs(period.injection) @ np.maximum(abs(span.lower), abs(span.upper))
+        most = (drawn + abs(period.demand))[self.buses]
+        forced = program.add_columns(np.zeros((2, len(most))), most)
+        program.add_sums(
+            [(self.net, 1), (self.shed, -1), (forced[0], -1), (forced[1], 1)], 0.0, 0.0
+        )
+        overload, columns = program.add_columns([0.0], np.inf), np.r_[self.output, self.net]
+        self.block = DispatchBlock(program, flow_limits.of(extended), columns, overload=overload)
+        self.farms = self.output[len(period.units) :]
+        self._drastic, self._most = np.r_[overload, forced.ravel()], np.r_[np.inf, most, most]
+        self._order = (overload, 1), (forced.ravel(), 1), (self.shed, 1), (self.farms, -1)
+
+    def at(self, available: Array, prices: Prices | None = None) -> Operation:
+        """With `prices`, curtailment and shedding are weighed against fuel instead."""
+        program, period = self.program, self.period
+        levels: list[int] = []
+        program.set_bounds(self.farms, 0.0, available)
+        # Shedding is nearly always enough, which spares the first two aims.
+        program.set_bounds(self._drastic, 0.0, 0.0)
+        program.set_costs(self.shed, 1.0)
+        if not (enough := self.block.solve()):
+            program.set_bounds(self._drastic, 0.0, self._most)
+        program.set_costs(self.shed, 0.0)
+        for columns, sign in self._order[2 * enough : 2 if prices else 4]:
+            program.set_costs(columns, sign)
+            self.block.solve_feasible()
+            levels.extend(program.add_rows(columns, sign, upper=program.objective + _SLACK))
+            program.set_costs(columns, 0.0)
+        costs = period.favouring_farms(prices.curtailment) if prices else period.costs
         values = program.values
-    unserved = np.zeros(len(period.demand))
-    unserved[buses] = np.where(abs(values[net]) > TOLERANCE, values[net], 0.0)
-    return Operation(values[output].clip(span.lower, span.upper), unserved)
+        program.set_costs(self.shed, prices.unserved if prices else 0.0)
+        if self.block.solve(ConvexCost.of(program, costs, self.output, self.span)):
+            values = program.values
+        program.drop_rows(np.array(levels, int))
+        program.set_costs(np.arange(program.highs.getNumCol()), 0.0)
+        unserved = np.zeros(len(period.demand))
+        unserved[self.buses] = np.where(abs(values[self.net]) > TOLERANCE, values[self.net], 0.0)
+        span = Box(self.span.lower, np.r_[self.span.upper[: len(period.units)], available])
+        return Operation(values[self.output].clip(span.lower, span.upper), unserved)

@@ -225,6 +225,16 @@ class Period:
         capacity = self.groups.with_totals(self.capacity)
         return Box(0 * capacity, capacity)
 
+    def with_shedding(self) -> tuple["Period", Array]:
+        """With a further column at every bus that has net load or net infeed; and those buses."""
+        buses = np.union1d(np.flatnonzero(self.demand), self.injection.indices)
+        shedding = sparse.eye_array(len(self.demand), format="csc")[:, buses]
+        injection = sparse.csc_array(sparse.hstack([self.injection, shedding]))
+        on_columns = self.linear_limits.on_columns.copy()
+        on_columns.resize(len(self.linear_limits), injection.shape[1])
+        linear = replace(self.linear_limits, on_columns=on_columns)
+        return replace(self, injection=injection, linear_limits=linear), buses
+
     def windows(self, base_points: Array) -> Box:
         """The outputs that a corrective dispatch may give each unit, (12) and (13)."""
         lower = np.clip(base_points - self.corrective, self.minimum, self.maximum)

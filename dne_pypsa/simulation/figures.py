@@ -57,10 +57,8 @@ def expected_total_cost(dispatcher: Dispatcher, decision: Decision, samples: Arr
     """The mean of what a simulation would count as `total_cost`, over the `samples`."""
     plan, period, runner = decision.plan, decision.period, dispatcher.runner
     prices = prices_of(dispatcher.options, period)
-    operator, outputs = (
-        Operator(dispatcher.flow_limits, runner, plan),
-        period.groups.capped(plan.box, samples),
-    )
+    operator = Operator(dispatcher.flow_limits, runner, plan)
+    outputs = period.groups.capped(plan.box, samples)
     # Only the samples below a lower limit have yet to be dispatched.
     known = plan.box.holds(period.groups.with_totals(outputs))
 

@@ -12,7 +12,7 @@ import pandas as pd
 from dne_pypsa.history.sampling import Samples
 from dne_pypsa.history.scenarios import Prices, prices_of
 from dne_pypsa.limits.dispatcher import Decision, Dispatcher
-from dne_pypsa.limits.operation import Operator, rescue
+from dne_pypsa.limits.operation import Operator
 from dne_pypsa.limits.runner import Stage
 from dne_pypsa.model import (
     Array,
@@ -80,7 +80,8 @@ class Horizon:
         told: list[Told] = []
         for step in steps:
             vectors, numbers, troubles = self._period(step, state, tally)
-            told += (own := [(step, each.kind.value, each.text) for each in troubles])
+            own = [(step, each.kind.value, each.text) for each in troubles]
+            told += own
             vectors["initial_charge"] = state.charge
             state = system.state_after(step, state, vectors["output"][: len(system.units)])
             arrays.append({**vectors, "state_of_charge": state.charge})
@@ -185,7 +186,7 @@ def _operate(dispatcher: Dispatcher, plan: Plan | None, available: Array) -> Ope
     if dispatcher.method.foresee and not (plan and plan.optimal):
         # Knowing the outcome, it sheds and curtails just where that is cheapest.
         prices = prices_of(dispatcher.options, period)
-        return rescue(flow_limits, runner.clock, period.ramped, available, prices)
+        return Operator(flow_limits, runner, None).rescue.at(available, prices)
     output = period.groups.capped(plan.box, available) if plan else available
     return Operator(flow_limits, runner, plan).at(output)
 

@@ -62,7 +62,7 @@ def test_a_failed_emergency_dispatch_does_not_end_the_run(monkeypatch):
     def failing(*_):
         raise Stopped("HiGHS ended with: unknown")
 
-    monkeypatch.setattr(operation, "rescue", failing)
+    monkeypatch.setattr(operation.Rescue, "at", failing)
     network = two_buses(snapshots=2)
     network.loads_t.p_set["town"] = [250.0, 100.0]
     with pytest.warns(dne.FallbackWarning, match="emergency dispatch failed"):
