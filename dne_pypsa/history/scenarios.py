@@ -10,7 +10,7 @@ into *strata*, thin ones in the tails, and each stratum gets one dispatch.
 """
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
@@ -69,6 +69,12 @@ class Prices:
     curtailment: Array  # by farm
     shortfall: float
     unserved: float
+
+    def with_real_shedding(self, period: Period) -> "Prices":
+        """A price below some unit's fuel says how shedding is counted, not that load may go
+        unserved to save fuel. It is replaced by one at which load is shed only if it must be."""
+        dearest = period.costs.slope(period.without_ramps.upper).max(initial=0)
+        return self if self.unserved > dearest else replace(self, unserved=1e3 * max(dearest, 1))
 
 
 def prices_of(options: Options, period: Period) -> Prices:

@@ -185,7 +185,7 @@ def _operate(dispatcher: Dispatcher, plan: Plan | None, available: Array) -> Ope
     period = flow_limits.period
     if dispatcher.method.foresee and not (plan and plan.optimal):
         # Knowing the outcome, it sheds and curtails just where that is cheapest.
-        prices = prices_of(dispatcher.options, period)
+        prices = prices_of(dispatcher.options, period).with_real_shedding(period)
         return Operator(flow_limits, runner, None).rescue.at(available, prices)
     output = period.groups.capped(plan.box, available) if plan else available
     return Operator(flow_limits, runner, plan).at(output)

@@ -41,6 +41,7 @@ TIMES = {
     "start and stop": ({"stop": STARTS + HALF, "start": STARTS}, {}, STARTS),
     "stop alone": ({"stop": STARTS + HALF}, {}, STARTS),
     "a download": ({"Slot": STARTS, "Extracted": [STARTS[-1] + HALF] * 3}, {}, STARTS),
+    "a repair": ({"Slot": STARTS, "Repair": ["", "2023-01-05 10:00", ""]}, {}, STARTS),
     "an issue alone": ({"created_at": STARTS}, {}, STARTS),
     "no issue": ({"Time (exchange)": STARTS}, {}, STARTS),
     "a column of zones": ({"time": STARTS, "tz": "UTC"}, {"timezone": "Asia/Tokyo"}, UTC),

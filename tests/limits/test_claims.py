@@ -67,7 +67,7 @@ def test_a_dispatchs_total_cost_counts_shedding():
 
 @pytest.mark.parametrize(
     ("load", "price", "total"),
-    [(100, 3000, 950), (500, 3000, 1050 + 200 * 90 + 195 * 3000), (150, 50, 1050 + 45 * 50)],
+    [(100, 3000, 950), (500, 3000, 1050 + 200 * 90 + 195 * 3000), (150, 50, 1050 + 45 * 90)],
 )
 def test_hindsight_sheds_and_curtails_where_that_is_cheapest(load, price, total):
     network = triangle()
@@ -79,6 +79,18 @@ def test_hindsight_sheds_and_curtails_where_that_is_cheapest(load, price, total)
         method="hindsight",
         unserved_price=price,
     )
+    assert study.summary["total_cost"] == pytest.approx(total)
+
+
+@pytest.mark.parametrize(("price", "total"), [(120, 250 + 3300), (100, 525 + 2750)])
+def test_hindsight_sheds_load_that_congestion_makes_dearer_than_its_price(price, total):
+    """Each MW of load takes one off the coal at 10 and puts two on G at 60: it costs 110."""
+    network = triangle()
+    network.generators.loc[["coal", "G"], "bus"] = "farm", "pit"
+    network.generators.loc["G", "marginal_cost"] = 60.0
+    network.loads["p_set"] = 80.0
+    data = network, history_of({"W": [0]}), observed_of(network, W=[0])
+    study = dne.simulate(*data, method="hindsight", unserved_price=price)
     assert study.summary["total_cost"] == pytest.approx(total)
 
 

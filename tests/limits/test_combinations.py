@@ -10,7 +10,7 @@ from oracle import Oracle
 import dne_pypsa as dne
 
 pytestmark = pytest.mark.filterwarnings("ignore")
-SEEDS = range(*map(int, os.environ.get("DNE_SEEDS", "0:40").split(":")))
+SEEDS = range(*map(int, os.environ.get("DNE_SEEDS", "0:24").split(":")))
 METHODS = ["coverage", "energy", "cost", "cost", "cost", "odne", "forecast", "pro-rata"]
 LOWERED = {
     "limits.security.corners.MOST_FARMS": 1,

@@ -45,6 +45,7 @@ class Finder:
         if not self._of("date"):
             self._kinds = [kind.replace("serial", "date") for kind in self._kinds]
         self._fill_dates()
+        self._pass_over_sparse_dates(chosen + self._issues)
         self._rows = self._dated_rows()
         self._says_actual = any(role_of(each) == "actual" for each in headers)
         if not self._issues and form.issued is not False:
@@ -75,6 +76,15 @@ class Finder:
                 text, timed = as_text(column), as_text(self.columns[parts[0]]) != ""
                 if text[text != ""].is_unique:
                     self.columns[dates[0]] = text.mask((text == "") & timed).ffill().fillna("")
+
+    def _pass_over_sparse_dates(self, chosen: list[int]) -> None:
+        """A date that most rows lack, such as that of a repair, is not their time."""
+        counts = {
+            at: (as_text(self.columns[at].head(_EXCERPT)) != "").sum() for at in self._of("date")
+        }
+        for at, count in counts.items():
+            if 2 * count < max(counts.values()) and at not in chosen:
+                self._kinds[at] = ""
 
     def _dated_rows(self) -> Array:
         """The first rows in which every column of times is filled."""

@@ -19,8 +19,9 @@ def foresee(period: Period, available: Array) -> Period:
 
 
 def decide(task: Task) -> None:
-    costs = task.work.period.favouring_farms(task.prices.curtailment)
-    steps.economic_dispatch(task, costs, shed_above=task.prices.unserved)
+    period = task.work.period
+    prices = task.prices.with_real_shedding(period)
+    steps.economic_dispatch(task, period.favouring_farms(prices.curtailment), None, prices.unserved)
 
 
 METHOD = Method(
