@@ -40,7 +40,7 @@ class Nowcast:
         solar: Array,
         observed: Array | None,
     ) -> None:
-        self.system, self._forecast, self._actual = system, forecast, actual
+        self.system, self._forecast, self.actual = system, forecast, actual
         self._known, self._solar, self.observed = known, solar, observed
         self._weights: dict[int, Array] = {}
         self.assumptions: list[str] = []
@@ -85,7 +85,7 @@ class Nowcast:
         ended = np.flatnonzero(self._rows + 1 <= now + 1e-6)
         if len(ended):
             row = ended[self._rows[ended].argmax()]
-            found.append((self._rows[row], self._forecast[row], self._actual[row]))
+            found.append((self._rows[row], self._forecast[row], self.actual[row]))
         return max(found, key=lambda each: each[0], default=None)
 
     def lead(self, step: int, issued: int) -> int:
@@ -107,7 +107,7 @@ class Nowcast:
         for first in range(0, len(rows) * self._fit(lead).any(), _MOST_ROWS):
             now, then = rows[first : first + _MOST_ROWS], earlier[first : first + _MOST_ROWS]
             corrected[now] = self._corrected(
-                lead, self._forecast[now], self._forecast[then], self._actual[then]
+                lead, self._forecast[now], self._forecast[then], self.actual[then]
             )
         return corrected
 
@@ -135,8 +135,8 @@ class Nowcast:
         rows, earlier = rows[chosen], earlier[chosen]
         forecast, before = self._forecast[rows], self._forecast[earlier]
         used = ~(self._solar & (forecast == 0))
-        errors = ((self._actual[rows] - forecast) * used).T
-        terms = _terms(forecast, before, self._actual[earlier] - before, self.system.capacity)
+        errors = ((self.actual[rows] - forecast) * used).T
+        terms = _terms(forecast, before, self.actual[earlier] - before, self.system.capacity)
         terms = (terms * used[..., None]).transpose(1, 0, 2)
         gram, moments = terms.transpose(0, 2, 1) @ terms, (errors[:, None] @ terms)[:, 0]
 

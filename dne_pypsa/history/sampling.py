@@ -3,8 +3,9 @@
 import math
 import zlib
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ import pandas as pd
 
 from dne_pypsa.errors import warn
 from dne_pypsa.history.history import clock_free
+from dne_pypsa.history.neighbours import Neighbours, Past
 from dne_pypsa.history.nowcast import Nowcast
 from dne_pypsa.model import Array, Box, System
 from dne_pypsa.options import Options
@@ -61,7 +63,7 @@ class Sampler(ABC):
 
     def _samples(self, forecast: Array, fitted: Array, unseen: Array, solar: Array) -> Samples:
         capacity = self.system.capacity * (self.system.capacity >= _NEGLIGIBLE)
-        fitted, unseen = fitted.clip(0, capacity), unseen.clip(0, capacity)
+        fitted, unseen = (_within_capacity(each, capacity) for each in (fitted, unseen))
         night = solar & (forecast == 0)
         night = night & ~fitted.any(0) if night.any() else night
         return Samples(
@@ -99,14 +101,15 @@ class HistorySampler(Sampler):
             times = times.append(snapshots[new]) if self._dated else times
         order = known_from.argsort(kind="stable")
         self._known = known_from[order].searchsorted(np.arange(len(snapshots)), "right")
-        self._forecast, self._actual = predicted[order], seen[order]
+        predicted, seen = predicted[order], seen[order]
+        self._past = Past.of(predicted, seen)
         self._hour = _hour(times[order]) if self._dated else np.zeros(len(order))
         self._day = times.dayofyear.to_numpy()[order] if self._dated else self._hour
         first = slice(self._known[0])
-        idle = (self._forecast[first] == 0) & (self._actual[first] == 0)
+        idle = (predicted[first] == 0) & (seen[first] == 0)
         self.solar = (idle.mean(0) >= _DARK_SHARE) & ~idle.all(0) & self._daily(idle)
-        self._lit = self._forecast[:, self.solar].any(1)
-        self._dawn = ~self._lit & self._actual[:, self.solar].any(1)
+        self._lit = predicted[:, self.solar].any(1)
+        self._dawn = ~self._lit & seen[:, self.solar].any(1)
         self._lit_rows, self._dawn_rows = np.flatnonzero(self._lit), np.flatnonzero(self._dawn)
         self._dark_rows = np.flatnonzero(~self._lit & ~self._dawn)
         if self._dated:
@@ -114,18 +117,18 @@ class HistorySampler(Sampler):
                 _hour(snapshots),
                 snapshots.dayofyear.to_numpy(),
             )
-        self._ranked: tuple[int, Array] = 0, np.empty((0, 0))  # from a step on, see `_rough`
+        self._coming: tuple[int, list[Neighbours]] = 0, []  # from a step on
         if self._known[0] < options.limit_samples:
             self.assumptions.append(f"The history holds only {self._known[0]} usable rows.")
-        self._nowcast, self._past = None, (0, self._forecast, _norms(self._forecast))
+        self._nowcast, self._corrected = None, (0, self._past)  # at a lead
         if options.nowcast:
-            rows = times[order] if self._dated else None, self._forecast, self._actual
+            rows = times[order] if self._dated else None, predicted, seen
             self._nowcast = Nowcast(system, *rows, self._known[0], self.solar, observed)
             self.assumptions += self._nowcast.assumptions
 
     @property
     def contents(self) -> tuple[Any, ...]:
-        return self._forecast, self._actual, self._known, self._hour, self._day
+        return self._past.forecast, self._past.errors, self._known, self._hour, self._day
 
     def _daily(self, idle: Array) -> Array:
         """By unit: whether it is idle throughout some hour of the day, as calm wind is not."""
@@ -159,56 +162,41 @@ class HistorySampler(Sampler):
 
     def errors(self, step: int, issued: int) -> tuple[Array, Array]:
         """Those of the nearest rows, and of the unseen ones."""
-        options, forecast = self.options, self.forecast(step, issued)
-        known, past = self._known[issued], self._forecasts(step, issued)[0]
-        rough, margin = self._rough(step, issued), 1e-9 * (self.system.capacity**2).sum()
-
-        def near(rows: Array, count: int, margin: float) -> Array:
-            if len(rows) <= count or options.sampling == "random":
-                return rows
-            own = rough[rows]
-            return rows[own <= np.partition(own, count - 1)[count - 1] + margin]
-
-        def nearest(rows: Array, count: int) -> Array:
-            if options.sampling == "random":
-                seed = zlib.crc32(str(self.system.snapshots[step]).encode())
-                return np.random.default_rng(seed).permutation(rows)[:count]
-            rows = near(rows, count, margin)
-            apart = past[rows] - forecast
-            return rows[np.square(apart, out=apart).sum(1).round(9).argsort(kind="stable")[:count]]
-
+        options, known = self.options, self._known[issued]
         count, more = options.fitted_samples, unseen_count(options)
-        # No row beyond these can be chosen, even if every fitted one shuts out its neighbours.
-        eligible = near(self._eligible(step, known), (2 * _BUFFER + 1) * count + more, margin)
-        fitted = nearest(eligible, count)
+        eligible, neighbours = self._eligible(step, known), self._neighbours(step, issued)
+        choose: Callable[[Array, int], Array] = partial(self._drawn, step)
+        if options.sampling != "random":
+            # No row beyond these can be chosen, even if every fitted one shuts out its neighbours.
+            eligible = neighbours.near(eligible, (2 * _BUFFER + 1) * count + more)
+            choose = neighbours.nearest
+        fitted = choose(eligible, count)
         for buffer in _BUFFER, 0:
-            used = np.zeros(known, bool)
-            used[(fitted[:, None] + np.arange(-buffer, buffer + 1)).clip(0, known - 1)] = True
-            unseen = nearest(eligible[~used[eligible]], more)
+            free = np.ones(known + 2 * buffer, bool)
+            free[np.arange(2 * buffer + 1)[:, None] + fitted] = False
+            unseen = choose(eligible[free[buffer:].take(eligible)], more)
             if len(unseen) >= _UNSEEN / 8:
                 break
-        return self._actual[fitted] - past[fitted], self._actual[unseen] - past[unseen]
+        return neighbours.past.errors.take(fitted, 0), neighbours.past.errors.take(unseen, 0)
 
-    def _rough(self, step: int, issued: int) -> Array:
-        """By row, its squared distance less a constant. It rounds too much to settle ties."""
-        past, norms = self._forecasts(step, issued)
-        if self._nowcast:
-            return norms - 2 * (past @ self.forecast(step, issued))
-        first, ranked = self._ranked  # blocks may run side by side on one sampler
-        if not first <= step < first + len(ranked):
-            coming = self.system.forecast[step : step + 1 + _AT_ONCE // len(past)]
-            first, ranked = step, -2 * coming @ past.T
-            ranked += norms
-            self._ranked = first, ranked
-        return ranked[step - first]
+    def _drawn(self, step: int, rows: Array, count: int) -> Array:
+        seed = zlib.crc32(str(self.system.snapshots[step]).encode())
+        return np.random.default_rng(seed).permutation(rows)[:count]
 
-    def _forecasts(self, step: int, issued: int) -> tuple[Array, Array]:
-        """The rows' forecasts, corrected as this snapshot's is, and their squared lengths."""
-        past = self._past  # blocks may run side by side on one sampler
-        if self._nowcast and (lead := self._nowcast.lead(step, issued)) != past[0]:
-            corrected = self._nowcast.history(lead)
-            self._past = past = lead, corrected, _norms(corrected)
-        return past[1:]
+    def _neighbours(self, step: int, issued: int) -> Neighbours:
+        """Blocks may run side by side on one sampler, so what is kept is swapped whole."""
+        if self._nowcast:  # the rows' forecasts are corrected as this snapshot's is
+            lead, past = self._corrected
+            if lead != (wanted := self._nowcast.lead(step, issued)):
+                past = Past.of(self._nowcast.history(wanted), self._nowcast.actual)
+                self._corrected = wanted, past
+            return past.neighbours(self.forecast(step, issued)[None], self._known[issued])[0]
+        first, coming = self._coming
+        if not first <= step < first + len(coming):
+            steps = slice(step, step + 1 + _AT_ONCE // len(self._past.norms))
+            coming = self._past.neighbours(self.system.forecast[steps], self._known[steps][-1])
+            self._coming = (first := step), coming
+        return coming[step - first]
 
     def _eligible(self, step: int, known: int) -> Array:
         """Day is matched with day and night with night, and dawn only with its own hour."""
@@ -237,8 +225,10 @@ def samples_needed(share: float) -> int:
     return math.ceil(1.96**2 * share / (1 - share))
 
 
-def _norms(rows: Array) -> Array:
-    return np.einsum("ij,ij->i", rows, rows)
+def _within_capacity(samples: Array, capacity: Array) -> Array:
+    """As `clip`, which takes twice as long."""
+    samples = np.minimum(samples, capacity)
+    return np.maximum(samples, 0.0, out=samples)
 
 
 def _within(values: Array, centre: float, reach: float, cycle: float) -> Array:
@@ -252,9 +242,9 @@ def _hour(times: pd.DatetimeIndex) -> Array:
 
 def wilson_interval(share: float, count: int) -> tuple[float, float]:
     """The 95 % interval of a share that was seen in `count` independent trials."""
-    if not count:
+    if not count or math.isnan(share):
         return np.nan, np.nan
     spread = 1.96**2 / count
-    half = np.sqrt(spread * (share * (1 - share) + spread / 4))
+    half = math.sqrt(spread * (share * (1 - share) + spread / 4))
     low, high = ((share + spread / 2 + sign * half) / (1 + spread) for sign in (-1, 1))
-    return float(np.clip(low, 0, share)), float(np.clip(high, share, 1))
+    return min(max(low, 0.0), share), max(min(high, 1.0), share)

@@ -80,18 +80,20 @@ class Prices:
         return self if self.unserved > dearest else replace(self, unserved=1e3 * dearest)
 
 
-def prices_of(options: Options, period: Period) -> Prices:
+def curtailment_prices(options: Options, period: Period) -> Array:
     given = options.curtailment_price
     if isinstance(given, Mapping):
-        curtailment = np.array([given.get(name, 0.0) for name in period.farms], float)
-    else:
-        curtailment = np.full(len(period.farms), given, float)
+        return np.array([given.get(name, 0.0) for name in period.farms], float)
+    return np.full(len(period.farms), given, float)
+
+
+def prices_of(options: Options, period: Period) -> Prices:
     shortfall = options.shortfall_price
     if options.guarantee:
         shortfall = _GUARANTEE_FACTOR * period.price_level
     elif shortfall is None:
         shortfall = _SHORTFALL_FACTOR * period.price_level
-    return Prices(curtailment, shortfall, options.unserved_price)
+    return Prices(curtailment_prices(options, period), shortfall, options.unserved_price)
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,7 +7,6 @@ from functools import partial
 import numpy as np
 
 from dne_pypsa.history.sampling import Samples
-from dne_pypsa.history.scenarios import prices_of
 from dne_pypsa.limits.ac.linearisation import Checked, Round, linearise
 from dne_pypsa.limits.ac.power_flow import PowerFlow
 from dne_pypsa.limits.ac.stress import StressTest
@@ -147,7 +146,7 @@ class Dispatcher:
             test = StressTest(self.flow, self.flow_limits_of(period), runner)
             checked = linearise(test, solve, self._warm_start)
             self._warm_start = checked.passed if checked else self._warm_start
-            solved = checked and (self._workspace(checked.period, user), checked.plan)
+            solved = checked and (self._loaded(checked.work), checked.plan)
         else:
             solved = solve(period)
         if not solved:
@@ -160,6 +159,12 @@ class Dispatcher:
         runner.enter(Stage.EXPLAINING)
         reasons = [] if self.method.foresee else explain(work, plan)
         return Decision(plan, reasons, period, checked)
+
+    def _loaded(self, work: Workspace) -> Workspace:
+        """That of an earlier round has to be set up again."""
+        if work.flow_limits is self.flow_limits:
+            return work
+        return self._workspace(work.period, work.user_rows)
 
     def _workspace(self, period: Period, user: UserRows) -> Workspace:
         prover, options = self._load(period), self.options
@@ -193,7 +198,7 @@ class Dispatcher:
             from dne_pypsa.limits.paper.algorithm import PaperAlgorithm
 
             algorithm = PaperAlgorithm(work, options)
-        self.method.decide(Task(work, algorithm, options, samples, prices_of(options, period)))
+        self.method.decide(Task(work, algorithm, options, samples))
         if runner.clock.expired and not (self.method.foresee or work.proof.complete):
             keep_some_range(work)
         if options.solver_options or options.solver_name != "highs":

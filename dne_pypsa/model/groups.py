@@ -51,6 +51,8 @@ class Groups:
     def capped(self, box: Box, available: Array) -> Array:
         """What the upper limits let through, of one output or of each line. A group is cut pro
         rata, down to the lower limits."""
+        if not self.names:
+            return np.minimum(available, box.upper)
         farms, totals = self.split(box)
         output = np.minimum(available, farms.upper)
         for members, most in zip(self.members, totals.upper, strict=True):
@@ -77,10 +79,10 @@ class Groups:
         Each group is a continuous knapsack. If γ is the weight of the farm at which its total
         meets its range, the farms keep their weights less γ, and the total gets γ.
         """
+        if len(box.lower) == self.members.shape[1]:
+            return np.where(weights > 0, box.upper, box.lower), weights
         farms, totals = self.split(box)
         points = np.where(weights > 0, farms.upper, farms.lower)
-        if not len(totals.lower):
-            return points, weights
         margins, lines = np.zeros((len(weights), len(self))), np.arange(len(weights))[:, None]
         for group, members in enumerate(self.members):
             order = np.flatnonzero(members)[np.argsort(-weights[:, members], axis=1, kind="stable")]

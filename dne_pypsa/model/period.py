@@ -41,6 +41,7 @@ class Period:
     A *farm* is a renewable unit that gets limits. *Columns* are the units, then the farms.
     """
 
+    step: int  # its position among the system's snapshots
     snapshot: object
     hours: float
     grid: Grid
@@ -193,13 +194,15 @@ class Period:
     @cached_property
     def alike(self) -> tuple[Array, Array]:
         """`first_alike` for the units, and for the farms counted among themselves."""
-        units, farms = np.split(self.first_alike, [len(self.units)])
-        return units, farms - len(self.units)
+        count = len(self.units)
+        return self.first_alike[:count], self.first_alike[count:] - count
 
     @cached_property
     def infeeds(self) -> list[int]:
         """A movable unit for each place to correct from. External grids that keep their angles
         are one place, since the flows decide their shares."""
+        if len(self.movable) < 2:
+            return list(self.movable.tolist())
         linear, places = self.linear_limits, self.first_alike.copy()
         if linear.bookkeeping.any():
             is_held = linear.on_columns[linear.kinds == Constraint.EXTERNAL_GRID].any(0)
@@ -317,5 +320,5 @@ class Period:
 
     def windows(self, base_points: Array) -> Box:
         """The outputs that a corrective dispatch may give each unit, (12) and (13)."""
-        lower = np.clip(base_points - self.corrective, self.minimum, self.maximum)
-        return Box(lower, np.clip(base_points + self.corrective, self.minimum, self.maximum))
+        lower = (base_points - self.corrective).clip(self.minimum, self.maximum)
+        return Box(lower, (base_points + self.corrective).clip(self.minimum, self.maximum))

@@ -129,7 +129,8 @@ class System:
         if (self.port_weights[step] != self.port_weights[0]).any():
             wiring = self._wiring(step)
         return Period(
-            snapshot=self.snapshots[step],
+            step=step,
+            snapshot=self._labels[step],
             hours=float(hours),
             grid=self.grid,
             units=self.units,
@@ -160,6 +161,11 @@ class System:
                 quadratic=self.costs.quadratic[step],
             ),
         )
+
+    @cached_property
+    def _labels(self) -> list[object]:
+        """An index takes longer to make one time stamp than a small period takes to prove."""
+        return list(self.snapshots)
 
     def _wiring(self, step: int) -> Wiring:
         shape = len(self.grid.buses), len(self.units) + len(self.farms)

@@ -75,7 +75,6 @@ class Decider:
     def decide(self, step: int, state: State, issued: int, began: float | None = None) -> Decided:
         """With what is known at the start of the period `issued`. Limits that are to be issued
         are judged by the toolkit at once; those of a simulation, stretch by stretch."""
-        logger.debug("Deciding the period %s.", self.problem.system.snapshots[step])
         decided = self._decide(step, state, issued, began)
         if self.problem.available is None and not self.confirmed():
             return self._decide(step, state, issued, began)
@@ -93,6 +92,7 @@ class Decider:
         runner.start(problem.options.time_limit, began)
         samples = problem.sampler.select(step, issued)
         period = replace(problem.system.period(step, state), forecast=samples.forecast)
+        logger.debug("Deciding the period %s.", period.snapshot)
         available = None if problem.available is None else problem.available[step]
         guidance = None
         if self.plans:

@@ -102,15 +102,15 @@ class Horizon:
 def _decisions(decided: Decided, output: Array) -> dict[str, Array]:
     """A period with no limits has its emergency dispatch in the place of base points."""
     period, plan = decided.period, decided.decision.plan if decided.decision else None
-    none, (units, farms) = np.nan * period.widest.upper, np.split(output, [len(period.units)])
+    none, units = np.full(len(period.farms) + len(period.groups), np.nan), len(period.units)
     own, totals = period.groups.split(plan.box if plan else Box(none, none))
     return {
         "lower": own.lower,
         "upper": own.upper,
         "group_lower": totals.lower,
         "group_upper": totals.upper,
-        "base_points": plan.base_points if plan else units,
-        "scheduled": plan.scheduled if plan else farms,
+        "base_points": plan.base_points if plan else output[:units],
+        "scheduled": plan.scheduled if plan else output[units:],
         "forecast": period.forecast,
     }
 

@@ -5,11 +5,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dne_pypsa.errors import amount
-from dne_pypsa.history.scenarios import Prices, prices_of
+from dne_pypsa.history.scenarios import curtailment_prices, prices_of
 from dne_pypsa.limits.dispatcher import Dispatcher
 from dne_pypsa.limits.operation import Operator
 from dne_pypsa.limits.runner import Stage
 from dne_pypsa.model import Array, Box, Operation, Period, Plan, last_resort
+from dne_pypsa.options import Options
 from dne_pypsa.results.fields import INSIDE
 from dne_pypsa.simulation.deciding import Decided, Decider
 from dne_pypsa.simulation.tally import Tally
@@ -54,16 +55,18 @@ def operate(decider: Decider, decided: Decided, tally: Tally) -> Done:
         troubles = [*others, Trouble(Kind.SHED, f"{amount(shed)} MW of load is shed."), *advice]
     tally.add(period, plan, reasons, available, operation.output[len(period.units) :])
     flows = flow_limits.flows(operation.output)[: len(period.rating)]
+    if operation.unserved.any():
+        flows = flows + flow_limits.factors.flows(operation.unserved)
     vectors = {
         "available": available,
         "output": operation.output,
-        "flows": flows + flow_limits.factors.flows(operation.unserved),
+        "flows": flows,
         "unserved": operation.unserved,
     }
     if decider.plans:
         guidance, unknown = decided.guidance, np.nan * problem.system.storage.units
         vectors["planned_charge"] = guidance.levels[0] if guidance else unknown
-    figures = _outcome(period, plan, operation, available, prices_of(problem.options, period))
+    figures = _outcome(period, plan, operation, available, problem.options)
     return Done(operation.output, vectors, figures, troubles)
 
 
@@ -97,11 +100,12 @@ def _solved(dispatcher: Dispatcher, plan: Plan | None, available: Array) -> Oper
 
 
 def _outcome(
-    period: Period, plan: Plan | None, operation: Operation, available: Array, prices: Prices
+    period: Period, plan: Plan | None, operation: Operation, available: Array, options: Options
 ) -> dict[str, Any]:
     spilled = (available - operation.output[len(period.units) :]) * period.hours
     unserved = operation.unserved.clip(0).sum() * period.hours
     cost = float(period.fuel.of(operation.output)) * period.hours
+    lost = curtailment_prices(options, period) @ spilled
     ramps, totals = Box(period.ramp_floor, period.ramp_ceiling), period.groups.with_totals
     return {
         "covered": bool(plan and plan.box.holds(totals(available), INSIDE)),
@@ -113,7 +117,7 @@ def _outcome(
         "unserved_mwh": unserved,
         "surplus_mwh": (0.0 - operation.unserved).clip(0).sum() * period.hours,
         "cost": cost,
-        "total_cost": cost + prices.curtailment @ spilled + prices.unserved * unserved,
+        "total_cost": cost + lost + options.unserved_price * unserved,
         "hours": period.hours,
         "outran_ramp": not ramps.holds(operation.output[: len(period.units)], 10 * INSIDE),
     }

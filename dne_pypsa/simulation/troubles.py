@@ -155,6 +155,8 @@ def _of_guarantee(
 def guaranteed_share(decision: Decision, samples: Array) -> float:
     """Of the samples, those whose capped output lies within what is proven."""
     groups, box = decision.period.groups, decision.plan.box
+    if not box.lower.any():
+        return 1.0
     return float(box.holds(groups.with_totals(groups.capped(box, samples)), 1e-6).mean())
 
 

@@ -29,7 +29,7 @@ class Pandapower:
     name = "pandapower's runpp"
 
     def __init__(self, elements: Elements, system: System) -> None:
-        self._snapshots, self._net = system.snapshots, _bare(elements.net)
+        self._net = _bare(elements.net)
         self._series = {key: elements.series(*key) for key in elements.profiled}
         self._kept = 1 - elements.column("dcline", "loss_percent", 0) / 100
         self._columns = _find_columns(elements, system.units + system.farms)
@@ -68,7 +68,7 @@ class Pandapower:
         return self._meters.most_loading(period.rating)
 
     def circuit(self, period: Period) -> tuple[Circuit, Array]:
-        step, read = self._snapshots.get_loc(period.snapshot), self._read
+        step, read = period.step, self._read
         key = b"".join(values[step].tobytes() for values in self._settings)
         if not (read and read[0] == key):  # blocks may run side by side, so it is swapped whole
             net = self._copy(step)
@@ -82,12 +82,13 @@ class Pandapower:
             self._read = read = key, circuit, power, homes
         _, circuit, power, homes = read
         for table, scale in self._reactive.items():
-            given = np.nan_to_num(self._series[table, "q_mvar"][step]) * scale
+            given = self._series[table, "q_mvar"][step] * scale
+            given[np.isnan(given)] = 0
             power = power + 1j * np.bincount(homes[table], given, len(power))[: len(power)]
         return circuit, power
 
     def run(self, period: Period, outputs: Array) -> Array:
-        net = self._copy(self._snapshots.get_loc(period.snapshot))
+        net = self._copy(period.step)
         own = dict(net.user_pf_options)
         if not own.keys() & _STARTS:  # to choose a start takes pandapower a third of its time
             own["init_vm_pu"] = 1.0

@@ -83,7 +83,7 @@ class Pypsa:
     def _network(self, period: Period, points: int = 1) -> Iterator[Any]:
         import pypsa
 
-        step, buses = self._system.snapshots.get_loc(period.snapshot), self._static["Bus"].index
+        step, buses = period.step, self._static["Bus"].index
         with quiet("pypsa"), warnings.catch_warnings(action="ignore"):
             network = pypsa.Network(snapshots=range(points))
             for kind, static in self._static.items():
@@ -102,7 +102,7 @@ class Pypsa:
                 raise InputError(f"PyPSA cannot run an AC power flow here: {error}") from error
 
     def circuit(self, period: Period) -> tuple[Circuit, Array]:
-        step, known = self._system.snapshots.get_loc(period.snapshot), self._circuit
+        step, known = period.step, self._circuit
         varying = self._set_points[step], self._off[step], period.rating, period.phase_shift
         key = b"".join(each.tobytes() for each in varying)
         if not (known and known[0] == key):  # blocks may run side by side, so it is swapped whole
@@ -162,7 +162,7 @@ class Pypsa:
         return fields
 
     def run(self, period: Period, outputs: Array) -> Array:
-        step, grid = self._system.snapshots.get_loc(period.snapshot), self._system.grid
+        step, grid = period.step, self._system.grid
         voltages = np.tile(
             np.where(self._direct, np.nan, self._set_points[step]), (len(outputs), 1)
         )

@@ -49,7 +49,7 @@ class Round:
 
 @dataclass(frozen=True, eq=False)
 class Checked:
-    period: Period  # with the rows that the plan keeps to
+    work: Workspace  # its period has the rows that the plan keeps to
     plan: Plan
     findings: Findings
     settled: bool  # if not, the limits may be narrower than the AC check needs
@@ -58,9 +58,9 @@ class Checked:
 
 def linearise(test: StressTest, solve: Solve, before: Round | None) -> Checked | None:
     """None if the period has no secure dispatch even in the DC model."""
-    cold = Linearisation(Tangents.none(test.period), test.bounds)
     warm = _recalled(test, before) if before else None
-    first = (_round(test, solve, warm) if warm else None) or _round(test, solve, cold)
+    first = _round(test, solve, warm) if warm else None
+    first = first or _round(test, solve, Linearisation(Tangents.none(test.period), test.bounds))
     if first is None:
         return None
     rounds = [first]
@@ -74,7 +74,7 @@ def linearise(test: StressTest, solve: Solve, before: Round | None) -> Checked |
     plan, stress = (None if best.passes else _drawn_in(test, best)) or (best.plan, best.stress)
     test.flow.remember_worst(test.period, stress.points, test.bounds)
     return Checked(
-        best.work.period,
+        best.work,
         plan if best.settled else replace(plan, optimal=False),
         Findings.of(test, stress, best.then.bounds),
         best.settled,
@@ -86,7 +86,7 @@ def _recalled(test: StressTest, before: Round) -> Linearisation | None:
     """An earlier period's tangents, moved by what the loads have changed since."""
     tangents, old = before.then.tangents, before.stress.points
     if len(tangents):
-        if not (now := test.run({"probe": old.outputs[0]}).points):
+        if not (now := test.flow.solve(test.period, {"probe": old.outputs[0]})[0]):
             return None
         tangents = tangents.moved(now.sides[0, tangents.sides] - old.sides[0, tangents.sides])
     return Linearisation(tangents, test.bounds, before.then.leads)

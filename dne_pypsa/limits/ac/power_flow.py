@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from dne_pypsa.limits.ac import quantities
+from dne_pypsa.limits.ac.quantities import Quantities
 from dne_pypsa.limits.ac.solver import AcSolver, Solutions
 from dne_pypsa.model import Array, Box, Constraint, Period, System, Toolkit
 
@@ -31,10 +31,8 @@ class Points:
         return len(self.names)
 
     def __add__(self, other: "Points") -> "Points":
-        outputs, sides = (
-            np.vstack([self.outputs, other.outputs]),
-            np.vstack([self.sides, other.sides]),
-        )
+        outputs = np.concatenate([self.outputs, other.outputs])
+        sides = np.concatenate([self.sides, other.sides])
         return Points(self.names + other.names, outputs, sides, self.solutions + other.solutions)
 
 
@@ -53,7 +51,7 @@ class _Setting:
     """A period on the nodes of its circuit, in MW and Mvar."""
 
     period: Period
-    solver: AcSolver
+    quantities: Quantities
     injection: Any  # nodes by columns
     standing: Array  # what is injected with all columns at zero
 
@@ -84,31 +82,33 @@ class PowerFlow:
     def _load(self, period: Period) -> _Setting:
         if not (self._setting and self._setting.period is period):
             old, (circuit, other_power) = self._setting, self.toolkit.circuit(period)
-            solver = old.solver if old and old.solver.circuit is circuit else AcSolver(circuit)
-            if old and old.solver is solver and old.period.wiring is period.wiring:
-                injection = old.injection
+            kept = old if old and old.quantities.solver.circuit is circuit else None
+            quantities = kept.quantities if kept else Quantities(AcSolver(circuit))
+            solver = quantities.solver
+            if kept and kept.period.wiring is period.wiring:
+                injection = kept.injection
             else:
                 injection = solver.by_node @ period.injection
                 injection = injection.toarray() if np.prod(injection.shape) < _DENSE else injection
             standing = other_power - solver.by_node @ period.demand
-            self._setting = _Setting(period, solver, injection, standing)
+            self._setting = _Setting(period, quantities, injection, standing)
         return self._setting
 
     def solve(self, period: Period, named: dict[str, Array]) -> tuple[Points, list[str]]:
         """The points that have a solution, and the names of those that have none."""
         setting, outputs = self._load(period), np.array(list(named.values()))
-        solver, circuit = setting.solver, setting.solver.circuit
+        solver, circuit = setting.quantities.solver, setting.quantities.solver.circuit
         power = ((setting.injection @ outputs.T).T + setting.standing) / circuit.base_mva
         if circuit.slack_shares.any():
             power -= (power.real @ ~solver.is_slack)[:, None] * circuit.slack_shares
         with np.errstate(all="ignore"):
             solutions = solver.solve(power)
-        values, solved = quantities.values(circuit, solutions.voltage), solutions.solved
+        values, solved = setting.quantities.values(solutions.voltage), solutions.solved
         # Only the toolkit can tell that there is no solution.
         if (asked := ~solved | self._always | bool(self.dispute)).any():
             values[asked] = np.copysign(self.toolkit.run(period, outputs[asked]), values[asked])
             solved = ~np.isnan(values).all(1) | ~asked
-        sides = np.fmax(np.hstack([values, -values]), -np.inf)
+        sides = np.fmax(np.concatenate([values, -values], 1), -np.inf)
         if solved.all():
             return Points(tuple(named), outputs, sides, solutions), []
         names = np.array(list(named), object)
@@ -118,7 +118,7 @@ class PowerFlow:
     def gradients(self, period: Period, points: Points, at: Array, sides: Array) -> Array:
         """For each of the sides at its own point, the change per MW of every column."""
         setting, (backwards, own) = self._load(period), np.divmod(sides, len(self.names) // 2)
-        by_node = quantities.gradients(setting.solver, points.solutions, at, own)
+        by_node = setting.quantities.gradients(points.solutions, at, own)
         return by_node @ setting.injection * (1 - 2 * backwards)[:, None]
 
     def response(
@@ -127,7 +127,7 @@ class PowerFlow:
         """At one point, the change in the sides for each column of `change` by column."""
         setting, (backwards, own) = self._load(period), np.divmod(sides, len(self.names) // 2)
         injected = setting.injection @ change
-        found = quantities.response(setting.solver, points.solutions[[at]], own, injected)
+        found = setting.quantities.response(points.solutions[[at]], own, injected)
         return found * (1 - 2 * backwards)[:, None]
 
     def remember_worst(self, period: Period, points: Points, bounds: Array) -> None:

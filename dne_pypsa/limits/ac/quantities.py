@@ -1,103 +1,91 @@
 """The voltages and loadings at solved points, and how they move with the injections.
 
 A loading is that of the branch's fuller end. It carries the sign of its active flow, so that it
-has a lower and an upper bound as a voltage does. A quantity with the slope D in (θ, |V|) has the
-slope D·J⁻¹ in the injections. For a current i along the direction u, d|i| = Re(conj(u)·di).
+has a lower and an upper bound as a voltage does. For a current i along the direction u,
+d|i| = Re(conj(u)·di).
 """
 
 import numpy as np
 
 from dne_pypsa.limits.ac.solver import AcSolver, Solutions
-from dne_pypsa.model import Array, Circuit
+from dne_pypsa.model import Array
 
-_MOST_ENTRIES = 2_000_000  # in the right sides of one solve: 16 MB
-
-
-def _fuller_ends(circuit: Circuit, voltage: Array, branches: Array) -> tuple[Array, Array, Array]:
-    """For voltages at both ends of the grid's `branches`: the loading, the fuller end, and the
-    complex power there in the branch's own direction."""
-    matrix = circuit.currents[circuit.branches[branches]]
-    current = matrix[..., 0] * voltage[..., :1] + matrix[..., 1] * voltage[..., 1:]
-    power = voltage * current.conj()
-    loading = abs(np.where(circuit.by_power[branches, None], power, current))
-    loading *= 100 / circuit.full[branches]
-    far = loading[..., 1] > loading[..., 0]
-    fuller = np.where(far, loading[..., 1], loading[..., 0])
-    return fuller, far, np.where(far, -power[..., 1], power[..., 0])
+_OWN_DIRECTION = np.array([[1.0], [-1.0]])  # by end, the sign of what flows into a branch there
 
 
-def values(circuit: Circuit, voltage: Array) -> Array:
-    """Points by quantities; NaN for a bus or branch with no AC power flow."""
-    buses, live = len(circuit.nodes), np.flatnonzero(circuit.branches >= 0)
-    found = np.full((len(voltage), buses + len(circuit.branches)), np.nan)
-    found[:, :buses] = np.where(circuit.nodes < 0, np.nan, abs(voltage)[:, circuit.nodes])
-    at_ends = voltage[:, circuit.ends[circuit.branches[live]]]
-    loading, _, power = _fuller_ends(circuit, at_ends, live)
-    found[:, buses + live] = np.copysign(loading, power.real)
-    return found
+class Quantities:
+    """Arrays of branches are their two ends by the grid's branches."""
 
+    def __init__(self, solver: AcSolver) -> None:
+        self.solver, circuit = solver, solver.circuit
+        matrix, ends = circuit.currents, circuit.ends
+        if not len(ends):  # gives the grid's branches, all of which are dead, something to refer to
+            matrix, ends = np.zeros((1, 2, 2)), np.zeros((1, 2), int)
+        matrix, self._ends = matrix[circuit.branches], ends[circuit.branches].T.copy()
+        self._own = np.array([matrix[:, 0, 0], matrix[:, 1, 1]])
+        self._mutual = np.array([matrix[:, 0, 1], matrix[:, 1, 0]])
+        live = circuit.branches >= 0
+        self._percent = np.ascontiguousarray(100 / np.where(live, circuit.full.T, np.nan))
+        self._by_power = circuit.by_power if circuit.by_power.any() else None
+        self._supplied = np.where(circuit.nodes < 0, np.nan, 1.0)
 
-def _slopes(
-    circuit: Circuit, voltage: Array, points: Array, quantities: Array
-) -> tuple[Array, Array]:
-    """D of each quantity at its point: four places among that point's (θ, |V|), and weights."""
-    count, buses = voltage.shape[1], len(circuit.nodes)
-    places, weights = np.zeros((len(points), 4), int), np.zeros((len(points), 4))
-    is_bus = quantities < buses
-    places[is_bus, 0], weights[is_bus, 0] = count + circuit.nodes[quantities[is_bus]], 1
-    if is_bus.all():
-        return places, weights
-    branches = quantities[~is_bus] - buses
-    ends = circuit.ends[circuit.branches[branches]]
-    at_ends = voltage[points[~is_bus, None], ends]
-    loading, far, power = _fuller_ends(circuit, at_ends, branches)
-    own, end = np.arange(len(branches)), far.astype(int)
-    here, row = at_ends[own, end], circuit.currents[circuit.branches[branches], end]
-    current = (row * at_ends).sum(1)
-    size, sign = abs(current).clip(1e-12), np.copysign(1.0, power.real)
-    # A light current that is mostly reactive tells nothing of how active power would load it.
-    active = (abs(power.real) > 0.5 * abs(power)) | (loading > 50)
-    along = np.where(active, sign * current / size, (1 - 2 * end) * here / abs(here))
-    percent = 100 / circuit.full[branches, end] * np.where(circuit.by_power[branches], abs(here), 1)
-    change = (along.conj() * percent)[:, None] * row * at_ends
-    by_magnitude = change.real / abs(at_ends)
-    by_magnitude[own, end] += circuit.by_power[branches] * active * sign * loading / abs(here)
-    places[~is_bus] = np.hstack([ends, count + ends])
-    weights[~is_bus] = np.hstack([-change.imag, by_magnitude])
-    return places, weights
+    def _at_ends(self, voltage: Array, branches: Array | slice) -> tuple[Array, Array, Array]:
+        """For the voltages at the ends of `branches`: the loadings, the currents into them, and
+        the complex power in the branches' own direction."""
+        current = self._own[:, branches] * voltage
+        current += self._mutual[:, branches] * voltage[..., ::-1, :]
+        loading = abs(current) * self._percent[:, branches]
+        if self._by_power is not None:
+            loading *= np.where(self._by_power[branches], abs(voltage), 1)
+        return loading, current, voltage * current.conj() * _OWN_DIRECTION
 
+    def values(self, voltage: Array) -> Array:
+        """Points by quantities; NaN for a bus or branch with no AC power flow."""
+        loading, _, power = self._at_ends(voltage.take(self._ends, 1), slice(None))
+        signed = np.copysign(loading, power.real)
+        loadings = np.where(loading[:, 1] > loading[:, 0], signed[:, 1], signed[:, 0])
+        magnitudes = abs(voltage).take(self.solver.circuit.nodes, 1) * self._supplied
+        return np.concatenate([magnitudes, loadings], 1)
 
-def gradients(solver: AcSolver, at: Solutions, points: Array, quantities: Array) -> Array:
-    """For each quantity at its own point, the change per MW at every node."""
-    circuit, count = solver.circuit, at.voltage.shape[1]
-    used = np.flatnonzero(np.bincount(points))
-    blocks = used.searchsorted(points)
-    # The points' equations are independent, so a right side can carry a quantity of each.
-    is_own = blocks == np.arange(len(used))[:, None]
-    slots = (is_own.cumsum(1) * is_own).sum(0) - 1
-    found, width = np.zeros((len(points), count)), slots.max(initial=-1) + 1
-    if len(used) > 1 and len(used) * 2 * count * width > _MOST_ENTRIES:
-        for own in is_own:
-            found[own] = gradients(solver, at, points[own], quantities[own])
-        return found
-    if not (len(used) and (factors := solver.jacobian(at.voltage[used], at.holding[used]))):
-        return found
-    places, weights = _slopes(circuit, at.voltage, points, quantities)
-    given = np.zeros((width, len(used), 2 * count))
-    np.add.at(given, (slots[:, None], blocks[:, None], places), weights)
-    adjoint = factors.solve(given.reshape(width, -1).T).T.reshape(given.shape)
-    found = adjoint[slots, blocks, :count] * ~solver.is_slack
-    found -= (found @ circuit.slack_shares)[:, None]
-    return found * (~solver.is_slack / circuit.base_mva)
+    def _terms(self, voltage: Array, points: Array, quantities: Array) -> tuple[Array, Array]:
+        """For each quantity at its point: two nodes, and w such that it moves by Re(w·dV/V)."""
+        circuit, buses = self.solver.circuit, len(self._supplied)
+        nodes = circuit.nodes.take(quantities, mode="clip")[None].repeat(2, 0)
+        weights = np.zeros(nodes.shape, complex)
+        weights[0] = abs(voltage[points, nodes[0]])
+        if not len(lines := (quantities >= buses).nonzero()[0]):
+            return nodes, weights
+        branches, each = quantities[lines] - buses, np.arange(len(lines))
+        nodes[:, lines] = self._ends[:, branches]
+        at_ends = voltage[points[lines], nodes[:, lines]]
+        loading, current, power = self._at_ends(at_ends, branches)
+        end = (loading[1] > loading[0]).astype(int)
+        loading, current, power, here = (
+            by_end[end, each] for by_end in (loading, current, power, at_ends)
+        )
+        size, sign = np.maximum(abs(current), 1e-12), np.copysign(1.0, power.real)
+        # A light current that is mostly reactive tells nothing of how active power would load it.
+        active = (abs(power.real) > 0.5 * abs(power)) | (loading > 50)
+        along = np.where(active, sign * current / size, (1 - 2 * end) * here / abs(here)).conj()
+        by_power = circuit.by_power[branches]
+        along *= self._percent[end, branches] * np.where(by_power, abs(here), 1)
+        weights[end, lines] = along * self._own[end, branches] * here
+        weights[end, lines] += by_power * active * sign * loading
+        weights[1 - end, lines] = along * self._mutual[end, branches] * at_ends[1 - end, each]
+        return nodes, weights
 
+    def gradients(self, at: Solutions, points: Array, quantities: Array) -> Array:
+        """For each quantity at its own point, the change per MW at every node."""
+        solver, circuit = self.solver, self.solver.circuit
+        found = solver.slopes(at, points, *self._terms(at.voltage, points, quantities))
+        if circuit.slack_shares.any():
+            found -= (found @ circuit.slack_shares)[:, None] * ~solver.is_slack
+        return found / circuit.base_mva
 
-def response(solver: AcSolver, at: Solutions, quantities: Array, injected: Array) -> Array:
-    """At one point, the change in the quantities for each column of MW by node."""
-    circuit, free = solver.circuit, ~solver.is_slack[:, None]
-    if not (factors := solver.jacobian(at.voltage, at.holding)):
-        return np.zeros((len(quantities), injected.shape[1]))
-    injected = injected * free / circuit.base_mva
-    injected = (injected - circuit.slack_shares[:, None] * injected.sum(0)) * free
-    moves = factors.solve(np.vstack([injected, 0 * injected]), "T")
-    places, weights = _slopes(circuit, at.voltage, 0 * quantities, quantities)
-    return np.einsum("qe,qec->qc", weights, moves[places])
+    def response(self, at: Solutions, quantities: Array, injected: Array) -> Array:
+        """At one point, the change in the quantities for each column of MW by node."""
+        circuit, free = self.solver.circuit, ~self.solver.is_slack[:, None]
+        injected = injected * free / circuit.base_mva
+        moves = self.solver.moves(at, (injected - circuit.slack_shares[:, None] * injected.sum(0)))
+        nodes, weights = self._terms(at.voltage, 0 * quantities, quantities)
+        return np.einsum("eq,eqc->qc", weights, moves[nodes]).real

@@ -11,7 +11,7 @@ from itertools import combinations, compress, count, product
 
 import numpy as np
 
-from dne_pypsa.limits.ac.stress import NEAR, Leads, Stress, StressTest
+from dne_pypsa.limits.ac.stress import NEAR, Leads, RoughSlopes, Stress, StressTest
 from dne_pypsa.limits.fast.economic import Economic
 from dne_pypsa.limits.security import FlowLimits, in_proportion
 from dne_pypsa.model import Array, Plan, last_resort
@@ -49,6 +49,7 @@ class _Search:
         self._tried: dict[bytes, str] = {}  # the farms' outputs, to the name of their point
         self._numbers = count(1)
         self._directions: dict[str, Array] = {}  # by name of a corner, the slopes that led there
+        self._asked_for: set[str | None] = set()  # the corners that this search's slopes pointed to
 
     def run(self, leads: Leads | None) -> Stress:
         test, plan, ones = self.test, self.plan, np.ones(len(self.period.farms))
@@ -68,16 +69,17 @@ class _Search:
             for halving in range(1 + _HALVINGS):
                 if named := self._midpoints(stress) if halving else self._other_corners():
                     stress.add(*test.flow.solve(self.period, named))
-        sides, effects = (leads.sides, leads.effects) if leads else self._rough_effects(stress)
-        near = self._may_come_near(stress, sides, effects)
+        rough = leads.rough if leads else self._rough_slopes(stress)
+        near = self._may_come_near(stress, rough)
         for _ in range(_MOST_PASSES):
             worse = self._worse_points(stress, near)
             if not (worse and (named := self._dispatched(worse))):
                 break
             stress.add(*test.flow.solve(self.period, named))
-        worst = [stress.points.names[at] for at in set(stress.anchors[near].tolist())]
-        kept = {name: each for name, each in self._directions.items() if name in worst}
-        stress.leads = Leads(sides, effects, kept) if self.period.has_one_infeed else None
+        # The next search starts with these corners, which mostly spares it a pass.
+        useful = self._asked_for | {stress.points.names[at] for at in stress.anchors[near].tolist()}
+        kept = {name: each for name, each in self._directions.items() if name in useful}
+        stress.leads = Leads(rough, kept) if self.period.has_one_infeed else None
         return stress
 
     def _other_corners(self) -> dict[str, Array]:
@@ -125,22 +127,20 @@ class _Search:
         shares = in_proportion(self.period, self.windows.radius)[0][: self.units]
         return shares @ self.period.balance[:, self.units :]
 
-    def _rough_effects(self, stress: Stress) -> tuple[Array, Array]:
+    def _rough_slopes(self, stress: Stress) -> RoughSlopes:
         test, points = self.test, stress.points
         sides = np.flatnonzero(np.isfinite(test.bounds) & np.isfinite(points.sides[0]))
         change = np.vstack([-self._given_up, np.eye(len(self.period.farms))])
         totals = points.outputs[:, self.units :].sum(1)
         ends = int(totals.argmax()), int(totals.argmin())
-        return sides, np.array(
-            [test.flow.response(self.period, points, at, sides, change) for at in ends]
-        )
+        slopes = [test.flow.response(self.period, points, at, sides, change) for at in ends]
+        return RoughSlopes(sides, np.array(slopes))
 
-    def _may_come_near(self, stress: Stress, sides: Array, effects: Array) -> Array:
+    def _may_come_near(self, stress: Stress, rough: RoughSlopes) -> Array:
         """Rough slopes may understate what a corner adds, so it counts twice."""
-        box, test = self.period.groups.split(self.plan.box)[0], self.test
-        starts = stress.points.outputs[:, self.units :] - box.centre
-        passed = (effects @ starts.T)[:, np.arange(len(sides)), stress.anchors[sides]]
-        gain = (abs(effects) @ box.radius - passed).max(0) / test.flow.tolerance[sides]
+        box, test, sides = self.period.groups.split(self.plan.box)[0], self.test, rough.sides
+        gain = rough.gains(box, stress.points.outputs[:, self.units :], stress.anchors)
+        gain = gain / test.flow.tolerance[sides]
         return sides[test.excess(stress, test.bounds)[sides] + 2 * gain > -NEAR]
 
     def _worse_points(self, stress: Stress, sides: Array) -> dict[str, Array]:
@@ -154,29 +154,36 @@ class _Search:
         excess = test.excess(stress, test.bounds)[sides]
         wanted = (excess + gain > -NEAR) & (gain > np.maximum(_WORTH_A_POINT, -excess / 2))
         named: dict[str, Array] = {}
+        if not wanted.any():
+            return named
+        sides, effects, starts, corners, gain, excess = (
+            each[wanted] for each in (sides, effects, starts, corners, gain, excess)
+        )
         room = np.maximum(_WORTH_A_POINT, -excess)
-        tried = np.array([each.tobytes() in self._tried for each in _rounded(corners)], bool)
-        for at in np.flatnonzero(wanted & tried & (gain > 4 * room))[:_MOST_POINTS].tolist():
-            share = self._peak(stress, sides[at], corners[at], gain[at])
+        known = [self._tried.get(each.tobytes()) for each in _rounded(corners)]
+        self._asked_for.update(known)
+        tried = np.array([name is not None for name in known])
+        for at in np.flatnonzero(tried & (gain > 4 * room))[:_MOST_POINTS].tolist():
+            share = self._peak(stress, sides[at], known[at], gain[at])
             if gain[at] * share / 2 > room[at]:
                 between = starts[at] + share * (corners[at] - starts[at])
                 named[self._name(sides[at], named)] = between
-        wanted, spare = wanted & ~tried, np.maximum(_WORTH_A_POINT, -(excess + gain) / 2)
+        wanted, spare = ~tried, np.maximum(_WORTH_A_POINT, -(excess + gain) / 2)
         while wanted.any() and len(named) < _MOST_POINTS:
             at = int(np.where(wanted, excess + gain, -np.inf).argmax())
             name = self._name(sides[at], named)
             named[name], self._directions[name] = corners[at], effects[at]
+            self._asked_for.add(name)
             # It also serves the sides that are near their worst there, for the room they have.
             wanted &= (effects * (corners - corners[at])).sum(1) > spare
         return named
 
-    def _peak(self, stress: Stress, side: int, corner: Array, gain: float) -> float:
+    def _peak(self, stress: Stress, side: int, corner: str | None, gain: float) -> float:
         """A side that rises towards a corner, and is no higher there, peaks on the way. Gives the
         share of the way at which a parabola does. It adds at most a quarter of the `gain`."""
-        points, name = stress.points, self._tried[_rounded(corner).tobytes()]
-        if name not in points.names:
+        if corner not in (points := stress.points).names:
             return 0.0
-        fall = stress.worst[side] - points.sides[points.names.index(name), side]
+        fall = stress.worst[side] - points.sides[points.names.index(corner), side]
         return float(gain / (2 * (gain + fall / self.test.flow.tolerance[side])))
 
     def _name(self, side: int, taken: dict[str, Array]) -> str:

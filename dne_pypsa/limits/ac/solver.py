@@ -1,9 +1,8 @@
 """The AC power flow of a circuit, for many points at once. Arrays have a line for each point.
 
 With node voltages V = |V|·exp(jθ), the currents are I = Y·V and the injections S = V·conj(I).
-Where only slacks hold their voltage, the steps V ← V₀ + Y⁻¹·conj(S/V) need one factorisation for
-all points and periods. Whatever they leave unsolved goes to Newton's method. Its Jacobians follow
-from
+Where only slacks hold their voltage, `FixedPoint` is tried first. Whatever it leaves unsolved goes
+to Newton's method. Its Jacobians follow from
 
     dV = jV·dθ + V/|V|·d|V|        dS = conj(I)·dV + V·conj(Y·dV)
 
@@ -20,12 +19,13 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import splu
 
+from dne_pypsa.limits.ac.fixed_point import FixedPoint
 from dne_pypsa.model import Array, Circuit
 
-_SETTLED = 1e-7  # per unit or radians in the last step, 5,000 times less than the check allows
-_FEWEST_STEPS = 4  # each gains a digit or two, so to test for the end any sooner is wasted
-_MOST_STEPS = 30  # of either kind; only next to a voltage collapse would more help
+_SETTLED = 1e-5  # per unit or radians in the last step; the error left is about its square
+_MOST_STEPS = 30  # only next to a voltage collapse would more help
 _PIVOT = 0.01  # of its column's largest; a grid's diagonal is strong, and keeps the factors sparse
+_MOST_ENTRIES = 2_000_000  # in the right sides of one solve: 16 MB
 _SANE = 0.1, 10.0  # per unit; a point that leaves this range does not come back
 
 
@@ -62,7 +62,11 @@ class AcSolver:
         """For lines of complex injections by node. A unit that passes a reactive limit stays at
         it and lets its voltage go, all such units at once, as in pandapower and MATPOWER."""
         circuit, holding = self.circuit, self.holds[None].repeat(len(power), 0)
-        voltage, solved = self._fixed_point(power)
+        voltage = self.no_load[None].repeat(len(power), 0)
+        if self._fixed_point:
+            voltage[:, self._free], solved = self._fixed_point.voltages(power.take(self._free, 1))
+        else:
+            solved = np.full(len(power), not len(self._free))
         if solved.all():
             return Solutions(voltage, holding, solved)
         power, open_ = power.copy(), np.flatnonzero(~solved)
@@ -84,29 +88,58 @@ class AcSolver:
         return voltage * (self.circuit.admittance @ voltage.T).T.conj()
 
     @cached_property
-    def _impedance(self) -> tuple[Any, Array] | None:
-        """The factors of Y without the slacks, and V₀. None if some other node holds a voltage."""
-        if self.holds[self._free].any():
+    def _fixed_point(self) -> FixedPoint | None:
+        if not len(self._free) or self.holds[self._free].any():
             return None
         rows = self.circuit.admittance[self._free]
         try:
-            factors = splu(sparse.csc_array(rows[:, self._free]), "MMD_AT_PLUS_A", relax=1)
-        except RuntimeError:  # in resonance
+            return FixedPoint(rows[:, self._free], rows @ (self.no_load * self.is_slack))
+        except RuntimeError:
             return None
-        return factors, -factors.solve(rows @ (self.no_load * self.is_slack))[:, None]
 
-    def _fixed_point(self, power: Array) -> tuple[Array, Array]:
-        voltage = self.no_load[None].repeat(len(power), 0)
-        if not (len(self._free) and self._impedance):
-            return voltage, np.full(len(power), not len(self._free))
-        (factors, unloaded), given = self._impedance, power[:, self._free].T
-        now = unloaded
-        for done in range(_MOST_STEPS):
-            before, now = now, unloaded + factors.solve((given / now).conj())
-            if done >= _FEWEST_STEPS and (step := abs(now - before)).max() < _SETTLED:
-                break
-        voltage[:, self._free] = now.T
-        return voltage, step.max(0) < _SETTLED
+    def slopes(self, at: Solutions, points: Array, nodes: Array, weights: Array) -> Array:
+        """For quantities that move by Re(w·dV/V) at their `points`, with the `weights` w at two
+        `nodes` each: the change per unit of active power at every node."""
+        lines, free, voltage = np.arange(len(points)), self._free, at.voltage
+        given = np.zeros((len(points), voltage.shape[1]), complex)
+        for own, weight in zip(nodes, weights, strict=True):
+            given[lines, own] += weight / voltage[points, own]
+        if self._fixed_point:
+            feedback = (self.circuit.admittance @ voltage.T).T.conj() / voltage
+            own, feedback = (each.take(free, 1).take(points, 0) for each in (voltage, feedback))
+            if (slopes := self._fixed_point.slopes(own, feedback, given.take(free, 1))) is not None:
+                found = np.zeros(given.shape)
+                found[:, free] = slopes
+                return found
+        given *= voltage[points]
+        by_state = np.hstack([-given.imag, given.real / abs(voltage)[points]])
+        return self._adjoint(at, points, by_state) * ~self.is_slack
+
+    def _adjoint(self, at: Solutions, points: Array, slopes: Array) -> Array:
+        """Slopes D in (θ, |V|) are D·J⁻¹ in the injections. Gives the part for active power."""
+        used, count = np.flatnonzero(np.bincount(points)), len(self.is_slack)
+        blocks = used.searchsorted(points)
+        # The points' equations are independent, so a right side can carry a quantity of each.
+        is_own = blocks == np.arange(len(used))[:, None]
+        slots = (is_own.cumsum(1) * is_own).sum(0) - 1
+        found, width = np.zeros((len(points), count)), slots.max(initial=-1) + 1
+        if len(used) > 1 and len(used) * 2 * count * width > _MOST_ENTRIES:
+            for own in is_own:
+                found[own] = self._adjoint(at, points[own], slopes[own])
+        elif len(used) and (factors := self._jacobian(at.voltage[used], at.holding[used])):
+            given = np.zeros((width, len(used), 2 * count))
+            given[slots, blocks] = slopes
+            solved = factors.solve(given.reshape(width, -1).T).T.reshape(given.shape)
+            found = solved[slots, blocks, :count]
+        return found
+
+    def moves(self, at: Solutions, active: Array) -> Array:
+        """At one point, dV/V by node for each column of active power by node."""
+        if not (factors := self._jacobian(at.voltage, at.holding)):
+            return np.zeros(active.shape)
+        given = np.vstack([active * ~self.is_slack[:, None], 0 * active])
+        angles, magnitudes = np.split(factors.solve(given, "T"), 2)
+        return 1j * angles + magnitudes / abs(at.voltage).T
 
     @cached_property
     def _dc(self) -> tuple[Any, Array]:
@@ -135,13 +168,12 @@ class AcSolver:
         for _ in range(_MOST_STEPS):
             now, lacking = voltage[going], power[going] - self._injected(voltage[going])
             errors = np.hstack([lacking.real * ~self.is_slack, lacking.imag * ~holding[going]])
-            if (factors := self.jacobian(now, holding[going])) is None:
+            if (factors := self._jacobian(now, holding[going])) is None:
                 break
             steps = factors.solve(errors.ravel(), "T").reshape(len(going), 2, -1)
             magnitude = abs(now) + steps[:, 1]
             voltage[going] = magnitude * np.exp(1j * (np.angle(now) + steps[:, 0]))
-            # The error that is left is about the square of the last step.
-            solved[going] = done = abs(steps).max((1, 2)) ** 2 < _SETTLED / 1000
+            solved[going] = done = abs(steps).max((1, 2)) < _SETTLED
             sane = ((magnitude > _SANE[0]) & (magnitude < _SANE[1])).all(1)
             if not len(going := going[sane & ~done]):
                 break
@@ -163,7 +195,7 @@ class AcSolver:
         diagonal = np.flatnonzero(matrix.row == matrix.col)
         return matrix, diagonal, order, columns[order], starts
 
-    def jacobian(self, voltage: Array, holding: Array) -> Any:
+    def _jacobian(self, voltage: Array, holding: Array) -> Any:
         """The factors of its transpose for all points, or None if singular.
 
         A point has the rows P and then Q of each node, and the columns θ and then |V|. What is

@@ -1,6 +1,6 @@
 """One period's AC points: solving them, and what they tell of its bounds."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -17,12 +17,26 @@ _MOSTLY_REACTIVE = 0.8  # of a rating; the reactive flow may grow by a quarter a
 _STEPS_BACK = (0.75, 0.5, 0.25, 0.1)  # of the way to a point whose power flow diverges
 
 
+class RoughSlopes:
+    """Of the sides with a bound, by farm, once at the upper limits and once at the lower."""
+
+    def __init__(self, sides: Array, slopes: Array) -> None:
+        # Every search reads them all, which takes half the time in single precision.
+        self.sides, self._slopes = sides, slopes.astype(np.float32, order="C")
+        self._sizes = abs(self._slopes)
+
+    def gains(self, box: Box, outputs: Array, anchors: Array) -> Array:
+        """For each side, what the worst corner adds to the line of `outputs` that is its anchor."""
+        passed = self._slopes @ (outputs - box.centre).T.astype(np.float32)
+        passed = passed[:, np.arange(len(self.sides)), anchors[self.sides]]
+        return (self._sizes @ box.radius.astype(np.float32) - passed).max(0)
+
+
 @dataclass(frozen=True, eq=False)
 class Leads:
     """What one search can tell the next, for as long as the same infeed takes up all change."""
 
-    sides: Array  # those with a bound
-    effects: Array  # rough slopes of those by farm, at the upper limits and at the lower
+    rough: RoughSlopes
     corners: dict[str, Array]  # by name, the slopes by farm that led to a side's worst point
 
 
@@ -34,17 +48,22 @@ class Stress:
     points: Points
     diverged: list[str]  # the names of points with no solution
     leads: Leads | None = None
-    slopes: dict[tuple[int, int], Array] = field(default_factory=dict)  # by side and point
 
     def __post_init__(self) -> None:
-        self.worst = self.points.sides.max(0, initial=-np.inf)  # by side
+        # The slopes found so far. By side, their line and the point at which they were taken.
+        self.slopes = np.empty((0, self.points.outputs.shape[1]))
+        self.lines, self.taken_at = np.full((2, self.points.sides.shape[1]), -1)
+        self._rank()
+
+    def _rank(self) -> None:
+        self.worst = self.points.sides.max(0, initial=-np.inf)
         self.anchors = (
             self.points.sides.argmax(0) if self.points else np.zeros(len(self.worst), int)
         )
 
     def add(self, points: Points, diverged: list[str]) -> None:
         self.points, self.diverged = self.points + points, self.diverged + diverged
-        self.__post_init__()
+        self._rank()
 
 
 class StressTest:
@@ -64,13 +83,12 @@ class StressTest:
 
     def slopes(self, stress: Stress, sides: Array) -> Array:
         """Of each side at its worst point, by column."""
-        keys = list(zip(sides.tolist(), stress.anchors[sides].tolist(), strict=True))
-        if new := [key for key in keys if key not in stress.slopes]:
-            own, at = np.array(new).T
-            found = self.flow.gradients(self.period, stress.points, at, own)
-            stress.slopes.update(zip(new, found, strict=True))
-        shape = len(sides), self.period.injection.shape[1]
-        return np.array([stress.slopes[key] for key in keys]).reshape(shape)
+        if len(new := sides[stress.taken_at[sides] != stress.anchors[sides]]):
+            at = stress.taken_at[new] = stress.anchors[new]
+            stress.lines[new] = len(stress.slopes) + np.arange(len(new))
+            found = self.flow.gradients(self.period, stress.points, at, new)
+            stress.slopes = np.concatenate([stress.slopes, found])
+        return stress.slopes.take(stress.lines[sides], 0)
 
     @cached_property
     def _idle_output(self) -> Array:

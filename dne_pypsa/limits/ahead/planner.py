@@ -10,7 +10,7 @@ from functools import partial
 
 import numpy as np
 
-from dne_pypsa.history.scenarios import prices_of
+from dne_pypsa.history.scenarios import curtailment_prices, prices_of
 from dne_pypsa.limits.ahead.window import Slot, Window
 from dne_pypsa.limits.runner import Runner
 from dne_pypsa.limits.security import FlowLimits, with_held_overloads
@@ -103,7 +103,7 @@ class Planner:
             ahead = replace(system.period(at, None), forecast=forecasts[at - step])
             if self.options.existing_overloads == "hold":
                 ahead = with_held_overloads(self._flow_limits(ahead), self.options.cure_cutoff)
-            costs = ahead.favouring_farms(prices_of(self.options, ahead).curtailment)
+            costs = ahead.favouring_farms(curtailment_prices(self.options, ahead))
             window.append(at, self._flow_limits(ahead), costs, self._give(ahead))
         for slot, forecast in zip(window.slots, forecasts, strict=True):
             window.program.set_bounds(slot.farms, 0.0, forecast)

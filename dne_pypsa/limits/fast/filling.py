@@ -6,7 +6,6 @@ from typing import NamedTuple
 import numpy as np
 
 from dne_pypsa.limits.fast.master import Workspace
-from dne_pypsa.limits.security import Slack
 from dne_pypsa.model import Array, Box, Plan
 
 
@@ -23,9 +22,12 @@ def evenly(coefficients: Array, room: Array, span: Array, pace: Array) -> Array:
     At a level t, a side has grown by `min(t * pace, span)`. A row's load is then linear in t
     between the levels at which sides end, so running sums tell the level that fills it.
     """
-    growth, rising = span.copy(), np.flatnonzero(span > 0)
+    growth, rising = span.copy(), (span > 0).nonzero()[0]
+    if not (full := coefficients @ span.clip(0) > room).any():
+        return growth
+    coefficients, room = coefficients[full], room[full]
     ends = span[rising] / pace[rising]
-    rising, ends = rising[ends.argsort()], np.sort(ends)
+    rising, ends = rising[order := ends.argsort()], ends[order]
     rates = coefficients[:, rising] * pace[rising]
     while (full := rates @ ends > room).any():
         rates, room = rates[full], room[full]
@@ -49,8 +51,7 @@ def raised_evenly(work: Workspace, turns: Sequence[Turn]) -> tuple[Plan, Array] 
     """With one infeed, a secure schedule needs no solver: from no output at all, the farms rise in
     `turns`. Also gives the farms' part in each row that keeps them from their forecasts."""
     period, security, none = work.period, work.prover.security, 0 * work.period.forecast
-    slack = Slack.of(work.flow_limits, Box(period.lowest, period.highest))
-    if slack is None or len(work.user_rows.limits):
+    if (slack := work.slack) is None:
         return None
     (_, full), (can_idle, takes_all) = slack.dispatches(np.array([none, period.forecast]))
     units, parts = len(period.units), np.empty((0, len(none)))

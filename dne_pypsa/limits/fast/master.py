@@ -10,7 +10,7 @@ least π·p within their windows, plus the farms' greatest π·w within the limi
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from itertools import compress
 from typing import Any
 
@@ -19,7 +19,7 @@ import numpy as np
 from dne_pypsa.limits.fast.sharing import SAME, cut_classes, pull_together
 from dne_pypsa.limits.fast.user_rows import UserRows
 from dne_pypsa.limits.runner import Runner
-from dne_pypsa.limits.security import DispatchBlock, FlowLimits, Proof, Prover, Verdict
+from dne_pypsa.limits.security import DispatchBlock, FlowLimits, Proof, Prover, Slack, Verdict
 from dne_pypsa.limits.solver import PRICED, SOLVER_TOLERANCE, TOLERANCE, ConvexCost, Program
 from dne_pypsa.model import Array, Box, Period, Plan
 
@@ -41,6 +41,12 @@ class Workspace:
 
     def program(self) -> Program:
         return Program(self.runner.clock, self.solver_options)
+
+    @cached_property
+    def slack(self) -> Slack | None:
+        """None if the base points leave a choice, or have to keep a user's rows."""
+        units = Box(self.period.lowest, self.period.highest)
+        return None if len(self.user_rows.limits) else Slack.of(self.flow_limits, units)
 
 
 Solved = tuple[Workspace, Plan]

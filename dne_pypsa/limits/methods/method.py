@@ -2,10 +2,11 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Protocol
 
 from dne_pypsa.history.sampling import Samples
-from dne_pypsa.history.scenarios import Prices, Scenarios
+from dne_pypsa.history.scenarios import Prices, Scenarios, prices_of
 from dne_pypsa.limits.fast.master import Workspace
 from dne_pypsa.model import Array, Period, Plan
 from dne_pypsa.options import Options
@@ -31,7 +32,10 @@ class Task:
     algorithm: Algorithm
     options: Options
     samples: Samples
-    prices: Prices
+
+    @cached_property
+    def prices(self) -> Prices:
+        return prices_of(self.options, self.work.period)
 
 
 @dataclass(frozen=True)

@@ -15,7 +15,7 @@ from dne_pypsa.limits.methods.method import Method, Task
 from dne_pypsa.limits.runner import Stage
 from dne_pypsa.limits.security import DispatchBlock
 from dne_pypsa.limits.solver import TOLERANCE, Program
-from dne_pypsa.model import Array
+from dne_pypsa.model import Array, Box, Plan
 
 
 def decide(task: Task) -> None:
@@ -24,7 +24,10 @@ def decide(task: Task) -> None:
     runner.enter(Stage.LIMITS)
     if (fair := runner.attempt(lambda: _fair_schedule(task.work, ranks))) is None:
         return steps.price(task)
-    steps.economic_dispatch(task, period.favouring_farms(), fair)
+    if task.work.slack and np.array_equal(fair, runner.plan.scheduled):
+        runner.plan = Plan(Box(fair, fair), runner.plan.base_points, fair)  # there is no other
+    else:
+        steps.economic_dispatch(task, period.favouring_farms(), fair)
     steps.around_schedule(task, task.options.widen, turns=_turns(task, ranks))
     steps.price(task)
 

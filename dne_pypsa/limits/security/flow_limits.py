@@ -98,6 +98,9 @@ class FlowLimits:
         self._raised_limits = np.array([limit for _, limit in raised])
         intact = self._raised_rows < self.rows_per_case
         self._intact_limits[self._raised_rows[intact]] = self._raised_limits[intact]
+        # What the columns may add to each flow of the intact grid.
+        backwards, forwards = limits[:, 1] + TOLERANCE, limits[:, 0] + TOLERANCE
+        self._room = Box(-backwards - self._idle, forwards - self._idle)
 
     @property
     def is_dense(self) -> bool:
@@ -126,10 +129,16 @@ class FlowLimits:
     def intact_rows(self) -> Array:
         return np.flatnonzero(np.isfinite(self._intact_limits))
 
-    @property
-    def proven_rows(self) -> Array:
-        """The intact rows that a proof has to keep."""
-        return np.flatnonzero(np.isfinite(self._intact_limits) & self._proven)
+    def at_risk(self, span: Box, moves: Array) -> tuple[Array, Array]:
+        """The intact rows that some outputs within `span` break, if `moves` (islands by columns)
+        take out each MW of surplus. Also what those moves add to each of the rows."""
+        assert self._dense is not None
+        period, added = self.period, self._dense @ moves.T
+        slopes = self._dense + np.einsum("fi,ic->fc", added, period.balance)
+        middle = self._idle + slopes @ span.centre - added @ period.island_demand
+        worst = middle[:, None] * [1, -1] + (abs(slopes) @ span.radius)[:, None]
+        rows = np.flatnonzero((worst.ravel() > self._intact_limits) & self._proven)
+        return rows, self.signed(rows, added)
 
     def response(self, change: Array) -> Array:
         """The change in flows for a change in the columns (one, or one per column)."""
@@ -176,8 +185,8 @@ class FlowLimits:
         """For each line of outputs; one product clears most of them at once."""
         if self._outages:
             return np.ones(len(outputs), bool)
-        flows, limits = self.response(outputs.T).T + self._idle, self._intact_limits + TOLERANCE
-        return np.asarray(((flows > limits[::2]) | (-flows > limits[1::2])).any(1))
+        flows, room = self.response(outputs.T).T, self._room
+        return np.asarray(((flows > room.upper) | (flows < room.lower)).any(1))
 
     def overloaded(self, outputs: Array) -> Array:
         """For each line of outputs."""

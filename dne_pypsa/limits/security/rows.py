@@ -30,7 +30,7 @@ class SecurityRows:
         # The branch weights of all rows, as (security row, branch row, weight).
         self._owners, self._rows, self._weights = np.empty(0, int), np.empty(0, int), np.empty(0)
         islands = np.eye(len(balance))[balance[:, self._units :].any(1)]
-        self.island_weights = np.vstack([islands, -islands])
+        self.island_weights = np.concatenate([islands, -islands])
         self.normals = self.island_weights @ balance
         self.complete = lists_all_rows(flow_limits)
         if self.complete:
@@ -40,19 +40,14 @@ class SecurityRows:
 
     def _add_infeed_rows(self) -> None:
         """Every row that some outputs of the farms and the steady units can break."""
-        flow_limits, period = self.flow_limits, self.flow_limits.period
-        balance, rows, span = period.balance, flow_limits.proven_rows, period.widest_outputs
+        period, balance = self.flow_limits.period, self.flow_limits.period.balance
         # Islands by columns: the move of an infeed that takes a MW out.
         moves = np.zeros(balance.shape)
         for unit in period.infeeds:
             island = period.home[:, unit].argmax()
             moves[island, unit] = -1 / balance[island, unit]
-        coefficients = flow_limits.coefficients(rows)
-        weights = coefficients @ moves.T
-        normals = coefficients + weights @ balance
-        most = normals @ span.centre + abs(normals) @ span.radius
-        breaks = most > flow_limits.limits(rows) + weights @ period.island_demand
-        self.add(weights[breaks], rows[breaks])
+        rows, weights = self.flow_limits.at_risk(period.widest_outputs, moves)
+        self.add(weights, rows)
 
     def add(self, island_weights: Array, rows: Array, weights: Array | None = None) -> Array:
         """Add a row for each line of the weights, and give their numbers. Without `weights`,
@@ -69,8 +64,8 @@ class SecurityRows:
         self._owners = np.concatenate([self._owners, first + owners])
         self._rows = np.concatenate([self._rows, used])
         self._weights = np.concatenate([self._weights, shares])
-        self.island_weights = np.vstack([self.island_weights, island_weights])
-        self.normals = np.vstack([self.normals, normals])
+        self.island_weights = np.concatenate([self.island_weights, island_weights])
+        self.normals = np.concatenate([self.normals, normals])
         self.move_to(self.flow_limits)
         return np.arange(first, len(self.limits))
 
@@ -90,7 +85,7 @@ class SecurityRows:
         """With the windows fixed, all rows as `coefficients @ box.sides <= room`."""
         units, farms = self.normals[:, : self._units], self.on_limits(box)
         room = self.limits - units @ windows.centre + abs(units) @ windows.radius
-        return np.maximum(np.hstack([farms, -farms]), 0), room
+        return np.maximum(np.concatenate([farms, -farms], 1), 0.0), room
 
     def violated(self, windows: Box, box: Box) -> Array:
         coefficients, room = self.on_sides(windows, box)

@@ -18,50 +18,60 @@ _INDEPENDENT = 1e-9  # the least eigenvalue of equations that fix each unit; the
 
 
 @lru_cache(16)  # the same in nearly every period
-def _inverse(entries: bytes, height: int) -> Array | None:
-    """Of a matrix with independent columns."""
-    matrix = np.frombuffer(entries).reshape(height, -1)
-    sizes, axes = np.linalg.eigh(matrix.T @ matrix)
-    return None if (sizes < _INDEPENDENT).any() else (axes / sizes) @ axes.T @ matrix.T
+def _inverse(entries: bytes, is_free: bytes) -> Array | None:
+    """Equations by units: the free units' least-squares answer. None if it is not unique."""
+    free = np.frombuffer(is_free, bool)
+    matrix = np.frombuffer(entries).reshape(-1, len(free))
+    sizes, axes = np.linalg.eigh(matrix[:, free].T @ matrix[:, free])
+    if (sizes < _INDEPENDENT).any():
+        return None
+    inverse = np.zeros(matrix.shape)
+    inverse[:, free] = matrix[:, free] @ (axes / sizes) @ axes.T
+    return inverse
 
 
 @dataclass(frozen=True, eq=False)
 class Slack:
-    """The `free` units take up what the rest leaves, so that `equations @ columns = values`."""
+    """The units with a range take up what the rest leaves, so that
+    `on_units @ units + on_farms @ farms = values`."""
 
     flow_limits: FlowLimits
     units: Box
-    free: Array
-    equations: Array
+    on_units: Array
+    on_farms: Array
     values: Array
-    inverse: Array  # of the equations' part on the free units
+    inverse: Array
 
     @classmethod
     def of(cls, flow_limits: FlowLimits, units: Box) -> Self | None:
         """None if units within these ranges have a choice."""
-        period, free = flow_limits.period, np.flatnonzero(units.upper > units.lower)
+        period, is_free = flow_limits.period, units.upper > units.lower
         equations, values = period.balance, period.island_demand
         if len(rows := flow_limits.bookkeeping):
             equations = np.vstack([equations, flow_limits.coefficients(rows)])
             values = np.concatenate([values, flow_limits.limits(rows)])
-        if len(free) > len(equations):
+        if np.count_nonzero(is_free) > len(equations):
             return None
-        inverse = _inverse(equations[:, free].tobytes(), len(equations))
-        return (
-            None if inverse is None else cls(flow_limits, units, free, equations, values, inverse)
-        )
+        on_units, on_farms = equations[:, : len(is_free)], equations[:, len(is_free) :]
+        inverse = _inverse(on_units.tobytes(), is_free.tobytes()) if len(is_free) else on_units
+        if inverse is None:
+            return None
+        return cls(flow_limits, units, on_units, on_farms, values, inverse)
+
+    @property
+    def free(self) -> Array:
+        return np.flatnonzero(self.units.upper > self.units.lower)
 
     def dispatches(self, outputs: Array) -> tuple[Array, Array]:
         """For each line of the farms' outputs: the dispatch, and whether it keeps every limit."""
-        units, count = self.units, len(self.units.lower)
-        dispatches = np.zeros((len(outputs), self.equations.shape[1]))
-        dispatches[:, :count], dispatches[:, count:] = units.lower, outputs
-        dispatches[:, self.free] = 0
-        taken = (self.values - dispatches @ self.equations.T) @ self.inverse.T
-        dispatches[:, self.free] = taken.clip(units.lower[self.free], units.upper[self.free])
-        balanced = (abs(dispatches @ self.equations.T - self.values) <= TOLERANCE).all(1)
+        lower, upper = self.units.lower, self.units.upper
+        lacking = self.values - outputs @ self.on_farms.T
+        taken = (lacking - self.on_units @ np.where(upper > lower, 0, lower)) @ self.inverse
+        units = np.maximum(np.minimum(taken, upper), lower)
+        balanced = (abs(units @ self.on_units.T - lacking) <= TOLERANCE).all(1)
+        dispatches = np.concatenate([units, outputs], 1)
         return dispatches, balanced & ~self.flow_limits.overloaded(dispatches)
 
     def prices(self, slopes: Array) -> Array:
         """By farm, what a MW more saves, given each column's marginal cost."""
-        return slopes[self.free] @ self.inverse @ self.equations[:, len(self.units.lower) :]
+        return self.inverse @ slopes[: len(self.units.lower)] @ self.on_farms
