@@ -44,7 +44,7 @@ class Neighbours:
         last, size = np.partition(own, count - 1)[count - 1], self.forecast @ self.forecast
         # A row at this distance has a squared length of at most twice the sum of the two.
         doubt = self._doubt(2 * (last + size) + 3 * size)
-        return rows[own <= last + 10.0**-_DIGITS + 2 * doubt]
+        return rows.compress(own <= last + 10.0**-_DIGITS + 2 * doubt)
 
     def nearest(self, rows: Array, count: int) -> Array:
         """The nearest first. A distance is summed anew only where rounding could change a digit."""

@@ -174,7 +174,7 @@ class HistorySampler(Sampler):
         for buffer in _BUFFER, 0:
             free = np.ones(known + 2 * buffer, bool)
             free[np.arange(2 * buffer + 1)[:, None] + fitted] = False
-            unseen = choose(eligible[free[buffer:].take(eligible)], more)
+            unseen = choose(eligible.compress(free[buffer:].take(eligible)), more)
             if len(unseen) >= _UNSEEN / 8:
                 break
         return neighbours.past.errors.take(fitted, 0), neighbours.past.errors.take(unseen, 0)

@@ -11,7 +11,7 @@ from dne_pypsa.limits.security import Verdict
 from dne_pypsa.model import Array, Box, Constraint, Plan, Reason
 
 _TIGHT = 1e-4  # MW; a hundred times the tolerance, as a row's slack is divided by a shift factor
-_AT_CAPACITY = Reason(Constraint.CAPACITY)
+AT_CAPACITY = Reason(Constraint.CAPACITY)
 Name = tuple[Constraint, str, str]  # a constraint's kind, its name and its outage
 
 
@@ -31,7 +31,7 @@ def explain(work: Workspace, plan: Plan) -> list[Reason]:
     room = np.where(full, to_capacity, nearest)
     touches = np.minimum(nearest, to_capacity) <= _TIGHT
     room[room <= _TIGHT] = 0
-    reasons = [_AT_CAPACITY] * len(room)
+    reasons = [AT_CAPACITY] * len(room)
     tight = defaultdict(list)
     sides, rows = np.nonzero(((distances <= nearest + _TIGHT) & ~full).T)
     for side, *row in zip(

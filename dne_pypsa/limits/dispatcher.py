@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -10,7 +10,7 @@ from dne_pypsa.history.sampling import Samples
 from dne_pypsa.limits.ac.linearisation import Checked, Round, linearise
 from dne_pypsa.limits.ac.power_flow import PowerFlow
 from dne_pypsa.limits.ac.stress import StressTest
-from dne_pypsa.limits.binding import explain
+from dne_pypsa.limits.binding import AT_CAPACITY, explain
 from dne_pypsa.limits.fast.algorithm import FastAlgorithm
 from dne_pypsa.limits.fast.master import Solved, Workspace
 from dne_pypsa.limits.fast.user_rows import UserRows
@@ -35,6 +35,12 @@ class Decision:
     period: Period  # with the overloads that are held
     ac: Checked | None
     borrowed: float = 0.0  # MW of correction that the schedule needs on top of the base points
+
+    @cached_property
+    def binding(self) -> dict[int, Reason]:
+        """By side, the reasons that bind."""
+        reasons = enumerate(self.reasons)
+        return {side: each for side, each in reasons if each is not AT_CAPACITY and each.binds}
 
 
 class Dispatcher:

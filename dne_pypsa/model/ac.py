@@ -4,6 +4,7 @@ The *quantities* are each bus's voltage in per unit, then each branch's loading 
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, Protocol
 
 from scipy import sparse
@@ -36,6 +37,10 @@ class Circuit:
     # By branch of the grid:
     full: Array  # at each end, the current or apparent power that is a loading of 100 %
     by_power: Array  # whether that is an apparent power
+
+    @cached_property
+    def shares_slack(self) -> bool:
+        return bool(self.slack_shares.any())
 
 
 class Toolkit(Protocol):

@@ -31,7 +31,7 @@ def follow(decider: Decider, decided: Decided, tally: Tally) -> Done:
         plan, troubles = decision.plan, decided.troubles
         output = np.r_[plan.base_points, plan.scheduled]
         capped = period.groups.capped(plan.box, period.forecast)
-        tally.add(period, plan, decision.reasons, period.forecast, capped)
+        tally.add(period, decision, period.forecast, capped)
     else:
         operation, troubles = _operation(decider, decided, period.forecast)
         output = operation.output
@@ -46,14 +46,14 @@ def operate(decider: Decider, decided: Decided, tally: Tally) -> Done:
     """The units correct for the output that is really available."""
     problem, period, decision = decider.problem, decided.period, decided.decision
     assert problem.available is not None
-    plan, reasons = (decision.plan, decision.reasons) if decision else (None, [])
+    plan = decision.plan if decision else None
     available, flow_limits = problem.available[decided.step], decider.dispatcher.flow_limits
     operation, troubles = _operation(decider, decided, available)
     shed = operation.unserved.clip(0).sum()
     if plan and shed and (advice := remedies(problem, decided.step, period)):
         others = [each for each in troubles if each not in advice]
         troubles = [*others, Trouble(Kind.SHED, f"{amount(shed)} MW of load is shed."), *advice]
-    tally.add(period, plan, reasons, available, operation.output[len(period.units) :])
+    tally.add(period, decision, available, operation.output[len(period.units) :])
     flows = flow_limits.flows(operation.output)[: len(period.rating)]
     if operation.unserved.any():
         flows = flows + flow_limits.factors.flows(operation.unserved)

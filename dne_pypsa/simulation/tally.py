@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 
 from dne_pypsa.limits.ac.findings import Findings
-from dne_pypsa.model import Array, Constraint, Period, Plan, Reason
+from dne_pypsa.limits.dispatcher import Decision
+from dne_pypsa.model import Array, Constraint, Period
 
 _SPILLED = 1e-6  # MW; less is the solver's rounding
 
@@ -25,15 +26,15 @@ class Tally:
         self.ac: dict[int, Findings] = {}  # by step
 
     def add(
-        self,
-        period: Period,
-        plan: Plan | None,
-        reasons: list[Reason],
-        available: Array,
-        given: Array,
+        self, period: Period, decision: Decision | None, available: Array, given: Array
     ) -> None:
         self.overloads += held_in(period)
-        self.binding.update({each.cause for each in reasons if each.binds})
+        plan, reasons = (decision.plan, decision.reasons) if decision else (None, [])
+        if decision:
+            distinct = {each[:3]: each for each in decision.binding.values()}
+            self.binding.update(each.cause for each in distinct.values())
+        if not len(cut := np.flatnonzero(available - given > _SPILLED)):
+            return
         alone = capped = available
         if plan:
             alone = np.minimum(available, plan.box.upper[: len(available)])
@@ -47,7 +48,7 @@ class Tally:
             )
             return ("method", "", "") if chosen else reasons[side].cause
 
-        for farm in np.flatnonzero(available - given > _SPILLED).tolist():
+        for farm in cut.tolist():
             cuts = [
                 (cause(farm), available[farm] - alone[farm]),
                 (

@@ -125,8 +125,8 @@ def remedies(problem: Problem, step: int, period: Period) -> list[Trouble]:
 def _lacks_reserve(decision: Decision, samples: Array) -> bool:
     """Whether many samples lie beyond a limit that the reserve has stopped."""
     reserve = Constraint.RESERVE_UP, Constraint.RESERVE_DOWN
-    stopped = [each.constraint in reserve and each.binds for each in decision.reasons]
-    if not any(stopped):
+    stopped = [side for side, each in decision.binding.items() if each.constraint in reserve]
+    if not stopped:
         return False
     outputs = decision.period.groups.with_totals(samples)
     beyond = np.hstack([outputs, -outputs]) > decision.plan.box.sides + 1e-6

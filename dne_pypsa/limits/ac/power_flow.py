@@ -98,18 +98,19 @@ class PowerFlow:
         """The points that have a solution, and the names of those that have none."""
         setting, outputs = self._load(period), np.array(list(named.values()))
         solver, circuit = setting.quantities.solver, setting.quantities.solver.circuit
-        power = ((setting.injection @ outputs.T).T + setting.standing) / circuit.base_mva
-        if circuit.slack_shares.any():
+        power = ((setting.injection @ outputs.T).T + setting.standing) * (1 / circuit.base_mva)
+        if circuit.shares_slack:
             power -= (power.real @ ~solver.is_slack)[:, None] * circuit.slack_shares
         with np.errstate(all="ignore"):
             solutions = solver.solve(power)
         values, solved = setting.quantities.values(solutions.voltage), solutions.solved
         # Only the toolkit can tell that there is no solution.
-        if (asked := ~solved | self._always | bool(self.dispute)).any():
+        if is_open := self._always or self.dispute or not solved.all():
+            asked = ~solved | self._always | bool(self.dispute)
             values[asked] = np.copysign(self.toolkit.run(period, outputs[asked]), values[asked])
             solved = ~np.isnan(values).all(1) | ~asked
         sides = np.fmax(np.concatenate([values, -values], 1), -np.inf)
-        if solved.all():
+        if not is_open:
             return Points(tuple(named), outputs, sides, solutions), []
         names = np.array(list(named), object)
         points = Points(tuple(names[solved]), outputs[solved], sides[solved], solutions[solved])

@@ -78,7 +78,7 @@ class Quantities:
         """For each quantity at its own point, the change per MW at every node."""
         solver, circuit = self.solver, self.solver.circuit
         found = solver.slopes(at, points, *self._terms(at.voltage, points, quantities))
-        if circuit.slack_shares.any():
+        if circuit.shares_slack:
             found -= (found @ circuit.slack_shares)[:, None] * ~solver.is_slack
         return found / circuit.base_mva
 

@@ -129,12 +129,13 @@ class _Search:
 
     def _rough_slopes(self, stress: Stress) -> RoughSlopes:
         test, points = self.test, stress.points
-        sides = np.flatnonzero(np.isfinite(test.bounds) & np.isfinite(points.sides[0]))
+        matters = (np.isfinite(test.bounds) & np.isfinite(points.sides[0])).reshape(2, -1)
+        sides = np.flatnonzero(matters.any(0))
         change = np.vstack([-self._given_up, np.eye(len(self.period.farms))])
         totals = points.outputs[:, self.units :].sum(1)
         ends = int(totals.argmax()), int(totals.argmin())
         slopes = [test.flow.response(self.period, points, at, sides, change) for at in ends]
-        return RoughSlopes(sides, np.array(slopes))
+        return RoughSlopes(np.array([sides, sides + matters.shape[1]]), np.array(slopes))
 
     def _may_come_near(self, stress: Stress, rough: RoughSlopes) -> Array:
         """Rough slopes may understate what a corner adds, so it counts twice."""

@@ -18,18 +18,19 @@ _STEPS_BACK = (0.75, 0.5, 0.25, 0.1)  # of the way to a point whose power flow d
 
 
 class RoughSlopes:
-    """Of the sides with a bound, by farm, once at the upper limits and once at the lower."""
+    """Of the quantities with a bound, by farm, once at the upper limits and once at the lower."""
 
     def __init__(self, sides: Array, slopes: Array) -> None:
+        """`sides` has the quantities' upper sides, and in a second line their lower ones."""
         # Every search reads them all, which takes half the time in single precision.
         self.sides, self._slopes = sides, slopes.astype(np.float32, order="C")
         self._sizes = abs(self._slopes)
 
     def gains(self, box: Box, outputs: Array, anchors: Array) -> Array:
         """For each side, what the worst corner adds to the line of `outputs` that is its anchor."""
-        passed = self._slopes @ (outputs - box.centre).T.astype(np.float32)
-        passed = passed[:, np.arange(len(self.sides)), anchors[self.sides]]
-        return (self._sizes @ box.radius.astype(np.float32) - passed).max(0)
+        by_point = self._slopes @ (outputs - box.centre).T.astype(np.float32)
+        passed = by_point[:, np.arange(self.sides.shape[1]), anchors[self.sides]] * [[1], [-1]]
+        return ((self._sizes @ box.radius.astype(np.float32))[:, None] - passed).max(0)
 
 
 @dataclass(frozen=True, eq=False)

@@ -30,11 +30,11 @@ def side_rows(work: Workspace, plan: Plan) -> tuple[Array, Array]:
     coefficients, room = work.prover.security.on_sides(
         work.period.windows(plan.base_points), plan.box
     )
-    user = work.user_rows
-    output = np.concatenate([plan.base_points, plan.scheduled])
-    coefficients = np.vstack([coefficients, user.on_sides])
-    room = np.concatenate([room, user.limits - user.on_output @ output])
-    coefficients[coefficients < 1e-10] = 0
+    if len((user := work.user_rows).limits):
+        output = np.concatenate([plan.base_points, plan.scheduled])
+        coefficients = np.vstack([coefficients, user.on_sides])
+        room = np.concatenate([room, user.limits - user.on_output @ output])
+    coefficients *= coefficients >= 1e-10
     return coefficients, np.maximum(room - coefficients @ plan.box.sides, 0)
 
 

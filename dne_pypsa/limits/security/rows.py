@@ -83,13 +83,17 @@ class SecurityRows:
 
     def on_sides(self, windows: Box, box: Box) -> tuple[Array, Array]:
         """With the windows fixed, all rows as `coefficients @ box.sides <= room`."""
-        units, farms = self.normals[:, : self._units], self.on_limits(box)
-        room = self.limits - units @ windows.centre + abs(units) @ windows.radius
-        return np.maximum(np.concatenate([farms, -farms], 1), 0.0), room
+        farms = self.on_limits(box)
+        return np.maximum(np.concatenate([farms, -farms], 1), 0.0), self._room(windows)
+
+    def _room(self, windows: Box) -> Array:
+        units = self.normals[:, : self._units]
+        return self.limits - np.vecdot(units, np.where(units > 0, windows.lower, windows.upper))
 
     def violated(self, windows: Box, box: Box) -> Array:
-        coefficients, room = self.on_sides(windows, box)
-        return np.flatnonzero(coefficients @ box.sides > room + TOLERANCE)
+        farms = self.on_limits(box)
+        most = np.vecdot(farms, np.where(farms > 0, box.upper, box.lower))
+        return np.flatnonzero(most > self._room(windows) + TOLERANCE)
 
     def branch_weights(self, row: int) -> dict[int, float]:
         own = self._owners == row
