@@ -103,6 +103,8 @@ class HistorySampler(Sampler):
         self._known = known_from[order].searchsorted(np.arange(len(snapshots)), "right")
         predicted, seen = predicted[order], seen[order]
         self._past = Past.of(predicted, seen)
+        if len(snapshots) > len(system.farms) and not options.nowcast:
+            self._past = self._past.compressed()
         self._hour = _hour(times[order]) if self._dated else np.zeros(len(order))
         self._day = times.dayofyear.to_numpy()[order] if self._dated else self._hour
         first = slice(self._known[0])

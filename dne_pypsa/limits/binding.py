@@ -31,22 +31,21 @@ def explain(work: Workspace, plan: Plan) -> list[Reason]:
     room = np.where(full, to_capacity, nearest)
     touches = np.minimum(nearest, to_capacity) <= _TIGHT
     room[room <= _TIGHT] = 0
-    reasons = [AT_CAPACITY] * len(room)
-    tight = defaultdict(list)
-    sides, rows = np.nonzero(((distances <= nearest + _TIGHT) & ~full).T)
-    for side, *row in zip(
-        sides.tolist(), rows.tolist(), coefficients[rows, sides].tolist(), strict=True
-    ):
-        tight[side].append(row)
-    for side in np.flatnonzero(~(full & (room == 0))).tolist():
-        if not (touches[side] or proven[side]):
+    reasons, known = [AT_CAPACITY] * len(room), (touches | proven).tolist()
+    stopped, tight = np.flatnonzero(~full | (room > 0)), defaultdict(list)
+    at, rows = np.nonzero(distances.T[stopped] <= nearest[stopped, None] + _TIGHT)
+    found = stopped[at].tolist(), rows.tolist(), coefficients[rows, stopped[at]].tolist()
+    for side, row, coefficient in zip(*found, strict=True):
+        tight[side].append((row, coefficient))
+    for side, left in zip(stopped.tolist(), room[stopped].tolist(), strict=True):
+        if not known[side]:
             reason = plan.known_reasons[side] if plan.known_reasons else Reason.unknown()
             reasons[side] = reason._replace(room=reason.room * (reason.room > _TIGHT))
         elif full[side]:
-            reasons[side] = Reason(Constraint.CAPACITY, room=room[side])
+            reasons[side] = Reason(Constraint.CAPACITY, room=left)
         else:
             name, gain = _name([(weights(row), coefficient) for row, coefficient in tight[side]])
-            reasons[side] = Reason(*name, gain, room[side])
+            reasons[side] = Reason(*name, gain, left)
     return reasons
 
 

@@ -149,7 +149,7 @@ class Dispatcher:
         user = self.extension(period) if self.extension else UserRows.none(period)
         solve, checked = partial(self._solve, samples, user), None
         if self.flow:
-            test = StressTest(self.flow, self.flow_limits_of(period), runner)
+            test = StressTest(self.flow, period, self.flow_limits, runner)
             checked = linearise(test, solve, self._warm_start)
             self._warm_start = checked.passed if checked else self._warm_start
             solved = checked and (self._loaded(checked.work), checked.plan)

@@ -22,6 +22,11 @@ class Costs:
         kinked = (np.maximum(output[..., None] - self.kinks, 0) * self.rises).sum(-1)
         return (self.constant + (self.linear + self.quadratic * output) * output + kinked).sum(-1)
 
+    @property
+    def are_fixed(self) -> bool:
+        """Whether all outputs cost the same, as in a network that has no cost data."""
+        return not (self.linear.any() or self.quadratic.any() or self.rises.any())
+
     def with_linear(self, extra: Array) -> "Costs":
         return replace(self, linear=self.linear + extra)
 

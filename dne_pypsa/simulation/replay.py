@@ -159,7 +159,9 @@ class Replay:
         for period, plan, claim in self._periods():
             if plan:
                 branches = self._flow_limits.of(next(self._holding(period, claim)))
-                found[str(period.snapshot)] = examine(StressTest(flow, branches, Runner()), plan)
+                found[str(period.snapshot)] = examine(
+                    StressTest(flow, branches.period, branches, Runner()), plan
+                )
         if not found:
             raise InputError("The result has no period with limits, so there is nothing to check.")
         return AcCheck(worst_rows(pd.DataFrame(worst_of(found), columns=[*COLUMNS, "snapshot"])))

@@ -98,7 +98,7 @@ class PowerFlow:
         """The points that have a solution, and the names of those that have none."""
         setting, outputs = self._load(period), np.array(list(named.values()))
         solver, circuit = setting.quantities.solver, setting.quantities.solver.circuit
-        power = ((setting.injection @ outputs.T).T + setting.standing) * (1 / circuit.base_mva)
+        power = (outputs @ setting.injection.T + setting.standing) * (1 / circuit.base_mva)
         if circuit.shares_slack:
             power -= (power.real @ ~solver.is_slack)[:, None] * circuit.slack_shares
         with np.errstate(all="ignore"):

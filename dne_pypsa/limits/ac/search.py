@@ -41,11 +41,7 @@ class _Search:
     def __init__(self, test: StressTest, plan: Plan, flow_limits: FlowLimits) -> None:
         self.test, self.plan, self.period = test, plan, test.period
         self.units, self.windows = len(plan.base_points), self.period.windows(plan.base_points)
-        # Where the tangents leave no dispatch, the DC limits alone will have to do.
-        self._dispatchers = [
-            Economic(each, test.runner.clock, self.windows)
-            for each in dict.fromkeys([flow_limits, test.flow_limits])
-        ]
+        self._flow_limits, self._economic = flow_limits, self._dispatcher(flow_limits)
         self._tried: dict[bytes, str] = {}  # the farms' outputs, to the name of their point
         self._numbers = count(1)
         self._directions: dict[str, Array] = {}  # by name of a corner, the slopes that led there
@@ -111,15 +107,29 @@ class _Search:
         new = [
             self._tried.setdefault(key, name) is name for key, name in zip(keys, farms, strict=True)
         ]
-        outputs, names = outputs[new], list(compress(farms, new))
-        found = np.full((len(names), self.period.injection.shape[1]), np.nan)
-        for economic in self._dispatchers:
-            if (open_ := np.isnan(found[:, 0])).any():
-                served = self.test.runner.attempt(partial(economic.serving_each, outputs[open_]))
-                found[open_] = np.nan if served is None else served
-        for at in np.flatnonzero(np.isnan(found[:, 0])):  # anyone's limits may be insecure
-            found[at] = last_resort(self.period, self.windows, outputs[at]).output
+        if not (names := list(compress(farms, new))):
+            return {}
+        found = self._served(self._economic, outputs := outputs[new])
+        if (open_ := np.isnan(found[:, 0])).any():
+            # Where the tangents leave no dispatch, the DC limits alone will have to do.
+            if self._flow_limits.period is not self.period:
+                found[open_] = self._served(self._without_tangents, outputs[open_])
+            for at in np.flatnonzero(np.isnan(found[:, 0])):  # anyone's limits may be insecure
+                found[at] = last_resort(self.period, self.windows, outputs[at]).output
         return dict(zip(names, found, strict=True))
+
+    def _dispatcher(self, flow_limits: FlowLimits) -> Economic:
+        return Economic(flow_limits, self.test.runner.clock, self.windows)
+
+    @cached_property
+    def _without_tangents(self) -> Economic:
+        return self._dispatcher(self.test.flow_limits)
+
+    def _served(self, economic: Economic, outputs: Array) -> Array:
+        """NaN in each line that it finds no dispatch for."""
+        found = self.test.runner.attempt(partial(economic.serving_each, outputs))
+        shape = len(outputs), self.period.injection.shape[1]
+        return np.full(shape, np.nan) if found is None else found
 
     @cached_property
     def _given_up(self) -> Array:

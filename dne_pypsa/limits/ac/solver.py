@@ -100,23 +100,24 @@ class AcSolver:
     def slopes(self, at: Solutions, points: Array, nodes: Array, weights: Array) -> Array:
         """For quantities that move by Re(w·dV/V) at their `points`, with the `weights` w at two
         `nodes` each: the change per unit of active power at every node."""
-        lines, free, voltage = np.arange(len(points)), self._free, at.voltage
-        given = np.zeros((len(points), voltage.shape[1]), complex)
-        for own, weight in zip(nodes, weights, strict=True):
-            given[lines, own] += weight / voltage[points, own]
-        if self._fixed_point:
+        found, voltage = np.zeros((len(points), len(self.is_slack))), at.voltage
+        if self._fixed_point and found.size <= _MOST_ENTRIES:
+            given, lines = np.zeros(found.shape, complex), np.arange(len(points))
+            for own, weight in zip(nodes, weights, strict=True):
+                given[lines, own] += weight / voltage[points, own]
             feedback = (self.circuit.admittance @ voltage.T).T.conj() / voltage
-            own, feedback = (each.take(free, 1).take(points, 0) for each in (voltage, feedback))
-            if (slopes := self._fixed_point.slopes(own, feedback, given.take(free, 1))) is not None:
-                found = np.zeros(given.shape)
-                found[:, free] = slopes
+            own, feedback = (each.take(self._free, 1)[points] for each in (voltage, feedback))
+            slopes = self._fixed_point.slopes(own, feedback, given.take(self._free, 1))
+            if slopes is not None:
+                found[:, self._free] = slopes
                 return found
-        given *= voltage[points]
-        by_state = np.hstack([-given.imag, given.real / abs(voltage)[points]])
-        return self._adjoint(at, points, by_state) * ~self.is_slack
+        places = np.concatenate([nodes, nodes + len(self.is_slack)]).T
+        by_state = np.concatenate([-weights.imag, weights.real / abs(voltage[points, nodes])]).T
+        return self._adjoint(at, points, places, by_state) * ~self.is_slack
 
-    def _adjoint(self, at: Solutions, points: Array, slopes: Array) -> Array:
-        """Slopes D in (θ, |V|) are D·J⁻¹ in the injections. Gives the part for active power."""
+    def _adjoint(self, at: Solutions, points: Array, places: Array, slopes: Array) -> Array:
+        """Slopes D, at some `places` among a point's (θ, |V|), are D·J⁻¹ in the injections. Gives
+        the part for active power."""
         used, count = np.flatnonzero(np.bincount(points)), len(self.is_slack)
         blocks = used.searchsorted(points)
         # The points' equations are independent, so a right side can carry a quantity of each.
@@ -125,10 +126,10 @@ class AcSolver:
         found, width = np.zeros((len(points), count)), slots.max(initial=-1) + 1
         if len(used) > 1 and len(used) * 2 * count * width > _MOST_ENTRIES:
             for own in is_own:
-                found[own] = self._adjoint(at, points[own], slopes[own])
+                found[own] = self._adjoint(at, points[own], places[own], slopes[own])
         elif len(used) and (factors := self._jacobian(at.voltage[used], at.holding[used])):
             given = np.zeros((width, len(used), 2 * count))
-            given[slots, blocks] = slopes
+            np.add.at(given, (slots[:, None], blocks[:, None], places), slopes)
             solved = factors.solve(given.reshape(width, -1).T).T.reshape(given.shape)
             found = solved[slots, blocks, :count]
         return found

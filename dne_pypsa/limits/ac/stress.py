@@ -9,7 +9,7 @@ from dne_pypsa.limits.ac.power_flow import Points, PowerFlow
 from dne_pypsa.limits.fast.economic import Economic
 from dne_pypsa.limits.runner import Runner
 from dne_pypsa.limits.security import FlowLimits
-from dne_pypsa.model import Array, Box, last_resort
+from dne_pypsa.model import Array, Box, Period, last_resort
 
 NEAR = 20  # tolerances, or 0.01 per unit: room for the error of a tangent
 _HALVINGS = 8  # the tangent's error falls with the square of the way that is left
@@ -68,12 +68,16 @@ class Stress:
 
 
 class StressTest:
-    """One period on a power flow. `flow_limits` holds it with its DC limits alone."""
+    """One period on a power flow. `grid` is the flow limits of any period of the same grid."""
 
-    def __init__(self, flow: PowerFlow, flow_limits: FlowLimits, runner: Runner) -> None:
-        self.flow, self.flow_limits, self.runner = flow, flow_limits, runner
-        self.period = flow_limits.period
-        self.bounds = flow.bounds(self.period)
+    def __init__(self, flow: PowerFlow, period: Period, grid: FlowLimits, runner: Runner) -> None:
+        self.flow, self.period, self._grid, self.runner = flow, period, grid, runner
+        self.bounds = flow.bounds(period)
+
+    @cached_property
+    def flow_limits(self) -> FlowLimits:
+        """The period's DC limits alone."""
+        return self._grid.of(self.period)
 
     def run(self, named: dict[str, Array]) -> Stress:
         return Stress(*self.flow.solve(self.period, named))

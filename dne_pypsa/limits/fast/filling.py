@@ -22,28 +22,31 @@ def evenly(coefficients: Array, room: Array, span: Array, pace: Array) -> Array:
     At a level t, a side has grown by `min(t * pace, span)`. A row's load is then linear in t
     between the levels at which sides end, so running sums tell the level that fills it.
     """
-    growth, rising = span.copy(), (span > 0).nonzero()[0]
-    if not (full := coefficients @ span.clip(0) > room).any():
+    growth, full = span.copy(), coefficients @ np.maximum(span, 0.0) > room
+    if not full.any():
         return growth
     coefficients, room = coefficients[full], room[full]
+    rising = np.flatnonzero((span > 0) & coefficients.any(0))
     ends = span[rising] / pace[rising]
     rising, ends = rising[order := ends.argsort()], ends[order]
-    rates = coefficients[:, rising] * pace[rising]
+    rates = coefficients.take(rising, 1) * pace[rising]
     while (full := rates @ ends > room).any():
         rates, room = rates[full], room[full]
-        loads = rates * ends
+        loads, moves = rates * ends, rates > 0
         ended, speeds = loads.cumsum(1) - loads, rates[:, ::-1].cumsum(1)[:, ::-1]
         # The load is concave, so it is the least of its pieces, and the last to fill tells.
-        with np.errstate(divide="ignore", invalid="ignore"):
-            levels = np.fmax.reduce((room[:, None] - ended) / speeds, axis=1).clip(0, ends[-1])
+        pieces = np.divide(
+            room[:, None] - ended, speeds, out=np.zeros(rates.shape), where=speeds > 0
+        )
+        levels = np.minimum(pieces.max(1, initial=0), ends[-1])
         # A row stops its sides at that level, unless another row stops one of them sooner.
-        caps = np.where(rates > 0, levels[:, None], np.inf)
+        caps = np.where(moves, levels[:, None], np.inf)
         first = caps.min(0)
-        blocked = rates[((caps == first) | (rates == 0)).all(1)].any(0)
-        stopped, reached = rising[blocked], np.minimum(ends, first)[blocked]
+        blocked = moves[~((caps > first) & moves).any(1)].any(0)
+        stopped, left = rising[blocked], np.flatnonzero(~blocked)
         growth[stopped] = np.minimum(first[blocked] * pace[stopped], span[stopped])
-        room = (room - rates[:, blocked] @ reached).clip(0)
-        rising, ends, rates = rising[~blocked], ends[~blocked], rates[:, ~blocked]
+        room = np.maximum(room - rates @ (np.minimum(ends, first) * blocked), 0.0)
+        rising, ends, rates = rising[left], ends[left], rates.take(left, 1)
     return growth
 
 

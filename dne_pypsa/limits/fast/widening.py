@@ -50,8 +50,8 @@ def widen(
     Before that, the upper limits take their `turns`.
     """
     period, runner, plan = work.period, work.runner, work.runner.plan
-    rising = period.groups.with_totals(np.broadcast_to(upper, len(period.farms)) * 1.0) > 0
-    rising = np.r_[rising, np.ones(len(rising), bool)]
+    rising = period.groups.with_totals(upper * np.ones(len(period.farms))) > 0
+    rising = np.concatenate([rising, np.ones(len(rising), bool)])
     span = (period.widest.sides - plan.box.sides).clip(0) * rising
     has_factors = plan.participation or not plan.box.radius.any()
     if has_factors and not work.proof.complete:
@@ -195,8 +195,8 @@ def _share_out(
     limiting = coefficients @ span > room
     coefficients, room = coefficients[limiting], room[limiting]
     capacity = work.period.widest.upper
-    pace = np.tile(capacity, 2)
     if prices is not None and limiting.any():
+        pace = np.tile(capacity, 2)
         return _by_price(Program(work.runner.clock), coefficients, room, span, pace, prices)
     growth, count = np.zeros(len(span)), len(capacity)
     upper, lower = slice(count), slice(count, None)

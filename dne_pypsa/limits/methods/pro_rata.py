@@ -6,6 +6,8 @@ so as in operators' constraint groups, only a real part counts: by default 2 % o
 others go on, and may then take a MW from the stopped ones for each 50 that they gain.
 """
 
+from collections.abc import Mapping
+
 import numpy as np
 
 from dne_pypsa.limits.fast.filling import Turn, raised_evenly
@@ -20,21 +22,29 @@ from dne_pypsa.model import Array, Box, Plan
 
 def decide(task: Task) -> None:
     period, runner = task.work.period, task.work.runner
-    ranks = np.array([task.options.priority.get(name, np.inf) for name in period.farms])
+    queue = _queue(period.farms, task.options.priority)
     runner.enter(Stage.LIMITS)
-    if (fair := runner.attempt(lambda: _fair_schedule(task.work, ranks))) is None:
+    if (fair := runner.attempt(lambda: _fair_schedule(task.work, queue))) is None:
         return steps.price(task)
     if task.work.slack and np.array_equal(fair, runner.plan.scheduled):
         runner.plan = Plan(Box(fair, fair), runner.plan.base_points, fair)  # there is no other
     else:
         steps.economic_dispatch(task, period.favouring_farms(), fair)
-    steps.around_schedule(task, task.options.widen, turns=_turns(task, ranks))
+    steps.around_schedule(task, task.options.widen, turns=_turns(task, queue))
     steps.price(task)
 
 
-def _turns(task: Task, ranks: Array) -> list[Turn]:
+def _queue(farms: tuple[str, ...], priority: Mapping[str, float]) -> list[Array]:
+    """For each rank, the lowest first, which farms have it."""
+    if not priority:
+        return [np.ones(len(farms), bool)]
+    ranks = np.array([priority.get(name, np.inf) for name in farms])
+    return [ranks == rank for rank in np.unique(ranks)]
+
+
+def _turns(task: Task, queue: list[Array]) -> list[Turn]:
     """Rank by rank up to what the samples can use, and only then rank by rank beyond that."""
-    period, queue = task.work.period, [ranks == rank for rank in np.unique(ranks)]
+    period = task.work.period
     beyond = [Turn(period.forecast * own, period.capacity) for own in queue]
     if len(queue) == 1:
         return beyond
@@ -43,12 +53,12 @@ def _turns(task: Task, ranks: Array) -> list[Turn]:
     return [*(Turn(pace, task.samples.span.upper) for pace in paces), *beyond]
 
 
-def _fair_schedule(work: Workspace, ranks: Array) -> Array:
+def _fair_schedule(work: Workspace, queue: list[Array]) -> Array:
     """The farms' output, with the lowest rank served first."""
     period = work.period
     if (work.runner.plan.scheduled == period.forecast).all():
         return period.forecast
-    turns = [Turn(period.forecast * (ranks == rank), period.forecast) for rank in np.unique(ranks)]
+    turns = [Turn(period.forecast * own, period.forecast) for own in queue]
     if even := raised_evenly(work, turns):
         plan, parts = even
         # If each farm has a real part in a row or none at all, no program could do better.
@@ -59,8 +69,8 @@ def _fair_schedule(work: Workspace, ranks: Array) -> Array:
     forecast, output = period.forecast, block.columns[len(period.units) :]
     work.user_rows.add_to(program, block.columns)
     program.solve_feasible()
-    for rank in np.unique(ranks):
-        rising = np.flatnonzero((ranks == rank) & (forecast > TOLERANCE))
+    for own in queue:
+        rising = np.flatnonzero(own & (forecast > TOLERANCE))
         while len(rising):
             share = program.add_columns([0.0], 1.0, -forecast[rising].sum())
             floors = program.add_sums([(output[rising], 1), (share, -forecast[rising])], lower=0.0)

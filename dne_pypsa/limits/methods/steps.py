@@ -145,6 +145,9 @@ def price(task: Task, priced_for: Box | None = None) -> None:
     work, period, runner = task.work, task.work.period, task.work.runner
     runner.enter(Stage.PRICING)
     plan, samples = runner.plan, task.samples.costs
+    if period.fuel.are_fixed:
+        runner.plan = replace(plan, costs=np.full(len(samples), period.fuel.constant.sum()))
+        return
     outputs = period.groups.admitted(plan.box, samples)
     costs, open_ = np.zeros(len(samples)), np.ones(len(samples), bool)
     if plan.costs is not None and priced_for is not None:

@@ -96,8 +96,9 @@ class FlowLimits:
         raised = sorted((self.row(*key), limit) for key, limit in period.raised.items())
         self._raised_rows = np.array([row for row, _ in raised], int)
         self._raised_limits = np.array([limit for _, limit in raised])
-        intact = self._raised_rows < self.rows_per_case
-        self._intact_limits[self._raised_rows[intact]] = self._raised_limits[intact]
+        if raised:
+            intact = self._raised_rows < self.rows_per_case
+            self._intact_limits[self._raised_rows[intact]] = self._raised_limits[intact]
         # What the columns may add to each flow of the intact grid.
         backwards, forwards = limits[:, 1] + TOLERANCE, limits[:, 0] + TOLERANCE
         self._room = Box(-backwards - self._idle, forwards - self._idle)
