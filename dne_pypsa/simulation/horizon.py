@@ -18,7 +18,8 @@ from dne_pypsa.simulation.troubles import as_text
 # resumed or spread over workers breaks ties exactly as an unbroken one does.
 STRETCH = 24
 # An AC stretch starts with no tangents and ends with the toolkit, which takes ten periods' time.
-AC_STRETCH = 96
+# This is a day of five-minute dispatch.
+AC_STRETCH = 288
 
 Told = tuple[int, str, str]  # a step, and the kind and text of what went wrong in it
 Tick = Callable[[int, list[Told]], None]  # takes how many steps are done, and their troubles

@@ -46,15 +46,15 @@ class FixedPoint:
                 break
         return now, step.max(1) < _SETTLED
 
-    def slopes(self, voltage: Array, feedback: Array, weights: Array) -> Array | None:
-        """Per unit of active power, for lines of V, S/V² and c. None if they settle too slowly."""
+    def slopes(self, voltage: Array, power: Array, points: Array, weights: Array) -> Array | None:
+        """Per unit of active power, for lines of c at their `points`. None if slow to settle."""
         total = step = self._transposed.solve(weights.T).T
-        least, feedback = _SLOPES_SETTLED**2 * _squared(total), -feedback
+        least, feedback = _SLOPES_SETTLED**2 * _squared(total), (-power / voltage**2)[points]
         for _ in range(_MOST_SLOPE_STEPS):
             step = self._transposed.solve((step.conj() * feedback).T).T
             total = total + step
             if (_squared(step) <= least).all():
-                return (total / voltage.conj()).real
+                return (total * (1 / voltage.conj())[points]).real
         return None
 
 

@@ -45,7 +45,7 @@ class _Search:
         self._tried: dict[bytes, str] = {}  # the farms' outputs, to the name of their point
         self._numbers = count(1)
         self._directions: dict[str, Array] = {}  # by name of a corner, the slopes that led there
-        self._asked_for: set[str | None] = set()  # the corners that this search's slopes pointed to
+        self._asked_for: set[str] = set()  # the corners that this search's slopes pointed to
 
     def run(self, leads: Leads | None) -> Stress:
         test, plan, ones = self.test, self.plan, np.ones(len(self.period.farms))
@@ -161,7 +161,7 @@ class _Search:
         effects = slopes[:, self.units :] - slopes[:, : self.units] @ self._given_up
         starts = points.outputs[stress.anchors[sides], self.units :]
         corners = self.period.groups.worst(self.plan.box, effects)[0]
-        gain = (effects * (corners - starts)).sum(1)
+        gain = np.vecdot(effects, corners - starts)
         excess = test.excess(stress, test.bounds)[sides]
         wanted = (excess + gain > -NEAR) & (gain > np.maximum(_WORTH_A_POINT, -excess / 2))
         named: dict[str, Array] = {}
@@ -170,32 +170,29 @@ class _Search:
         sides, effects, starts, corners, gain, excess = (
             each[wanted] for each in (sides, effects, starts, corners, gain, excess)
         )
-        room = np.maximum(_WORTH_A_POINT, -excess)
-        known = [self._tried.get(each.tobytes()) for each in _rounded(corners)]
-        self._asked_for.update(known)
-        tried = np.array([name is not None for name in known])
-        for at in np.flatnonzero(tried & (gain > 4 * room))[:_MOST_POINTS].tolist():
-            share = self._peak(stress, sides[at], known[at], gain[at])
-            if gain[at] * share / 2 > room[at]:
-                between = starts[at] + share * (corners[at] - starts[at])
-                named[self._name(sides[at], named)] = between
-        wanted, spare = ~tried, np.maximum(_WORTH_A_POINT, -(excess + gain) / 2)
+        room, spare = (np.maximum(_WORTH_A_POINT, -each) for each in (excess, (excess + gain) / 2))
+        # A solved point stands for a voltage's corner if it falls short by what that can spare.
+        # A loading may gain more than its slopes tell, so it gets its own corner.
+        reached = effects @ points.outputs[:, self.units :].T
+        nearest = reached.argmax(1)
+        short = np.vecdot(effects, corners) - reached.max(1)
+        tried = short <= np.where(flow.is_voltage[sides], spare, 1e-9)
+        self._asked_for.update(points.names[at] for at in nearest[tried].tolist())
+        # A side that rises towards a corner, and is no higher there, peaks on the way.
+        fall = (stress.worst[sides] - points.sides[nearest, sides]) / flow.tolerance[sides]
+        shares = gain / (2 * (gain + fall))  # of the way, at which a parabola does
+        for at in np.flatnonzero(tried & (gain * shares / 2 > room))[:_MOST_POINTS].tolist():
+            between = starts[at] + shares[at] * (corners[at] - starts[at])
+            named[self._name(sides[at], named)] = between
+        wanted = ~tried
         while wanted.any() and len(named) < _MOST_POINTS:
             at = int(np.where(wanted, excess + gain, -np.inf).argmax())
             name = self._name(sides[at], named)
             named[name], self._directions[name] = corners[at], effects[at]
             self._asked_for.add(name)
             # It also serves the sides that are near their worst there, for the room they have.
-            wanted &= (effects * (corners - corners[at])).sum(1) > spare
+            wanted &= np.vecdot(effects, corners - corners[at]) > spare
         return named
-
-    def _peak(self, stress: Stress, side: int, corner: str | None, gain: float) -> float:
-        """A side that rises towards a corner, and is no higher there, peaks on the way. Gives the
-        share of the way at which a parabola does. It adds at most a quarter of the `gain`."""
-        if corner not in (points := stress.points).names:
-            return 0.0
-        fall = stress.worst[side] - points.sides[points.names.index(corner), side]
-        return float(gain / (2 * (gain + fall / self.test.flow.tolerance[side])))
 
     def _name(self, side: int, taken: dict[str, Array]) -> str:
         flow = self.test.flow

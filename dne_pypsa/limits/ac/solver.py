@@ -34,9 +34,10 @@ class Solutions:
     voltage: Array  # complex, by node; that of no load where a point has no solution
     holding: Array  # by node, whether its magnitude is still held
     solved: Array
+    power: Array  # complex, by node; of use where no voltage is held
 
     def __getitem__(self, points: Any) -> "Solutions":
-        return Solutions(self.voltage[points], self.holding[points], self.solved[points])
+        return Solutions(*(each[points] for each in vars(self).values()))
 
     def __add__(self, other: "Solutions") -> "Solutions":
         return Solutions(
@@ -68,7 +69,7 @@ class AcSolver:
         else:
             solved = np.full(len(power), not len(self._free))
         if solved.all():
-            return Solutions(voltage, holding, solved)
+            return Solutions(voltage, holding, solved, power)
         power, open_ = power.copy(), np.flatnonzero(~solved)
         voltage[open_] = self._start(power.real[open_])
         while len(open_):
@@ -81,8 +82,8 @@ class AcSolver:
             power += 1j * np.where(beyond, limited, 0)
             holding &= ~beyond
             open_ = np.flatnonzero(beyond.any(1))
-        voltage[~solved] = self.no_load
-        return Solutions(voltage, holding, solved)
+        voltage[~solved], power[~solved] = self.no_load, 0
+        return Solutions(voltage, holding, solved, power)
 
     def _injected(self, voltage: Array) -> Array:
         return voltage * (self.circuit.admittance @ voltage.T).T.conj()
@@ -105,9 +106,8 @@ class AcSolver:
             given, lines = np.zeros(found.shape, complex), np.arange(len(points))
             for own, weight in zip(nodes, weights, strict=True):
                 given[lines, own] += weight / voltage[points, own]
-            feedback = (self.circuit.admittance @ voltage.T).T.conj() / voltage
-            own, feedback = (each.take(self._free, 1)[points] for each in (voltage, feedback))
-            slopes = self._fixed_point.slopes(own, feedback, given.take(self._free, 1))
+            own, power = (each.take(self._free, 1) for each in (voltage, at.power))
+            slopes = self._fixed_point.slopes(own, power, points, given.take(self._free, 1))
             if slopes is not None:
                 found[:, self._free] = slopes
                 return found

@@ -53,12 +53,13 @@ class Tangents:
         if not (stress.points and len(sides)):
             return cls.none(test.period)
         exact, outputs = test.slopes(stress, sides), stress.points.outputs
-        slight = abs(exact) < _SLIGHT * abs(exact).max(1, keepdims=True)
+        slight = (sizes := abs(exact)) < _SLIGHT * sizes.max(1, keepdims=True)
         slight[:, : len(test.period.units)] = False
-        slopes, at, span = exact * ~slight, outputs[stress.anchors[sides]], Box.around(outputs)
-        margins = (exact * slight * (np.where(exact > 0, span.upper, span.lower) - at)).sum(1) / 4
+        left_out, at, span = exact * slight, outputs[stress.anchors[sides]], Box.around(outputs)
+        margins = np.vecdot(left_out, np.where(exact > 0, span.upper, span.lower) - at) / 4
+        slopes = exact - left_out
         return cls(
-            sides, at, slopes, stress.worst[sides] - (slopes * at).sum(1), exact - slopes, margins
+            sides, at, slopes, stress.worst[sides] - np.vecdot(slopes, at), left_out, margins
         )
 
     @classmethod

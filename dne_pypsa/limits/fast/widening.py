@@ -202,8 +202,8 @@ def _share_out(
     upper, lower = slice(count), slice(count, None)
     moves = [(upper, pace, span[upper] - (capacity - up_to).clip(0)) for pace, up_to in turns]
     for side, pace, most in *moves, (upper, capacity, span[upper]), (lower, capacity, span[lower]):
-        if (wanted := (most - growth[side]).clip(0) * (pace > 0)).any():
-            left = (room - coefficients @ growth).clip(0)
+        if (wanted := np.maximum(most - growth[side], 0.0) * (pace > 0)).any():
+            left = np.maximum(room - coefficients @ growth, 0.0)
             growth[side] += evenly(coefficients[:, side], left, wanted, pace)
     return growth
 
