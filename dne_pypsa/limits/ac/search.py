@@ -12,6 +12,7 @@ from itertools import combinations, compress, count, product
 import numpy as np
 
 from dne_pypsa.limits.ac.stress import NEAR, Leads, RoughSlopes, Stress, StressTest
+from dne_pypsa.limits.ac.tangents import PASS
 from dne_pypsa.limits.fast.economic import Economic
 from dne_pypsa.limits.security import FlowLimits, in_proportion
 from dne_pypsa.model import Array, Plan, last_resort
@@ -22,6 +23,7 @@ _MOST_BUSES = 20_000  # in all drawn corners together, which keeps them to about
 # Rounds of midpoints, for how many sides, and among how many of each one's worst points. A round
 # then has no more points than a pass.
 _HALVINGS, _MOST_HALVED, _HALVED = 2, 4, 5
+_COMPASS_STEPS = 1 / 4, 1 / 8, 1 / 16  # of a farm's range, for as many sides and farms as those
 _MOST_PASSES = 6  # each pass gains about the square of what the one before has left
 
 
@@ -72,6 +74,9 @@ class _Search:
             if not (worse and (named := self._dispatched(worse))):
                 break
             stress.add(*test.flow.solve(self.period, named))
+        for step in () if self.period.has_one_infeed else _COMPASS_STEPS:
+            if named := self._around_worst(stress, step):
+                stress.add(*test.flow.solve(self.period, named))
         # The next search starts with these corners, which mostly spares it a pass.
         useful = self._asked_for | {stress.points.names[at] for at in stress.anchors[near].tolist()}
         kept = {name: each for name, each in self._directions.items() if name in useful}
@@ -98,6 +103,23 @@ class _Search:
         for side in np.argsort(-excess)[: min(_MOST_HALVED, (excess > -NEAR).sum())]:
             worst = points.outputs[np.argsort(-points.sides[:, side])[:_HALVED], self.units :]
             found += [(one + other) / 2 for one, other in combinations(worst, 2)]
+        return self._dispatched({f"inner point {next(self._numbers)}": each for each in found})
+
+    def _around_worst(self, stress: Stress, step: float) -> dict[str, Array]:
+        """A compass search, for limits that would pass. While a correction holds a loading at its
+        tangent, the true one rises with the distance from there, until a unit can move no further.
+        """
+        test, groups, box = self.test, self.period.groups, self.plan.box
+        excess, ranges = test.excess(stress, test.bounds), 2 * groups.split(box)[0].radius
+        sides = np.flatnonzero((abs(excess) < 1) & ~test.flow.is_voltage)
+        if not len(sides) or excess.max() > PASS:
+            return {}
+        sides, found = sides[np.argsort(-excess[sides])[:_MOST_HALVED]], []
+        for side, slopes in zip(sides, test.slopes(stress, sides), strict=True):
+            farms = np.argsort(-abs(slopes[self.units :]) * ranges)[:_HALVED]
+            moves = step * ranges * (farms[:, None] == np.arange(len(ranges)))
+            worst = stress.points.outputs[stress.anchors[side], self.units :]
+            found += [*groups.admitted(box, np.vstack([worst + moves, worst - moves]))]
         return self._dispatched({f"inner point {next(self._numbers)}": each for each in found})
 
     def _dispatched(self, farms: dict[str, Array]) -> dict[str, Array]:
