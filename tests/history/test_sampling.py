@@ -4,6 +4,7 @@ import pytest
 from grids import history_of, observed_of, two_buses
 
 import dne_pypsa as dne
+from dne_pypsa.history.neighbours import Past
 
 
 def frame(values, start="2019-01-01"):
@@ -16,6 +17,22 @@ def test_nearest_first_ties_to_the_earlier_row_and_clipped():
     history = dne.History(frame([50, 22, 18, 20, 5, 22]), frame([0, 23, 20, 23, 45, 26]))
     assert list(dne.dispatch(two_buses(), history).samples["W"]) == [23, 21, 22, 24, 50, 0]
     assert list(dne.dispatch(two_buses(), history, limit_samples=2).samples["W"]) == [23, 21]
+
+
+@pytest.mark.parametrize("scale", [0.01, 1, 5000])
+@pytest.mark.parametrize("profiles", [2, 12])
+def test_neighbours_are_those_of_a_plain_sort(scale, profiles):
+    """Coarse values give many ties, and large ones round in the digits that break them."""
+    random = np.random.default_rng(profiles)
+    shapes = random.integers(0, 6, (620, profiles))[:, np.arange(12) % profiles] / 5
+    rows, coming = np.split(shapes * random.uniform(0.1, 1, 12) * scale, [600])
+    coming[::2] += random.normal(0, 0.1 * scale, coming[::2].shape)
+    past, eligible = Past.of(rows, rows).compressed(), np.arange(0, 500, 2)
+    assert past.coordinates.shape[1] == profiles
+    for forecast, neighbours in zip(coming, past.neighbours(coming, 500), strict=True):
+        distances = np.square(rows[eligible] - forecast).sum(1).round(9)
+        expected = eligible[distances.argsort(kind="stable")[:40]]
+        assert list(neighbours.nearest(eligible, 40)) == list(expected)
 
 
 def test_random_samples_are_repeatable_and_not_the_nearest(six_bus):

@@ -47,6 +47,20 @@ def test_values_and_slopes_are_those_of_runpp(name, options):
         assert response[:, 0] == pytest.approx(slopes, abs=1e-9)
 
 
+@pytest.mark.parametrize("megawatts", [2, 70])
+def test_slopes_where_only_the_slack_holds_its_voltage_are_those_of_runpp(megawatts):
+    """The fixed point gives those of the lighter point, and the Jacobian those of the heavier."""
+    flow, period, output = at_its_own_point(feeder())
+    output = output + np.array([-megawatts, megawatts])
+    points, _ = flow.solve(period, {"at": output})
+    at, moved = flow.toolkit.run(period, output + np.array([[0, 0], [-1e-3, 1e-3]]))
+    sides = np.array([1, 2, 3])  # two voltages and the first line's loading
+    change = (moved - at) / 1e-3 * np.sign(points.sides[0, : len(at)])
+    slopes = flow.gradients(period, points, 0 * sides, sides)[:, -1]
+    assert abs(points.sides[0, : len(at)]) == pytest.approx(at, abs=1e-3)
+    assert slopes == pytest.approx(change[sides], rel=2e-3)
+
+
 def test_the_users_net_keeps_its_own_keys_and_results():
     net = feeder()
     pp.create_sgen(net, 2, 2, name="W", max_p_mw=20, controllable=False)

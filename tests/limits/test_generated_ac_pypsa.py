@@ -99,3 +99,9 @@ def test_points_within_the_limits_pass_pf(seed):
     random = np.random.default_rng(seed)
     network, forecast, capacity = generated(random)
     hold_to_toolkit(random, network, forecast, capacity, lambda each: run_points(network, each))
+
+
+def test_a_loading_that_peaks_where_a_unit_reaches_its_limit_is_found(monkeypatch):
+    """Neither a corner nor a midpoint has this peak, and the fortieth point lies next to it."""
+    monkeypatch.setattr("ac_trial.POINTS", 40)
+    test_points_within_the_limits_pass_pf(54)
