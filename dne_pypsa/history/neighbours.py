@@ -66,7 +66,7 @@ class Neighbours:
             return rows
         own = self.rough.take(rows)
         last, size = np.partition(own, count - 1)[count - 1], self.size
-        # A row at this distance has a squared length of at most twice the sum of the two.
+        # By the triangle inequality, |row|² is at most 2·|row - forecast|² + 2·|forecast|².
         doubt = self._doubt(2 * (last + size) + 3 * size)
         return rows.compress(own <= last + 10.0**-_DIGITS + 2 * doubt)
 
@@ -82,6 +82,6 @@ class Neighbours:
         return rows[rounded.argsort(kind="stable")[:count]]
 
     def _doubt(self, squared_lengths: Array) -> Array:
-        """The most that `rough` errs by, given those of a row and of the forecast together."""
+        """The most that `rough` errs by, given |row|² + |forecast|²."""
         rounding = squared_lengths * (_ROUNDING * (len(self.forecast) + 2))
         return rounding + 2 * self.past.residual * math.sqrt(self.size)

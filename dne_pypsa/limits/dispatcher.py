@@ -152,7 +152,7 @@ class Dispatcher:
             test = StressTest(self.flow, period, self.flow_limits, runner)
             checked = linearise(test, solve, self._warm_start)
             self._warm_start = checked.passed if checked else self._warm_start
-            solved = checked and (self._loaded(checked.work), checked.plan)
+            solved = checked and (self._workspace(checked.period, user), checked.plan)
         else:
             solved = solve(period)
         if not solved:
@@ -165,12 +165,6 @@ class Dispatcher:
         runner.enter(Stage.EXPLAINING)
         reasons = [] if self.method.foresee else explain(work, plan)
         return Decision(plan, reasons, period, checked)
-
-    def _loaded(self, work: Workspace) -> Workspace:
-        """That of an earlier round has to be set up again."""
-        if work.flow_limits is self.flow_limits:
-            return work
-        return self._workspace(work.period, work.user_rows)
 
     def _workspace(self, period: Period, user: UserRows) -> Workspace:
         prover, options = self._load(period), self.options

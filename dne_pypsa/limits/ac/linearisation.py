@@ -49,7 +49,7 @@ class Round:
 
 @dataclass(frozen=True, eq=False)
 class Checked:
-    work: Workspace  # its period has the rows that the plan keeps to
+    period: Period  # with the rows that the plan keeps to
     plan: Plan
     findings: Findings
     settled: bool  # if not, the limits may be narrower than the AC check needs
@@ -74,7 +74,7 @@ def linearise(test: StressTest, solve: Solve, before: Round | None) -> Checked |
     plan, stress = (None if best.passes else _drawn_in(test, best)) or (best.plan, best.stress)
     test.flow.remember_worst(test.period, stress.points, test.bounds)
     return Checked(
-        best.work,
+        best.work.period,
         plan if best.settled else replace(plan, optimal=False),
         Findings.of(test, stress, best.then.bounds),
         best.settled,

@@ -23,7 +23,8 @@ _MOST_BUSES = 20_000  # in all drawn corners together, which keeps them to about
 # Rounds of midpoints, for how many sides, and among how many of each one's worst points. A round
 # then has no more points than a pass.
 _HALVINGS, _MOST_HALVED, _HALVED = 2, 4, 5
-_COMPASS_STEPS = 1 / 4, 1 / 8, 1 / 16  # of a farm's range, for as many sides and farms as those
+# Of a farm's range. Midpoints have tried a half, and a loading rises with the square of the step.
+_COMPASS_STEPS = 1 / 4, 1 / 8, 1 / 16
 _MOST_PASSES = 6  # each pass gains about the square of what the one before has left
 
 
