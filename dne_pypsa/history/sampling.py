@@ -103,7 +103,8 @@ class HistorySampler(Sampler):
         self._known = known_from[order].searchsorted(np.arange(len(snapshots)), "right")
         predicted, seen = predicted[order], seen[order]
         self._past = Past.of(predicted, seen)
-        if len(snapshots) > len(system.farms) and not options.nowcast:
+        searches_these_rows = options.sampling != "random" and not options.nowcast
+        if searches_these_rows and len(snapshots) > len(system.farms):
             self._past = self._past.compressed()
         self._hour = _hour(times[order]) if self._dated else np.zeros(len(order))
         self._day = times.dayofyear.to_numpy()[order] if self._dated else self._hour
@@ -166,9 +167,10 @@ class HistorySampler(Sampler):
         """Those of the nearest rows, and of the unseen ones."""
         options, known = self.options, self._known[issued]
         count, more = options.fitted_samples, unseen_count(options)
-        eligible, neighbours = self._eligible(step, known), self._neighbours(step, issued)
+        eligible, past = self._eligible(step, known), self._past_for(step, issued)
         choose: Callable[[Array, int], Array] = partial(self._drawn, step)
         if options.sampling != "random":
+            neighbours = self._neighbours(past, step, issued)
             # No row beyond these can be chosen, even if every fitted one shuts out its neighbours.
             eligible = neighbours.near(eligible, (2 * _BUFFER + 1) * count + more)
             choose = neighbours.nearest
@@ -179,24 +181,28 @@ class HistorySampler(Sampler):
             unseen = choose(eligible.compress(free[buffer:].take(eligible)), more)
             if len(unseen) >= _UNSEEN / 8:
                 break
-        return neighbours.past.errors.take(fitted, 0), neighbours.past.errors.take(unseen, 0)
+        return past.errors.take(fitted, 0), past.errors.take(unseen, 0)
 
     def _drawn(self, step: int, rows: Array, count: int) -> Array:
         seed = zlib.crc32(str(self.system.snapshots[step]).encode())
         return np.random.default_rng(seed).permutation(rows)[:count]
 
-    def _neighbours(self, step: int, issued: int) -> Neighbours:
-        """Blocks may run side by side on one sampler, so what is kept is swapped whole."""
-        if self._nowcast:  # the rows' forecasts are corrected as this snapshot's is
-            lead, past = self._corrected
-            if lead != (wanted := self._nowcast.lead(step, issued)):
-                past = Past.of(self._nowcast.history(wanted), self._nowcast.actual)
-                self._corrected = wanted, past
+    def _past_for(self, step: int, issued: int) -> Past:
+        """With a nowcast, the rows' forecasts are corrected as this snapshot's is. Blocks may run
+        side by side on one sampler, so what is kept here and in `_neighbours` is swapped whole."""
+        lead, past = self._corrected
+        if self._nowcast and lead != (wanted := self._nowcast.lead(step, issued)):
+            past = Past.of(self._nowcast.history(wanted), self._nowcast.actual)
+            self._corrected = wanted, past
+        return past
+
+    def _neighbours(self, past: Past, step: int, issued: int) -> Neighbours:
+        if self._nowcast:
             return past.neighbours(self.forecast(step, issued)[None], self._known[issued])[0]
         first, coming = self._coming
         if not first <= step < first + len(coming):
-            steps = slice(step, step + 1 + _AT_ONCE // len(self._past.norms))
-            coming = self._past.neighbours(self.system.forecast[steps], self._known[steps][-1])
+            steps = slice(step, step + 1 + _AT_ONCE // len(past.norms))
+            coming = past.neighbours(self.system.forecast[steps], self._known[steps][-1])
             self._coming = (first := step), coming
         return coming[step - first]
 

@@ -38,7 +38,7 @@ class Decision:
 
     @cached_property
     def binding(self) -> dict[int, Reason]:
-        """By side, the reasons that bind."""
+        """By side, the reasons that bind. Most are `AT_CAPACITY`, which is quick to rule out."""
         reasons = enumerate(self.reasons)
         return {side: each for side, each in reasons if each is not AT_CAPACITY and each.binds}
 

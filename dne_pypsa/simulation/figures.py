@@ -10,7 +10,7 @@ from dne_pypsa.history.scenarios import prices_of
 from dne_pypsa.limits.dispatcher import Decision, Dispatcher
 from dne_pypsa.limits.operation import Operator
 from dne_pypsa.limits.runner import Stage
-from dne_pypsa.model import Array, Box
+from dne_pypsa.model import Array
 from dne_pypsa.results.fields import ESTIMATES
 from dne_pypsa.results.notes import UNUSABLE
 from dne_pypsa.simulation.troubles import Trouble, as_text, guaranteed_share
@@ -29,21 +29,13 @@ NO_PLAN = {
 }
 
 
-def _held(box: Box, outputs: Array) -> Array:
-    """No output is negative, so lower limits of zero need no look."""
-    if box.lower.any():
-        return box.holds(outputs)
-    return np.asarray((outputs <= box.upper + 1e-9).all(1))
-
-
 def figures_of(
     dispatcher: Dispatcher, decision: Decision, samples: Samples, troubles: list[Trouble]
 ) -> dict[str, Any]:
     plan, period, spent = decision.plan, decision.period, dispatcher.runner.spent
     assert plan.costs is not None
     held, unseen = (
-        _held(plan.box, period.groups.with_totals(each))
-        for each in (samples.limits, samples.unseen)
+        plan.box.holds(period.groups.with_totals(each)) for each in (samples.limits, samples.unseen)
     )
     # A method that knows the outcome does not look at the samples.
     fitted = not dispatcher.method.foresee

@@ -158,10 +158,9 @@ class Replay:
         flow, found = PowerFlow(toolkit, self.system, always_toolkit=True), {}
         for period, plan, claim in self._periods():
             if plan:
-                branches = self._flow_limits.of(next(self._holding(period, claim)))
-                found[str(period.snapshot)] = examine(
-                    StressTest(flow, branches.period, branches, Runner()), plan
-                )
+                held = next(self._holding(period, claim))
+                test = StressTest(flow, held, self._flow_limits, Runner())
+                found[str(period.snapshot)] = examine(test, plan)
         if not found:
             raise InputError("The result has no period with limits, so there is nothing to check.")
         return AcCheck(worst_rows(pd.DataFrame(worst_of(found), columns=[*COLUMNS, "snapshot"])))

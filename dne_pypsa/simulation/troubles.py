@@ -78,7 +78,7 @@ def troubles_of(
         text = f"So {flow.toolkit.name} has solved every point, which takes longer."
         found.append(Trouble(Kind.AC_DISPUTED, f"{flow.dispute} {text}"))
     if not method.foresee and _has_collapsed(plan, samples, method.rises_above_schedule):
-        advice = "" if setbacks else f" {_advice(period, decision.reasons, options)}"
+        advice = "" if setbacks else f" {_advice(period, decision.binding.values(), options)}"
         text = f"The limits have collapsed: they leave the units next to no range.{advice}"
         found += [Trouble(Kind.COLLAPSE, text), *remedies(problem, step, period)]
     elif _lacks_reserve(decision, samples.limits) and (more := remedies(problem, step, period)):
@@ -146,7 +146,8 @@ def _of_guarantee(
     count, needed = len(samples.unseen), samples_needed(share)
     reached = guaranteed_share(decision, samples.unseen if count else samples.limits)
     if reached < share:
-        binding = [each for each in decision.reasons[len(decision.reasons) // 2 :] if each.binds]
+        first_lower = len(decision.plan.box.upper)
+        binding = [each for side, each in decision.binding.items() if side >= first_lower]
         advice = f" {_advice(decision.period, binding, options)}" * bool(binding)
         text = f"guarantee={share:g} is not reached: the proof covers {reached:.0%} of the samples."
         yield Trouble(Kind.GUARANTEE, text + advice)
@@ -162,7 +163,7 @@ def _of_guarantee(
 def guaranteed_share(decision: Decision, samples: Array) -> float:
     """Of the samples, those whose capped output lies within what is proven."""
     groups, box = decision.period.groups, decision.plan.box
-    if not box.lower.any():
+    if not box.lower.any():  # no output is negative, and the cap keeps to the upper limits
         return 1.0
     return float(box.holds(groups.with_totals(groups.capped(box, samples)), 1e-6).mean())
 
@@ -198,10 +199,10 @@ def _of_ac(checked: Checked) -> Iterator[Trouble]:
         yield Trouble(Kind.AC_NARROWED, text)
 
 
-def _advice(period: Period, reasons: list[Reason], options: Options) -> str:
+def _advice(period: Period, binding: Iterable[Reason], options: Options) -> str:
     if not len(period.movable):
         return "No unit can correct its output. Give some a range with corrective."
-    causes = Counter(reason[:2] for reason in reasons if reason.binds)
+    causes = Counter(reason[:2] for reason in binding)
     for (constraint, name), _ in causes.most_common():
         if constraint is Constraint.VOLTAGE:
             return f"Bus '{name}' is at the edge of its voltage band. Check the taps."

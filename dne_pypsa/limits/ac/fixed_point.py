@@ -18,7 +18,7 @@ from scipy.sparse.linalg import splu
 from dne_pypsa.model import Array
 
 _SETTLED = 1e-6  # per unit in the last step, 500 times less than the check allows
-_MOST_STEPS = 30  # only next to a voltage collapse would more help
+_MOST_STEPS = 30  # a point that needs more is solved faster by Newton's method
 _FEWEST_STEPS = 4  # each gains a digit or two, so to test for the end any sooner is wasted
 # Of the slopes' size, in the last step. The error that is left is then far less than a tangent's
 # own, and slopes only steer the search: verdicts rest on solved points.

@@ -20,9 +20,10 @@ from dne_pypsa.model import Array, Plan, last_resort
 _WORTH_A_POINT = 0.1  # tolerances; limits pass with half a one to spare, so less turns no verdict
 _MOST_POINTS = 40  # in one pass, since with the toolkit each costs a whole power flow
 _MOST_BUSES = 20_000  # in all drawn corners together, which keeps them to about a second
-# Rounds of midpoints, for how many sides, and among how many of each one's worst points. A round
-# then has no more points than a pass.
-_HALVINGS, _MOST_HALVED, _HALVED = 2, 4, 5
+_HALVINGS = 2  # rounds of midpoints, which leave a quarter of the way between two corners
+# Inner points are sought for the worst sides: between each one's worst points, or both ways along
+# the farms that move it most. Either gives ten points a side, so a round has no more than a pass.
+_INNER_SIDES, _INNER_POINTS, _COMPASS_FARMS = 4, 5, 5
 # Of a farm's range. Midpoints have tried a half, and a loading rises with the square of the step.
 _COMPASS_STEPS = 1 / 4, 1 / 8, 1 / 16
 _MOST_PASSES = 6  # each pass gains about the square of what the one before has left
@@ -101,8 +102,8 @@ class _Search:
         of those meet, which need not be at a corner."""
         test, points, found = self.test, stress.points, []
         excess = test.excess(stress, test.bounds)
-        for side in np.argsort(-excess)[: min(_MOST_HALVED, (excess > -NEAR).sum())]:
-            worst = points.outputs[np.argsort(-points.sides[:, side])[:_HALVED], self.units :]
+        for side in np.argsort(-excess)[: min(_INNER_SIDES, (excess > -NEAR).sum())]:
+            worst = points.outputs[np.argsort(-points.sides[:, side])[:_INNER_POINTS], self.units :]
             found += [(one + other) / 2 for one, other in combinations(worst, 2)]
         return self._dispatched({f"inner point {next(self._numbers)}": each for each in found})
 
@@ -115,9 +116,9 @@ class _Search:
         sides = np.flatnonzero((abs(excess) < 1) & ~test.flow.is_voltage)
         if not len(sides) or excess.max() > PASS:
             return {}
-        sides, found = sides[np.argsort(-excess[sides])[:_MOST_HALVED]], []
+        sides, found = sides[np.argsort(-excess[sides])[:_INNER_SIDES]], []
         for side, slopes in zip(sides, test.slopes(stress, sides), strict=True):
-            farms = np.argsort(-abs(slopes[self.units :]) * ranges)[:_HALVED]
+            farms = np.argsort(-abs(slopes[self.units :]) * ranges)[:_COMPASS_FARMS]
             moves = step * ranges * (farms[:, None] == np.arange(len(ranges)))
             worst = stress.points.outputs[stress.anchors[side], self.units :]
             found += [*groups.admitted(box, np.vstack([worst + moves, worst - moves]))]

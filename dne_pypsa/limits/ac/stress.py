@@ -68,7 +68,8 @@ class Stress:
 
 
 class StressTest:
-    """One period on a power flow. `grid` is the flow limits of any period of the same grid."""
+    """One period on a power flow. Few periods need their own DC limits, so those are made on
+    demand from `grid`, the flow limits of any period of the same grid."""
 
     def __init__(self, flow: PowerFlow, period: Period, grid: FlowLimits, runner: Runner) -> None:
         self.flow, self.period, self._grid, self.runner = flow, period, grid, runner

@@ -27,7 +27,8 @@ class Economic:
         self._costs = costs or flow_limits.period.costs
 
     @cached_property
-    def _slack(self) -> Slack | None:
+    def slack(self) -> Slack | None:
+        """None if the units have a choice, or have to keep a user's rows."""
         has_rows = self._user is not None and len(self._user.limits)
         return None if has_rows else Slack.of(self._flow_limits, self._units)
 
@@ -60,17 +61,17 @@ class Economic:
 
     def serving(self, output: Array) -> Operation | None:
         """With the farms at just this output, if there is any dispatch."""
-        if self._slack is None:
+        if self.slack is None:
             return self.cheapest(Box(output, output))
-        (dispatch,), (served,) = self._slack.dispatches(output[None])
+        (dispatch,), (served,) = self.slack.dispatches(output[None])
         unserved = np.zeros(len(self._flow_limits.period.demand))
-        prices = self._slack.prices(self._costs.slope(dispatch))
+        prices = self.slack.prices(self._costs.slope(dispatch))
         return Operation(dispatch, unserved, prices) if served else None
 
     def serving_each(self, outputs: Array) -> Array:
         """The dispatch for each line of outputs; NaN where there is none."""
-        if self._slack:
-            dispatches, served = self._slack.dispatches(outputs)
+        if self.slack:
+            dispatches, served = self.slack.dispatches(outputs)
             dispatches[~served] = np.nan
             return dispatches
         none = np.full(len(self._units.lower) + outputs.shape[1], np.nan)

@@ -16,12 +16,13 @@ from typing import Any
 
 import numpy as np
 
+from dne_pypsa.limits.fast.economic import Economic
 from dne_pypsa.limits.fast.sharing import SAME, cut_classes, pull_together
 from dne_pypsa.limits.fast.user_rows import UserRows
 from dne_pypsa.limits.runner import Runner
 from dne_pypsa.limits.security import DispatchBlock, FlowLimits, Proof, Prover, Slack, Verdict
 from dne_pypsa.limits.solver import PRICED, SOLVER_TOLERANCE, TOLERANCE, ConvexCost, Program
-from dne_pypsa.model import Array, Box, Period, Plan
+from dne_pypsa.model import Array, Box, Costs, Period, Plan
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,11 +43,14 @@ class Workspace:
     def program(self) -> Program:
         return Program(self.runner.clock, self.solver_options)
 
+    def economic(self, costs: Costs | None = None) -> Economic:
+        """The dispatch of the base points."""
+        units = Box(self.period.lowest, self.period.highest)
+        return Economic(self.flow_limits, self.runner.clock, units, costs, self.user_rows)
+
     @cached_property
     def slack(self) -> Slack | None:
-        """None if the base points leave a choice, or have to keep a user's rows."""
-        units = Box(self.period.lowest, self.period.highest)
-        return None if len(self.user_rows.limits) else Slack.of(self.flow_limits, units)
+        return self.economic().slack
 
 
 Solved = tuple[Workspace, Plan]

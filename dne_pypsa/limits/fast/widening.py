@@ -192,7 +192,7 @@ def _share_out(
     coefficients: Array,
     room: Array,
 ) -> Array:
-    limiting = coefficients @ span > room
+    limiting = coefficients @ span > room  # few do, so every step below has less to read
     coefficients, room = coefficients[limiting], room[limiting]
     capacity = work.period.widest.upper
     if prices is not None and limiting.any():

@@ -107,8 +107,7 @@ def economic_dispatch(
     prices = np.ones(len(period.farms))
 
     def solve() -> Plan:
-        units, free = Box(period.lowest, period.highest), Box(0 * period.forecast, period.forecast)
-        economic = Economic(work.flow_limits, runner.clock, units, costs, work.user_rows)
+        economic, free = work.economic(costs), Box(0 * period.forecast, period.forecast)
         operation = economic.cheapest(free) if farms is None else economic.serving(farms)
         if operation is None:
             raise Stopped("the economic dispatch has no solution")
