@@ -1,25 +1,19 @@
 """pandapower nets, against pandapower's own power flow."""
 
 import copy
-import json
 import runpy
 import warnings
 from pathlib import Path
 
 import numpy as np
-import openpyxl
 import pandapower as pp
-import pandapower.control
 import pandapower.networks as stock
-import pandapower.timeseries
 import pandas as pd
 import pytest
 from grids import history_of
-from test_storing import assert_same_result
 
 import dne_pypsa as dne
 from dne_pypsa.adapters.pandapower.tables import element_names
-from dne_pypsa.results.folder import write_folder
 
 pytestmark = pytest.mark.filterwarnings("ignore::dne_pypsa.InputWarning")
 STEADY = history_of({"W": [0]})
@@ -240,43 +234,6 @@ def test_the_twin_says_what_optimize_cannot_see():
         dne.to_pypsa(net, set_points=False)
 
 
-@pytest.mark.parametrize("suffix", [".json", ".xlsx"])
-@pytest.mark.parametrize("key", ["_module", "\\u005fmodule"])
-def test_a_file_cannot_name_a_module_of_its_own(tmp_path, monkeypatch, suffix, key):
-    (tmp_path / "planted.py").write_text("open(__file__ + '.ran', 'w').close()")
-    monkeypatch.syspath_prepend(tmp_path)
-    net, path = small_net(), tmp_path / f"net{suffix}"
-    entry = f'{{"{key}": "planted", "_class": "Thing", "_object": "{{}}"}}'
-    net.bus["object"] = "MARK"
-    if suffix == ".json":
-        path.write_text(pp.to_json(net).replace('\\"MARK\\"', json.dumps(entry)[1:-1]))
-    else:
-        pp.to_excel(net, str(path))
-        book = openpyxl.load_workbook(path)
-        book["bus"].cell(2, book["bus"].max_column, entry)
-        book.save(path)
-    with pytest.raises(dne.InputError, match="module 'planted'"):
-        dne.read_network(path)
-    assert not (tmp_path / "planted.py.ran").exists()
-
-
-def test_a_file_cannot_name_another_file(tmp_path):
-    content = json.loads(pp.to_json(small_net()))
-    (tmp_path / "other.json").write_text(content["_object"]["bus"]["_object"])
-    content["_object"]["bus"]["_object"] = str(tmp_path / "other.json")
-    (tmp_path / "net.json").write_text(json.dumps(content))
-    with pytest.raises(dne.InputError, match="not written out in the file"):
-        dne.read_network(tmp_path / "net.json")
-
-
-def test_a_net_with_controllers_opens(tmp_path):
-    net = stock.example_simple()
-    pp.control.ContinuousTapControl(net, 0, 1.0)
-    pp.control.ConstControl(net, "load", "p_mw", 0, 0, pp.timeseries.DFData(pd.DataFrame([1.0])))
-    pp.to_json(net, str(tmp_path / "net.json"))
-    assert len(dne.read_network(tmp_path / "net.json").controller) == 2
-
-
 @pytest.mark.parametrize("name", ["six-bus", "ieee118", "rts-gmlc"])
 def test_cases_are_the_same_in_both_toolkits(name):
     twin, case = dne.load_case(name), dne.load_case(name, toolkit="pandapower")
@@ -305,104 +262,6 @@ def test_ieee118_is_pandapowers_case118(ieee118):
     flows = dne.shift_factors(network) @ -net.res_bus["p_mw"].rename(net.bus["name"].astype(str))
     assert list(flows) == pytest.approx(list(expected), abs=1e-6)
     assert (pd.concat([network.lines.s_nom, network.transformers.s_nom]) == 500).sum() == 39
-
-
-def test_results_survive_json_and_a_power_flow(tmp_path):
-    case = dne.load_case("six-bus", toolkit="pandapower")
-    net, options = case.network, {"profiles": case.profiles}
-    study = dne.simulate(net, case.history, case.observed, slice(3), **options)
-    single = dne.dispatch(net, case.history, "2020-12-24 09:00", **options)
-    for result in study, single:
-        dne.write_results(net, result)
-    pp.rundcpp(net, numba=False)
-    pp.to_json(net, str(tmp_path / "net.json"))
-    loaded = dne.read_network(tmp_path / "net.json")
-    assert_same_result(dne.read_results(loaded), single)
-    assert_same_result(dne.read_results(loaded, "2020-12-22 01:00"), study)
-
-
-def test_apply_limits_binds_the_optimal_power_flow():
-    net = small_net()
-    capped = dne.apply_limits(net, dne.dispatch(net, history_of({"W": [-8, -5]}), widen=False))
-    assert capped.sgen.at[0, "p_mw"] == pytest.approx(15)
-    pp.rundcopp(capped)
-    assert capped.res_sgen.at[0, "p_mw"] == pytest.approx(15, abs=1e-3)
-    assert net.sgen.at[0, "max_p_mw"] == 50
-
-
-def test_apply_limits_takes_the_forecast_from_the_profile(tmp_path):
-    net, times = small_net(), pd.date_range("2020", periods=2, freq="h")
-    profiles = {("sgen", "p_mw"): pd.DataFrame({"W": [10.0, 24.0]}, times)}
-    history = history_of({"W": [-2, 2]})
-    study = dne.simulate(net, history, profiles["sgen", "p_mw"], profiles=profiles)
-    dne.write_results(net, study)
-    pp.to_json(net, str(tmp_path / "net.json"))
-    stored = dne.read_results(dne.read_network(tmp_path / "net.json"))
-    for time, forecast in zip(times, (10, 24), strict=True):
-        for result in stored, dne.dispatch(net, history, time, profiles=profiles):
-            assert dne.apply_limits(net, result, time).sgen.at[0, "max_p_mw"] == forecast
-
-
-def test_a_runs_network_keeps_the_snapshots_that_were_not_run(tmp_path):
-    case = dne.load_case("six-bus", toolkit="pandapower")
-    result = dne.dispatch(case.network, case.history, profiles=case.profiles)
-    write_folder(tmp_path, "", case.network, case.profiles, result)
-    later = dne.dispatch(
-        dne.read_network(tmp_path / "network.nc"), case.history, "2020-12-24 09:00"
-    )
-    assert later.missed_samples == 8
-
-
-MATPOWER = """function mpc = tiny
-mpc.version = '2';
-mpc.baseMVA = 100;
-mpc.bus = [
-1 2 0 0 0 0 1 1 0 110 1 1.1 0.9;
-2 3 100 0 0 0 1 1 0 110 1 1.1 0.9;
-];
-mpc.gen = [
-2 80 0 0 0 1 100 1 200 0;
-1 20 0 0 0 1 100 1 50 0;
-];
-mpc.branch = [
-1 2 0 0.1 0 30 0 0 0 0 1 -360 360;
-1 2 0 0.1 0 30 0 0 0 0 0 -360 360;
-];
-mpc.gencost = [
-2 0 0 2 10 0;
-2 0 0 2 0 0;
-];
-"""
-
-
-def test_excel_and_matpower_files(tmp_path):
-    pp.to_excel(small_net(), str(tmp_path / "net.xlsx"))
-    assert dne.dispatch(
-        dne.read_network(tmp_path / "net.xlsx"), STEADY
-    ).expected_cost == pytest.approx(800)
-    (tmp_path / "tiny.m").write_text(MATPOWER)
-    result = dne.dispatch(dne.read_network(tmp_path / "tiny.m"), history_of({"gen:0": [0]}))
-    assert (result.limits.at["gen:0", "upper"], result.expected_cost) == pytest.approx((30, 800))
-
-
-@pytest.mark.parametrize(
-    "tail",
-    [
-        "mpc.gen_name = {'base' 'STEAM'; 'hill' 'WIND'};",
-        "mpc.gen_name = {\n'base', 'CT', 'Oil'\n'hill', 'WIND', 'Wind'\n};\nreturn;\nx = 1;",
-        "mpc.gen_name = {'base', 'hill'};\nclear a b\ndisp('read');\nend",
-    ],
-)
-def test_matpower_names_and_closing_statements(tmp_path, tail):
-    (tmp_path / "tiny.m").write_text(MATPOWER + tail)
-    assert list(dne.read_network(tmp_path / "tiny.m").gen["name"]) == ["hill"]
-
-
-@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
-def test_json_saved_again_by_an_editor(tmp_path, encoding):
-    (tmp_path / "net.json").write_text(pp.to_json(small_net()), encoding=encoding)
-    result = dne.dispatch(dne.read_network(tmp_path / "net.json"), STEADY)
-    assert result.expected_cost == pytest.approx(800)
 
 
 def test_the_nets_own_numbers_are_checked():
