@@ -15,7 +15,7 @@ from dne_pypsa.errors import warn
 from dne_pypsa.history.history import clock_free
 from dne_pypsa.history.neighbours import Neighbours, Past
 from dne_pypsa.history.nowcast import Nowcast
-from dne_pypsa.model import Array, Box, System
+from dne_pypsa.model import Array, Box, Groups, System
 from dne_pypsa.options import Options
 
 _UNSEEN = 400  # rows for the coverage estimate
@@ -29,18 +29,49 @@ _DARK_SHARE = 0.25  # a unit with no forecast and no output this often is taken 
 
 @dataclass(frozen=True, eq=False)
 class Samples:
-    """Outputs in MW, a line per sample."""
+    """Outputs in MW, a line per sample. They are cut to the installed capacity only when they are
+    read, since a simple rule needs no more than their span and `within`."""
 
-    limits: Array
-    costs: Array
-    unseen: Array  # from rows that neither of the others uses
+    _fitted: Array
+    _unseen: Array  # from rows that no fitted sample uses
+    _installed: Array
+    _options: Options
     capacity: Array  # by farm; zero for a solar unit at night
     forecast: Array
 
     @cached_property
+    def limits(self) -> Array:
+        return self._cut(self._fitted[: self._options.limit_samples])
+
+    @cached_property
+    def costs(self) -> Array:
+        return self._cut(self._fitted[: self.cost_count])
+
+    @property
+    def cost_count(self) -> int:
+        return min(len(self._fitted), self._options.cost_samples)
+
+    @cached_property
+    def unseen(self) -> Array:
+        return self._cut(self._unseen)
+
+    @cached_property
     def span(self) -> Box:
         """Of the samples for the limits."""
-        return Box.around(self.limits)
+        drawn = Box.around(self._fitted[: self._options.limit_samples])
+        return Box(self._cut(drawn.lower), self._cut(drawn.upper))
+
+    def within(self, box: Box, groups: Groups) -> list[Array]:
+        """Which of the samples for the limits lie in the `box`, and which of the unseen ones."""
+        if len(groups):
+            return [box.holds(groups.with_totals(each)) for each in (self.limits, self.unseen)]
+        box = box.opened(Box(0 * self._installed, self._installed))
+        return [box.holds(self._fitted[: self._options.limit_samples]), box.holds(self._unseen)]
+
+    def _cut(self, outputs: Array) -> Array:
+        """As `clip`, which takes twice as long."""
+        outputs = np.minimum(outputs, self._installed)
+        return np.maximum(outputs, 0.0, out=outputs)
 
 
 class Sampler(ABC):
@@ -62,17 +93,11 @@ class Sampler(ABC):
         return self.system.forecast[step]
 
     def _samples(self, forecast: Array, fitted: Array, unseen: Array, solar: Array) -> Samples:
-        capacity = self.system.capacity * (self.system.capacity >= _NEGLIGIBLE)
-        fitted, unseen = (_within_capacity(each, capacity) for each in (fitted, unseen))
+        installed = self.system.capacity * (self.system.capacity >= _NEGLIGIBLE)
         night = solar & (forecast == 0)
-        night = night & ~fitted.any(0) if night.any() else night
-        return Samples(
-            limits=fitted[: self.options.limit_samples],
-            costs=fitted[: self.options.cost_samples],
-            unseen=unseen,
-            capacity=np.where(night, 0.0, capacity),
-            forecast=forecast,
-        )
+        night = night & ~(fitted > 0).any(0) if night.any() else night
+        capacity = np.where(night, 0.0, installed)
+        return Samples(fitted, unseen, installed, self.options, capacity, forecast)
 
 
 class HistorySampler(Sampler):
@@ -231,12 +256,6 @@ def unseen_count(options: Options) -> int:
 def samples_needed(share: float) -> int:
     """With fewer, the share's 95 % interval reaches below it even if no sample fails."""
     return math.ceil(1.96**2 * share / (1 - share))
-
-
-def _within_capacity(samples: Array, capacity: Array) -> Array:
-    """As `clip`, which takes twice as long."""
-    samples = np.minimum(samples, capacity)
-    return np.maximum(samples, 0.0, out=samples)
 
 
 def _within(values: Array, centre: float, reach: float, cycle: float) -> Array:

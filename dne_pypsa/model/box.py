@@ -7,6 +7,8 @@ import numpy as np
 
 from dne_pypsa.model.grid import Array
 
+_ROUNDING = 1e-9  # MW; of a limit that was set to a sample
+
 
 @dataclass(frozen=True, eq=False)
 class Box:
@@ -59,6 +61,16 @@ class Box:
         upper = within.upper.clip(self.lower, self.upper)
         return Box(within.lower.clip(self.lower, upper), upper)
 
-    def holds(self, points: Array, tolerance: float = 1e-9) -> Array:
-        inside = (points >= self.lower - tolerance) & (points <= self.upper + tolerance)
+    def opened(self, bounds: "Box") -> "Box":
+        """With no end where it reaches the `bounds`. It then holds a point just if this box holds
+        that point clipped to them."""
+        return Box(
+            np.where(self.lower <= bounds.lower + _ROUNDING, -np.inf, self.lower),
+            np.where(self.upper >= bounds.upper - _ROUNDING, np.inf, self.upper),
+        )
+
+    def holds(self, points: Array, tolerance: float = _ROUNDING) -> Array:
+        inside = points <= self.upper + tolerance
+        if self.lower.max(initial=-np.inf) != -np.inf:
+            inside &= points >= self.lower - tolerance
         return np.asarray(inside.all(-1))

@@ -34,9 +34,7 @@ def figures_of(
 ) -> dict[str, Any]:
     plan, period, spent = decision.plan, decision.period, dispatcher.runner.spent
     assert plan.costs is not None
-    held, unseen = (
-        plan.box.holds(period.groups.with_totals(each)) for each in (samples.limits, samples.unseen)
-    )
+    held, unseen = samples.within(plan.box, period.groups)
     # A method that knows the outcome does not look at the samples.
     fitted = not dispatcher.method.foresee
     estimate = float(unseen.mean()) if fitted and len(unseen) else math.nan
@@ -50,7 +48,7 @@ def figures_of(
         **dict(zip(ESTIMATES, (estimate, *wilson_interval(estimate, len(unseen))), strict=True)),
         "estimated_guarantee": math.nan
         if math.isnan(estimate)
-        else guaranteed_share(decision, samples.unseen),
+        else guaranteed_share(decision, samples),
         "expected_cost": float(np.mean(plan.costs)) * period.hours,
         "limit_seconds": spent[Stage.START] + spent[Stage.LIMITS],
         "warning": as_text(troubles),

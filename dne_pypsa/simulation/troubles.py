@@ -15,7 +15,7 @@ from dne_pypsa.limits.dispatcher import Decision, Dispatcher
 from dne_pypsa.limits.methods import METHODS
 from dne_pypsa.limits.runner import Runner, Stage
 from dne_pypsa.limits.solver import OutOfTime
-from dne_pypsa.model import Array, Constraint, Period, Plan, Reason
+from dne_pypsa.model import Constraint, Period, Plan, Reason
 from dne_pypsa.options import Options
 from dne_pypsa.simulation.problem import Problem
 from dne_pypsa.verification.ac import AcCheck
@@ -81,7 +81,7 @@ def troubles_of(
         advice = "" if setbacks else f" {_advice(period, decision.binding.values(), options)}"
         text = f"The limits have collapsed: they leave the units next to no range.{advice}"
         found += [Trouble(Kind.COLLAPSE, text), *remedies(problem, step, period)]
-    elif _lacks_reserve(decision, samples.limits) and (more := remedies(problem, step, period)):
+    elif _lacks_reserve(decision, samples) and (more := remedies(problem, step, period)):
         found += [Trouble(Kind.RESERVE, "A lack of reserve narrows the limits."), *more]
     if decision.borrowed > 1e-6:
         text = (
@@ -129,13 +129,13 @@ def _has_collapsed(plan: Plan, samples: Samples, upwards: bool) -> bool:
     return range_share(plan, samples.span, upwards) < _COLLAPSED
 
 
-def _lacks_reserve(decision: Decision, samples: Array) -> bool:
+def _lacks_reserve(decision: Decision, samples: Samples) -> bool:
     """Whether many samples lie beyond a limit that the reserve has stopped."""
     reserve = Constraint.RESERVE_UP, Constraint.RESERVE_DOWN
     stopped = [side for side, each in decision.binding.items() if each.constraint in reserve]
     if not stopped:
         return False
-    outputs = decision.period.groups.with_totals(samples)
+    outputs = decision.period.groups.with_totals(samples.limits)
     beyond = np.hstack([outputs, -outputs]) > decision.plan.box.sides + 1e-6
     return bool(beyond[:, stopped].mean(0).max() > _NARROWED)
 
@@ -144,7 +144,7 @@ def _of_guarantee(
     share: float, decision: Decision, samples: Samples, options: Options
 ) -> Iterator[Trouble]:
     count, needed = len(samples.unseen), samples_needed(share)
-    reached = guaranteed_share(decision, samples.unseen if count else samples.limits)
+    reached = guaranteed_share(decision, samples)
     if reached < share:
         first_lower = len(decision.plan.box.upper)
         binding = [each for side, each in decision.binding.items() if side >= first_lower]
@@ -160,12 +160,13 @@ def _of_guarantee(
         yield Trouble(Kind.UNJUDGED, text)
 
 
-def guaranteed_share(decision: Decision, samples: Array) -> float:
-    """Of the samples, those whose capped output lies within what is proven."""
+def guaranteed_share(decision: Decision, samples: Samples) -> float:
+    """Of the unseen samples, or else the fitted, those whose capped output is within the proof."""
     groups, box = decision.period.groups, decision.plan.box
     if not box.lower.any():  # no output is negative, and the cap keeps to the upper limits
         return 1.0
-    return float(box.holds(groups.with_totals(groups.capped(box, samples)), 1e-6).mean())
+    outputs = groups.capped(box, samples.unseen if len(samples.unseen) else samples.limits)
+    return float(box.holds(groups.with_totals(outputs), 1e-6).mean())
 
 
 def _of_steps(runner: Runner, options: Options) -> Iterator[Trouble]:

@@ -201,10 +201,12 @@ def _share_out(
     growth, count = np.zeros(len(span)), len(capacity)
     upper, lower = slice(count), slice(count, None)
     moves = [(upper, pace, span[upper] - (capacity - up_to).clip(0)) for pace, up_to in turns]
+    free = np.ones(len(span), bool)  # a side that a full row has stopped stays so in later turns
     for side, pace, most in *moves, (upper, capacity, span[upper]), (lower, capacity, span[lower]):
-        if (wanted := np.maximum(most - growth[side], 0.0) * (pace > 0)).any():
+        if (wanted := np.maximum(most - growth[side], 0.0) * ((pace > 0) & free[side])).any():
             left = np.maximum(room - coefficients @ growth, 0.0)
-            growth[side] += evenly(coefficients[:, side], left, wanted, pace)
+            growth[side] += (grown := evenly(coefficients[:, side], left, wanted, pace))
+            free[side] &= grown == wanted
     return growth
 
 

@@ -143,12 +143,13 @@ def price(task: Task, priced_for: Box | None = None) -> None:
     """Find the cost at each cost sample. Those that the widening left alone keep theirs."""
     work, period, runner = task.work, task.work.period, task.work.runner
     runner.enter(Stage.PRICING)
-    plan, samples = runner.plan, task.samples.costs
+    plan, count = runner.plan, task.samples.cost_count
     if period.fuel.are_fixed:
-        runner.plan = replace(plan, costs=np.full(len(samples), period.fuel.constant.sum()))
+        runner.plan = replace(plan, costs=np.full(count, period.fuel.constant.sum()))
         return
+    samples = task.samples.costs
     outputs = period.groups.admitted(plan.box, samples)
-    costs, open_ = np.zeros(len(samples)), np.ones(len(samples), bool)
+    costs, open_ = np.zeros(count), np.ones(count, bool)
     if plan.costs is not None and priced_for is not None:
         costs = plan.costs.copy()
         open_ = (outputs != samples.clip(priced_for.lower, priced_for.upper)).any(1)
