@@ -169,12 +169,10 @@ class Dispatcher:
     def _workspace(self, period: Period, user: UserRows) -> Workspace:
         prover, options = self._load(period), self.options
         solver_options = options.solver_options if options.algorithm == "fast" else {}
-        proof = prover.proof_for(period.widest)
         return Workspace(
             period,
             self.flow_limits,
             prover,
-            proof,
             self.runner,
             user,
             solver_options,

@@ -32,7 +32,6 @@ class Workspace:
     period: Period
     flow_limits: FlowLimits
     prover: Prover
-    proof: Proof  # the one for the widest limits, which decides how the period is searched
     runner: Runner
     user_rows: UserRows
     solver_options: Mapping[str, Any]
@@ -42,6 +41,11 @@ class Workspace:
 
     def program(self) -> Program:
         return Program(self.runner.clock, self.solver_options)
+
+    @cached_property
+    def proof(self) -> Proof:
+        """The one for the widest limits, which decides how the period is searched."""
+        return self.prover.proof_for(self.period.widest)
 
     def economic(self, costs: Costs | None = None) -> Economic:
         """The dispatch of the base points."""

@@ -135,7 +135,9 @@ class FlowLimits:
         take out each MW of surplus. Also what those moves add to each of the rows."""
         assert self._dense is not None
         period, added = self.period, self._dense @ moves.T
-        slopes = self._dense + np.einsum("fi,ic->fc", added, period.balance)
+        slopes = self._dense
+        if added.any():  # an infeed at its island's reference bus adds nothing
+            slopes = slopes + np.einsum("fi,ic->fc", added, period.balance)
         middle = self._idle + slopes @ span.centre - added @ period.island_demand
         worst = middle[:, None] * [1, -1] + (abs(slopes) @ span.radius)[:, None]
         rows = np.flatnonzero((worst.ravel() > self._intact_limits) & self._proven)
