@@ -224,7 +224,8 @@ class System:
         self, step: int, state: State, output: Array, plan: Guidance | None = None
     ) -> State:
         """The state once the units have given `output` for one period."""
-        storage = self.storage
+        if not len((storage := self.storage).units):
+            return State(output, state.charge)
         energy = output[storage.units] * self.hours[step]
         drawn = np.where(
             energy > 0, energy / storage.discharging[step], energy * storage.charging[step]

@@ -9,7 +9,6 @@ import numpy as np
 
 from dne_pypsa.history.scenarios import Prices, Scenarios
 from dne_pypsa.limits.fast.counting.search import SampleSearch
-from dne_pypsa.limits.fast.filling import Turn, raised_evenly
 from dne_pypsa.limits.fast.master import Cut, Master, Workspace
 from dne_pypsa.limits.fast.objectives import charge_energy, charge_fuel, charge_total_cost
 from dne_pypsa.limits.fast.participation import ParticipationMaster
@@ -32,9 +31,8 @@ class FastAlgorithm:
 
     def first_plan(self) -> Plan | None:
         """A secure plan with no range, if there is any."""
-        period = self.work.period
-        if even := raised_evenly(self.work, [Turn(period.forecast, period.forecast)]):
-            return even[0].with_totals(period.groups)
+        if even := self.work.even_schedule:
+            return even[0].with_totals(self.work.period.groups)
         return self._base_case[1]
 
     @cached_property

@@ -5,7 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dne_pypsa.limits.fast.master import Workspace
+from dne_pypsa.limits.security import Slack
+from dne_pypsa.limits.security.rows import SecurityRows
 from dne_pypsa.model import Array, Box, Plan
 
 
@@ -50,12 +51,14 @@ def evenly(coefficients: Array, room: Array, span: Array, pace: Array) -> Array:
     return growth
 
 
-def raised_evenly(work: Workspace, turns: Sequence[Turn]) -> tuple[Plan, Array] | None:
+def raised_evenly(
+    slack: Slack | None, security: SecurityRows, turns: Sequence[Turn]
+) -> tuple[Plan, Array] | None:
     """With one infeed, a secure schedule needs no solver: from no output at all, the farms rise in
     `turns`. Also gives the farms' part in each row that keeps them from their forecasts."""
-    period, security, none = work.period, work.prover.security, 0 * work.period.forecast
-    if (slack := work.slack) is None:
+    if slack is None:
         return None
+    none = 0 * (period := slack.flow_limits.period).forecast
     (_, full), (can_idle, takes_all) = slack.dispatches(np.array([none, period.forecast]))
     units, parts = len(period.units), np.empty((0, len(none)))
     if not takes_all:

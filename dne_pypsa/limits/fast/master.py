@@ -17,6 +17,7 @@ from typing import Any
 import numpy as np
 
 from dne_pypsa.limits.fast.economic import Economic
+from dne_pypsa.limits.fast.filling import Turn, raised_evenly
 from dne_pypsa.limits.fast.sharing import SAME, cut_classes, pull_together
 from dne_pypsa.limits.fast.user_rows import UserRows
 from dne_pypsa.limits.runner import Runner
@@ -55,6 +56,12 @@ class Workspace:
     @cached_property
     def slack(self) -> Slack | None:
         return self.economic().slack
+
+    @cached_property
+    def even_schedule(self) -> tuple[Plan, Array] | None:
+        """`raised_evenly`, with all farms in one turn up to their forecasts."""
+        turn = Turn(self.period.forecast, self.period.forecast)
+        return raised_evenly(self.slack, self.prover.security, [turn])
 
 
 Solved = tuple[Workspace, Plan]

@@ -59,7 +59,8 @@ def _fair_schedule(work: Workspace, queue: list[Array]) -> Array:
     if (work.runner.plan.scheduled == period.forecast).all():
         return period.forecast
     turns = [Turn(period.forecast * own, period.forecast) for own in queue]
-    if even := raised_evenly(work, turns):
+    security = work.prover.security
+    if even := raised_evenly(work.slack, security, turns) if turns[1:] else work.even_schedule:
         plan, parts = even
         # If each farm has a real part in a row or none at all, no program could do better.
         if ((parts == 0) | (parts >= work.real_part * parts.max(1, keepdims=True))).all():
