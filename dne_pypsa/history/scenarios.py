@@ -15,6 +15,7 @@ from typing import Self
 
 import numpy as np
 
+from dne_pypsa.history.sampling import Samples
 from dne_pypsa.model import Array, Box, Period, Plan
 from dne_pypsa.options import Options
 
@@ -168,8 +169,12 @@ def _filled(widths: Array, limits: Array) -> Array:
     return (limits - (widths.cumsum(0) - widths)).clip(0, widths)
 
 
-def range_share(plan: Plan, samples: Box, upwards: bool) -> float:
-    """The ranges against the samples' spread, or without `upwards` its part below the schedule."""
-    top = samples.upper if upwards else plan.scheduled
-    spread = (top - samples.lower).clip(0).sum()
-    return float(2 * plan.box.radius[: len(top)].sum() / spread) if spread > 1e-3 else np.inf
+def is_narrow(plan: Plan, samples: Samples, share: float, upwards: bool) -> bool:
+    """Whether the ranges are less than a `share` of the samples' spread, or without `upwards` of
+    its part below the schedule."""
+    ranges = (plan.box.upper - plan.box.lower)[: len(samples.capacity)].sum()
+    if ranges > share * samples.capacity.sum():  # no spread is wider, so the samples need no look
+        return False
+    top = samples.span.upper if upwards else plan.scheduled
+    spread = (top - samples.span.lower).clip(0).sum()
+    return bool(spread > 1e-3 and ranges < share * spread)

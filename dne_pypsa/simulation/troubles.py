@@ -9,13 +9,13 @@ import numpy as np
 
 from dne_pypsa.errors import amount, listing
 from dne_pypsa.history.sampling import Samples, samples_needed
-from dne_pypsa.history.scenarios import range_share
+from dne_pypsa.history.scenarios import is_narrow
 from dne_pypsa.limits.ac.linearisation import Checked
 from dne_pypsa.limits.dispatcher import Decision, Dispatcher
 from dne_pypsa.limits.methods import METHODS
 from dne_pypsa.limits.runner import Runner, Stage
 from dne_pypsa.limits.solver import OutOfTime
-from dne_pypsa.model import Constraint, Period, Plan, Reason
+from dne_pypsa.model import Constraint, Period, Reason
 from dne_pypsa.options import Options
 from dne_pypsa.simulation.problem import Problem
 from dne_pypsa.verification.ac import AcCheck
@@ -77,7 +77,7 @@ def troubles_of(
     if (flow := dispatcher.flow) and flow.dispute:
         text = f"So {flow.toolkit.name} has solved every point, which takes longer."
         found.append(Trouble(Kind.AC_DISPUTED, f"{flow.dispute} {text}"))
-    if not method.foresee and _has_collapsed(plan, samples, method.rises_above_schedule):
+    if not method.foresee and is_narrow(plan, samples, _COLLAPSED, method.rises_above_schedule):
         advice = "" if setbacks else f" {_advice(period, decision.binding.values(), options)}"
         text = f"The limits have collapsed: they leave the units next to no range.{advice}"
         found += [Trouble(Kind.COLLAPSE, text), *remedies(problem, step, period)]
@@ -119,14 +119,6 @@ def remedies(problem: Problem, step: int, period: Period) -> list[Trouble]:
             )
             found.append(Trouble(Kind.MYOPIC, text))
     return found
-
-
-def _has_collapsed(plan: Plan, samples: Samples, upwards: bool) -> bool:
-    """The samples lie within the capacity, so ranges that are wide against that need no look."""
-    farms = len(samples.capacity)
-    if (plan.box.upper - plan.box.lower)[:farms].sum() > _COLLAPSED * samples.capacity.sum():
-        return False
-    return range_share(plan, samples.span, upwards) < _COLLAPSED
 
 
 def _lacks_reserve(decision: Decision, samples: Samples) -> bool:

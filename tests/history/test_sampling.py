@@ -5,6 +5,9 @@ from grids import history_of, observed_of, two_buses
 
 import dne_pypsa as dne
 from dne_pypsa.history.neighbours import Past
+from dne_pypsa.history.sampling import Samples
+from dne_pypsa.model import Box, Groups
+from dne_pypsa.options import Options
 
 
 def frame(values, start="2019-01-01"):
@@ -33,6 +36,25 @@ def test_neighbours_are_those_of_a_plain_sort(scale, profiles):
         distances = np.square(rows[eligible] - forecast).sum(1).round(9)
         expected = eligible[distances.argsort(kind="stable")[:40]]
         assert list(neighbours.nearest(eligible, 40)) == list(expected)
+
+
+@pytest.mark.parametrize("grouped", [False, True])
+def test_samples_are_judged_as_if_cut_to_the_capacity(grouped):
+    """Whole numbers put many samples on a limit, and many limits at zero or the capacity."""
+    random, capacity = np.random.default_rng(0), np.array([4.0, 3.0, 0.0])
+    fitted, unseen = random.integers(-2, 7, (2, 60, 3)).astype(float)
+    options = Options(limit_samples=50, cost_samples=55)
+    samples = Samples(fitted, unseen, capacity, options, capacity, capacity / 2)
+    groups = Groups(("all",) * grouped, np.ones((int(grouped), 3), bool))
+    cut = [each.clip(0, capacity) for each in (fitted[:50], unseen)]
+    assert np.array_equal(samples.costs, fitted[:55].clip(0, capacity))
+    assert np.array_equal(samples.span.sides, np.r_[cut[0].max(0), -cut[0].min(0)])
+    for _ in range(40):
+        widest = groups.with_totals(capacity)
+        lower, upper = np.sort(random.integers(-2, 8, (2, len(widest))).clip(0, widest), axis=0)
+        found = samples.within(Box(lower, upper), groups)
+        for held, outputs in zip(found, map(groups.with_totals, cut), strict=True):
+            assert list(held) == [all(lower <= each) and all(each <= upper) for each in outputs]
 
 
 def test_random_samples_are_repeatable_and_not_the_nearest(six_bus):

@@ -58,9 +58,11 @@ def _fair_schedule(work: Workspace, queue: list[Array]) -> Array:
     period = work.period
     if (work.runner.plan.scheduled == period.forecast).all():
         return period.forecast
-    turns = [Turn(period.forecast * own, period.forecast) for own in queue]
-    security = work.prover.security
-    if even := raised_evenly(work.slack, security, turns) if turns[1:] else work.even_schedule:
+    even = work.even_schedule
+    if len(queue) > 1:
+        turns = [Turn(period.forecast * own, period.forecast) for own in queue]
+        even = raised_evenly(work.slack, work.prover.security, turns)
+    if even:
         plan, parts = even
         # If each farm has a real part in a row or none at all, no program could do better.
         if ((parts == 0) | (parts >= work.real_part * parts.max(1, keepdims=True))).all():

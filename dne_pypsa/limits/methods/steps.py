@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from dne_pypsa.history.scenarios import range_share
+from dne_pypsa.history.scenarios import is_narrow
 from dne_pypsa.limits.fast.economic import Economic
 from dne_pypsa.limits.fast.filling import Turn
 from dne_pypsa.limits.fast.objectives import Objective
@@ -131,7 +131,7 @@ def around_schedule(
     widen(work, upper, prices, turns)
     plan = runner.plan
     is_large = work.proof is not work.prover.corners
-    if is_large and range_share(plan, task.samples.span, upper) < _NARROW:
+    if is_large and is_narrow(plan, task.samples, _NARROW, upper):
         wider = runner.attempt(lambda: with_margin(work, upper, prices, turns))
         # A margin costs money, so it has to double the range.
         if wider and wider.box.radius.sum() > 2 * plan.box.radius.sum() + 1e-3:
