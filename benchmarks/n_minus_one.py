@@ -191,7 +191,7 @@ def _for_egret(period: Any) -> dict[str, Any]:
             "p_cost": {
                 "data_type": "cost_curve",
                 "cost_curve_type": "polynomial",
-                "values": {0: costs.constant[at], 1: costs.linear[at], 2: costs.quadratic[at]},
+                "values": {0: 0.0, 1: costs.linear[at], 2: costs.quadratic[at]},
             },
         }
         for at, name in enumerate(period.units + period.farms)
@@ -231,5 +231,5 @@ def pypsa(case: str, farms: int) -> Row:
         log_to_console=False,
     )
     assert status == "optimal", status
-    memory, cost = peak_mb(), theirs.objective + period.costs.constant.sum()
+    memory, cost = peak_mb(), theirs.objective + period.costs.constant
     return _beside(case, "PyPSA", network, history, seconds, cost) | {"their MB": memory}

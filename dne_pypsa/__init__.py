@@ -22,7 +22,7 @@ from dne_pypsa.keywords import DispatchOptions, SimulationOptions
 from dne_pypsa.results.fields import Comparison, Dispatch, Study
 from dne_pypsa.results.report import write_report
 from dne_pypsa.results.schedule import Schedule
-from dne_pypsa.results.storing import apply_limits, read_results, write_results
+from dne_pypsa.results.storing import apply_limits, as_operated, read_results, write_results
 from dne_pypsa.verification.ac import AcCheck
 from dne_pypsa.verification.check import Verification
 
@@ -43,6 +43,7 @@ __all__ = [
     "Study",
     "Verification",
     "apply_limits",
+    "as_operated",
     "check_ac",
     "compare",
     "connect",

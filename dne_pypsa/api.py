@@ -37,7 +37,7 @@ from dne_pypsa.simulation.figures import expected_total_cost
 from dne_pypsa.simulation.problem import Problem, prepare
 from dne_pypsa.simulation.replay import Claim, Replay
 from dne_pypsa.simulation.runner import run, run_schedule
-from dne_pypsa.simulation.troubles import Kind, as_text, troubles_of
+from dne_pypsa.simulation.troubles import Kind, as_text
 from dne_pypsa.verification.ac import AcCheck
 from dne_pypsa.verification.check import DEFAULT_SECONDS, Verification
 
@@ -55,6 +55,15 @@ def _ahead(options: Mapping[str, Any]) -> Options:
         option = "learn" if parsed.learn else f"method='{parsed.method}'"
         raise InputError(f"{option} needs the observed output, so it works only in a simulation.")
     return parsed
+
+
+def _label(value: Any, position: int) -> Any:
+    """What a comparison calls the run with that value of an option."""
+    if isinstance(value, pd.DataFrame):
+        return f"table {position + 1}"
+    return (
+        value if isinstance(value, Hashable) and not isinstance(value, tuple | None) else str(value)
+    )
 
 
 def _problem(
@@ -129,8 +138,10 @@ def dispatch(
         proven = decided.troubles[0].kind is Kind.EMERGENCY
         raise (InfeasibleError if proven else Stopped)(decided.cause)
     total_cost = expected_total_cost(decider.dispatcher, decision, decided.samples.costs)
+    state, guidance = decided.state, decided.guidance
+    total_cost += decider.keeping_cost(state, decision, guidance)
     # Counting that cost can run out of time too, so the troubles are gathered again.
-    troubles = troubles_of(problem, 0, decider.dispatcher, decision, decided.samples)
+    troubles = decider.troubles(state, decision, decided.samples, guidance)
     figures: dict[str, Any] = {**decided.figures, "warning": as_text(troubles)}
     figures |= {"total_cost": total_cost, "hours": decided.period.hours}
     runner.note(f"{figures['status']}, {figures['missed_samples']} samples missed")
@@ -196,7 +207,7 @@ def schedule(
     """
     parsed = _ahead({**options, "method": method or "cost"})
     problem = prepare(network, history, slice(None) if snapshots is None else snapshots, parsed)
-    if options.get("look_ahead") is None:
+    if options.get("look_ahead") is None and parsed.base_points is None:
         problem = replace(problem, options=replace(problem.options, look_ahead=problem.count - 1))
     return run_schedule(problem, progress)
 
@@ -432,15 +443,11 @@ def sweep(
     >>> list(dne.sweep(*data, "curtailment_price", [0, 30], slice(6), method="cost"))
     [0, 30]
     """
-    values = (
-        [values] if isinstance(values, str) or not isinstance(values, Iterable) else list(values)
-    )
-    labels = [
-        each if isinstance(each, Hashable) and not isinstance(each, tuple | None) else str(each)
-        for each in values
-    ]
+    single = isinstance(values, str | pd.DataFrame) or not isinstance(values, Iterable)
+    values = [values] if single else list(values)
+    labels = [_label(each, at) for at, each in enumerate(values)]
     if not values or len(set(labels)) < len(labels):
-        raise InputError(f"Give one or more values of {option}, each once; got {values}.")
+        raise InputError(f"Give one or more values of {option}, each once; got {labels}.")
     running, fixed = Running.split(options if method is None else {**options, "method": method})
     if option in fixed:
         raise InputError(f"{option} is what varies, so it cannot also be given a single value.")

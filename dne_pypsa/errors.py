@@ -22,6 +22,10 @@ class InputError(ValueError):
     """
 
 
+class DamagedResults(InputError):
+    """The results that a network holds cannot be read."""
+
+
 class InfeasibleError(RuntimeError):
     """No secure dispatch exists in a period. The message says what would have to give, in MW."""
 

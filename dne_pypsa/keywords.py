@@ -40,6 +40,10 @@ class ChoiceOptions(TypedDict, total=False):
     look_ahead: int
     """How many further periods each decision plans for, so that storage charges and units ramp in
     time. In `schedule` the default is to look ahead to the last period. See docs/look-ahead.md."""
+    base_points: Source | ByUnit | None
+    """Your own dispatch: `"solved"` for the one in the network, or MW by snapshot and unit, as a
+    frame or a file. The method then chooses only the limits.
+    See docs/rules.md#your-own-dispatch."""
     priority: ByUnit
     """With `method="pro-rata"`, each unit's rank in the queue. Rank 1 is served first, and units
     with no rank last. See docs/rules.md#fair-shares."""

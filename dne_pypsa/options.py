@@ -16,6 +16,7 @@ import numpy as np
 from dne_pypsa.errors import Faults, InputError, listing, suggestion
 from dne_pypsa.keywords import Progress
 
+SOLVED = "solved"  # as `base_points`, the dispatch that the network holds
 _MOST_PRICE = 1e9  # beside a larger one, the solver could not tell fuel costs apart
 Parse = Callable[[str, Any, Faults], Any]  # takes an option's name and value, and gives it clean
 
@@ -156,6 +157,12 @@ def _interfaces(_: str, given: Any, faults: Faults) -> dict[str, dict[str, Any]]
                 **{side: float(value) for side, value in bounds.items()},
             }
     return interfaces
+
+
+def _dispatch(name: str, given: Any, faults: Faults) -> Any:
+    if not (isinstance(given, str | Path | list | tuple) or _is_table(given)):
+        faults.add(f"{name} is {given!r}; it must be '{SOLVED}', a DataFrame of MW, or a file.")
+    return given
 
 
 _EXCLUSIVE = (
@@ -299,6 +306,7 @@ class Options:
         security=True,
         common=True,
     )
+    base_points: Any = _option(None, _dispatch)
 
     @classmethod
     def parse(
@@ -340,6 +348,8 @@ class Options:
         """As plain JSON values, to be stored with a result."""
         values = {name: getattr(self, name) for name in SPECS if name != "profiles"}
         values |= {name: values[name] is not None for name in (*DATA, "extra_functionality")}
+        is_solved = isinstance(self.base_points, str) and self.base_points == SOLVED
+        values["base_points"] = SOLVED if is_solved else self.base_points is not None
         values["solver_options"] = {name: str(each) for name, each in self.solver_options.items()}
         if self.time_limit == math.inf:
             values["time_limit"] = None

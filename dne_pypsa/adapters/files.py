@@ -90,6 +90,23 @@ def _restore_status(network: Any) -> None:
             )
 
 
+def make_exportable(network: Any) -> None:
+    """netCDF takes one type for a column. A user's own, if set for only some rows, has two."""
+    for component in network.components:
+        static = component.static
+        for name in static.columns[static.dtypes == "object"].difference(component.defaults.index):
+            given = static[name].dropna()
+            kind = pd.api.types.infer_dtype(given)
+            if name == "obj" or (kind in ("string", "boolean") and len(given) == len(static)):
+                continue
+            if kind == "boolean":
+                static[name] = static[name].isin([True])
+            elif kind in ("integer", "floating", "mixed-integer-float", "empty"):
+                static[name] = static[name].astype(float)
+            else:
+                static[name] = given.astype(str).reindex(static.index, fill_value="").astype(object)
+
+
 def _text(path: Path, errors: str) -> str:
     raw = path.read_bytes()
     return raw.decode(marked_encoding(raw) or "utf-8", errors)

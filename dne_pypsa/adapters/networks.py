@@ -1,20 +1,25 @@
 """One door to both toolkits. A pandapower net is converted to PyPSA and then read."""
 
 import copy
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from dne_pypsa.adapters.pandapower.tables import Elements
+from dne_pypsa.adapters.pandapower.results import solved_power
+from dne_pypsa.adapters.pandapower.tables import Elements, Steering
 from dne_pypsa.adapters.pypsa.grid import read_grid
+from dne_pypsa.adapters.pypsa.periods import single_period
 from dne_pypsa.adapters.pypsa.power_flow import Pypsa
+from dne_pypsa.adapters.pypsa.roles import steerable_labels
+from dne_pypsa.adapters.pypsa.solution import POWER
 from dne_pypsa.adapters.pypsa.system import read_system
 from dne_pypsa.adapters.pypsa.tables import Reader, refuse_dimensions
 from dne_pypsa.adapters.pypsa.time import positions
 from dne_pypsa.errors import InputError, listing, warn
+from dne_pypsa.history.clock import as_times
 from dne_pypsa.history.history import match_names
 from dne_pypsa.keywords import Profiles
 from dne_pypsa.model import ShiftFactors, System, Toolkit
@@ -75,7 +80,7 @@ def to_pypsa(
     from dne_pypsa.adapters.pandapower.network import convert
 
     elements = Elements(net, profiles)
-    network = convert(elements, elements.generators(renewables), set_points)
+    network = convert(elements, elements.generators(renewables), Steering(), set_points)
     for note in elements.notes:
         warn(note)
     for kind, column, what in _BEYOND_OPTIMIZE if not set_points else ():
@@ -92,7 +97,9 @@ def read(
     corrective: Mapping[str, float],
     profiles: Profiles,
     flexible: bool = False,
+    charged: Collection[str] = (),
 ) -> System:
+    """`charged` names the storage whose first level the caller is going to set."""
     notes: list[str] = []
     defaults: list[str] = []
     if is_pandapower(network):
@@ -100,18 +107,40 @@ def read(
 
         elements, snapshots = Elements(network, profiles, snapshots), slice(None)
         farms = elements.generators(farms)
-        network = convert(elements, farms, set_points=False)
+        network = convert(elements, farms, Steering(corrective, flexible, charged))
         notes, defaults = elements.notes, elements.defaults
     elif profiles:
         raise InputError("profiles is for pandapower nets; a PyPSA network holds its own series.")
     refuse_dimensions(network)
-    reader = Reader(network, positions(network.snapshots, snapshots), assumptions=defaults)
+    steps = positions(network.snapshots, snapshots)
+    reader = Reader(network, steps, assumptions=defaults, charged=charged)
     for note in notes:
         reader.assume(note)
     names = pd.Index(match_names(farms, network.c.generators.static.index))
     if names.has_duplicates:
         raise InputError(f"Several columns stand for {listing(names[names.duplicated()])}.")
     return read_system(reader, list(names), corrective, flexible)
+
+
+def solved_dispatch(network: Any, profiles: Profiles, system: System) -> pd.DataFrame:
+    """The MW that the toolkit's last solve has for each unit and farm; NaN where it has none."""
+    if is_pandapower(network):
+        if len(snapshots_of(network, profiles)) > 1:
+            raise InputError(
+                "base_points='solved' reads the res_ tables, which hold one moment. With profiles, "
+                "give the dispatch as a frame or a file."
+            )
+        found = solved_power(Elements(network, None)).to_frame().T
+    else:
+        reader = Reader(network, positions(network.snapshots, system.snapshots))
+        found = pd.concat(
+            [
+                pd.DataFrame(reader.table(kind).solved(POWER[kind]), columns=list(names))
+                for kind, names in steerable_labels(reader).items()
+            ],
+            axis=1,
+        )
+    return found.reindex(columns=system.names["columns"]).set_axis(system.snapshots)
 
 
 def toolkit(network: Any, profiles: Profiles, system: System) -> Toolkit:
@@ -172,16 +201,18 @@ def shift_factors(network: Any) -> pd.DataFrame:
     return factors[list(merged.values())].set_axis(pd.Index(list(merged), name="bus"), axis=1)
 
 
-def shell(network: Any) -> Any:
-    """A second handle on a PyPSA network's data, without its solver model."""
-    handle = object.__new__(type(network))
-    vars(handle).update(vars(network), _model=None)
-    return handle
-
-
 def duplicate(network: Any) -> Any:
-    """A deep copy. PyPSA's own refuses a network that still holds a solver."""
-    return copy.deepcopy(network) if is_pandapower(network) else shell(network).copy()
+    """A deep copy without the solver's model. PyPSA's own refuses a network that holds one."""
+    if is_pandapower(network):
+        return copy.deepcopy(network)
+    other = copy.deepcopy(network, {id(network._model): None})
+    islands, own = other.c.sub_networks.static, network.c.sub_networks.static
+    # In PyPSA 1.2 the copy's sub-networks would still point to the original.
+    if "obj" in islands and len(islands) and islands["obj"].iloc[0] is own["obj"].iloc[0]:
+        import pypsa
+
+        islands["obj"] = [pypsa.SubNetwork(other, name) for name in islands.index]
+    return other
 
 
 def without_solver(network: Any) -> Any:
@@ -201,8 +232,8 @@ def call_with_model(
         handle = copy.copy(network)
         handle["model"] = model
     else:
-        handle = shell(network)
-        handle._model = model
+        handle = object.__new__(type(network))
+        vars(handle).update(vars(network), _model=model)
     function(handle, pd.Index([snapshot], name="snapshot"))
 
 
@@ -232,6 +263,8 @@ def select_period(network: Any, period: Any) -> Any:
     -------
     pypsa.Network
         A network with that period's snapshots, in which only the assets that exist then are active.
+        Storage starts and ends at the levels that the solve carries between the periods, and a
+        global constraint holds for one year.
 
     Raises
     ------
@@ -248,32 +281,14 @@ def select_period(network: Any, period: Any) -> Any:
     if is_pandapower(network) or period not in network.periods:
         known = "none" if is_pandapower(network) else listing(network.periods) or "none"
         raise InputError(f"The network has no investment period {period!r}; it has {known}.")
-    import pypsa
-
-    single = pypsa.Network(name=network.name)
-    single.set_snapshots(network.snapshot_weightings.loc[period].index)
-    single.snapshot_weightings = network.snapshot_weightings.loc[period]
-    for component in network.components:
-        if component.name == "SubNetwork" or component.static.empty:
-            continue
-        static = component.static.drop(single.c[component.name].static.index, errors="ignore")
-        if "build_year" in static:
-            static = static.assign(active=component.get_active_assets(period))
-        target = single.c[component.name]
-        target.static = static if target.static.empty else pd.concat([target.static, static])
-        for attribute, frame in component.dynamic.items():
-            if not frame.empty:
-                target.dynamic[attribute] = frame.loc[period].set_axis(single.snapshots)
-        for attribute, curves in getattr(component, "piecewise", {}).items():
-            target.piecewise[attribute] = curves.copy()
-    return single
+    return single_period(network, period)
 
 
 def snapshots_of(network: Any, profiles: Profiles) -> pd.Index:
     if is_pandapower(network):
         return Elements(network, profiles).snapshots
     refuse_dimensions(network)
-    return network.snapshots
+    return as_times(network.snapshots)
 
 
 def capacities(network: Any, indexed: str = "sgen") -> dict[str, float]:

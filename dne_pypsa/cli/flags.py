@@ -93,6 +93,10 @@ class Data:
         list[Path] | None,
         _data(metavar="FILE", help="Quantiles for the snapshots, such as P10, P50 and P90."),
     ] = None
+    base_points: Annotated[
+        str | None,
+        _data(metavar="FILE|solved", help="Your own dispatch in MW, or the one in the network."),
+    ] = None
     scenario: Scenario = None
     investment_period: InvestmentPeriod = None
     profile: Annotated[

@@ -14,11 +14,13 @@ from dne_pypsa.cases.catalogue import LEADS, Case, is_case, load_case
 from dne_pypsa.cases.made_up import make_case
 from dne_pypsa.cli.flags import Data, Reading, Running, Span, pairs
 from dne_pypsa.errors import InputError, listing, suggestion, warn
+from dne_pypsa.history.files.form import Form
 from dne_pypsa.history.files.members import read_coming
 from dne_pypsa.history.files.reading import Reader
 from dne_pypsa.history.files.sources import paths_of
 from dne_pypsa.history.history import History, clock_free, folded
-from dne_pypsa.options import DATA
+from dne_pypsa.options import DATA, SOLVED
+from dne_pypsa.simulation.base_points import read_file
 
 
 class Inputs:
@@ -90,13 +92,26 @@ class Inputs:
 
     def options(self) -> dict[str, Any]:
         """The profiles, and the files about the coming periods."""
-        history, options = self.history, {"profiles": self.profiles}
+        history = self.history
+        options: dict[str, Any] = {"profiles": self.profiles}
         for name in DATA:
             if source := getattr(self.data, name):
                 # The history's options for keys, values and issues are about its own columns.
                 own = dict.fromkeys(("keys", "values", "where", "issued") if history else ())
                 form = self.reading.form(capacity=networks.capacities(self.network), lead=0, **own)
                 options[name] = read_coming(Reader(form), name, source, history)
+        if (source := self.data.base_points) == SOLVED:
+            options["base_points"] = SOLVED
+        elif source:
+            self._note([Path(source)])
+            reading = self.reading
+            form = Form(
+                dayfirst=reading.dayfirst,
+                decimal=reading.decimal,
+                timezone=reading.timezone,
+                encoding=reading.encoding,
+            )
+            options["base_points"] = read_file(source, form)
         return options
 
     @cached_property

@@ -1,11 +1,29 @@
 """The steps between times, and the nights when clocks change."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
 from dne_pypsa.model import Array
 
 _LAST_MINUTE = pd.Timedelta(minutes=59)
+# A bare year is a label, and so is "now", which pandas would read as the time on the clock.
+_DATES: dict[str, dict[str, Any]] = {
+    r"\s*\d{4}[-/]?\d\d[-/]?\d\d": {"format": "ISO8601"},
+    r"\s*\d\d?\.\d\d?\.\d{4}": {"dayfirst": True},
+}
+
+
+def as_times(index: pd.Index) -> pd.Index:
+    """Times for an index of text that reads as dates in only one way. Any other stays as it is."""
+    if index.inferred_type != "string" or index.hasnans:
+        return index
+    for pattern, reading in _DATES.items():
+        if index.str.match(pattern).all():
+            times = pd.to_datetime(index, errors="coerce", utc=True, **reading)
+            return index if times.hasnans else times.tz_convert(None)
+    return index
 
 
 def may_change(times: pd.DatetimeIndex) -> Array:

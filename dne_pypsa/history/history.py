@@ -9,7 +9,15 @@ import numpy as np
 import pandas as pd
 
 from dne_pypsa.errors import Faults, InputError, counted, listing, suggestion, warn
-from dne_pypsa.history.clock import lengths_of, may_change, passes, second_pass, step_of, unrepeated
+from dne_pypsa.history.clock import (
+    as_times,
+    lengths_of,
+    may_change,
+    passes,
+    second_pass,
+    step_of,
+    unrepeated,
+)
 
 
 def folded(name: object) -> str:
@@ -61,11 +69,9 @@ def checked_frame(frame: pd.DataFrame, what: str) -> pd.DataFrame:
     if frame.index.to_series().isna().any():
         faults.add(f"The {what} has rows with no time.")
     faults.raise_any()
-    # pandas would read the toolkits' default snapshot "now" as the time on the clock.
-    if frame.index.inferred_type == "string" and not frame.index.isin(["now", "today"]).any():
+    if frame.index.inferred_type == "string":
         # Left as text, dates would sort wrongly and escape the check against looking ahead.
-        times = pd.to_datetime(frame.index, errors="coerce", format="ISO8601", utc=True)
-        frame = frame if times.hasnans else frame.set_axis(times.tz_convert(None))
+        frame = frame.set_axis(as_times(frame.index))
     frame = frame if (frame.dtypes == np.float64).all() else frame.astype(float)
     if isinstance(frame.index, pd.DatetimeIndex) and not frame.index.is_monotonic_increasing:
         frame = frame.sort_index(kind="stable")

@@ -17,6 +17,7 @@ from dne_pypsa.limits.fast.user_rows import UserRows
 from dne_pypsa.limits.fast.widening import keep_some_range
 from dne_pypsa.limits.methods import METHODS
 from dne_pypsa.limits.methods.method import Algorithm, Task
+from dne_pypsa.limits.own_dispatch import pinned
 from dne_pypsa.limits.runner import Runner, Stage
 from dne_pypsa.limits.security import FlowLimits, Prover, with_held_overloads
 from dne_pypsa.limits.solver import Program, Stopped, use_threads
@@ -103,6 +104,13 @@ class Dispatcher:
         period = replace(period, capacity=samples.capacity, forecast=forecast)
         foresee, ramped = self.method.foresee, period.ramped
         if foresee and available is not None:
+            if period.wanted:  # only its corrections know the outcome
+                user = self.extension(period) if self.extension else UserRows.none(period)
+                held = pinned(self.flow_limits_of(period), self.runner.clock, user)
+                if held is None:
+                    self._load(period)
+                    return None
+                period, ramped = held, held.ramped
             period = foresee(period, available)
         decision = (
             self._guided(period, samples, guidance) if guidance else self._decide(period, samples)
@@ -181,6 +189,11 @@ class Dispatcher:
 
     def _solve(self, samples: Samples, user: UserRows, period: Period) -> Solved | None:
         options, runner, groups, plain = self.options, self.runner, period.groups, None
+        if period.wanted:
+            runner.enter(Stage.START)
+            if (held := pinned(self.flow_limits_of(period), runner.clock, user)) is None:
+                return None
+            period = held
         if len(groups):  # the best plan without them, so that more freedom never costs more
             alone = replace(period, groups=groups.dissolved())
             plain = self._solve(samples, user.without_groups(len(period.farms)), alone)

@@ -3,13 +3,14 @@
 from dne_pypsa.model.ac import Circuit, Toolkit
 from dne_pypsa.model.assumptions import IndependentBlocks, MadeUpErrors
 from dne_pypsa.model.box import Box
-from dne_pypsa.model.costs import Costs
+from dne_pypsa.model.caps import CO2, Cap
+from dne_pypsa.model.costs import LEAVING, Costs
 from dne_pypsa.model.grid import Array, Grid, ShiftFactors
 from dne_pypsa.model.groups import Groups
 from dne_pypsa.model.linear_limits import LinearLimits
 from dne_pypsa.model.operation import Operation, last_resort
 from dne_pypsa.model.outages import with_outages
-from dne_pypsa.model.period import Guidance, Period
+from dne_pypsa.model.period import Guidance, OwnDispatch, Period
 from dne_pypsa.model.plan import (
     Constraint,
     Held,
@@ -21,4 +22,4 @@ from dne_pypsa.model.plan import (
     trade_text,
 )
 from dne_pypsa.model.rules import with_groups, with_interfaces
-from dne_pypsa.model.system import State, Storage, System
+from dne_pypsa.model.system import Inherited, State, Storage, System

@@ -6,21 +6,31 @@ import numpy as np
 
 from dne_pypsa.model.grid import Array
 
+# The share of the price level that a MWh away from a plan costs. At the plan's prices alone a
+# marginal unit is indifferent, and would run to one end of its range.
+LEAVING = 0.01
+
 
 @dataclass(frozen=True, eq=False)
 class Costs:
     """Convex cost per hour: a polynomial whose slope also rises at each kink."""
 
-    constant: Array
+    constant: Array  # of all columns together, and of whatever keeps to a schedule
     linear: Array
     quadratic: Array
     kinks: Array  # columns by kinks, MW
     rises: Array  # columns by kinks, the step in marginal cost
+    curved_from: Array  # by column: 0 if only positive output has a quadratic cost, else -inf
 
     def of(self, output: Array) -> Array:
         """The total cost per hour of an output vector, or of each row of a matrix."""
+        return self.constant + self.by_column(output).sum(-1)
+
+    def by_column(self, output: Array) -> Array:
+        """The same without the constant, and not added up."""
         kinked = (np.maximum(output[..., None] - self.kinks, 0) * self.rises).sum(-1)
-        return (self.constant + (self.linear + self.quadratic * output) * output + kinked).sum(-1)
+        curved = self.quadratic * np.maximum(output, self.curved_from)
+        return (self.linear + curved) * output + kinked
 
     @property
     def are_fixed(self) -> bool:
@@ -38,6 +48,12 @@ class Costs:
         kinks, rises = (np.take_along_axis(each, order, 1) for each in (kinks, rises))
         return replace(self, kinks=kinks, rises=rises)
 
+    def kept_near(self, output: Array, price: Array) -> "Costs":
+        """With a `price` for each MW away from `output`, in either direction."""
+        return self.with_linear(-price).with_kink(output, 2 * price)
+
     def slope(self, output: Array) -> Array:
         passed = (output[:, None] > self.kinks) * self.rises
-        return self.linear + 2 * self.quadratic * output + passed.sum(1)
+        return (
+            self.linear + 2 * self.quadratic * np.maximum(output, self.curved_from) + passed.sum(1)
+        )

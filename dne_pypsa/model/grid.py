@@ -61,6 +61,11 @@ class Grid:
         return sparse.csr_array((np.ones(size), (self.island, np.arange(size))))
 
     @cached_property
+    def members(self) -> Array:
+        """`island_sum` as a dense array."""
+        return np.asarray(self.island_sum.toarray())
+
+    @cached_property
     def references(self) -> Array:
         """The buses whose angles are given: the held ones, or else an island's first."""
         return np.union1d(self.held, np.delete(self._firsts, self.island[self.held]))
@@ -152,6 +157,17 @@ class ShiftFactors:
         """The shift factors to every bus of weighted sums of flows, one for each line."""
         rows = np.zeros((weights.shape[0], len(self.grid.buses)))
         rows[:, self._free] = self._factors.solve((weights @ self._flow_per_angle).toarray().T).T
+        return rows
+
+    def of_branches(self, branches: Array) -> Array:
+        """The shift factors to every bus, with a line for each of the branches."""
+        grid, lines = self.grid, np.arange(len(branches))
+        pushed = np.zeros((len(branches), len(grid.buses)))
+        pushed[lines, grid.start[branches]] += grid.susceptance[branches]
+        pushed[lines, grid.end[branches]] -= grid.susceptance[branches]
+        rows = np.zeros(pushed.shape)
+        if rows.size:
+            rows[:, self._free] = self._factors.solve(pushed[:, self._free].T).T
         return rows
 
     def loop_flows(self, phase_shift: Array) -> Array:

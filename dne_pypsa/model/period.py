@@ -28,9 +28,18 @@ class Guidance:
     output: Array  # by unit, as planned
     levels: Array  # the window's periods by storage units, MWh at the end of each
     spill: Array  # by storage unit, the MWh of inflow that are let go now
-    costs: Costs  # with what the outputs cost the later periods
+    values: Costs  # with what the outputs cost the later periods
+    costs: Costs  # and with a little more for leaving the plan
     room: Box  # by unit, the outputs from which those can still serve the load
     slack: Array  # by unit, the MW by which a correction may leave that room
+
+
+@dataclass(frozen=True, eq=False)
+class OwnDispatch:
+    """The base points and the schedule that a user asks for."""
+
+    output: Array  # by column; NaN where it is left open
+    storage: Array  # positions among the units
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,6 +53,7 @@ class Period:
     step: int  # its position among the system's snapshots
     snapshot: object
     hours: float
+    weight: float  # the hours for which its costs count
     grid: Grid
     units: tuple[str, ...]
     farms: tuple[str, ...]
@@ -61,15 +71,19 @@ class Period:
     ramp_ceiling: Array
     forecast: Array
     capacity: Array
-    costs: Costs
+    fuel: Costs  # what is paid in this period
+    values: Costs  # with the caps' prices, and under a look-ahead with what later periods lose
+    costs: Costs  # what a decision minimises: the values, and whatever keeps it to a plan
     groups: Groups
     # Flow limits that are raised to an overload which nothing cures, by (case, row, direction).
     # Case 0 is intact and case n has lost outage n - 1. Rows are those of `row_name`.
     raised: Mapping[tuple[int, int, int], float] = field(default_factory=dict)
     held: Held = Held.INCURABLE
-    # Under a look-ahead: the period as it was before, and the units' planned outputs.
+    wanted: OwnDispatch | None = None  # until the base points are held to it
+    own_schedule: Array | None = None  # by farm, if the schedule is then held too
+    # Under a look-ahead or a user's dispatch: the period as it was before.
     unguided: "Period | None" = None
-    planned: Array | None = None
+    planned: Array | None = None  # by unit, the look-ahead's outputs
 
     def guided(self, guidance: Guidance) -> "Period":
         """Only a surplus can be kept out by a limit, so only the least outputs are binding.
@@ -81,6 +95,7 @@ class Period:
             ramp_ceiling=np.where(
                 room.upper < self.maximum, ceiling.clip(None, room.upper), ceiling
             ),
+            values=guidance.values,
             costs=guidance.costs,
             unguided=self,
             planned=guidance.output,
@@ -104,12 +119,7 @@ class Period:
             return self
         return replace(self, **{name: getattr(own, name) for name in _RANGES})
 
-    @property
-    def fuel(self) -> Costs:
-        """What is paid in this period. `costs` are what a decision minimises."""
-        return (self.unguided or self).costs
-
-    @property
+    @cached_property
     def dearest_fuel(self) -> float:
         """The highest marginal cost, and at least 1."""
         own = self.unguided or self
@@ -274,9 +284,16 @@ class Period:
         return 1e-5 * max(1.0, self.price_level / 100)
 
     @property
+    def schedules(self) -> Box:
+        """What the farms may give in the base case."""
+        if self.own_schedule is not None:
+            return Box(self.own_schedule, self.own_schedule)
+        return Box(0 * self.forecast, self.forecast)
+
+    @property
     def base_case(self) -> Box:
-        """The base points that the ramps reach, and any schedule up to the forecast."""
-        return Box(self.lowest, self.highest).then(Box(0 * self.forecast, self.forecast))
+        """The base points that the ramps reach, and the farms' schedules."""
+        return Box(self.lowest, self.highest).then(self.schedules)
 
     @property
     def without_ramps(self) -> Box:

@@ -9,6 +9,7 @@ import pandas as pd
 from scipy import sparse
 
 from dne_pypsa.model.box import Box
+from dne_pypsa.model.caps import Cap
 from dne_pypsa.model.costs import Costs
 from dne_pypsa.model.grid import Array, Grid
 from dne_pypsa.model.groups import Groups
@@ -31,11 +32,16 @@ class Storage:
     discharging: Array
     retention: Array  # the share of the charge that a period's standing loss leaves
     inflow: Array  # MWh over the period
+    discharge_cost: Array  # for a MWh that it gives, on top of its costs of net output
+    holding_cost: Array  # for a MWh that it holds at the period's end, per hour
+    spill_cost: Array  # for a MWh that it lets go
+    open_start: Array  # whether it is cyclic, and the network does not say where it starts
     # For a look-ahead that ends with this snapshot. NaN where the network does not say.
     goal: Array  # the level that a solution has there, or the next that is set
     worth: Array  # what a solution says that a MWh is worth
     cyclic: Array  # whether it has to come back to its first level
     closes: Array  # whether that is due now, at the network's last snapshot
+    expires: Array  # whether this is that snapshot, and what is left after it has no use
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,11 +53,25 @@ class State:
 
 
 @dataclass(frozen=True, eq=False)
+class Inherited:
+    """What a study takes over from an earlier solve, as snapshots by names.
+
+    A study keeps this, since the network may hold another solution when it is written back.
+    """
+
+    output: pd.DataFrame  # of the links and storage that keep a schedule which is no set point
+    initial_charge: pd.DataFrame  # of all storage that keeps a schedule
+    charge: pd.DataFrame
+    status: pd.DataFrame  # of the committable units
+
+
+@dataclass(frozen=True, eq=False)
 class System:
     """Arrays have a line per snapshot unless marked. See `Period` for their meaning."""
 
     snapshots: pd.Index
     hours: Array
+    weights: Array
     grid: Grid
     units: tuple[str, ...]
     farms: tuple[str, ...]
@@ -68,7 +88,9 @@ class System:
     forecast: Array
     capacity: Array  # not over time
     costs: Costs  # the polynomial's terms are over time, the kinks are not
+    caps: tuple[Cap, ...]
     storage: Storage
+    inherited: Inherited
     previous: State  # the network's own record of the state before each snapshot
     assumptions: tuple[str, ...]
     outages: Array
@@ -108,6 +130,10 @@ class System:
         """Whether one period's dispatch restricts the next."""
         return bool(len(self.ramping) or self.storage.size.any())
 
+    @cached_property
+    def has_priced_caps(self) -> bool:
+        return any(cap.price.any() for cap in self.caps)
+
     def state_before(self, step: int) -> State:
         return State(self.previous.output[step], self.previous.charge[step])
 
@@ -118,6 +144,8 @@ class System:
         if state and len(storage.units):
             low, high = minimum[storage.units], maximum[storage.units]
             least, most = (self._power(step, each) for each in self._energy_range(step, state))
+            # A set point or a least output gives way to what the storage holds.
+            low, high = np.minimum(low, most.clip(0)), np.maximum(high, least.clip(None, 0))
             minimum[storage.units] = least.clip(low, high)
             maximum[storage.units] = most.clip(minimum[storage.units], high)
         before = state.output if state else np.full(len(self.units), np.nan)
@@ -128,10 +156,13 @@ class System:
         wiring = self._first_wiring
         if (self.port_weights[step] != self.port_weights[0]).any():
             wiring = self._wiring(step)
+        fuel = self._fuel(step)
+        costs = self._with_cap_prices(step, fuel)
         return Period(
             step=step,
             snapshot=self._labels[step],
             hours=float(hours),
+            weight=float(self.weights[step]),
             grid=self.grid,
             units=self.units,
             farms=self.farms,
@@ -154,13 +185,40 @@ class System:
             forecast=self.forecast[step],
             capacity=self.capacity,
             groups=self.groups,
-            costs=replace(
-                self.costs,
-                constant=self.costs.constant[step],
-                linear=self.costs.linear[step],
-                quadratic=self.costs.quadratic[step],
-            ),
+            fuel=fuel,
+            values=costs,
+            costs=costs,
         )
+
+    def _fuel(self, step: int) -> Costs:
+        costs = replace(
+            self.costs,
+            constant=self.costs.constant[step],
+            linear=self.costs.linear[step],
+            quadratic=self.costs.quadratic[step],
+        )
+        return self._with_discharge_cost(costs, self.storage.discharge_cost[step])
+
+    def _with_discharge_cost(self, costs: Costs, price: Array) -> Costs:
+        if not price.any():
+            return costs
+        rise = self._on_storage(price)
+        return costs.with_kink(0 * rise, rise)
+
+    def _on_storage(self, values: Array) -> Array:
+        """Values by storage unit as values by column."""
+        return np.bincount(self.storage.units, values, len(self.units) + len(self.farms))
+
+    def _with_cap_prices(self, step: int, costs: Costs) -> Costs:
+        for cap in self.caps:
+            if not cap.price[step]:
+                continue
+            charging = cap.price[step] * cap.per_charge * self.storage.charging[step]
+            discharging = cap.price[step] * cap.per_charge / self.storage.discharging[step]
+            generating = cap.price[step] * cap.per_output[step]
+            costs = costs.with_linear(generating + self._on_storage(charging))
+            costs = self._with_discharge_cost(costs, (discharging - charging).clip(0))
+        return costs
 
     @cached_property
     def _labels(self) -> list[object]:
@@ -226,15 +284,28 @@ class System:
         """The state once the units have given `output` for one period."""
         if not len((storage := self.storage).units):
             return State(output, state.charge)
-        energy = output[storage.units] * self.hours[step]
-        drawn = np.where(
-            energy > 0, energy / storage.discharging[step], energy * storage.charging[step]
-        )
-        level = self._held(step, state) - drawn
+        level = self._unspilled(step, state, output)
         spilled = (level - storage.most[step]).clip(0, storage.inflow[step].clip(0))
         if plan:  # it may spill before the storage is full, to meet a later level
             spilled = np.maximum(spilled, np.minimum(level - plan.levels[0], plan.spill))
         return State(output, level - spilled * storage.spills[step])
+
+    def keeping_cost(self, step: int, before: State, after: State) -> float:
+        """Per hour, for the energy that storage holds after a period, and for what it spilled."""
+        storage = self.storage
+        if not len(storage.units):
+            return 0.0
+        spilled = (self._unspilled(step, before, after.output) - after.charge) / self.hours[step]
+        return float(storage.holding_cost[step] @ after.charge + storage.spill_cost[step] @ spilled)
+
+    def _unspilled(self, step: int, state: State, output: Array) -> Array:
+        """The levels after a period in which nothing is spilled."""
+        storage = self.storage
+        energy = output[storage.units] * self.hours[step]
+        drawn = np.where(
+            energy > 0, energy / storage.discharging[step], energy * storage.charging[step]
+        )
+        return self._held(step, state) - drawn
 
     def _held(self, step: int, state: State) -> Array:
         return state.charge * self.storage.retention[step] + self.storage.inflow[step]

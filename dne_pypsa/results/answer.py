@@ -7,7 +7,7 @@ import pandas as pd
 
 from dne_pypsa.errors import amount, counted, joined, moment
 from dne_pypsa.limits.methods import METHODS
-from dne_pypsa.model import held_text
+from dne_pypsa.model import CO2, held_text
 from dne_pypsa.results.measures import Measure
 from dne_pypsa.results.notes import UNUSABLE, why_held
 
@@ -17,6 +17,11 @@ if TYPE_CHECKING:
 
 _PRICES = ("curtailment_price", "unserved_price")
 _WORTH_A_WORD = 0.001  # of the renewable energy; a smaller cut would be shown as 0.0 %
+_ALIKE = {
+    "total_cost": "have the same total cost",
+    "adjusted_cost": "have the same adjusted cost",
+    "curtailed_mwh": "curtail the same energy",
+}
 _UNPRICED = (
     "Curtailment has no price here, so renewable output is worth only the fuel that it saves. "
     "To value it, give curtailment_price (--curtailment-price)."
@@ -117,8 +122,20 @@ def _ranking(comparison: "Comparison") -> pd.DataFrame:
 
 def _criterion(comparison: "Comparison") -> str:
     """Total costs rank nothing if all are zero, or if each run counts them at its own prices."""
-    comparable = comparison.option not in _PRICES and comparison.summary["total_cost"].any()
-    return "total_cost" if comparable else "curtailed_mwh"
+    summary = comparison.summary
+    if comparison.option in _PRICES or not summary["total_cost"].any():
+        return "curtailed_mwh"
+    return "adjusted_cost" if _is_adjusted(comparison) else "total_cost"
+
+
+def _is_adjusted(comparison: "Comparison") -> bool:
+    """Whether stored energy or a cap's price sets the runs apart, beside their total costs."""
+    summary = comparison.summary
+    if "adjusted_cost" not in summary:
+        return False
+    extra = summary["adjusted_cost"] - summary["total_cost"]
+    scale = abs(summary["total_cost"]).max()
+    return not _same(scale + extra.min(), scale + extra.max())
 
 
 def best_studies(comparison: "Comparison") -> list[Any]:
@@ -143,7 +160,52 @@ def comparison_answer(comparison: "Comparison") -> list[str]:
     lost, whole = study.summary[["curtailed_mwh", "available_mwh"]]
     beaten = lost - ranking["curtailed_mwh"].min() > _WORTH_A_WORD * whole + 1e-6
     explains = _cuts_for_free(study, lost, whole) or (beaten and _is_unpriced(study))
-    return [security(study, setting), verdict, *[_UNPRICED] * bool(explains)]
+    sentences = [security(study, setting), verdict, *_left_behind(comparison), *_emissions(study)]
+    return sentences + [_UNPRICED] * bool(explains)
+
+
+def _left_behind(comparison: "Comparison") -> list[str]:
+    """What sets the runs apart beside their total costs, and how that is counted."""
+    adjustments, found = comparison._adjustments(), []
+    used = pd.Series(
+        {name: each._charge_used().sum() for name, each in comparison._named().items()}
+    )
+    measure = Measure.of(comparison._all[0])
+    spread = measure.per_mw * (used.max() - used.min())
+    if spread >= 0.005:  # less would be shown as 0
+        worth = abs(
+            adjustments["charge"].iloc[used.argmax()] - adjustments["charge"].iloc[used.argmin()]
+        )
+        counts = (
+            f"which counts as {amount(worth)} in the adjusted cost"
+            if worth
+            else "which has no worth here"
+        )
+        found.append(
+            f"The run '{used.idxmax()}' leaves {measure.of_energy(used.max() - used.min())} less "
+            f"in storage than '{used.idxmin()}', {counts}."
+        )
+    if not _same(adjustments["caps"].min(), adjustments["caps"].max()):
+        found.append("The adjusted cost counts what each run uses of a cap at that cap's price.")
+    return found
+
+
+def _emissions(study: "Study") -> list[str]:
+    sentences = []
+    for cap in study._caps.itertuples():
+        unit = "t of CO₂" if cap.quantity == CO2 else cap.quantity
+        text = f"It {'emits' if cap.quantity == CO2 else 'uses'} {amount(cap.used)} {unit}"
+        limit = f"the limit '{cap.name}' of {amount(cap.limit)}"
+        if not cap.whole:
+            sentences.append(f"{text}; {limit} is for the network's whole horizon, as weighted.")
+        elif amount(cap.used) == amount(cap.limit):
+            sentences.append(f"{text}, which is {limit}.")
+        else:
+            side = "above" if cap.used > cap.limit else "below"
+            sentences.append(
+                f"{text}, which is {amount(abs(cap.used - cap.limit))} {side} {limit}."
+            )
+    return sentences
 
 
 def _tie(comparison: "Comparison", tied: list[Any]) -> str:
@@ -153,8 +215,7 @@ def _tie(comparison: "Comparison", tied: list[Any]) -> str:
         return ""
     if option in _PRICES:
         return "Each run counts its total cost at its own prices, so that does not rank them."
-    by_cost = _criterion(comparison) == "total_cost"
-    alike = "have the same total cost" if by_cost else "curtail the same energy"
+    alike = _ALIKE[_criterion(comparison)]
     if len(tied) == count:
         runs = "methods that give limits" if option == "method" else "runs"
         return f"{'Both' if count == 2 else f'All {count}'} {runs} {alike} in these periods."
@@ -210,24 +271,23 @@ def _outcome(study: "Study") -> str:
 
 def _cost(comparison: "Comparison", study: "Study") -> str:
     """Where nothing has a price, the yardsticks are those of curtailment."""
-    priced = comparison.summary["total_cost"].any()
-    field, text = (
-        ("total_cost", amount) if priced else ("curtailed_mwh", Measure.of(study).of_energy)
-    )
-    own, against = study.summary[field], []
-    for method, name in (
-        (each.name, each.yardstick) for each in METHODS.values() if each.yardstick
-    ):
-        if comparison.option == "method" and comparison.studies.get(method, study) is not study:
-            other = comparison[method].summary[field]
+    summary = comparison.summary
+    priced = summary["total_cost"].any()
+    field = "adjusted_cost" if _is_adjusted(comparison) else "total_cost"
+    field = field if priced else "curtailed_mwh"
+    text = amount if priced else Measure.of(study).of_energy
+    own, against = summary[field].iloc[comparison._all.index(study)], []
+    for method in METHODS.values() if comparison.option == "method" else ():
+        if method.yardstick and comparison.studies.get(method.name, study) is not study:
+            other, name = summary.at[method.name, field], method.yardstick
             share = f" ({_percent(abs((own - other) / other))})" if priced and other else ""
             apart = f"{text(abs(own - other))}{share} {'less' if own < other else 'more'}"
             against.append(f"the same as {name}" if _same(own, other) else f"{apart} than {name}")
+    cost = f"Its {field.replace('_', ' ')}"
     if not against:
-        return f"Its total cost is {amount(own)}." * bool(priced)
-    return (
-        f"{f'Its total cost of {amount(own)}' if priced else 'That'} is {', and '.join(against)}."
-    )
+        return f"{cost} is {amount(own)}." * bool(priced)
+    subject = f"{cost} of {amount(own)}" if priced else "That"
+    return f"{subject} is {', and '.join(against)}."
 
 
 def _percent(share: float) -> str:

@@ -35,6 +35,8 @@ OVERLOAD = [*CAUSE, "limit_mw", "overload_mw"]
 HELD = [*OVERLOAD, "reason", "snapshot"]
 SITE = ["name", "bus", "x", "y"]
 BRANCH = ["name", "bus0", "bus1", "x0", "y0", "x1", "y1", "peak_loading", "mean_loading"]
+CAP = ["name", "quantity", "limit", "used", "whole"]
+_Inherited = Annotated[pd.DataFrame, series(csv=Csv.NEVER)]
 INSIDE = 1e-6  # MW by which an output may pass a limit and still count as within it
 
 
@@ -186,6 +188,8 @@ class Study:
         The renewable output that was observed, and what every unit then gave.
     flows, unserved
         The branch flows, and the load that was shed at each bus.
+    prices
+        By bus, what one more MWh of load would have cost in the dispatch that was operated.
     state_of_charge, planned_charge
         The MWh in each storage after each period, and what the look-ahead had planned.
     periods
@@ -238,6 +242,21 @@ class Study:
     overloads_by_period: Annotated[pd.DataFrame, table(csv=Csv.IF_ANY)] = field(
         default_factory=partial(empty_table, *HELD)
     )
+    prices: Annotated[pd.DataFrame, series("buses", csv=Csv.IF_ANY)] = field(
+        default_factory=pd.DataFrame
+    )
+    _caps: Annotated[pd.DataFrame, table(csv=Csv.NEVER)] = field(
+        default_factory=partial(empty_table, *CAP)
+    )
+    # By storage, what a MWh that is left in it at the end is worth.
+    _charge_worth: Annotated[pd.DataFrame, table(csv=Csv.NEVER)] = field(
+        default_factory=partial(empty_table, "name", "worth")
+    )
+    # See `Inherited`.
+    _fixed_output: _Inherited = field(default_factory=pd.DataFrame)
+    _fixed_initial_charge: _Inherited = field(default_factory=pd.DataFrame)
+    _fixed_charge: _Inherited = field(default_factory=pd.DataFrame)
+    _commitment: _Inherited = field(default_factory=pd.DataFrame)
 
     @property
     def _knows_outcome(self) -> bool:
@@ -251,6 +270,10 @@ class Study:
 
     def _inside(self) -> pd.DataFrame:
         return (self.available >= self.lower - INSIDE) & (self.available <= self.upper + INSIDE)
+
+    def _charge_used(self) -> pd.Series:
+        """By storage, the MWh by which its level has fallen."""
+        return (self.initial_charge - self.state_of_charge).sum()
 
     @property
     def units(self) -> pd.DataFrame:
@@ -289,6 +312,8 @@ class Study:
             "warning_periods": (periods["warning"] != "").sum(),
         }
         figures |= remarks(periods, self.assumptions)
+        if "emissions_t" in periods:
+            figures["emissions_t"] = periods["emissions_t"].sum()
         return pd.Series(figures, dtype=float, name=self.settings["method"])
 
     def plot_limits(self, units: list[str] | None = None) -> "Figure":
@@ -370,7 +395,24 @@ class Comparison:
 
     def _by_value(self, summaries: list[pd.Series]) -> pd.DataFrame:
         rows = pd.DataFrame(summaries).set_axis(pd.Index(list(self.studies), name=self.option))
-        return rows.assign(seconds=[each.periods["seconds"].sum() for each in self._all])
+        rows = rows.assign(seconds=[each.periods["seconds"].sum() for each in self._all])
+        if any(len(each._charge_worth) or "cap_cost" in each.periods for each in self._all):
+            rows["adjusted_cost"] = rows["total_cost"] + self._adjustments().sum(axis=1)
+        return rows
+
+    def _adjustments(self) -> pd.DataFrame:
+        """By study, what its emissions cost at the caps' prices, and the worth of the stored
+        energy that it has used up. All studies count that at one worth, which is their mean."""
+        worths = [each._charge_worth.set_index("name")["worth"].astype(float) for each in self._all]
+        worth = pd.concat(worths, axis=1).mean(axis=1)
+        rows = [
+            {
+                "caps": each.periods["cap_cost"].sum() if "cap_cost" in each.periods else 0.0,
+                "charge": (each._charge_used() * worth).sum(),
+            }
+            for each in self._all
+        ]
+        return pd.DataFrame(rows, pd.Index(list(self.studies), name=self.option))
 
     def __iter__(self) -> Iterator[Any]:
         return iter(self.studies)
@@ -430,7 +472,7 @@ class Comparison:
 
     def _table(self) -> pd.DataFrame:
         shown = ["coverage", "guaranteed", "curtailed_mwh", "unserved_mwh", "cost", "total_cost"]
-        return self._shown()[[*shown, "seconds"]]
+        return self._shown().filter([*shown, "adjusted_cost", "emissions_t", "seconds"])
 
     def __repr__(self) -> str:
         return "\n".join([*self._opening(), self._table().round(3).to_string(na_rep="-")])

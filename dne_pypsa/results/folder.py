@@ -12,8 +12,9 @@ from typing import Any
 import pandas as pd
 
 from dne_pypsa.adapters import networks
+from dne_pypsa.adapters.files import make_exportable
 from dne_pypsa.adapters.pandapower.results import store_profiles
-from dne_pypsa.adapters.pandapower.tables import Elements
+from dne_pypsa.adapters.pandapower.tables import Elements, Steering
 from dne_pypsa.errors import InputError
 from dne_pypsa.results.connection import Connection
 from dne_pypsa.results.fields import Comparison, Dispatch, Study
@@ -123,10 +124,13 @@ def _write_one(folder: Path, network: Any, profiles: Any, result: Result) -> Non
             ran = known[known.isin(stored[0].append(stored[1:]))]
             store_profiles(Elements(network, profiles, ran), network)
         pandapower.to_json(network, str(folder / "network.json"))
-        network = convert(
-            Elements(network, profiles), list(frames_of(result)["lower"]), set_points=False
+        settings, farms = result.settings, list(frames_of(result)["lower"])
+        steering = Steering(
+            settings["corrective"], settings["flexible"], settings["state_of_charge"]
         )
+        network = convert(Elements(network, profiles), farms, steering)
     write_results(network, result)
+    make_exportable(network)
     network.export_to_netcdf(folder / "network.nc")
     tables = {
         name: table

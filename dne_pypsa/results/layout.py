@@ -34,6 +34,11 @@ by_period = partial(Layout, Kind.BY_PERIOD)
 table = partial(Layout, Kind.TABLE)
 
 
+def stored_name(field: str) -> str:
+    """A field that is no part of the interface is stored without its underscore."""
+    return field.lstrip("_")
+
+
 def layouts(result: Any, *kinds: Kind) -> dict[str, Layout]:
     """Of a result or its class, by field; of the given kinds, or all."""
     notes = {each.name: getattr(each.type, "__metadata__", ()) for each in fields(result)}

@@ -83,6 +83,8 @@ def remarks(periods: pd.DataFrame, assumptions: tuple[str, ...]) -> dict[str, fl
         figures["made_up_errors"] = 1
     if "estimated_guarantee" in periods:
         figures["estimated_guarantee"] = periods["estimated_guarantee"].mean()
+    if "moved_mw" in periods:
+        figures["moved_mw"] = periods["moved_mw"].max()
     return figures
 
 

@@ -1,26 +1,31 @@
 """Results into a network and out again. docs/results.md describes the format."""
 
 import json
-from typing import Any
+from contextlib import suppress
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
 
 from dne_pypsa.adapters import networks
 from dne_pypsa.adapters.pandapower.results import PandapowerStore
+from dne_pypsa.adapters.pypsa.operated import make_operated
 from dne_pypsa.adapters.pypsa.results import PypsaStore
 from dne_pypsa.adapters.pypsa.time import positions
-from dne_pypsa.errors import InputError, counted, warn
-from dne_pypsa.model import Box, Groups, IndependentBlocks, MadeUpErrors
+from dne_pypsa.errors import DamagedResults, InputError, counted, warn
+from dne_pypsa.history.clock import as_times
+from dne_pypsa.model import Array, Box, Groups, IndependentBlocks, MadeUpErrors
 from dne_pypsa.options import Options
 from dne_pypsa.results.fields import INSIDE, Dispatch, Study
-from dne_pypsa.results.layout import Kind, layouts
+from dne_pypsa.results.layout import Kind, layouts, stored_name
 from dne_pypsa.results.notes import UNUSABLE
 from dne_pypsa.results.schedule import Schedule
 
-FORMAT_VERSION = 6
+FORMAT_VERSION = 7
 # How the stored sentence begins, for the assumptions that have a type. These never change.
 _TYPED = {"The forecast errors are made up": MadeUpErrors, "The run is split": IndependentBlocks}
+_REPLACED = "Some periods were replaced by a later result; summary and periods leave them out."
+_GONE = "The network has lost some of the snapshots; summary and periods leave them out."
 Record = dict[str, Any]
 Result = Dispatch | Study | Schedule
 _KINDS: dict[str, type[Result]] = {"dispatch": Dispatch, "study": Study, "schedule": Schedule}
@@ -29,7 +34,7 @@ _KINDS: dict[str, type[Result]] = {"dispatch": Dispatch, "study": Study, "schedu
 def _store(network: Any) -> PypsaStore | PandapowerStore:
     if networks.is_pandapower(network):
         return PandapowerStore(network)
-    return PypsaStore(network, layouts(Study, Kind.SERIES))
+    return PypsaStore(network, map(stored_name, layouts(Study, Kind.SERIES)))
 
 
 def plain(values: pd.Series) -> dict[str, Any]:
@@ -65,7 +70,7 @@ def frames_of(result: Result) -> dict[str, pd.DataFrame]:
     for field, layout in layouts(result, Kind.SERIES).items():
         values = getattr(result, field)
         if not isinstance(result, Dispatch):
-            frames |= {field: values} if len(values) else {}
+            frames |= {stored_name(field): values} if len(values) else {}
         elif len(values) or field != "forecast":
             snapshots = pd.Index([result.snapshot], name="snapshot")
             for name, row in dict(values if layout.columns else {field: values}).items():
@@ -89,8 +94,10 @@ def _record(result: Result, frames: dict[str, pd.DataFrame]) -> Record:
     record["tables"] = {}
     for name, layout in layouts(result, Kind.BY_PERIOD, Kind.TABLE).items():
         table = getattr(result, name)
-        flat = table.rename_axis(list(layout.index)).reset_index() if layout.index else table
-        record["tables"][name] = _pack(flat)
+        if layout.index:  # a unit may have the index's name
+            labels = [f"{each}_" if each in table else each for each in layout.index]
+            table = table.rename_axis(labels).reset_index()
+        record["tables"][stored_name(name)] = _pack(table)
     return dict(json.loads(json.dumps(record)))
 
 
@@ -112,12 +119,14 @@ def _records(store: PypsaStore | PandapowerStore) -> list[Record]:
     latest = {
         name: each for name, each in meta.items() if name not in ("format_version", "earlier")
     }
-    return [*meta["earlier"], latest]
+    records = [*meta["earlier"], latest]
+    left = (_only(each, store.holds(_snapshots(each)), _GONE) for each in records)
+    return [each for each in left if each]
 
 
-def _without(record: Record, snapshots: pd.Index) -> Record | None:
-    """What is left of an earlier result once `snapshots` are written anew."""
-    kept = np.flatnonzero(~_snapshots(record).isin(snapshots))
+def _only(record: Record, chosen: Array, note: str) -> Record | None:
+    """What is left of a result with only the chosen snapshots."""
+    kept = np.flatnonzero(chosen)
     if len(kept) in (0, len(record["snapshots"])):
         return record if len(kept) else None
     shortened = {
@@ -125,7 +134,6 @@ def _without(record: Record, snapshots: pd.Index) -> Record | None:
         for table, columns in record["tables"].items()
         if table in layouts(_KINDS[record["kind"]], Kind.BY_PERIOD)
     }
-    note = "Some periods were replaced by a later result; summary and periods leave them out."
     return {
         **record,
         "snapshots": [record["snapshots"][at] for at in kept],
@@ -137,8 +145,10 @@ def _without(record: Record, snapshots: pd.Index) -> Record | None:
 def write_results(network: Any, result: Result) -> None:
     """Store a result in the network that it was computed for.
 
-    This is the only call that changes a network. Results for other snapshots stay, and the
-    toolkit's own export saves them all. See docs/results.md#stored-results.
+    This is the only call that changes a network, and it changes no input. Results for other
+    snapshots stay, and the toolkit's own export saves them all. In a PyPSA network a study takes
+    the place of the last solve: at its snapshots every output is the study's, or is cleared.
+    See docs/results.md#stored-results.
 
     Parameters
     ----------
@@ -160,14 +170,84 @@ def write_results(network: Any, result: Result) -> None:
     ['W1', 'W2']
     """
     store, frames = _store(network), frames_of(result)
-    earlier = [_without(record, frames["lower"].index) for record in _records(store)]
-    meta = {
+    try:
+        records = _records(store)
+    except DamagedResults:
+        warn("The results that were stored in the network are damaged, and are replaced.")
+        records = []
+    written = as_times(frames["lower"].index)
+    earlier = [
+        _only(each, ~as_times(_snapshots(each)).isin(written), _REPLACED) for each in records
+    ]
+    store.write(frames, _meta(store, result, frames, [each for each in earlier if each]))
+
+
+def _meta(
+    store: PypsaStore | PandapowerStore,
+    result: Result,
+    frames: dict[str, pd.DataFrame],
+    earlier: list[Record],
+) -> Record:
+    return {
         "format_version": FORMAT_VERSION,
         **_record(result, frames),
         "places": store.places(),
-        "earlier": [record for record in earlier if record],
+        "earlier": earlier,
     }
-    store.write(frames, meta)
+
+
+def as_operated(network: Any, study: Study | None = None) -> Any:
+    """Make a PyPSA network of what happened in a study, for PyPSA's own statistics and plots.
+
+    It has the study's snapshots and outputs. Its renewable units have the output that was really
+    available, its loads the power that was served, and its weightings the periods' lengths.
+    See docs/results.md#the-network-as-operated.
+
+    Parameters
+    ----------
+    network
+        The PyPSA network that the study is for. It is not changed.
+    study
+        What `simulate` gave. By default it is the study that was stored last in the network.
+
+    Returns
+    -------
+    pypsa.Network
+        A new network, whose `statistics` agree with the study.
+
+    Raises
+    ------
+    InputError
+        If there is no study, it is for another network, or the network is a pandapower net.
+
+    Examples
+    --------
+    >>> case = dne.load_case("six-bus")
+    >>> study = dne.simulate(case.network, case.history, case.observed, slice(6), method="cost")
+    >>> opex = dne.as_operated(case.network, study).statistics.opex().sum()
+    >>> round(opex) == round(study.summary["cost"])
+    True
+    """
+    if networks.is_pandapower(network):
+        raise InputError(
+            "as_operated takes a PyPSA network. Convert the net with "
+            "to_pypsa(net, profiles, renewables=list(study.available), set_points=False)."
+        )
+    if study is None:
+        own = _store(network)
+        if not (studies := [each for each in _records(own) if each["kind"] == "study"]):
+            raise InputError(
+                "The network holds no study. Give one, or store it with write_results."
+            )
+        study = cast(Study, _result(own, studies[-1]))
+    frames = frames_of(study)
+    if not isinstance(study, Study):
+        raise InputError(f"as_operated takes a Study; a {type(study).__name__} was not operated.")
+    store = cast(PypsaStore, _store(networks.duplicate(network)))
+    outputs = store.write(frames, _meta(store, study, frames, []))
+    assert outputs
+    make_operated(store.network, outputs)
+    return store.network
 
 
 def _from_format_1(periods: pd.DataFrame, frames: dict[str, pd.DataFrame]) -> pd.DataFrame:
@@ -208,17 +288,20 @@ def _result(store: PypsaStore | PandapowerStore, record: Record) -> Result:
         "assumptions": tuple(map(_typed, record["assumptions"])),
     }
     for name, layout in layouts(kind).items():
-        table = _unpack(record["tables"].get(name, {}))
+        key = stored_name(name)
+        table = _unpack(record["tables"].get(key, {}))
         if layout.kind is Kind.BY_PERIOD:
             table = table.reindex(range(len(snapshots))).set_axis(snapshots)
             found[name] = table.astype(float).rename_axis(columns="name") if layout.of else table
-        elif name in record["tables"]:
-            table = table.set_index(list(layout.index)) if layout.index else table
+        elif key in record["tables"]:
+            if layout.index:
+                labels = list(table.columns[: len(layout.index)])
+                table = table.set_index(labels).rename_axis(list(layout.index))
             found[name] = table.rename_axis(columns=layout.axis)
         elif layout.columns:
             found[name] = pd.DataFrame({each: frames[each].iloc[0] for each in layout.columns})
-        elif name in frames:
-            frame = frames[name]
+        elif key in frames:
+            frame = frames[key]
             found[name] = frame.iloc[0].rename(layout.name or name) if kind is Dispatch else frame
     if kind is Dispatch:
         summary = {
@@ -235,11 +318,16 @@ def _typed(assumption: str) -> str:
     return next(kinds, str)(assumption)
 
 
+def _some_records(store: PypsaStore | PandapowerStore) -> list[Record]:
+    if records := _records(store):
+        return records
+    where = " for the snapshots that it has now" * bool(store.meta())
+    raise InputError(f"The network holds no DNE results{where}. Store some with write_results.")
+
+
 def all_results(network: Any) -> list[Result]:
     store = _store(network)
-    if not (records := _records(store)):
-        raise InputError("The network holds no DNE results. Store some with write_results.")
-    return [_result(store, record) for record in records]
+    return [_result(store, record) for record in _some_records(store)]
 
 
 def read_results(network: Any, snapshot: Any = None) -> Result:
@@ -269,13 +357,17 @@ def read_results(network: Any, snapshot: Any = None) -> Result:
     >>> dne.read_results(case.network).settings["method"]
     'coverage'
     """
-    results = all_results(network)
+    store = _store(network)
+    records = _some_records(store)
     if snapshot is None:
-        return results[-1]
+        return _result(store, records[-1])
     owners = pd.concat(
-        [pd.Series(at, frames_of(each)["lower"].index) for at, each in enumerate(results)]
-    ).sort_index()
-    return results[owners.iloc[positions(owners.index, [snapshot], "stored result")[0]]]
+        [pd.Series(at, as_times(_snapshots(each))) for at, each in enumerate(records)]
+    )
+    with suppress(TypeError):  # times and labels have no order between them
+        owners = owners.sort_index()
+    (place,) = positions(owners.index, [snapshot], "stored result")
+    return _result(store, records[owners.iloc[place]])
 
 
 def apply_limits(network: Any, result: Result, snapshot: Any = None) -> Any:

@@ -13,6 +13,9 @@ from dne_pypsa.results.measures import Measure
 _ROWS = {
     "total_cost": "Total cost",
     "cost": "Of that, generation",
+    "adjusted_cost": "With stored energy and caps",
+    "emissions_t": "Emissions, t",
+    "moved_mw": "Base points moved, most MW",
     "curtailed_mwh": "Curtailed, {}",
     "unserved_mwh": "Load shed, {}",
     "surplus_mwh": "Surplus dumped, {}",
@@ -36,6 +39,10 @@ def summary_table(comparison: Comparison) -> pd.DataFrame:
     measure = Measure.of(next(iter(comparison.studies.values())))
     if summary["cost"].round().equals(summary["total_cost"].round()):
         summary = summary.drop(columns="cost")
+    if "adjusted_cost" in summary and summary["adjusted_cost"].round().equals(
+        summary["total_cost"].round()
+    ):
+        summary = summary.drop(columns="adjusted_cost")
     for field, label in _ROWS.items():
         if field in summary and (field in _ALWAYS or (summary[field].abs() > 1e-4).any()):
             values = summary[field] * (

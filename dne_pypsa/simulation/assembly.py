@@ -7,12 +7,13 @@ import pandas as pd
 
 from dne_pypsa.limits.runner import Runner
 from dne_pypsa.model import Array, IndependentBlocks, System
-from dne_pypsa.results.fields import BRANCH, HELD, OVERLOAD, SITE, Dispatch, Study
+from dne_pypsa.results.fields import BRANCH, CAP, HELD, OVERLOAD, SITE, Dispatch, Study
 from dne_pypsa.results.layout import layouts
 from dne_pypsa.results.notes import CAUSE
 from dne_pypsa.results.schedule import Schedule
 from dne_pypsa.simulation.deciding import Decided
 from dne_pypsa.simulation.horizon import Stretch
+from dne_pypsa.simulation.operating import cap_figure
 from dne_pypsa.simulation.problem import Problem
 from dne_pypsa.simulation.tally import held_in
 from dne_pypsa.verification.ac import COLUMNS as AC
@@ -112,7 +113,45 @@ def assemble(problem: Problem, stretches: list[Stretch], blocks: int) -> Study:
                 "ramps and stored energy do not carry from one block to the next."
             ),
         )
-    return Study(**fields, **_geography(problem.system, fields["flows"].to_numpy()))
+    system, periods = problem.system, fields["periods"]
+    caps = [
+        (cap.name, cap.quantity, cap.limit, periods.pop(cap_figure(at)).sum(), cap.whole)
+        for at, cap in enumerate(system.caps)
+    ]
+    inherited = {
+        name: frame.iloc[: problem.count].rename_axis(columns="name")
+        if frame.size
+        else pd.DataFrame()
+        for name, frame in vars(system.inherited).items()
+    }
+    return Study(
+        **fields,
+        **_geography(system, fields["flows"].to_numpy()),
+        _caps=pd.DataFrame([each for each in caps if each[0]], columns=CAP),
+        _charge_worth=_charge_worth(problem, fields["prices"].to_numpy()),
+        _fixed_output=inherited["output"],
+        _fixed_initial_charge=inherited["initial_charge"],
+        _fixed_charge=inherited["charge"],
+        _commitment=inherited["status"],
+    )
+
+
+def _charge_worth(problem: Problem, prices: Array) -> pd.DataFrame:
+    """What a MWh that is left in each storage would earn at the mean price of its bus."""
+    system, last = problem.system, problem.count - 1
+    storage, (buses, columns) = system.storage, system.ports
+    own = np.isin(columns, storage.units)
+    # Load that was shed in the run says little of the time after it.
+    dearest = system.period(last, None).dearest_fuel
+    seen = np.nan_to_num(prices[:, buses[own]]).clip(-dearest, dearest)
+    mean = np.average(seen, 0, system.hours[: problem.count]) * system.port_weights[last, own]
+    cost = system.costs.linear[last, storage.units] + storage.discharge_cost[last]
+    worth = (mean - cost) * storage.discharging[last]
+    worth = worth - sum(cap.price[last] * cap.per_charge for cap in system.caps)
+    worth = worth.clip(0) * system.weights[last] / system.hours[last]
+    # After the network's last snapshot, only a cycle has a use for it.
+    worth = np.where(storage.expires[last] > 0, 0.0, worth)
+    return pd.DataFrame({"name": pd.Series(system.names["storage"], dtype=object), "worth": worth})
 
 
 def _geography(system: System, flows: Array) -> dict[str, pd.DataFrame]:

@@ -29,7 +29,7 @@ def _digest(*values: Any) -> str:
                 if field.name != "assumptions":
                     feed(getattr(value, field.name))
         elif isinstance(value, pd.DataFrame):
-            feed(value.to_csv())
+            feed(value.to_csv() if value.size else None)
         elif sparse.issparse(value):
             feed((value.shape, value.indptr, value.indices, value.data))
         elif isinstance(value, np.ndarray) and value.dtype != object:
@@ -58,6 +58,7 @@ def _identity(problem: Problem, blocks: int) -> dict[str, Any]:
         "periods": problem.count,
         "history": _digest(problem.sampler.contents),
         "observed output": _digest(problem.available),
+        "given base points": _digest(problem.base_points),
         "AC data": _digest(problem.toolkit.contents if problem.toolkit else None),
     }
 

@@ -16,12 +16,19 @@ from dne_pypsa.limits.ahead.planner import Planner
 from dne_pypsa.limits.dispatcher import Decision, Dispatcher
 from dne_pypsa.limits.methods import METHODS
 from dne_pypsa.limits.runner import Stage
-from dne_pypsa.model import Array, Guidance, Period, State
+from dne_pypsa.model import Array, Guidance, OwnDispatch, Period, State
 from dne_pypsa.results.notes import UNUSABLE
 from dne_pypsa.simulation.diagnosis import infeasible
 from dne_pypsa.simulation.figures import NO_PLAN, figures_of
 from dne_pypsa.simulation.problem import Problem
-from dne_pypsa.simulation.troubles import Kind, Trouble, remedies, troubles_of
+from dne_pypsa.simulation.troubles import (
+    Kind,
+    Trouble,
+    moved,
+    remedies,
+    troubles_of,
+    troubles_of_storage,
+)
 from dne_pypsa.verification.check import Verifier
 
 logger = logging.getLogger(__name__)
@@ -30,6 +37,7 @@ logger = logging.getLogger(__name__)
 @dataclass(frozen=True, eq=False)
 class Decided:
     step: int
+    state: State  # before it
     period: Period  # with its own limits and costs, and the overloads that are held
     samples: Samples
     guidance: Guidance | None
@@ -45,7 +53,7 @@ class Decided:
         """With no limits if the AC check fails at them, so that nobody can act on them."""
         if self.figures["status"] != UNUSABLE:
             return self
-        figures = NO_PLAN | {name: self.figures[name] for name in NO_FINDINGS}
+        figures = self.figures | NO_PLAN
         return replace(self, decision=None, troubles=self.troubles[:1], figures=figures)
 
 
@@ -92,6 +100,9 @@ class Decider:
         runner.start(problem.options.time_limit, began)
         samples = problem.sampler.select(step, issued)
         period = replace(problem.system.period(step, state), forecast=samples.forecast)
+        if problem.base_points is not None:
+            wanted = OwnDispatch(problem.base_points[step], problem.system.storage.units)
+            period = replace(period, wanted=wanted)
         logger.debug("Deciding the period %s.", period.snapshot)
         available = None if problem.available is None else problem.available[step]
         guidance = None
@@ -113,12 +124,32 @@ class Decider:
             advice = remedies(problem, step, period) if answer.kind is Kind.EMERGENCY else []
             cause = answer._replace(text=" ".join([answer.text, *(each.text for each in advice)]))
             figures = NO_PLAN | (NO_FINDINGS if self.flow else {})
-            return Decided(step, period, samples, guidance, None, [cause], figures)
+            figures |= {"moved_mw": np.nan} if period.wanted else {}
+            return Decided(step, state, period, samples, guidance, None, [cause], figures)
         if answer.period.raised:
             period = replace(period, raised=answer.period.raised, held=answer.period.held)
-        troubles = troubles_of(problem, step, dispatcher, answer, samples)
+        troubles = self.troubles(state, answer, samples, guidance)
         figures = figures_of(dispatcher, answer, samples, troubles)
-        return Decided(step, period, samples, guidance, answer, troubles, figures)
+        figures["expected_cost"] += self.keeping_cost(state, answer, guidance)
+        if period.wanted:
+            figures["moved_mw"] = moved(period, answer.plan)
+        return Decided(step, state, period, samples, guidance, answer, troubles, figures)
+
+    def troubles(
+        self, state: State, decision: Decision, samples: Samples, guidance: Guidance | None
+    ) -> list[Trouble]:
+        problem, step = self.problem, decision.period.step
+        found = troubles_of(problem, step, self.dispatcher, decision, samples)
+        if problem.available is None:  # a simulation tells of the levels that are really reached
+            after = problem.system.state_after(step, state, decision.plan.base_points, guidance)
+            found += troubles_of_storage(problem.system, step, after)
+        return found
+
+    def keeping_cost(self, state: State, decision: Decision, guidance: Guidance | None) -> float:
+        """What holding and spilling energy costs in the period, at the base points."""
+        system, period = self.problem.system, decision.period
+        after = system.state_after(period.step, state, decision.plan.base_points, guidance)
+        return system.keeping_cost(period.step, state, after) * period.weight
 
     def verified(self, decided: Decided) -> dict[str, bool]:
         """The figure that `verify=True` adds."""
@@ -135,7 +166,7 @@ def with_cyclic_start(problem: Problem) -> Problem:
     system, options, names = problem.system, problem.options, problem.system.names["storage"]
     storage, charge = system.storage, system.previous.charge.copy()
     last = min(options.look_ahead, len(system.hours) - 1)
-    free = (storage.closes[last] > 0) & np.isnan(storage.goal[last]) & (charge[0] == 0)
+    free = (storage.closes[last] > 0) & (storage.open_start[0] > 0)
     free &= ~np.isin(names, list(options.state_of_charge)) & (storage.size[0] > 0)
     if not (options.look_ahead and free.any()):
         return problem

@@ -15,7 +15,7 @@ from dne_pypsa.results.fields import ESTIMATES
 from dne_pypsa.results.notes import UNUSABLE
 from dne_pypsa.simulation.troubles import Trouble, as_text, guaranteed_share
 
-NO_PLAN = {
+NO_PLAN: dict[str, Any] = {
     "status": "emergency",
     "samples": 0,
     "missed_samples": 0,
@@ -49,7 +49,7 @@ def figures_of(
         "estimated_guarantee": math.nan
         if math.isnan(estimate)
         else guaranteed_share(decision, samples),
-        "expected_cost": float(np.mean(plan.costs)) * period.hours,
+        "expected_cost": float(np.mean(plan.costs)) * period.weight,
         "limit_seconds": spent[Stage.START] + spent[Stage.LIMITS],
         "warning": as_text(troubles),
         **({} if decision.ac is None else decision.ac.findings.figures),
@@ -75,4 +75,4 @@ def expected_total_cost(dispatcher: Dispatcher, decision: Decision, samples: Arr
 
     runner.enter(Stage.COUNTING)
     totals = runner.attempt(lambda: [total(at) for at in range(len(samples))])
-    return math.nan if totals is None else float(np.mean(totals)) * period.hours
+    return math.nan if totals is None else float(np.mean(totals)) * period.weight

@@ -74,9 +74,7 @@ class Horizon:
             decided = decided if simulated else decided.withheld()
             done = (operate if simulated else follow)(decider, decided, tally)
             charges = {"initial_charge": state.charge}
-            state = system.state_after(
-                step, state, done.output[: len(system.units)], decided.guidance
-            )
+            state = done.state
             charges["state_of_charge" if simulated else "planned_charge"] = state.charge
             arrays.append(_decisions(decided, done.output) | done.vectors | charges)
             notes = {

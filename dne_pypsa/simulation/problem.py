@@ -24,6 +24,7 @@ from dne_pypsa.model import (
     with_outages,
 )
 from dne_pypsa.options import Options
+from dne_pypsa.simulation.base_points import read_base_points
 from dne_pypsa.simulation.data import read_data, unit_labels, with_files_read
 from dne_pypsa.verification.ac import NO_BAND
 
@@ -40,6 +41,7 @@ class Problem:
     extension: Any
     assumptions: tuple[str, ...]
     toolkit: Toolkit | None  # for the AC check
+    base_points: Array | None  # by snapshot and column, the user's own; NaN where they are open
 
     @property
     def snapshots(self) -> pd.Index:
@@ -51,7 +53,13 @@ def load_system(
 ) -> System:
     """The network with the options that change it: outages and the state at the start."""
     system = networks.read(
-        network, farms, snapshots, options.corrective, options.profiles, options.flexible
+        network,
+        farms,
+        snapshots,
+        options.corrective,
+        options.profiles,
+        options.flexible,
+        options.state_of_charge,
     )
     system = with_outages(system, options.branch_outages, options.emergency_factor)
     faults, storage = Faults(), system.names["storage"]
@@ -117,11 +125,18 @@ def prepare(
 ) -> Problem:
     options = with_files_read(options, network, history)
     labels, count = unit_labels(history, options), None
-    if options.look_ahead:
+    if options.look_ahead and options.base_points is None:
         snapshots, count = _with_window(network, snapshots, options)
     system = load_system(network, labels, snapshots, options)
     count = count or len(system.snapshots)
     system, sampler, available, notes = read_data(system, count, history, observed, options)
+    base_points = None
+    if options.base_points is not None:
+        base_points, told = read_base_points(network, system, options)
+        options = replace(options, look_ahead=0)
+        notes += told
+        for note in told:
+            warn(note)
     extension = None
     if options.extra_functionality:
         from dne_pypsa.simulation.extension import user_rows
@@ -181,4 +196,5 @@ def prepare(
             *sampler.assumptions,
         ),
         toolkit,
+        base_points,
     )

@@ -149,10 +149,10 @@ def test_a_set_level_and_the_start_of_a_rolling_horizon():
 
 def test_what_is_left_out_is_reported():
     network = two_buses()
-    network.add("Store", "S", bus="town", e_nom=5, p_set=0, marginal_cost_storage=2)
+    network.generators.loc["G", "e_sum_max"] = 500
     network.lines["v_ang_min"], network.generators.loc["G", "stand_by_cost"] = -0.1, 5
     notes = " ".join(dne.dispatch(network, STEADY).assumptions)
-    for part in "'S': marginal_cost_storage is not", "'tie': v_ang_min is not", "'G': as in PyPSA":
+    for part in "'G': e_sum_max is not", "'tie': v_ang_min is not", "'G': as in PyPSA":
         assert part in notes
 
 

@@ -41,9 +41,10 @@ def test_a_study_of_some_snapshots_keeps_its_place_in_time(six_bus, day, tmp_pat
     loaded = through_netcdf(network, tmp_path)
     assert_same_result(dne.read_results(loaded), day)
     assert loaded.generators_t.dne_upper.dropna().index.equals(day.upper.index)
-    assert (loaded.generators_t.p.dropna() == day.output).all().all()
-    assert (loaded.lines_t.p0.dropna() == day.flows).all().all()
-    assert (loaded.meta["mine"], loaded.meta["dne"]["format_version"]) == (1, 6)
+    assert (loaded.generators_t.p.loc[day.upper.index] == day.output).all().all()
+    assert (loaded.lines_t.p0.loc[day.upper.index] == day.flows).all().all()
+    assert loaded.statistics.supply("Generator").sum() == pytest.approx(day.output.sum().sum())
+    assert (loaded.meta["mine"], loaded.meta["dne"]["format_version"]) == (1, 7)
     assert loaded.meta["dne"]["summary"]["cost"] == day.summary["cost"]
 
 
@@ -91,7 +92,7 @@ def test_a_newer_format_is_refused():
     dne.write_results(
         network, dne.simulate(network, history_of({"W": [0]}), observed_of(network, W=[20]))
     )
-    network.meta["dne"]["format_version"] = 7
+    network.meta["dne"]["format_version"] = 8
     with pytest.raises(dne.InputError, match="Upgrade"):
         dne.read_results(network)
 
@@ -170,6 +171,20 @@ def test_files_with_overloads_by_period_still_open(name):
     by_hour = {("2020-01-01 01:00:00", "traded"): 15, ("2020-01-01 02:00:00", "traded"): 10}
     expected = by_hour if name.endswith("nc") else {("now", "incurable"): 20}
     assert worst.to_dict() == pytest.approx(expected)
+
+
+@pytest.mark.parametrize("name", ["format-7.nc", "format-7.json"])
+def test_files_with_prices_still_open(name):
+    """These files were written by a release. Never write them again."""
+    if name.endswith("json"):
+        pytest.importorskip("pandapower")
+    network = dne.read_network(Path(__file__).parents[1] / "stored" / name)
+    study = dne.read_results(network)
+    assert list(study.prices.iloc[:, 1]) == pytest.approx([40, 50] if "nc" in name else [10])
+    if name.endswith("nc"):
+        assert (study.summary["emissions_t"], study.settings["base_points"]) == (70, "solved")
+        assert "which is the limit 'co2'" in repr(study)
+        assert list(dne.as_operated(network).stores_t.e["B"]) == [10, 0]
 
 
 def test_a_schedule_and_a_look_ahead_come_back_whole(tmp_path):

@@ -12,7 +12,7 @@ import pandas as pd
 from pandapower.pypower import idx_brch, idx_bus
 
 from dne_pypsa.adapters.pandapower.ratings import ratings
-from dne_pypsa.adapters.pandapower.tables import Elements, add_components
+from dne_pypsa.adapters.pandapower.tables import Elements, add_components, bus_columns
 from dne_pypsa.errors import InputError, listing, quiet
 from dne_pypsa.model import Array
 
@@ -48,7 +48,7 @@ def check_tables(elements: Elements) -> None:
                 f"{table} {listing(live)} is not supported. Take it out of service."
             )
     for table in elements.names:
-        for column in (each for each in net[table] if each == "bus" or each.endswith("_bus")):
+        for column in bus_columns(table):
             buses = net[table][column]
             unknown = ~buses.isin(net.bus.index).to_numpy()
             elements.refuse(table, unknown, column, buses.to_numpy(), "must be an index of net.bus")

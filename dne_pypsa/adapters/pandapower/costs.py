@@ -15,7 +15,7 @@ _TERMS = {
     "marginal_cost_quadratic": "cp2_eur_per_mw2",
 }
 # rundcopp makes these generators of -p, and negates their whole cost function.
-_MIRRORED = ("load", "dcline")
+_MIRRORED = ("load", "storage", "dcline")
 
 
 def read_costs(elements: Elements, table: str, needed: Array, counted: Array) -> dict[str, Array]:
@@ -71,4 +71,6 @@ def _curve(elements: Elements, table: str, own: Array, points: Any) -> str:
         else:
             message = "its pwl_cost is read over the power taken; rundcopp gives another cost"
             elements.note(table, own, message)
+    if table == "storage":  # PyPSA counts discharging
+        curve = curve[::-1] * [-1, 1]
     return json.dumps(curve.tolist())

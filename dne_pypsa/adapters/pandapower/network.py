@@ -7,7 +7,7 @@ import pandas as pd
 import pypsa
 
 from dne_pypsa.adapters.pandapower import branches
-from dne_pypsa.adapters.pandapower.tables import Elements
+from dne_pypsa.adapters.pandapower.tables import Elements, Steering
 from dne_pypsa.adapters.pandapower.units import UnitConverter
 from dne_pypsa.adapters.pypsa.time import hours_from_stamps
 
@@ -33,14 +33,16 @@ def convert_grid(net: Any) -> tuple[Any, dict[str, str]]:
     return network, dict(zip(elements.names["bus"], merged, strict=True))
 
 
-def convert(elements: Elements, farms: Sequence[str], set_points: bool) -> Any:
+def convert(
+    elements: Elements, farms: Sequence[str], steering: Steering, set_points: bool = False
+) -> Any:
     """`elements` gains what had to be assumed about them."""
     network, solved, merged = _grid(elements)
     network.snapshot_weightings = network.snapshot_weightings.mul(elements.hours, axis=0)
     network.meta["converted_from"] = "pandapower"
     if (elements.hours != hours_from_stamps(elements.snapshots)).any():
         network.meta["hours_from"] = "weightings"  # even if they are all 1
-    units = UnitConverter(network, elements, merged, set_points)
+    units = UnitConverter(network, elements, merged, steering, set_points)
     units.add_loads()
     units.add_generators(solved, farms)
     units.add_storage()

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from pandapower.pypower import idx_bus
 
-from dne_pypsa.adapters.pandapower.tables import Elements
+from dne_pypsa.adapters.pandapower.tables import RATED_IN_MVA, Elements
 from dne_pypsa.errors import listing
 from dne_pypsa.model import Array
 
@@ -36,6 +36,16 @@ def _switches(solved: Any, kind: str, elements: pd.Index, buses: pd.Series | Non
     return least.fillna(np.inf).to_numpy(float)
 
 
+def _impedance_sizes(elements: Elements) -> Array:
+    """An impedance has no loading, but rundcopp holds it to its `sn_mva`.
+
+    `from_cim` writes the net's own base there, which is no rating. Nor is pandapower's default.
+    """
+    net, sizes = elements.net, elements.column("impedance", "sn_mva")
+    is_base = (sizes == net.sn_mva) & (net.sn_mva == 1 or "origin_id" in net.impedance)
+    return np.where(is_base, np.inf, sizes)
+
+
 def full_loading(elements: Elements, solved: Any, table: str) -> tuple[Array, Array]:
     """By branch of the table: the MW at a loading of 100 %, and those that its switches carry."""
     frame, root = solved[table], np.sqrt(3)
@@ -46,8 +56,8 @@ def full_loading(elements: Elements, solved: Any, table: str) -> tuple[Array, Ar
         )
         return root * voltage * elements.column(table, "in_ka")[joining], voltage * np.inf
     scale = elements.column(table, "df", 1.0) * elements.column(table, "parallel", 1.0)
-    if table == "impedance":  # it has no loading, but rundcopp holds it to its size
-        return elements.column(table, "sn_mva"), np.full(len(frame), np.inf)
+    if table == "impedance":
+        return _impedance_sizes(elements), np.full(len(frame), np.inf)
     if table == "line":
         voltage = np.minimum(*(_kilovolts(solved, frame[end]) for end in ("from_bus", "to_bus")))
         current = elements.column(table, "max_i_ka") * scale
@@ -81,8 +91,16 @@ def ratings(
         unset = np.isnan(elements.column(table, "max_loading_percent")) & (table != "impedance")
         message = "max_loading_percent is missing, so the full rating applies"
         elements.note(table, unset, message, usual=True)
-        normal, waived = full * np.where(np.isnan(shares), 1.0, shares), shares == 0
-        emergency = np.where(after > 0, np.minimum(full * after, switched), np.nan)
+        if table == "impedance":
+            message = "its sn_mva is only the net's base, so it is taken as unlimited"
+            elements.note(table, np.isinf(full), message)
+            message = "as in rundcopp, its sn_mva is its rating"
+            elements.note(
+                table, np.isfinite(full) & (RATED_IN_MVA not in elements.net), message, usual=True
+            )
+        normal, waived = full * np.where(shares > 0, shares, 1.0), shares == 0
+        normal = np.where(waived | (shares < 0), 0.0, normal)
+        emergency = np.minimum(full * np.where(after > 0, after, np.nan), switched)
     for chosen, message, notes in (
         (waived, "a limit of 0 is taken as none", elements.defaults),
         (

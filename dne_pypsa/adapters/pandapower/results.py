@@ -7,8 +7,35 @@ import numpy as np
 import pandas as pd
 
 from dne_pypsa.adapters.pandapower.tables import Elements, element_names
-from dne_pypsa.errors import InputError, listing, warn
+from dne_pypsa.errors import DamagedResults, InputError, listing, warn
 from dne_pypsa.model import Array
+
+_LONGEST_CELL = 16_000  # characters; Excel cuts a cell at 32,767, after pandapower has quoted it
+# The column of each result table that is a unit's output, and its sign in our results.
+_SOLVED = {
+    **dict.fromkeys(("load", "gen", "sgen", "ext_grid"), ("p_mw", 1)),
+    "storage": ("p_mw", -1),
+    "dcline": ("p_from_mw", 1),
+}
+
+
+def _cells(value: Any) -> list[str]:
+    """JSON in pieces that a spreadsheet keeps. Further ones start with a mark, so none is taken
+    for a number or a formula."""
+    text = json.dumps(value)
+    pieces = [text[start : start + _LONGEST_CELL] for start in range(0, len(text), _LONGEST_CELL)]
+    return [pieces[0], *(f"|{piece}" for piece in pieces[1:])]
+
+
+def _from_cells(cells: pd.Series, table: str) -> Any:
+    first, *further = cells.astype(str)
+    try:
+        return json.loads(first + "".join(piece[1:] for piece in further))
+    except ValueError as error:
+        raise DamagedResults(
+            f"net.{table} is damaged, as happens when a spreadsheet cuts a long cell. "
+            "Compute the result again."
+        ) from error
 
 
 class PandapowerStore:
@@ -21,10 +48,12 @@ class PandapowerStore:
         if "res_dne" not in self.net or self.net["res_dne"].empty:
             return None
         table = self.net["res_dne"]
-        return {
-            field: json.loads(text)
-            for field, text in zip(table["field"], table["json"].astype(str), strict=True)
-        }
+        fields = table.groupby("field", sort=False)["json"]
+        return {field: _from_cells(cells, "res_dne") for field, cells in fields}
+
+    def holds(self, snapshots: pd.Index) -> Array:
+        """A net has no snapshots of its own, so it loses none."""
+        return np.ones(len(snapshots), bool)
 
     def places(self) -> dict[str, Any]:
         return {}
@@ -66,8 +95,8 @@ class PandapowerStore:
                 table = pd.concat(parts).rename_axis(columns=None)
                 label = "snapshot_" if "snapshot" in table else "snapshot"
                 tables[f"res_dne_{field}"] = table.rename_axis(label).reset_index()
-        texts = [json.dumps(value) for value in meta.values()]
-        tables["res_dne"] = pd.DataFrame({"field": list(meta), "json": texts}, dtype=object)
+        cells = [(field, cell) for field, value in meta.items() for cell in _cells(value)]
+        tables["res_dne"] = pd.DataFrame(cells, columns=["field", "json"], dtype=object)
         for field in stored:
             del self.net[f"res_dne_{field}"]
         self.net.update(tables)
@@ -88,16 +117,47 @@ class PandapowerStore:
     def cap(self, upper: pd.DataFrame) -> None:
         """Hold `p_mw` and `max_p_mw` to one snapshot's limits, and let an OPF curtail further."""
         owners = self._owners(upper.columns)
+        elements = Elements(self.net, None)
+        was_steered = {
+            kind: pd.Series(
+                elements.flag(kind, "controllable", kind == "gen"), self.net[kind].index
+            )
+            for kind in ("gen", "sgen")
+        }
         for name, limit in upper.iloc[0].items():
             kind, index = owners[name]
             table = self.net[kind]
             output = table.at[index, "p_mw"] * table.at[index, "scaling"]
             if "controllable" not in table:
                 table["controllable"] = kind == "gen"
+            if not was_steered[kind][index]:
+                _keep_reactive_state(table, kind, index)
             table.loc[index, ["min_p_mw", "max_p_mw"]] = 0.0, limit
             table.at[index, "controllable"] = True
             if output > limit:  # a power flow reads p_mw, and no limit
                 table.at[index, "p_mw"] = limit / table.at[index, "scaling"]
+
+
+def _keep_reactive_state(table: pd.DataFrame, kind: str, index: Any) -> None:
+    """`runopp` steers all of a controllable unit. Only its active power is meant to be free."""
+    if kind == "sgen":
+        reactive = table.at[index, "q_mvar"] * table.at[index, "scaling"]
+        table.loc[index, ["min_q_mvar", "max_q_mvar"]] = reactive
+    else:
+        table.loc[index, ["min_vm_pu", "max_vm_pu"]] = table.at[index, "vm_pu"]
+
+
+def solved_power(elements: Elements) -> pd.Series:
+    """By name, the MW that the last power flow or optimisation has for each element."""
+    net = elements.net
+    found: dict[str, float] = {}
+    if not (net.get("converged") or net.get("OPF_converged")):
+        return pd.Series(dtype=float)
+    for table, (column, sign) in _SOLVED.items():
+        power = sign * net[f"res_{table}"][column].reindex(net[table].index)
+        found |= dict(zip(elements.names[table], power, strict=True))
+        found |= {f"{table}:{index}": value for index, value in power.items()}
+    return pd.Series(found, dtype=float)
 
 
 def store_profiles(elements: Elements, net: Any) -> None:
@@ -111,13 +171,13 @@ def store_profiles(elements: Elements, net: Any) -> None:
             for key, frame in elements.profiles().items()
         ],
     }
-    net["dne_profiles"] = pd.DataFrame({"json": [json.dumps(record)]}, dtype=object)
+    net["dne_profiles"] = pd.DataFrame({"json": _cells(record)}, dtype=object)
 
 
 def stored_profiles(net: Any) -> dict[tuple[str, str], pd.DataFrame] | None:
     if "dne_profiles" not in net:
         return None
-    record = json.loads(net["dne_profiles"]["json"].iloc[0])
+    record = _from_cells(net["dne_profiles"]["json"], "dne_profiles")
     snapshots = (pd.DatetimeIndex if record["dated"] else pd.Index)(record["snapshots"])
     return {
         (table, column): pd.DataFrame(values, snapshots, elements)

@@ -1,7 +1,8 @@
 """Checked access to a pandapower net's tables and their profiles."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,7 @@ import pandas as pd
 
 from dne_pypsa.adapters.pypsa.time import hours_from_stamps, positions
 from dne_pypsa.errors import Faults, InputError, listing
-from dne_pypsa.history.clock import unrepeated
+from dne_pypsa.history.clock import as_times, unrepeated
 from dne_pypsa.history.history import match_names
 from dne_pypsa.model import Array
 
@@ -30,9 +31,37 @@ _PROFILED = {
     "ext_grid": ("min_p_mw", "max_p_mw", "vm_pu"),
     "shunt": ("q_mvar",),
 }
+_BUS_COLUMNS = {
+    "bus": (),
+    **dict.fromkeys(("line", "impedance", "dcline"), ("from_bus", "to_bus")),
+    "trafo": ("hv_bus", "lv_bus"),
+    "trafo3w": ("hv_bus", "mv_bus", "lv_bus"),
+}
 _REACTIVE = ("q_mvar", "vm_pu", "min_q_mvar", "max_q_mvar")
 RATED_IN_MVA = "dne_rated_in_mva"  # the key that marks a net from a MATPOWER case
 VOLTAGE_ONLY = "dne_voltage_only"  # the column that marks a gen which is no unit of that case
+
+
+def bus_columns(table: str) -> tuple[str, ...]:
+    """Those that pandapower reads. A user's own column may have a like name."""
+    return _BUS_COLUMNS.get(table, ("bus",))
+
+
+@dataclass(frozen=True)
+class Steering:
+    """The options that decide which storage and DC lines move, and what must be known of them."""
+
+    corrective: Mapping[str, float] = field(default_factory=dict)
+    flexible: bool = False
+    charged: Collection[str] = ()
+
+    def ranges(self, elements: "Elements", table: str) -> Array:
+        """By element, its corrective range; NaN where it has none."""
+        named = elements.names[table].map(self.corrective).to_numpy(float)
+        return np.where(np.isnan(named), elements.column(table, "corrective_mw"), named)
+
+    def moves(self, ranges: Array) -> Array:
+        return (ranges > 0) | (np.isnan(ranges) & self.flexible)
 
 
 def element_names(net: Any) -> dict[str, pd.Series]:
@@ -125,6 +154,8 @@ class Elements:
             )
             self.faults.add(f"profiles: {table}.{column} cannot vary; these can: {known}.")
             return
+        if frame.index.inferred_type == "string":
+            frame = frame.set_axis(as_times(frame.index))
         if getattr(frame.index, "tz", None) is not None:
             frame = frame.tz_convert(None)
         frame = frame if frame.index.is_unique else frame.set_axis(unrepeated(frame.index))
@@ -222,9 +253,9 @@ class Elements:
     def in_service(self, table: str) -> Array:
         """The element itself and all its buses."""
         if table not in self._in_service:
-            frame, buses = self.net[table], self.net.bus
+            buses = self.net.bus
             live = buses.index[buses["in_service"].astype(bool)]
-            ends = frame[[column for column in frame if column == "bus" or column.endswith("_bus")]]
+            ends = self.net[table][list(bus_columns(table))]
             connected = np.isin(ends.to_numpy(), live).all(1)
             self._in_service[table] = self.flag(table, "in_service", True) & connected
         return self._in_service[table]

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from dne_pypsa.adapters.pandapower.costs import read_costs
-from dne_pypsa.adapters.pandapower.tables import VOLTAGE_ONLY, Elements, add_components
+from dne_pypsa.adapters.pandapower.tables import VOLTAGE_ONLY, Elements, Steering, add_components
 from dne_pypsa.history.cleaning import rounding
 from dne_pypsa.model import Array
 
@@ -18,6 +18,7 @@ class UnitConverter:
     network: Any
     elements: Elements
     merged: pd.Series  # each pandapower bus's PyPSA bus
+    steering: Steering
     set_points: bool
 
     def _add(
@@ -170,27 +171,30 @@ class UnitConverter:
             return
         power, rated = elements.power("storage"), elements.column("storage", "sn_mva")
         rated = np.fmax(rated, abs(power).max(0))
-        low, high = (elements.column("storage", f"{end}_p_mw") for end in ("min", "max"))
-        low, high = (
-            np.where(np.isfinite(low), low, -rated),
-            np.where(np.isfinite(high), high, rated),
-        )
+        low, high = elements.column("storage", "min_p_mw"), elements.column("storage", "max_p_mw")
+        low = np.where(np.isfinite(low), low, -rated)
+        high = np.where(np.isfinite(high), high, rated)
         nominal = np.maximum(np.maximum(abs(low), abs(high)), 1e-9)
-        empty, full = (
-            elements.column("storage", "min_e_mwh", 0),
-            elements.column("storage", "max_e_mwh", 0),
-        )
+        empty = elements.column("storage", "min_e_mwh", 0)
+        full = elements.column("storage", "max_e_mwh", 0)
         efficiency = elements.column("storage", "efficiency_percent", 100)
         efficiency = np.where(efficiency > 1, efficiency / 100, efficiency)  # SimBench has shares
-        reach = elements.column("storage", "corrective_mw")
-        waiting = elements.flag("storage", "controllable", False) & np.isnan(reach)
-        elements.note(
-            "storage", waiting, "it is controllable, but moves only with corrective or flexible"
+        reach, moves = self._moving_storage()
+        elements.refuse(
+            "storage", moves & (low > high), "min_p_mw", low, "must not exceed max_p_mw"
         )
-        priced = pd.concat(
-            [each["element"][each["et"] == "storage"] for each in (net.poly_cost, net.pwl_cost)]
+        elements.refuse(
+            "storage", moves & (empty > full), "min_e_mwh", empty, "must not exceed max_e_mwh"
         )
-        elements.note("storage", net.storage.index.isin(priced), "costs of storage are not applied")
+        # As in rundcopp, storage that is not steered has no cost.
+        counted = moves | elements.flag("storage", "controllable", False)
+        costs = read_costs(elements, "storage", moves & False, counted)
+        priced = {
+            "no_load_cost": costs["no_load_cost"],
+            "net_marginal_cost": 0.0 - costs["marginal_cost"],
+            "net_marginal_cost_quadratic": costs["marginal_cost_quadratic"],
+            "cost_curve": costs["cost_curve"],
+        }
         self._add(
             "StorageUnit",
             "storage",
@@ -202,10 +206,48 @@ class UnitConverter:
             efficiency_store=efficiency,
             efficiency_dispatch=efficiency,
             corrective_mw=reach,
+            state_of_charge_initial=self._first_charge(moves, empty, full),
+            **{name: values for name, values in priced.items() if values.astype(bool).any()},
         )
-        # Set afterwards, since `add` would turn an unknown charge into an empty one.
-        charge = elements.column("storage", "soc_percent") / 100 * full - empty
-        self.network.c.storage_units.static["state_of_charge_initial"] = charge
+
+    def _moving_storage(self) -> tuple[Array, Array]:
+        """The column `corrective_mw`, and which storage is dispatched."""
+        elements, storage = self.elements, self.elements.net.storage
+        ranges = self.steering.ranges(elements, "storage")
+        profile = elements.profiles().get(("storage", "p_mw"), pd.DataFrame())
+        profiled = storage.index.isin(profile.columns)
+        # SimBench gives a battery and the PV plant that charges it as one element.
+        kinds = storage.get("type", pd.Series("", storage.index)).astype(str)
+        with_plant = kinds.str.contains("PV").to_numpy() & profiled & np.isnan(ranges)
+        stays = with_plant & self.steering.flexible
+        message = (
+            "its profile of p_mw includes a PV plant, so it keeps to that although flexible is on"
+        )
+        elements.note("storage", stays, message)
+        moves = self.steering.moves(ranges) & ~stays & elements.in_service("storage")
+        elements.note(
+            "storage", moves & profiled, "it is dispatched, so its profile of p_mw is not used"
+        )
+        waiting = (
+            elements.flag("storage", "controllable", False) & np.isnan(ranges) & ~moves & ~stays
+        )
+        elements.note(
+            "storage", waiting, "it is controllable, but moves only with corrective or flexible"
+        )
+        return np.where(stays, 0.0, elements.column("storage", "corrective_mw")), moves
+
+    def _first_charge(self, moves: Array, empty: Array, full: Array) -> Array:
+        """The MWh above `min_e_mwh`."""
+        elements = self.elements
+        percent = elements.column("storage", "soc_percent")
+        charge = percent / 100 * np.where(percent == 0, 0, full) - empty
+        needed = moves & ~elements.names["storage"].isin(list(self.steering.charged)).to_numpy()
+        message = "soc_percent is missing, so it starts empty. Set that, or give state_of_charge"
+        elements.note("storage", needed & np.isnan(percent), message)
+        outside = (charge < -1e-5) | (charge > full - empty + 1e-5) | np.isinf(charge)
+        cause = "must leave it between min_e_mwh and max_e_mwh"
+        elements.refuse("storage", needed & outside, "soc_percent", percent, cause)
+        return np.where(np.isnan(charge) | (moves & outside), 0.0, charge)
 
     def add_dc_lines(self) -> None:
         """Losses fall on the receiving end, so a DC line keeps the direction of its `p_mw`."""
@@ -237,7 +279,10 @@ class UnitConverter:
             corrective_mw=elements.column("dcline", "corrective_mw"),
             **costs,
         )
-        for side, buses, receiving in ("from", start, power <= 0), ("to", end, power > 0):
+        # An idle line that is dispatched can only run forwards, so its loss is where it then falls.
+        moves = self.steering.moves(self.steering.ranges(elements, "dcline")) & whole
+        forwards = (power > 0) | ((power == 0) & moves)
+        for side, buses, receiving in ("from", start, ~forwards), ("to", end, forwards):
             lone = np.where(receiving, -abs(power) * kept, abs(power)) * ~whole
             loss, names = fixed_loss * receiving + lone, elements.names["dcline"] + f":loss-{side}"
             drawn = {"bus": buses, "p_set": loss, "active": live & fed[side]}

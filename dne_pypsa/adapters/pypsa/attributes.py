@@ -25,9 +25,9 @@ USED = {
     "Link": f"bus0 bus1 efficiency delay {_POWER} {_COMMITMENT}",
     "StorageUnit": f"""bus sign {_POWER} p_dispatch_set p_store_set max_hours efficiency_store
         efficiency_dispatch standing_loss inflow state_of_charge_initial state_of_charge_set
-        cyclic_state_of_charge""",
+        cyclic_state_of_charge marginal_cost_storage spill_cost""",
     "Store": """bus sign e_nom e_nom_extendable e_min_pu e_max_pu e_initial e_cyclic e_set p_set
-        marginal_cost marginal_cost_quadratic standing_loss""",
+        marginal_cost marginal_cost_quadratic marginal_cost_storage standing_loss""",
     "Line": f"{_BRANCH} length",
     "Transformer": f"{_BRANCH} tap_ratio tap_position phase_shift phase_shift_min phase_shift_max",
 }
@@ -46,8 +46,6 @@ _PORT = re.compile(r"(bus|efficiency|delay|cyclic_delay)\d+")
 LEFT_OUT = {
     "e_sum_min": "periods stand alone",
     "e_sum_max": "periods stand alone",
-    "marginal_cost_storage": "holding energy is free here",
-    "spill_cost": "spilling is free here",
     "v_ang_min": "angles are not limited",
     "v_ang_max": "angles are not limited",
 }
@@ -69,8 +67,6 @@ def report_unused(reader: Reader) -> None:
         reader.faults.add(
             f"Process '{name}': processes are not supported. Model it as a Link.", "processes"
         )
-    if len(spanning := reader.network.c.global_constraints.static.index):
-        reader.assume(f"Constraints over the whole horizon are not applied: {listing(spanning)}.")
     for kind in USED:
         table = reader.table(kind)
         for name in unused(reader, kind) if len(table) else []:

@@ -31,20 +31,24 @@ def _status(table: Table, lag: int = 0) -> Array:
     if not committable.any():
         return np.ones((len(reader.steps), len(table)))
     # A file drops a series that is 1 throughout, as the default.
-    known = reader.optimised or "dne" in reader.network.meta
+    known = reader.solution.optimised or "dne" in reader.network.meta
     known = known or bool(table.varying("status")[committable].any())
     status = table.series("status", lag, default=1.0 if known else np.nan)
-    if reader.network.is_solved:
+    if reader.network.is_solved or reader.solution.memo.get("optimised"):
         given = (status * committable * table.varying("status") > 0).any(1)
-        status = np.where((reader.solved[reader.steps - lag] | given)[:, None], status, np.nan)
+        solved = reader.solution.solved[reader.steps - lag]
+        status = np.where((solved | given)[:, None], status, np.nan)
     return np.where(committable, status, 1.0)
 
 
-def read_commitment(table: Table, nominal: Array) -> Commitment:
+def read_commitment(table: Table, nominal: Array, otherwise: Array | None = None) -> Commitment:
+    """`otherwise` stands for a status that is unknown, which is refused without it."""
     cause = "maintenance is not modelled. Put the outage into p_max_pu"
     table.refuse(table.flag("maintainable"), "maintainable", np.array(True), cause)
     committable, size = table.flag("committable"), table.column("p_nom_mod")
     modular, status = committable & (size > 0), _status(table)
+    if otherwise is not None:
+        status = np.where(np.isnan(status), otherwise, status)
     whole = (abs(status - status.round()) < 1e-4) & (status > -0.5) & (modular | (status < 1.5))
     cause = (
         "a committable unit needs 0 or 1, or its number of modules. Solve the network at this "
@@ -66,10 +70,9 @@ def ramp_limits(table: Table, on: Commitment, nominal: Array) -> tuple[Array, Ar
     def megawatts(attribute: str, modules: Array) -> Array:
         share = table.series(attribute)
         table.refuse(share < 0, attribute, share, "must not be negative")
-        given = np.isfinite(share)
-        return np.where(
-            modules > 0, np.where(given, share, 0) * size * modules + np.where(given, 0, np.inf), 0
-        )
+        given = np.isfinite(share) & np.isfinite(size)
+        limit = np.where(given, share, 0) * np.where(given, size, 0) * modules
+        return np.where(modules > 0, np.where(given, limit, np.inf), 0)
 
     up = megawatts("ramp_limit_up", before) + megawatts("ramp_limit_start_up", on.started)
     down = megawatts("ramp_limit_down", on.running) + megawatts("ramp_limit_shut_down", on.stopped)

@@ -6,20 +6,56 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dne_pypsa.adapters.pypsa.system import STEERABLE
+from dne_pypsa.adapters.pypsa.outputs import BRANCHES, Outputs, Placed
+from dne_pypsa.adapters.pypsa.roles import STEERABLE
+from dne_pypsa.adapters.pypsa.solution import MEMO, nominal_attribute
 from dne_pypsa.adapters.pypsa.tables import Reader, Table, labels, refuse_dimensions
 from dne_pypsa.adapters.pypsa.time import positions
-from dne_pypsa.adapters.pypsa.units import ports
-from dne_pypsa.errors import InputError, listing
+from dne_pypsa.errors import InputError, listing, warn
+from dne_pypsa.history.clock import as_times
 from dne_pypsa.model import Array
 
 _NAMED = {"base_points": "base_point", "flows": "dne_flow"}  # other fields are "dne_" + field
-_BRANCHES = ("Line", "Transformer")
+_USUAL_KIND = {"flows": "Line", "unserved": "Bus", "prices": "Bus"}  # or else "Generator"
 Places = dict[str, dict[str, list[str]]]  # by group of components and label: kind and name
 
 
 def _attribute(field: str) -> str:
     return _NAMED.get(field, f"dne_{field}")
+
+
+class _Draft:
+    """Changes to a network's series at some snapshots, which take effect all at once."""
+
+    def __init__(self, network: Any, steps: Array) -> None:
+        self.network, self.steps = network, steps
+        self._frames: dict[tuple[str, str], pd.DataFrame] = {}
+
+    def _frame(self, kind: str, attribute: str) -> pd.DataFrame:
+        if (kind, attribute) not in self._frames:
+            # A series over only some snapshots would come back from a file shifted in time.
+            old = self.network.c[kind].dynamic.get(attribute, pd.DataFrame())
+            self._frames[kind, attribute] = old.reindex(self.network.snapshots).astype(float)
+        return self._frames[kind, attribute]
+
+    def clear(self, kind: str, attribute: str) -> None:
+        frame = self._frame(kind, attribute)
+        frame.iloc[self.steps] = np.nan
+        self._frames[kind, attribute] = frame.dropna(axis=1, how="all")
+
+    def put(self, kind: str, attribute: str, values: pd.DataFrame, absent: float = np.nan) -> None:
+        """`absent` is for the snapshots and components that have no value."""
+        old = self._frame(kind, attribute)
+        columns = old.columns.union(values.columns, sort=False)
+        new = old.reindex(columns=columns).to_numpy(float, copy=True)
+        new[np.isnan(new)] = absent
+        new[np.ix_(self.steps, columns.get_indexer(values.columns))] = values.to_numpy()
+        frame = pd.DataFrame(new, self.network.snapshots, columns.rename("name"))
+        self._frames[kind, attribute] = frame
+
+    def apply(self) -> None:
+        for (kind, attribute), frame in self._frames.items():
+            self.network.c[kind].dynamic[attribute] = frame
 
 
 class PypsaStore:
@@ -31,10 +67,17 @@ class PypsaStore:
     def meta(self) -> dict[str, Any] | None:
         return self.network.meta.get("dne")
 
+    def holds(self, snapshots: pd.Index) -> Array:
+        """Which of a result's snapshots the network still has."""
+        own = as_times(self.network.snapshots)
+        if isinstance(own, pd.DatetimeIndex):
+            return np.asarray(as_times(snapshots).isin(own))
+        return np.asarray(snapshots.astype(str).isin(own.astype(str)))
+
     def places(self) -> Places:
         """Where each label points, unless that is the generator or line of its own name."""
         reader, places = Reader(self.network, np.arange(1)), {}
-        for kinds in STEERABLE, _BRANCHES:
+        for kinds in STEERABLE, BRANCHES:
             tables = [reader.table(kind) for kind in kinds]
             owners = [[table.kind, name] for table in tables for name in table.names]
             pairs = zip(labels(tables), owners, strict=True)
@@ -43,7 +86,7 @@ class PypsaStore:
 
     @staticmethod
     def _by_kind(field: str, columns: list[str], places: Places) -> dict[str, dict[str, str]]:
-        usual = {"flows": "Line", "unserved": "Bus"}.get(field, "Generator")
+        usual = _USUAL_KIND.get(field, "Generator")
         found: dict[str, dict[str, str]] = {}
         for label in columns:
             kind, name = places.get(usual, {}).get(label, (usual, label))
@@ -62,62 +105,57 @@ class PypsaStore:
             )
         return frame
 
-    def write(self, frames: dict[str, pd.DataFrame], meta: dict[str, Any]) -> None:
-        """Prepares every series first, so that an error leaves the network as it was."""
-        network, places = self.network, self.places()
-        steps = positions(network.snapshots, frames["lower"].index)
-        pending: dict[tuple[str, str], pd.DataFrame] = {}
-
-        def stage(kind: str, attribute: str) -> pd.DataFrame:
-            if (kind, attribute) not in pending:
-                # A series over only some snapshots would come back from a file shifted in time.
-                old = network.c[kind].dynamic.get(attribute, pd.DataFrame())
-                pending[kind, attribute] = old.reindex(network.snapshots).astype(float)
-            return pending[kind, attribute]
-
-        def put(kind: str, attribute: str, values: pd.DataFrame) -> None:
-            old = stage(kind, attribute)
-            # Files leave out a solved series that is zero throughout.
-            absent = 0.0 if network.is_solved and attribute not in self._ours else np.nan
-            columns = old.columns.union(values.columns, sort=False)
-            new = old.reindex(columns=columns, fill_value=absent).to_numpy(float, copy=True)
-            new[np.ix_(steps, columns.get_indexer(values.columns))] = values.to_numpy()
-            pending[kind, attribute] = pd.DataFrame(new, network.snapshots, columns.rename("name"))
-
-        for kind in *STEERABLE, *_BRANCHES, "Bus":
-            for attribute in self._ours & set(network.c[kind].dynamic):
-                stage(kind, attribute).iloc[steps] = np.nan
+    def _placed(self, frames: dict[str, pd.DataFrame]) -> Placed:
+        placed: Placed = {field: {} for field in frames}
+        places = self.places()
         for field, frame in frames.items():
             for kind, names in self._by_kind(field, list(frame.columns), places).items():
                 values = frame[list(names)].rename(columns=names)
-                if len(unknown := values.columns.difference(network.c[kind].static.index)):
+                if len(unknown := values.columns.difference(self.network.c[kind].static.index)):
                     raise InputError(
                         f"The result is for another network: this has no {listing(unknown)}."
                     )
-                put(kind, _attribute(field), values)
-                for attribute, series in self._standard(field, kind, values, steps).items():
-                    put(kind, attribute, series)
-        for (kind, attribute), frame in pending.items():
-            network.c[kind].dynamic[attribute] = frame
-        network.meta = {**network.meta, "dne": meta}
+                placed[field][kind] = values
+        return placed
 
-    def _standard(
-        self, field: str, kind: str, values: pd.DataFrame, steps: Any
-    ) -> dict[str, pd.DataFrame]:
-        """A simulated quantity under PyPSA's own output names."""
-        if field == "flows":
-            return {"p0": values, "p1": -values}
-        if field == "state_of_charge":
-            return {"e" if kind == "Store" else "state_of_charge": values}
-        if field != "output":
-            return {}
-        series = {"p": values}
-        if kind == "StorageUnit":
-            series |= {"p_dispatch": values.clip(lower=0), "p_store": (-values).clip(lower=0)}
-        if kind == "Link":
-            connections = ports(Reader(self.network, steps).table(kind).only(values.columns))
-            series |= {f"p{at}": -values * weight for at, (_, weight) in enumerate(connections)}
-        return series
+    def write(self, frames: dict[str, pd.DataFrame], meta: dict[str, Any]) -> Outputs | None:
+        """Prepares everything first, so that an error leaves the network as it was.
+
+        For a study, it gives the outputs that it has written.
+        """
+        network = self.network
+        steps = positions(network.snapshots, frames["lower"].index)
+        placed, draft = self._placed(frames), _Draft(network, steps)
+        for kind in *STEERABLE, *BRANCHES, "Bus":
+            for attribute in self._ours & set(network.c[kind].dynamic):
+                draft.clear(kind, attribute)
+        for field, by_kind in placed.items():
+            for kind, values in by_kind.items():
+                draft.put(kind, _attribute(field), values)
+        outputs = Outputs(network, steps, placed) if "output" in frames else None
+        if outputs:
+            self._replace_solution(outputs, draft)
+        draft.apply()
+        network.meta = {**network.meta, "dne": meta}
+        return outputs
+
+    def _replace_solution(self, outputs: Outputs, draft: _Draft) -> None:
+        network = self.network
+        outputs.warn_if_unbalanced()
+        for kind, attribute in outputs.replaced():
+            draft.clear(kind, attribute)
+        for (kind, attribute), values in outputs.series.items():
+            # As after `optimize`, other snapshots have 0: one NaN would void all statistics.
+            # A file leaves out a status that is 1 throughout.
+            if values.size:
+                draft.put(kind, attribute, values, absent=float(attribute == "status"))
+        memo, capacities = outputs.memo(), outputs.capacities()
+        for kind, sizes in capacities.items():
+            network.c[kind].static.loc[sizes.index, f"{nominal_attribute(kind)}_opt"] = sizes
+        network.meta = {**network.meta, MEMO: memo}
+        network._objective = network._objective_constant = None
+        if network._model is not None:  # `copy` fails on a solver, and says so only if solved
+            network._model.solver_model = None
 
     def _farms(self, names: pd.Index) -> Table:
         if len(unknown := names.difference(self.network.c.generators.static.index)):
@@ -137,10 +175,16 @@ class PypsaStore:
         """Lower `p_max_pu` to the upper limits, and whatever else would lie above them."""
         network, farms = self.network, self._farms(upper.columns)
         steps, capacity = positions(network.snapshots, upper.index), farms.capacity("p_nom")
-        dynamic, shares = (
-            network.c.generators.dynamic,
-            upper / np.where(capacity > 0, capacity, np.inf),
-        )
+        dynamic = network.c.generators.dynamic
+        shares = upper / np.where(capacity > 0, capacity, np.inf)
+        if (extendable := farms.flag("p_nom_extendable")).any():
+            names = farms.names[extendable]
+            for bound in "p_nom_min", "p_nom_max":
+                network.c.generators.static.loc[names, bound] = capacity[extendable]
+            warn(
+                f"The limits are for the present size of the extendable {listing(names)}, so in "
+                "the copy p_nom_min and p_nom_max hold each at that size."
+            )
         for attribute, limits in ("p_max_pu", shares), ("p_min_pu", shares), ("p_set", upper):
             values = farms.series(attribute).copy()
             above = values[steps] > limits.to_numpy()

@@ -1,11 +1,15 @@
 """A PyPSA network as a `System`."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from itertools import compress
 
 import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
 
 from dne_pypsa.adapters.pypsa.attributes import report_unused
+from dne_pypsa.adapters.pypsa.caps import read_caps
 from dne_pypsa.adapters.pypsa.commitment import read_commitment
 from dne_pypsa.adapters.pypsa.costs import join_costs, read_costs
 from dne_pypsa.adapters.pypsa.grid import (
@@ -16,53 +20,50 @@ from dne_pypsa.adapters.pypsa.grid import (
     read_places,
     read_ratings,
 )
-from dne_pypsa.adapters.pypsa.tables import Reader, Table, labels
-from dne_pypsa.adapters.pypsa.time import read_hours
+from dne_pypsa.adapters.pypsa.roles import Roles, assign_roles, has_size
+from dne_pypsa.adapters.pypsa.schedules import Scheduled
+from dne_pypsa.adapters.pypsa.sizes import grids_above
+from dne_pypsa.adapters.pypsa.storage import LEVELS
+from dne_pypsa.adapters.pypsa.tables import Reader, Table
+from dne_pypsa.adapters.pypsa.time import unread_dates
 from dne_pypsa.adapters.pypsa.units import Units, ports, read_machines, read_storage
-from dne_pypsa.errors import counted, listing, suggestion
-from dne_pypsa.model import Array, Constraint, Grid, Groups, LinearLimits, State, Storage, System
-
-STEERABLE = ("Generator", "Link", "StorageUnit", "Store")
-_NO_SIZE = 1e-6  # MW or MWh; an interior-point solver leaves less than this of what it rejects
+from dne_pypsa.errors import counted, listing
+from dne_pypsa.model import (
+    Array,
+    Cap,
+    Constraint,
+    Grid,
+    Groups,
+    Inherited,
+    LinearLimits,
+    State,
+    Storage,
+    System,
+)
 
 
 def read_system(
     reader: Reader, farm_names: Sequence[str], corrective: Mapping[str, float], flexible: bool
 ) -> System:
     """Raises one `InputError` with every fault, those already in `reader` included."""
-    hours, source = read_hours(reader.network)
-    hours = hours[reader.steps]
-    reader.assumptions.append(source)
+    hours = reader.time.hours[reader.steps]
+    reader.assumptions += reader.time.assumptions
+    for note in unread_dates(reader.network.snapshots):
+        reader.assume(note)
     report_unused(reader)
     grid = read_grid(reader)
     rating, phase_shift = read_ratings(reader)
-    tables = [reader.table(kind) for kind in STEERABLE]
-    names = dict(zip(STEERABLE, _split(labels(tables), tables), strict=True))
-    farms = _find_farms(tables[0], farm_names)
+    roles = assign_roles(reader, farm_names, corrective, flexible)
+    farms, tables = roles.farms, [*roles.dispatched, roles.farms]
+    units = [label for table in roles.dispatched for label in roles.labels(table)]
     forecast, capacity = _read_forecast(farms)
-    _check_corrective(reader, corrective, names, farm_names)
-
-    demand = np.zeros((len(hours), len(reader.buses)))
-    steered, units, frozen = [], [], []
-    for table in tables:
-        chosen = ~table.names.isin(farms.names)
-        if table.kind != "Generator":
-            named = np.array([corrective.get(name, np.nan) for name in names[table.kind]], float)
-            ranges = np.where(np.isnan(named), table.column("corrective_mw"), named)
-            sized = _has_size(table)
-            idle = np.isnan(ranges) & sized
-            chosen = (ranges > 0) | (idle & flexible)
-            frozen += list(compress(names[table.kind], idle & ~chosen))
-            _subtract_schedule(demand, table.only(~chosen), sized[~chosen])
-        if chosen.any() or table.kind == "Generator":
-            steered.append(table.only(chosen))
-            units += [name for name, used in zip(names[table.kind], chosen, strict=True) if used]
-    _add_loads(demand, reader)
-    parts, storage, charge = _read_units(steered, hours)
-    _report_firm_renewables(steered[0])
+    scheduled = [Scheduled(table) for table in roles.scheduled]
+    demand = _read_demand(reader, scheduled)
+    parts, storage, charge = _read_units(roles, grid)
+    _report_firm_renewables(roles.dispatched[0])
 
     buses, columns, weights, first = [], [], [], 0
-    for table in [*steered, farms]:
+    for table in tables:
         for bus, weight in ports(table):
             buses.append(bus)
             columns.append(first + np.arange(len(table)))
@@ -77,20 +78,14 @@ def read_system(
     held = _held_units(parts[0], grid, reach)
     emergency_rating = read_emergency_ratings(reader)
     reader.faults.raise_any()
-    if reader.unsized:
-        by_kind = {
-            kind: [name for own, name in reader.unsized if own == kind]
-            for kind in dict(reader.unsized.keys())
-        }
-        kinds = (f"{kind} {listing(names, 1)}" for kind, names in by_kind.items())
-        reader.assume(
-            f"No capacity is solved for {counted(len(reader.unsized), 'extendable asset')} "
-            f"({'; '.join(kinds)}), so the existing capacity is used. "
-            "To study the expanded network, solve it first."
-        )
+    costs = replace(costs, constant=costs.constant + sum(each.cost() for each in scheduled))
+    caps = read_caps(reader, tables, scheduled)
+    _report_schedules(scheduled)
+    _report_unsized(reader)
     return System(
         snapshots=reader.snapshots,
         hours=hours,
+        weights=reader.time.weights[reader.steps],
         grid=grid,
         units=tuple(units),
         farms=tuple(farms.names),
@@ -107,7 +102,9 @@ def read_system(
         forecast=forecast,
         capacity=capacity,
         costs=costs,
-        storage=storage,
+        caps=caps,
+        storage=_without_cap_prices(storage, caps),
+        inherited=_inherited(reader, roles, scheduled),
         previous=State(joined("previous"), charge),
         assumptions=tuple(reader.assumptions),
         outages=np.empty(0, int),
@@ -120,17 +117,68 @@ def read_system(
         band=read_band(reader),
         resistive=is_resistive(reader),
         places=read_places(reader),
-        frozen=tuple(frozen),
+        frozen=roles.frozen,
         unsolved=bool(reader.unsized),
     )
 
 
-def _has_size(table: Table) -> Array:
-    """A link or storage with none can neither help nor be missed."""
-    attribute = "e_nom" if table.kind == "Store" else "p_nom"
-    sizes, extendable = table.column(attribute).copy(), table.flag(f"{attribute}_extendable")
-    sizes[extendable] = table.only(extendable).capacity(attribute, unlimited=True)
-    return sizes > _NO_SIZE
+def _report_unsized(reader: Reader) -> None:
+    if not reader.unsized:
+        return
+    by_kind: dict[str, list[str]] = {}
+    for kind, name in reader.unsized:
+        by_kind.setdefault(kind, []).append(name)
+    kinds = (f"{kind} {listing(names, 1)}" for kind, names in by_kind.items())
+    reader.assume(
+        f"No capacity is solved for {counted(len(reader.unsized), 'extendable asset')} "
+        f"({'; '.join(kinds)}), so the existing capacity is used. "
+        "To study the expanded network, solve it first."
+    )
+
+
+def _report_schedules(scheduled: list[Scheduled]) -> None:
+    for each in scheduled:
+        table, reader = each.table, each.table.reader
+        if (idle := each.is_unknown & has_size(table)).any():
+            reader.assume(
+                f"{table.kind} {listing(table.names[idle])}: no p_set and no solved power, so it "
+                "stands at 0 MW. Solve the network, set p_set, or pass flexible=True (--flexible)."
+            )
+        # pandapower keeps no account of stored energy.
+        if table.kind in LEVELS and not reader.is_converted and each.overdrawn.any():
+            reader.assume(
+                f"{table.kind} {listing(table.names[each.overdrawn])}: it keeps to its set power, "
+                "although that takes its level beyond what it can hold."
+            )
+
+
+def _without_cap_prices(storage: Storage, caps: tuple[Cap, ...]) -> Storage:
+    """The price at a store's bus includes that of a cap, which its output pays anyway."""
+    priced = sum(np.outer(cap.price, cap.per_charge) for cap in caps)
+    return replace(storage, worth=storage.worth - priced)
+
+
+def _inherited(reader: Reader, roles: Roles, scheduled: list[Scheduled]) -> Inherited:
+    found: dict[str, dict[str, Array]] = {name: {} for name in Inherited.__annotations__}
+
+    def keep(field: str, table: Table, values: Array, chosen: ArrayLike = True) -> None:
+        columns = zip(roles.labels(table), values.T, strict=True)
+        found[field].update(compress(columns, np.broadcast_to(chosen, len(table))))
+
+    for each in [] if reader.is_converted else scheduled:
+        keep("output", each.table, each.power, ~each.is_set.all(0))
+        if each.table.kind == "Link":
+            keep("status", each.table, each.commitment.running, each.table.flag("committable"))
+        else:
+            keep("initial_charge", each.table, each.levels[0])
+            keep("charge", each.table, each.levels[1])
+    for table in [*roles.dispatched, roles.farms]:
+        if table.flag("committable").any():
+            running = read_commitment(table, np.ones(len(table))).running
+            keep("status", table, running, table.flag("committable"))
+    snapshots = reader.snapshots
+    frames = {name: pd.DataFrame(own, snapshots, dtype=float) for name, own in found.items()}
+    return Inherited(**frames)
 
 
 def _held_units(generators: Units, grid: Grid, reach: Array) -> Array:
@@ -147,33 +195,12 @@ def _held_units(generators: Units, grid: Grid, reach: Array) -> Array:
     return np.flatnonzero(held)
 
 
-def _split(names: tuple[str, ...], tables: list[Table]) -> list[tuple[str, ...]]:
-    ends = np.cumsum([len(table) for table in tables])
-    return [names[end - len(table) : end] for table, end in zip(tables, ends, strict=True)]
-
-
 def _report_firm_renewables(generators: Table) -> None:
     if (varying := generators.varying("p_max_pu") & ~generators.varying("p_min_pu")).any():
         generators.reader.assumptions.append(
             f"Availability that varies but has no history is taken as certain: "
             f"{listing(generators.names[varying])}."
         )
-
-
-def _find_farms(generators: Table, names: Sequence[str]) -> Table:
-    everyone = generators.component.static.index
-    for name in names:
-        if name not in everyone:
-            hint = suggestion(name, everyone)
-            generators.reader.faults.add(
-                f"Renewable unit '{name}' is not a generator.{hint}", "not generators"
-            )
-        elif name not in generators.names:
-            generators.reader.faults.add(
-                f"Generator '{name}' is not active (out of service), so it can have no limits. "
-                "Activate it or take its column out."
-            )
-    return generators.only([name for name in names if name in generators.names])
 
 
 def _read_forecast(farms: Table) -> tuple[Array, Array]:
@@ -197,73 +224,46 @@ def _read_forecast(farms: Table) -> tuple[Array, Array]:
     return share.clip(0, 1) * capacity, capacity
 
 
-def _check_corrective(
-    reader: Reader,
-    corrective: Mapping[str, float],
-    names: dict[str, tuple[str, ...]],
-    farms: Sequence[str],
-) -> None:
-    known = {name for kind in names.values() for name in kind}
-    for name in corrective:
-        if name in farms:
-            reader.faults.add(f"corrective: '{name}' is a renewable unit.")
-        elif name not in known:
-            hint = suggestion(name, known)
-            reader.faults.add(
-                f"corrective: '{name}' is no active generator, link or storage.{hint}"
-            )
-
-
 def _inject(demand: Array, buses: Array, power: Array) -> None:
     np.subtract.at(demand.T, buses, power.T)
 
 
-def _subtract_schedule(demand: Array, table: Table, sized: Array) -> None:
-    """Links and storage that are not corrective keep to their set or solved power."""
-    if not len(table):
-        return
-    power = table.series("p_set")
-    if table.kind == "StorageUnit":
-        parts = np.array([table.series("p_dispatch_set"), -table.series("p_store_set")])
-        power = np.where(np.isnan(power) & ~np.isnan(parts).any(0), parts.sum(0), power)
-        lone = (
-            np.isnan(power)
-            & ~np.isnan(parts).all(0)
-            & ~table.reader.solved[table.reader.steps, None]
-        )
-        power = np.where(lone, np.nansum(parts, 0), power)
-    power = np.where(np.isnan(power), table.solved("p0" if table.kind == "Link" else "p"), power)
-    if (idle := np.isnan(power).any(0) & sized).any():
-        table.reader.assume(
-            f"{table.kind} {listing(table.names[idle])}: no p_set and no solved power, so it "
-            "stands at 0 MW. Solve the network, set p_set, or pass flexible=True (--flexible)."
-        )
-    for bus, weight in ports(table):
-        _inject(demand, bus, weight * np.nan_to_num(power))
-
-
-def _add_loads(demand: Array, reader: Reader) -> None:
+def _read_demand(reader: Reader, scheduled: list[Scheduled]) -> Array:
+    """By bus, net of everything that follows a schedule."""
+    demand = np.zeros((len(reader.steps), len(reader.buses)))
+    for each in scheduled:
+        for bus, weight in ports(each.table):
+            _inject(demand, bus, weight * each.power)
     loads, shunts = reader.table("Load"), reader.table("ShuntImpedance")
     _inject(demand, loads.bus(), loads.finite("p_set") * loads.finite("sign"))
     if len(shunts):
-        voltage = reader.network.c.buses.static["v_nom"].to_numpy(float)[shunts.bus()]
-        _inject(demand, shunts.bus(), shunts.finite("g") * voltage**2 * shunts.finite("sign"))
+        _inject(demand, shunts.bus(), shunt_power(shunts) * shunts.finite("sign"))
+    return demand
 
 
-def _read_units(tables: list[Table], hours: Array) -> tuple[list[Units], Storage, Array]:
+def shunt_power(shunts: Table) -> Array:
+    voltage = shunts.reader.network.c.buses.static["v_nom"].to_numpy(float)[shunts.bus()]
+    return shunts.finite("g") * voltage**2
+
+
+def _read_units(roles: Roles, grid: Grid) -> tuple[list[Units], Storage, Array]:
     parts, energy = [], []
-    for table in tables:
-        if table.kind in ("Generator", "Link"):
-            parts.append(read_machines(table, hours))
-        else:
-            units, fields = read_storage(table, hours)
-            parts.append(units)
+    for table in roles.dispatched:
+        binds = roles.keeps_set_points(table)
+        if table.kind in LEVELS:
+            units, fields = read_storage(table, binds)
             energy.append(fields)
+        elif table.kind == "Generator":
+            units = read_machines(table, binds, grids_above(table, grid))
+        else:
+            units = read_machines(table, binds, np.zeros(len(table), bool))
+        parts.append(units)
 
     def joined(field: str) -> Array:
-        return np.hstack([np.empty((len(hours), 0)), *(fields[field] for fields in energy)])
+        none = np.empty((len(roles.farms.reader.steps), 0))
+        return np.hstack([none, *(fields[field] for fields in energy)])
 
-    charge, count = joined("charge"), sum(len(table) for table in tables)
+    charge, count = joined("charge"), sum(len(table) for table in roles.dispatched)
     fields = {name: joined(name) for name in Storage.__annotations__ if name != "units"}
     return parts, Storage(np.arange(count - charge.shape[1], count), **fields), charge
 

@@ -1,6 +1,7 @@
 """Checked access to a PyPSA network's components, under either components API."""
 
 import copy
+from collections.abc import Collection
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -8,7 +9,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from dne_pypsa.adapters.pypsa.solution import POWER, Solution, nominal_attribute
+from dne_pypsa.adapters.pypsa.time import Time, read_time
 from dne_pypsa.errors import Faults, InputError, listing, suggestion, warn
+from dne_pypsa.history.clock import as_times
 from dne_pypsa.model import Array
 
 
@@ -21,55 +25,36 @@ class Reader:
     faults: Faults = field(default_factory=Faults)
     assumptions: list[str] = field(default_factory=list)
     unsized: dict[tuple[str, str], None] = field(default_factory=dict)  # extendable and unsolved
+    charged: Collection[str] = ()  # the storage whose first level the user has given
+    is_strict: bool = True
 
     def __post_init__(self) -> None:
         self.buses = self.network.c.buses.static.index
-        self.snapshots = self.network.snapshots[self.steps]
+        self.solution = Solution(self.network)
+        self.is_converted = "converted_from" in self.network.meta
+
+    @property
+    def snapshots(self) -> pd.Index:
+        """Those that are read, as times if the network has dates as text."""
+        return as_times(self.network.snapshots)[self.steps]
 
     @cached_property
-    def _outputs(self) -> dict[str, pd.DataFrame]:
-        network = self.network
-        names = ("Generator", "p"), ("StorageUnit", "p"), ("Store", "p"), ("Link", "p0")
-        frames = {kind: network.c[kind].dynamic[name] for kind, name in names}
-        return {kind: frame.reindex(network.snapshots) for kind, frame in frames.items()}
-
-    @cached_property
-    def optimised(self) -> bool:
-        """Whether any outputs come from a dispatch, and not from a power flow alone."""
-        network = self.network
-        if network.is_solved or not network.c.buses.dynamic["marginal_price"].empty:
-            return True
-        flowed = not network.c.loads.dynamic["p"].empty
-        return not self._outputs["Generator"].empty and not flowed
-
-    @cached_property
-    def simulated(self) -> Array:
-        """By snapshot of the network: whether a study has stored its outputs there."""
-        outputs = self.network.c.generators.dynamic.get("dne_output", pd.DataFrame())
-        return outputs.reindex(self.network.snapshots).notna().any(axis=1).to_numpy()
-
-    @cached_property
-    def solved(self) -> Array:
-        """By snapshot of the network. `optimize` fills those that it leaves out with zeros."""
-        network, simulated = self.network, self.simulated
-        if not self.optimised:
-            return simulated
-        busy = np.any([each.fillna(0).any(axis=1) for each in self._outputs.values()], axis=0)
-        idle = ~network.get_switchable_as_dense("Load", "p_set").any(axis=1).to_numpy()
-        return simulated | busy | idle
-
-    @cached_property
-    def overwritten(self) -> bool:
-        """Whether a power flow has put its own outputs in the place of the dispatch."""
-        network = self.network
-        if network.c.buses.dynamic["v_mag_pu"].empty or "dne" in network.meta:
-            return False
-        return bool(network.get_switchable_as_dense("Generator", "p_set").isna().all(axis=None))
+    def time(self) -> Time:
+        return read_time(self.network)
 
     def over(self, steps: Array) -> "Reader":
         """The same pass, at other snapshots."""
         other = copy.copy(self)
-        other.steps, other.snapshots = steps, self.network.snapshots[steps]
+        other.steps = steps
+        return other
+
+    def whole(self) -> "Reader":
+        return self.over(np.arange(len(self.network.snapshots)))
+
+    def lenient(self) -> "Reader":
+        """A pass that refuses and reports nothing."""
+        other = copy.copy(self)
+        other.faults, other.assumptions, other.unsized, other.is_strict = Faults(), [], {}, False
         return other
 
     def table(self, component: str) -> "Table":
@@ -79,7 +64,8 @@ class Reader:
         """Record something that the user may not expect, and warn of it."""
         if message not in self.assumptions:
             self.assumptions.append(message)
-            warn(message)
+            if self.is_strict:
+                warn(message)
 
 
 def refuse_dimensions(network: Any) -> None:
@@ -159,15 +145,33 @@ class Table:
 
     def solved(self, attribute: str, lag: int = 0) -> Array:
         """A solver's output, or NaN. Files leave out a series that is zero throughout."""
-        known = self.reader.solved[self.reader.steps - lag, None]
-        if attribute in ("p", "p0") and self.reader.overwritten:
-            known = known & False
+        solution, steps = self.reader.solution, self.reader.steps - lag
+        known = solution.solved[steps, None]
+        if known.any():
+            studied = solution.simulated[steps, None] & self._was_studied
+            known = known & (studied | solution.takes_part(self.kind, self.names))
+        if attribute in POWER.values() and known.any():
+            known = known & ~solution.overwritten[steps, None]
         return np.where(known, self.series(attribute, lag, 0.0), np.nan)
 
+    @property
+    def _was_studied(self) -> Array:
+        """A study gives every asset that it knows its solved capacity."""
+        return (self.column(f"{nominal_attribute(self.kind)}_opt") > 0) | self.varying("dne_output")
+
+    def _read_by(self, reader: Reader) -> "Table":
+        other = copy.copy(self)
+        other.reader = reader
+        return other
+
     def over(self, steps: Array) -> "Table":
-        part = Table(self.reader.over(steps), self.component)
-        part.static = self.static
-        return part
+        return self._read_by(self.reader.over(steps))
+
+    def whole(self) -> "Table":
+        return self._read_by(self.reader.whole())
+
+    def lenient(self) -> "Table":
+        return self._read_by(self.reader.lenient())
 
     def bus(self, attribute: str = "bus") -> Array:
         names = self.static[attribute]
@@ -185,27 +189,35 @@ class Table:
         extendable = self.flag(f"{attribute}_extendable")
         optimal = self.column(f"{attribute}_opt")
         if extendable.any():
-            unsized = extendable & ~(optimal > 0) & ~self._sized(attribute)
+            unsized = self.unsized(attribute)
             self.reader.unsized |= dict.fromkeys((self.kind, name) for name in self.names[unsized])
             extendable = extendable & ~unsized
         values = np.where(extendable, optimal.clip(0), self.column(attribute))
         valid = (values >= 0) & (unlimited | np.isfinite(values))
-        self.refuse(~valid, attribute, values, "must be finite and not negative")
+        rule = "must not be negative or missing" if unlimited else "must be finite and not negative"
+        self.refuse(~valid, attribute, values, rule)
         return values
+
+    def unsized(self, attribute: str) -> Array:
+        """Which extendable assets have no solved capacity."""
+        stood_in = self.names.isin(self.reader.solution.remembered("unsized", self.kind))
+        sized = (self.column(f"{attribute}_opt") > 0) | self._sized(attribute)
+        return np.asarray(self.flag(f"{attribute}_extendable") & (stood_in | ~sized))
 
     def _sized(self, attribute: str) -> Array:
         """Whether a solved capacity of 0 can be the solver's own, and not the default."""
         network, optimal = self.reader.network, self.column(f"{attribute}_opt")
         possible = (optimal == 0) & ~(self.column(f"{attribute}_min") > 0)
-        if (model := getattr(network, "_model", None)) is not None and network.is_solved:
+        solution = self.reader.solution
+        was_solved = network.is_solved or (solution.optimised and bool(solution.memo))
+        if (model := getattr(network, "_model", None)) is not None and was_solved:
             variable = f"{self.kind}-{attribute}"
             sized = model[variable].indexes["name"] if variable in model.variables else []
             return possible & self.names.isin(sized)
-        if not (network.is_solved or (self.reader.optimised and optimal.any())):
+        if not (was_solved or (solution.optimised and optimal.any())):
             return possible & False
-        if (
-            lost := possible & self.flag(f"{attribute}_extendable") & (self.column(attribute) > 0)
-        ).any():
+        lost = possible & self.flag(f"{attribute}_extendable") & (self.column(attribute) > 0)
+        if lost.any():
             self.reader.assume(
                 f"{self.kind} {listing(self.names[lost])}: the solved capacity is 0 and replaces "
                 f"{attribute}. If it was made extendable after the last solve, solve again."

@@ -1,18 +1,19 @@
 """Which snapshots a user means, and how long each one lasts."""
 
 from collections.abc import Iterable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from dne_pypsa.errors import InputError, listing
-from dne_pypsa.history.clock import may_change, squeezed
+from dne_pypsa.history.clock import as_times, may_change, squeezed
 from dne_pypsa.model import Array
 
 
 def positions(snapshots: pd.Index, chosen: Iterable[Any] | slice, owner: str = "network") -> Array:
     """Where the chosen snapshots stand. Text will do for a label; a slice counts positions."""
+    snapshots = as_times(snapshots)
     if isinstance(chosen, slice):
         chosen = snapshots[chosen]
     single = isinstance(chosen, str) or not isinstance(chosen, Iterable)
@@ -23,7 +24,9 @@ def positions(snapshots: pd.Index, chosen: Iterable[Any] | slice, owner: str = "
     if not isinstance(snapshots, pd.DatetimeIndex):
         found = snapshots.astype(str).get_indexer(wanted.astype(str))
     elif wanted.dtype.kind not in "iuf":
-        found = snapshots.get_indexer(pd.to_datetime(wanted, errors="coerce", format="ISO8601"))
+        found = snapshots.get_indexer(
+            pd.to_datetime(as_times(wanted), errors="coerce", format="ISO8601")
+        )
     if (found < 0).any():
         raise InputError(
             f"The {owner} has no snapshot {listing(wanted[found < 0], 3)}. "
@@ -46,25 +49,63 @@ def hours_from_stamps(snapshots: pd.Index) -> Array:
     return steps.reindex(range(len(snapshots))).ffill().bfill().fillna(1.0).to_numpy()
 
 
-def read_hours(network: Any) -> tuple[Array, str]:
+class Time(NamedTuple):
+    """By snapshot of the network."""
+
+    hours: Array
+    weights: Array  # the hours for which its costs count
+    assumptions: list[str]
+
+
+def read_time(network: Any) -> Time:
+    hours, source = _read_hours(network)
+    weights, notes = _read_weights(network.snapshot_weightings, hours)
+    return Time(hours, weights, [source, *notes])
+
+
+def unread_dates(snapshots: pd.Index) -> list[str]:
+    """A warning for snapshots that look like dates, but are text that could mean several."""
+    if as_times(snapshots).inferred_type != "string":
+        return []
+    if not snapshots.astype(str).str.match(r"\s*\d+[-/. ]\w+[-/. ]\d+").all():
+        return []
+    return [
+        f"The snapshots are text such as '{snapshots[0]}', so they count as labels: their times "
+        "give no length in hours, and all of the history is sampled. Convert them with "
+        "pandas.to_datetime."
+    ]
+
+
+def _read_hours(network: Any) -> tuple[Array, str]:
     """The hours of every snapshot, and a sentence on their source."""
-    snapshots, weightings = network.snapshots, network.snapshot_weightings
+    snapshots, weightings = as_times(network.snapshots), network.snapshot_weightings
     for column in "stores", "generators":
         if not (weightings[column] > 0).all():
             raise InputError(f"snapshot_weightings.{column} must be positive at every snapshot.")
     stores, generators = (weightings[each].to_numpy(float) for each in ("stores", "generators"))
     if (stores != 1).any() or network.meta.get("hours_from") == "weightings":
-        source = (
-            "the profiles" if "converted_from" in network.meta else "snapshot_weightings.stores"
-        )
+        converted = "converted_from" in network.meta
+        source = "the profiles" if converted else "snapshot_weightings.stores"
         return stores, f"Period lengths come from {source}."
     # With typical days, a generators' weighting counts the periods that a snapshot stands for.
     counted = " Snapshots count once, whatever their weighting." * bool((generators > 1).any())
     # Weightings stay at 1 by default even for five-minute snapshots.
     if isinstance(snapshots, pd.DatetimeIndex) and len(snapshots) > 1:
-        return hours_from_stamps(
-            snapshots
-        ), f"Period lengths come from the snapshots' times.{counted}"
+        source = f"Period lengths come from the snapshots' times.{counted}"
+        return hours_from_stamps(snapshots), source
     if (generators < 1).any() and not counted:
         return generators, "Period lengths come from snapshot_weightings.generators."
     return np.ones(len(snapshots)), f"Each period lasts one hour.{counted}"
+
+
+def _read_weights(weightings: pd.DataFrame, hours: Array) -> tuple[Array, list[str]]:
+    """The objective weighting counts as far as it is more than a default or a count of days."""
+    objective = weightings["objective"].to_numpy(float)
+    generators = weightings["generators"].to_numpy(float)
+    if np.allclose(objective, hours):
+        return hours, []
+    if (objective == 1).all() or np.allclose(objective, generators) or not (objective > 0).all():
+        return hours, ["Costs count for each period's length, and not by its objective weighting."]
+    counts_days = (generators != 1).any() and (weightings["stores"] == 1).all()
+    weights = hours * objective / generators if counts_days else objective
+    return weights, ["Costs are weighed by snapshot_weightings.objective, as in optimize."]

@@ -3,7 +3,6 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
-import pandas as pd
 
 from dne_pypsa.adapters.pypsa.commitment import (
     most_before_a_stop,
@@ -11,17 +10,16 @@ from dne_pypsa.adapters.pypsa.commitment import (
     read_commitment,
     switching_costs,
 )
-from dne_pypsa.adapters.pypsa.costs import read_costs
+from dne_pypsa.adapters.pypsa.costs import read_costs, read_storage_costs
+from dne_pypsa.adapters.pypsa.schedules import set_power
+from dne_pypsa.adapters.pypsa.sizes import plenty, scaled
+from dne_pypsa.adapters.pypsa.solution import POWER, same
+from dne_pypsa.adapters.pypsa.storage import Reservoirs
 from dne_pypsa.adapters.pypsa.tables import Table
 from dne_pypsa.errors import listing
-from dne_pypsa.model import Array, Costs
+from dne_pypsa.model import Array, Box, Costs
 
 Port = tuple[Array, Array]  # each component's bus, and by snapshot the MW into it per MW
-
-_LEVELS = {
-    "Store": ("e", "e_initial", "e_cyclic"),
-    "StorageUnit": ("state_of_charge", "state_of_charge_initial", "cyclic_state_of_charge"),
-}
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,6 +36,11 @@ class Units:
     costs: Costs
 
 
+def port_numbers(links: Table) -> list[str]:
+    numbers = (name.removeprefix("bus") for name in links.static if str(name).startswith("bus"))
+    return ["0", *(number for number in numbers if number.isdigit() and number != "0")]
+
+
 def ports(table: Table) -> list[Port]:
     shape = len(table.reader.steps), len(table)
     if table.kind != "Link":
@@ -45,10 +48,8 @@ def ports(table: Table) -> list[Port]:
         table.refuse(sign == 0, "sign", sign, "must not be zero")
         return [(table.bus(), sign)]
     found = [(table.bus("bus0"), np.broadcast_to(-1.0, shape))]
-    for attribute in table.static.columns:
-        number = attribute.removeprefix("bus")
-        if not number.isdigit() or number == "0":
-            continue
+    for number in port_numbers(table)[1:]:
+        attribute = f"bus{number}"
         suffix = "" if number == "1" else number
         used = (table.static[attribute].fillna("") != "").to_numpy() | (number == "1")
         connected = table.only(used)
@@ -70,151 +71,110 @@ def ports(table: Table) -> list[Port]:
 def _power_range(table: Table, nominal: Array) -> tuple[Array, Array]:
     low, high = table.finite("p_min_pu"), table.finite("p_max_pu")
     table.refuse((low > high + 1e-9) & (nominal > 0), "p_min_pu", low, "must not exceed p_max_pu")
-    return np.minimum(low, high) * nominal, high * nominal
+    cause = "must not be positive, since p_nom is inf"
+    table.refuse((low > 0) & np.isinf(nominal), "p_min_pu", low, cause)
+    return scaled(table, np.minimum(low, high), nominal), scaled(table, high, nominal)
 
 
-def read_machines(table: Table, hours: Array) -> Units:
-    """Generators or links."""
-    nominal = np.nan_to_num(table.capacity("p_nom"), posinf=0)
+def _at_set_points(table: Table, set_point: Array, span: Box, binds: Array) -> Box:
+    fixed = ~np.isnan(set_point) & binds
+    outside = fixed & ((set_point < span.lower - 1e-5) | (set_point > span.upper + 1e-5))
+    table.refuse(outside, "p_set", set_point, "must lie within the unit's output limits")
+    return Box(np.where(fixed, set_point, span.lower), np.where(fixed, set_point, span.upper))
+
+
+def read_machines(table: Table, binds: Array, unlimited: Array) -> Units:
+    """Generators or links. Set points hold where they `bind`; some may be `unlimited` both ways."""
+    nominal = table.capacity("p_nom", unlimited=True)
+    cause = "must be finite for a committable unit"
+    table.refuse(np.isinf(nominal) & table.flag("committable"), "p_nom", nominal, cause)
     on = read_commitment(table, nominal)
-    minimum, maximum = _power_range(table, on.running * on.module)
+    minimum, maximum = _power_range(table, np.where(on.running > 0, on.module, 0) * on.running)
+    if unlimited.any():
+        nominal = np.where(unlimited, np.inf, nominal)
+        minimum = np.where(unlimited, -plenty(table.reader), minimum)
+        maximum = np.where(unlimited, plenty(table.reader), maximum)
     up, down, rate = ramp_limits(table, on, nominal)
     # No correction gets round a start-up ramp, or makes a stop that lies ahead impossible.
     switching = np.minimum(np.where(on.before == 0, up, np.inf), most_before_a_stop(table, nominal))
-    maximum = switching.clip(minimum, maximum)
-    set_point = table.series("p_set")
-    # A link is here because it is corrective, so its p_set is only a schedule.
-    fixed = ~np.isnan(set_point) & ~table.flag("controllable") & (table.kind == "Generator")
-    outside = fixed & ((set_point < minimum - 1e-5) | (set_point > maximum + 1e-5))
-    table.refuse(outside, "p_set", set_point, "must lie within the unit's output limits")
-    previous = table.solved("p" if table.kind == "Generator" else "p0", lag=1)
+    span = Box(minimum, switching.clip(minimum, maximum))
+    span = _at_set_points(table, set_power(table), span, binds & ~unlimited)
+    previous = table.solved(POWER[table.kind], lag=1)
     previous = np.where((table.reader.steps == 0)[:, None], table.column("p_init"), previous)
     costs = read_costs(table, on.running)
+    switches = switching_costs(table, on).sum(1) / table.reader.time.weights[table.reader.steps]
     return Units(
         table,
-        minimum=np.where(fixed, set_point, minimum),
-        maximum=np.where(fixed, set_point, maximum),
+        minimum=span.lower,
+        maximum=span.upper,
         ramp_up=np.where((on.running > 0) & (on.before != 0), up, np.inf),
         ramp_down=np.where((on.running > 0) & (on.before != 0), down, np.inf),
         ramp_rate=rate,
         previous=np.where(on.before == 0, 0.0, previous),
-        costs=replace(costs, constant=costs.constant + switching_costs(table, on) / hours[:, None]),
+        costs=replace(costs, constant=costs.constant + switches),
     )
 
 
-def read_storage(table: Table, hours: Array) -> tuple[Units, dict[str, Array]]:
+def read_storage(table: Table, binds: Array) -> tuple[Units, dict[str, Array]]:
     """Storage units or stores: their columns, and the fields of `Storage` with `charge`."""
-    shape = len(hours), len(table)
-    hours, costs = hours[:, None], read_costs(table)
-    is_store = table.kind == "Store"
-    if is_store:
-        size = table.capacity("e_nom")
-        least, most = table.finite("e_min_pu") * size, table.finite("e_max_pu") * size
-        table.refuse(
-            least > most + 1e-9,
-            "e_min_pu",
-            least / np.maximum(size, 1e-9),
-            "must not exceed e_max_pu",
-        )
-        size = np.max([size, most.max(0), abs(table.column("e_initial"))], axis=0)
-        swing = 2 * np.maximum(size, -least.min(0))
-        minimum, maximum = -swing / hours, swing / hours
-        charging = discharging = np.ones(shape)
-        inflow = np.zeros(shape)
-    else:
-        nominal = table.capacity("p_nom")
-        minimum, maximum = _power_range(table, nominal)
-        least, most = np.zeros(shape), table.finite("max_hours") * nominal
-        charging, discharging = (table.finite(f"efficiency_{way}") for way in ("store", "dispatch"))
-        minimum, maximum = minimum * (charging > 0), maximum * (discharging > 0)
-        inflow, size = table.finite("inflow") * hours, most.max(0)
-        costs = _on_discharge_only(table, costs)
-    level, initial, cyclic = _LEVELS[table.kind]
-    starts = (table.reader.steps == 0)[:, None] & ~table.flag(cyclic)
-    energy = {
-        "charging": np.where(charging > 0, charging, 1.0),
-        "discharging": np.where(discharging > 0, discharging, 1.0),
-        # As in PyPSA, the initial level suffers no standing loss.
-        "retention": np.where(starts, 1.0, (1 - table.finite("standing_loss")) ** hours),
-        "inflow": inflow,
-    }
-    # Snapshot -1 is the last one, which is where a cyclic unit comes from.
-    solved = table.solved(level, lag=1)
-    charge = np.where(np.isnan(solved), table.column(initial), solved)
-    charge = np.where(starts, _initial_level(table, energy, hours), charge)
-    fits = np.isfinite(charge) & (is_store | ((charge >= -1e-5) & (charge <= size + 1e-5)))
-    table.refuse(~fits, initial, charge, "must fit the storage")
-    target, free = table.series(f"{level}_set"), np.full(shape, np.inf)
-    table.refuse(
-        (target < least - 1e-9) | (target > most + 1e-9),
-        f"{level}_set",
-        target,
-        "must fit the storage",
-    )
-    return Units(table, minimum, maximum, free, free, free, np.full(shape, np.nan), costs), {
-        **energy,
-        "least": np.where(np.isnan(target), least, target),
-        "most": np.where(np.isnan(target), most, target),
-        "size": np.broadcast_to(size, shape),
-        "spills": np.full(shape, not is_store),
-        "charge": charge,
-        **_goals(table),
+    energy = Reservoirs(table)
+    span = _at_set_points(table, set_power(table), _storage_range(energy, binds), binds)
+    costs, prices = read_storage_costs(table)
+    # With power in one direction only, a price on discharge is a plain price or none.
+    price = prices["discharge_cost"] * (span.upper > 0)
+    two_way = span.lower < 0
+    cause = "must not be negative for corrective storage that can charge"
+    table.refuse(two_way & (price < 0), "marginal_cost", price, cause)
+    costs = replace(costs, linear=costs.linear + price * ~two_way)
+    target = energy.target
+    outside = (target < energy.least - 1e-9) | (target > energy.most + 1e-9)
+    table.refuse(outside, f"{energy.names.level}_set", target, "must fit the storage")
+    free, unknown = np.full(energy.shape, np.inf), np.full(energy.shape, np.nan)
+    return Units(table, span.lower, span.upper, free, free, free, unknown, costs), {
+        "charging": energy.charging,
+        "discharging": energy.discharging,
+        "retention": energy.retention,
+        "inflow": energy.inflow,
+        "least": np.where(np.isnan(target), energy.least, target),
+        "most": np.where(np.isnan(target), energy.most, target),
+        "size": np.broadcast_to(energy.size, energy.shape),
+        "spills": np.full(energy.shape, not energy.is_store),
+        "charge": _fitting_levels(energy),
+        "open_start": energy.is_first & energy.cycle.is_open,
+        **prices,
+        "discharge_cost": price * two_way,
+        **energy.goals(),
     }
 
 
-def _goals(table: Table) -> dict[str, Array]:
-    """What each snapshot's level is to be, for the sake of the network's later snapshots."""
-    (level, _, cyclic), reader = _LEVELS[table.kind], table.reader
-    last = (reader.steps == len(reader.network.snapshots) - 1)[:, None]
-    cycles = np.broadcast_to(table.flag(cyclic), (len(reader.steps), len(table)))
-    # A stored study is no solution: it may not have looked ahead at all.
-    solved = ~reader.simulated[reader.steps, None] & (cycles | ~last)
-    goal = np.where(solved, table.solved(level), np.nan)
-    worth = np.full(goal.shape, np.nan)
-    prices = reader.network.c.buses.dynamic["marginal_price"]
-    if table.kind == "Store" and not prices.empty:  # it has no losses and no limit to its power
-        worth = prices.reindex(index=reader.snapshots, columns=table.static["bus"]).to_numpy(float)
-        worth = np.where(np.isnan(goal), np.nan, worth - table.series("marginal_cost"))
-    if table.varying(f"{level}_set").any():
-        whole = table.over(np.arange(len(reader.network.snapshots))).series(f"{level}_set")
-        coming = pd.DataFrame(whole).bfill().to_numpy()[reader.steps]
-        goal = np.where(np.isnan(goal), coming, goal)
-    return {"goal": goal, "worth": worth, "cyclic": cycles, "closes": cycles & last}
+def _storage_range(energy: Reservoirs, binds: Array) -> Box:
+    table = energy.table
+    if energy.is_store:
+        swing = 2 * np.maximum(energy.size, -energy.least.min(0)) / energy.hours
+        if energy.unlimited.any():
+            swing = np.where(energy.unlimited, plenty(table.reader), swing)
+        return Box(-swing, swing)
+    minimum, maximum = _power_range(table, table.capacity("p_nom", unlimited=True))
+    minimum = minimum * (table.series("efficiency_store") > 0)
+    maximum = maximum * (table.series("efficiency_dispatch") > 0)
+    # It does not charge and discharge at once, so a set point for one way rules out the other.
+    gives = np.where(binds, table.series("p_dispatch_set"), np.nan)
+    takes = np.where(binds, table.series("p_store_set"), np.nan)
+    lower = np.select([gives > 0, ~np.isnan(takes)], [gives, -takes], minimum)
+    upper = np.select([takes > 0, ~np.isnan(gives)], [-takes, gives], maximum)
+    return Box(lower.clip(minimum, maximum), upper.clip(minimum, maximum))
 
 
-def _initial_level(table: Table, energy: dict[str, Array], hours: Array) -> Array:
-    """A rolling horizon leaves its last window's start in the place of the initial level."""
-    level, initial, cyclic = _LEVELS[table.kind]
-    given, reader = table.column(initial), table.reader
-    if reader.steps[0] or not (reader.network.is_solved and reader.solved[0]):
-        return given
-    levels = table.over(np.arange(len(reader.network.snapshots))).solved(level)
-    if table.kind == "Store":
-        drawn = table.solved("p")
-    else:
-        drawn = table.solved("p_dispatch") / energy["discharging"] + table.solved("spill")
-        drawn = drawn - table.solved("p_store") * energy["charging"]
-    first = levels[0] + (drawn * hours - energy["inflow"])[0]
-    rolled = (levels[:-1] == given).any(0) & (abs(first - given) > 1e-5)
-    if (rolled := rolled & ~table.flag(cyclic) & _kept_solution(table)).any():
-        reader.assume(
-            f"{table.kind} {listing(table.names[rolled])}: {initial} was overwritten by a rolling "
-            "horizon, so the level before the first snapshot is taken from the solution."
+def _fitting_levels(energy: Reservoirs) -> Array:
+    """A given level must fit. A solved one may not, if the storage was made smaller since."""
+    table, levels = energy.table, energy.levels_before()
+    fitting = levels if energy.is_store else levels.clip(0, energy.size)
+    broken = ~same(levels, fitting) | ~np.isfinite(levels)
+    given = (levels == table.column(energy.names.initial)) | ~np.isfinite(levels)
+    table.refuse(broken & given, energy.names.initial, levels, "must fit the storage")
+    if (broken & ~given)[0].any():
+        table.reader.assume(
+            f"{table.kind} {listing(table.names[(broken & ~given)[0]])}: the solved level does not "
+            "fit the storage as it is now, so it starts from the nearest that does."
         )
-    return np.where(rolled, first, given)
-
-
-def _kept_solution(table: Table) -> bool:
-    """Whether the first snapshot's series are still PyPSA's, and not a stored study's."""
-    stored = table.component.dynamic.get("dne_state_of_charge")
-    return stored is None or bool(stored.iloc[0].isna().all())
-
-
-def _on_discharge_only(table: Table, costs: Costs) -> Costs:
-    """PyPSA charges a storage unit's marginal cost on discharge alone: a kink at zero."""
-    price = costs.linear[0]
-    unsuited = (costs.linear != price) | (price < 0) | (costs.quadratic != 0) | costs.rises.any(1)
-    cause = "must be constant, linear and not negative for corrective storage"
-    table.refuse(unsuited, "marginal_cost", costs.linear, cause)
-    kinks = np.zeros((len(table), 1 if price.any() else 0))
-    return replace(costs, linear=0 * costs.linear, kinks=kinks, rises=kinks + price[:, None])
+    return fitting

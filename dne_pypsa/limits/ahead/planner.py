@@ -15,12 +15,9 @@ from dne_pypsa.limits.ahead.window import Slot, Window
 from dne_pypsa.limits.runner import Runner
 from dne_pypsa.limits.security import FlowLimits, with_held_overloads
 from dne_pypsa.limits.solver import TOLERANCE
-from dne_pypsa.model import Array, Box, Costs, Guidance, Period, State, System
+from dne_pypsa.model import LEAVING, Array, Box, Costs, Guidance, Period, State, System
 from dne_pypsa.options import Options
 
-# The share of the price level that a MWh away from the plan costs. At the plan's prices alone a
-# marginal unit is indifferent, and would run to one end of its range.
-_LEAVING = 0.01
 # Times the dearest fuel, for a MWh that storage lacks at the window's end. That pays for charging
 # at half efficiency, and is far from a reason to shed load.
 _REFILLING = 2.0
@@ -29,6 +26,10 @@ _REFILLING = 2.0
 _SLACK = 0.5
 _SPREAD = 0.1  # around a solved price of stored energy, so that the solved level is the cheapest
 _MOST_RETIRED = 24  # periods that a program may drag along before it is built anew
+
+
+def _by_column(period: Period, units: Array, values: Array | float) -> Array:
+    return np.bincount(units, values + 0.0 * units, len(period.costs.linear))
 
 
 class Planner:
@@ -60,10 +61,9 @@ class Planner:
             output = program.values[first.output].clip(period.minimum, period.maximum)
             levels = program.values[np.array([slot.level for slot in window.slots])]
             spill = program.values[first.spill]
-            costs, room = (
-                self._costs(window, period, state, output),
-                Box(period.minimum, period.maximum),
-            )
+            values = self._values(window, period, state, output)
+            costs = self._kept_to_plan(values, window, period, output)
+            room = Box(period.minimum, period.maximum)
             window.retire_first()
             if later and not self._foresees:
                 widest = partial(self._room, window, period, state, output, levels[0])
@@ -79,7 +79,7 @@ class Planner:
         edge = np.r_[room.upper + slack, period.capacity]
         steep = (window.shed_price / 2 - costs.slope(edge)).clip(0)
         costs = costs.with_kink(edge, steep * (edge < np.r_[period.maximum, period.capacity]))
-        return Guidance(output, levels, spill, costs, room, slack)
+        return Guidance(output, levels, spill, values, costs, room, slack)
 
     def cyclic_start(self, period: Period, forecasts: Array, free: Array) -> Array:
         """The first levels. As in PyPSA, each of the `free` is the best that the window ends at."""
@@ -125,41 +125,48 @@ class Planner:
         above, below = (worth + side * _SPREAD * abs(worth) for side in (-1, 1))
         prices = np.array([np.nan_to_num(below, nan=refilling), np.nan_to_num(-above)])
         prices[:, storage.closes[last.step] > 0] = 2 * window.shed_price  # as firm as a set level
+        prices *= self.system.weights[last.step] / self.system.hours[last.step]
         held = ~np.isnan(goal)
         lack, excess = columns = window.program.add_columns(0.0, np.inf, prices[:, held])
         terms = [(last.level[held], 1), (lack, 1), (excess, -1)]
         return columns, window.program.add_sums(terms, goal[held], goal[held])
 
-    def _costs(self, window: Window, period: Period, state: State, output: Array) -> Costs:
-        """The period's own, and what its outputs do to those of the later periods."""
-        system, storage, duals = self.system, self.system.storage, window.program.duals()
+    def _values(self, window: Window, period: Period, state: State, output: Array) -> Costs:
+        """The period's own costs, and what its outputs do to those of the later periods."""
+        system, storage, costs = self.system, self.system.storage, period.costs
         first, *later = window.slots
-
-        def by_column(units: Array, values: Array | float) -> Array:
-            return np.bincount(units, values + 0.0 * units, len(period.costs.linear))
-
-        worth, costs, held = -duals[first.energy_rows], period.costs, storage.units
+        duals = window.program.duals() / period.weight
+        worth = -duals[first.energy_rows] * period.hours
         if later:
-            worth = -duals[later[0].energy_rows] * storage.retention[later[0].step]
-            ramping = duals[later[0].ramp_rows] / period.hours
-            costs = costs.with_linear(by_column(system.ramping, ramping))
-            held = np.r_[held, system.ramping[self._ramps_tight(window, first, later[0])]]
+            kept = -duals[later[0].energy_rows] * storage.retention[later[0].step]
+            worth = (kept - storage.holding_cost[first.step]) * period.hours
+            ramping = duals[later[0].ramp_rows]
+            costs = costs.with_linear(_by_column(period, system.ramping, ramping))
         charging = worth * storage.charging[first.step]
         discharging = worth / storage.discharging[first.step]
         # A negative worth would make the two concave, so the planned way's slope stands for both.
         line = np.where(output[storage.units] > TOLERANCE, discharging, charging).clip(None, 0)
         charging, discharging = charging.clip(0), discharging.clip(0)
-        # Below this output the storage overflows, and gains nothing more.
+        # Below this output the storage overflows. It gains nothing more, and pays for the spill.
         full = system.output_leaving(first.step, state, storage.most[first.step])
         spills = full > period.minimum[storage.units] + TOLERANCE
-        leaving = by_column(held, _LEAVING * period.price_level)
-        on_storage = partial(by_column, storage.units)
+        spilling = storage.spill_cost[first.step] / storage.discharging[first.step]
+        below = np.where(spills, np.minimum(line, -spilling), line + charging)
+        on_storage = partial(_by_column, period, storage.units)
         return (
-            costs.with_linear(on_storage(line + charging * ~spills) - leaving)
-            .with_kink(on_storage(full), on_storage(charging * spills))
+            costs.with_linear(on_storage(below))
+            .with_kink(on_storage(full), on_storage(line + charging - below))
             .with_kink(on_storage(full.clip(0)), on_storage(discharging - charging))
-            .with_kink(np.r_[output, 0 * period.forecast], 2 * leaving)
         )
+
+    def _kept_to_plan(self, costs: Costs, window: Window, period: Period, output: Array) -> Costs:
+        """With a price for leaving the plan, on the units that matter to later periods."""
+        first, *later = window.slots
+        units = self.system.storage.units
+        if later:
+            units = np.r_[units, self.system.ramping[self._ramps_tight(window, first, later[0])]]
+        leaving = _by_column(period, units, LEAVING * period.price_level)
+        return costs.kept_near(np.r_[output, 0 * period.forecast], leaving)
 
     def _ramps_tight(self, window: Window, first: Slot, second: Slot) -> Array:
         values, units = window.program.values, self.system.ramping

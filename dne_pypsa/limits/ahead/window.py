@@ -57,7 +57,7 @@ class Window:
         output, farms = np.split(columns, [len(period.units)])
         most_shed = period.demand[self._loads].clip(0)
         waited = self.retired + len(self.slots)
-        price = self.shed_price * (1 - _PATIENCE * waited) * period.hours
+        price = self.shed_price * (1 - _PATIENCE * waited) * period.weight
         shed = program.add_columns(0.0, most_shed, price)
         # All periods' rows come from one table of shift factors.
         extended = period.with_shedding(self._loads)
@@ -67,10 +67,10 @@ class Window:
         # Storage pays for all that it discharges, or it would burn energy by charging meanwhile.
         stores = np.isin(np.arange(len(columns)), self.system.storage.units)
         at_zero = costs.rises * (costs.kinks == 0) * stores[:, None]
-        owners, hours = np.arange(len(columns)), np.full(len(columns), period.hours)
-        cost = ConvexCost(
-            program, replace(costs, rises=costs.rises - at_zero), columns, owners, hours, span, _GAP
-        )
+        of_net_output = replace(costs, rises=costs.rises - at_zero)
+        owners = np.arange(len(columns))
+        weights = np.full(len(columns), period.weight)
+        cost = ConvexCost(program, of_net_output, columns, owners, weights, span, _GAP)
         energy = self._add_stored_energy(
             step, output, at_zero.sum(1)[stores], period.tie_break_price
         )
@@ -81,7 +81,7 @@ class Window:
         )
 
     def _relief(self, shape: tuple[int, ...]) -> Array:
-        price = _DRASTIC * self.shed_price * max(1.0, self.system.hours.max())
+        price = _DRASTIC * self.shed_price * max(1.0, self.system.weights.max())
         return self.program.add_columns(np.zeros(shape), np.inf, price)
 
     def _add_stored_energy(
@@ -90,13 +90,16 @@ class Window:
         program, system, storage = self.program, self.system, self.system.storage
         hours, inflow, none = system.hours[step], storage.inflow[step], 0.0 * storage.units
         before = self.slots[-1].level if self.slots else program.add_columns(none, none)
-        level = program.add_columns(storage.least[step], storage.most[step])
+        weight = system.weights[step]
+        holding = weight * storage.holding_cost[step]
+        level = program.add_columns(storage.least[step], storage.most[step], holding)
         # Farms win ties, but that is no reason to waste energy.
         wasting = 2 * tie_break / (storage.charging[step] * storage.discharging[step])
         most = system.maximum[step, storage.units].clip(0)
-        discharge = program.add_columns(none, most, hours * (price + wasting))
+        discharge = program.add_columns(none, most, weight * (price + wasting))
         charge = program.add_columns(none, (-system.minimum[step, storage.units]).clip(0))
-        spill = program.add_columns(none, inflow.clip(0) * storage.spills[step], wasting)
+        spilling = weight / hours * (storage.spill_cost[step] + wasting)
+        spill = program.add_columns(none, inflow.clip(0) * storage.spills[step], spilling)
         more, less = self._relief((2, len(none)))
         program.add_sums([(output[storage.units], 1), (discharge, -1), (charge, 1)], 0, 0)
         terms = [(level, 1), (before, -storage.retention[step]), (spill, 1), (more, -1), (less, 1)]

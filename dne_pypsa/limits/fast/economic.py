@@ -53,11 +53,14 @@ class Economic:
         cost.restart()
         if not block.solve(cost):
             return None
-        islands, weights = block.multipliers()
-        rows = flow_limits.coefficients(block.rows)
-        prices = -(islands @ flow_limits.period.balance + weights @ rows)
         output = block.output.clip(span.lower, span.upper)
-        return Operation(output, np.zeros(len(flow_limits.period.demand)), prices[count:])
+        return Operation(output, np.zeros(len(flow_limits.period.demand)), self.prices()[count:])
+
+    def prices(self) -> Array:
+        """By column, what a MW more would have saved the last dispatch that `cheapest` found."""
+        islands, weights = self.block.multipliers()
+        rows = self._flow_limits.coefficients(self.block.rows)
+        return -(islands @ self._flow_limits.period.balance + weights @ rows)
 
     def serving(self, output: Array) -> Operation | None:
         """With the farms at just this output, if there is any dispatch."""

@@ -12,6 +12,7 @@ def foresee(period: Period, available: Array) -> Period:
     return replace(
         period,
         forecast=available,
+        own_schedule=None,
         capacity=period.capacity.clip(available),
         ramp_floor=period.ramp_floor - period.corrective,
         ramp_ceiling=period.ramp_ceiling + period.corrective,

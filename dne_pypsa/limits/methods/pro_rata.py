@@ -7,6 +7,7 @@ others go on, and may then take a MW from the stopped ones for each 50 that they
 """
 
 from collections.abc import Mapping
+from dataclasses import replace
 
 import numpy as np
 
@@ -24,9 +25,10 @@ def decide(task: Task) -> None:
     period, runner = task.work.period, task.work.runner
     queue = _queue(period.farms, task.options.priority)
     runner.enter(Stage.LIMITS)
-    if (fair := runner.attempt(lambda: _fair_schedule(task.work, queue))) is None:
-        return steps.price(task)
-    if task.work.slack and np.array_equal(fair, runner.plan.scheduled):
+    fair = runner.attempt(lambda: _fair_schedule(task.work, queue))
+    if fair is None:  # ranges around the first schedule are better than none
+        runner.plan = replace(runner.plan, optimal=False)
+    elif task.work.slack and np.array_equal(fair, runner.plan.scheduled):
         runner.plan = Plan(Box(fair, fair), runner.plan.base_points, fair)  # there is no other
     else:
         steps.economic_dispatch(task, period.favouring_farms(), fair)

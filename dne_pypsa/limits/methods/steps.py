@@ -107,7 +107,7 @@ def economic_dispatch(
     prices = np.ones(len(period.farms))
 
     def solve() -> Plan:
-        economic, free = work.economic(costs), Box(0 * period.forecast, period.forecast)
+        economic, free = work.economic(costs), period.schedules
         operation = economic.cheapest(free) if farms is None else economic.serving(farms)
         if operation is None:
             raise Stopped("the economic dispatch has no solution")
@@ -145,7 +145,7 @@ def price(task: Task, priced_for: Box | None = None) -> None:
     runner.enter(Stage.PRICING)
     plan, count = runner.plan, task.samples.cost_count
     if period.fuel.are_fixed:
-        runner.plan = replace(plan, costs=np.full(count, period.fuel.constant.sum()))
+        runner.plan = replace(plan, costs=np.full(count, period.fuel.constant))
         return
     samples = task.samples.costs
     outputs = period.groups.admitted(plan.box, samples)

@@ -192,7 +192,15 @@ class Formulation:
             beyond = self.model.add_variables(0, coords=axes, name="beyond-kink")
             self.model.add_constraints(beyond - output >= -kinks, name="cost-kink")
             total = total + (beyond * (weight * rises)).sum()
-        if costs.quadratic.any():
-            curvature = weight * labelled(costs.quadratic, name=self.names)
-            total = (output * output * curvature).sum() + total
+        one_sided = costs.quadratic * np.isfinite(costs.curved_from)
+        curves = [(output, costs.quadratic - one_sided)]
+        if one_sided.any():
+            axes = [output.indexes["sample"], output.indexes["name"]]
+            positive = self.model.add_variables(0, coords=axes, name="positive-output")
+            self.model.add_constraints(positive - output >= 0, name="cost-one-sided")
+            curves.append((positive, one_sided))
+        for curved, quadratic in curves:
+            if quadratic.any():
+                curvature = weight * labelled(quadratic, name=self.names)
+                total = (curved * curved * curvature).sum() + total
         return total

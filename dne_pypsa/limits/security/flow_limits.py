@@ -147,11 +147,18 @@ class FlowLimits:
         """The change in flows for a change in the columns (one, or one per column)."""
         if self._dense is not None:
             return self._dense @ change
-        injected, linear = self.injection @ change, self.linear_limits
-        flows = self.factors.flows(injected)
+        flows = self.of_injection(self.injection @ change)
+        if len(self.linear_limits):
+            flows[self._real :] += self.linear_limits.on_columns @ change
+        return flows
+
+    def of_injection(self, injected: Array) -> Array:
+        """The change in flows for MW by bus that come from no column."""
+        flows, linear = self.factors.flows(injected), self.linear_limits
         if not len(linear):
             return flows
-        return np.concatenate([flows, linear.of_grid(flows, injected) + linear.on_columns @ change])
+        seen = np.zeros((len(linear), *flows.shape[1:])) + linear.of_grid(flows, injected)
+        return np.concatenate([flows, seen])
 
     def flows(self, output: Array) -> Array:
         return self._idle + self.response(output)
@@ -183,6 +190,16 @@ class FlowLimits:
 
     def all_overloads(self, flows: Array, swing: Array | None = None) -> Found:
         return [*self.screens(flows, swing)][-1]
+
+    def tight(self, flows: Array, within: float) -> Array:
+        """The rows that `flows` break, or come `within` so many MW of breaking."""
+        if not self._outages:
+            return np.flatnonzero((flows[:, None] * [1, -1]).ravel() > self._intact_limits - within)
+        lowered = copy.copy(self)
+        lowered._intact_limits = self._intact_limits - within
+        lowered._emergency = self._emergency - within
+        lowered._raised_limits = self._raised_limits - within
+        return np.unique(lowered.all_overloads(flows)[0])
 
     def may_overload(self, outputs: Array) -> Array:
         """For each line of outputs; one product clears most of them at once."""
@@ -291,17 +308,30 @@ class FlowLimits:
         shape = len(branches), self.injection.shape[1]
         return np.array([self._rows[branch] for branch in branches.tolist()]).reshape(shape)
 
+    def bus_factors(self, rows: Array) -> Array:
+        """As `coefficients`, for a MW that is injected at each bus."""
+        case, flow = np.divmod(rows // 2, self._count)
+        flows, places = np.unique(np.r_[flow, self._lost[case[case > 0]]], return_inverse=True)
+        factors = self._bus_factors_of(flows)[places]
+        seen = factors[: len(rows)]
+        seen[case > 0] += self.shares(rows)[case > 0, None] * factors[len(rows) :]
+        return seen * (1 - 2 * (rows % 2))[:, None]
+
     def _factors_of(self, flows: Array) -> Array:
         """For flows in rising order."""
+        rows, is_linear = self._bus_factors_of(flows) @ self.injection, flows >= self._real
+        rows[is_linear] += self.linear_limits.on_columns[flows[is_linear] - self._real]
+        return rows
+
+    def _bus_factors_of(self, flows: Array) -> Array:
         linear, real = self.linear_limits, flows < self._real
-        branches = sparse.eye_array(self._real, format="csr")[flows[real]]
-        if real.all():
-            return self.factors.rows(branches) @ self.injection
+        rows = np.zeros((len(flows), len(self.period.demand)))
+        rows[real] = self.factors.of_branches(flows[real])
         at = flows[~real] - self._real
-        rows = self.factors.rows(sparse.vstack([branches, linear.on_flows[at]], format="csr"))
-        rows[~real] += linear.on_buses[at].toarray()
-        rows = rows @ self.injection
-        rows[~real] += linear.on_columns[at]
+        if len(at) and linear.on_flows.nnz:
+            rows[~real] = self.factors.rows(linear.on_flows[at])
+        if len(at) and linear.on_buses.nnz:
+            rows[~real] += linear.on_buses[at].toarray()
         return rows
 
     def dearest_load(self, rows: Array, islands: Array, weights: Array) -> float:

@@ -57,8 +57,11 @@ class ConvexCost:
             program.set_costs(segments.pieces[:, 1:], slopes)
         curved = free & (costs.quadratic[owner] > 0)
         self._columns = columns[curved]
-        self._curvature = (weight * costs.quadratic[owner])[curved]
         self._span = Box(span.lower[curved], span.upper[curved])
+        one_sided = costs.curved_from[owner[curved]] > self._span.lower
+        if one_sided.any():
+            self._curve_positive_parts(one_sided)
+        self._curvature = (weight * costs.quadratic[owner])[curved]
         self._relative_gap = gap or (1e-12 if len(self._columns) <= _FEW_COLUMNS else 1e-6)
         self._rounds = 0
         self.converged = True
@@ -70,6 +73,15 @@ class ConvexCost:
     def of(cls, program: Program, costs: Costs, columns: Array, span: Box) -> Self:
         """For the columns of one dispatch."""
         return cls(program, costs, columns, np.arange(len(columns)), np.ones(len(columns)), span)
+
+    def _curve_positive_parts(self, chosen: Array) -> None:
+        """The quadratic moves to a new column, which is at least 0 and at least the old one."""
+        lower = np.where(chosen, 0.0, self._span.lower)
+        upper = np.maximum(self._span.upper, lower)
+        parts = self.program.add_columns(0.0, upper[chosen])
+        self.program.add_sums([(parts, 1), (self._columns[chosen], -1)], lower=0.0)
+        self._columns[chosen] = parts
+        self._span = Box(lower, upper)
 
     def restart(self) -> None:
         """Draw long chords again, for a program whose bounds have changed."""

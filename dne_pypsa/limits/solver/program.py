@@ -215,6 +215,11 @@ class Program:
         duals[: len(solved)] = solved
         return duals
 
+    def basis(self) -> Array:
+        """The basic columns. A basic row counts as a column after all the others."""
+        _, basic = self.highs.getBasicVariables()
+        return np.where(basic >= 0, basic, self.highs.getNumCol() - 1 - basic)
+
     def reduced_costs(self) -> Array:
         return np.array(self._solution.col_dual)
 

@@ -1,0 +1,94 @@
+"""Links and storage that are not dispatched. They keep to their set or solved power."""
+
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from dne_pypsa.adapters.pypsa.commitment import Commitment, read_commitment, switching_costs
+from dne_pypsa.adapters.pypsa.costs import read_costs, read_storage_costs
+from dne_pypsa.adapters.pypsa.solution import POWER, same
+from dne_pypsa.adapters.pypsa.storage import LEVELS, Reservoirs
+from dne_pypsa.adapters.pypsa.tables import Table
+from dne_pypsa.model import Array
+
+
+def set_power(table: Table) -> Array:
+    """What the set points fix; NaN where they leave a choice."""
+    power = table.series("p_set")
+    if table.kind != "StorageUnit":
+        return power
+    both = table.series("p_dispatch_set") - table.series("p_store_set")
+    return np.where(np.isnan(power), both, power)
+
+
+class Scheduled:
+    """The scheduled assets of one kind. Arrays are snapshots by components."""
+
+    def __init__(self, table: Table) -> None:
+        self.table = table
+        # Their limits play no part, so a fault in them must not stop a study.
+        self._lenient = table.lenient()
+        power = set_power(table)
+        self.is_set = ~np.isnan(power)
+        power = np.where(self.is_set, power, table.solved(POWER[table.kind]))
+        if table.kind == "StorageUnit":
+            parts = np.array([table.series("p_dispatch_set"), -table.series("p_store_set")])
+            lone = np.isnan(power) & ~np.isnan(parts).all(0)
+            power = np.where(lone, np.nansum(parts, 0), power)
+        self.is_unknown = np.isnan(power).any(0)
+        self.power = np.nan_to_num(power)
+
+    @cached_property
+    def energy(self) -> Reservoirs:
+        return Reservoirs(self._lenient)
+
+    @cached_property
+    def levels(self) -> tuple[Array, Array]:
+        """The MWh before and after each period: as solved, or else as the power leaves them."""
+        table, energy = self._lenient, self.energy
+        before = np.nan_to_num(energy.levels_before())
+        solved = table.solved(LEVELS[table.kind].level)
+        followed = same(table.solved("p"), self.power)
+        after = np.where(followed, solved, np.nan)
+        if energy.is_first.any():  # a network that was cut short has kept its old initial level
+            before[0] = np.where(
+                np.isnan(after[0] + energy.cycle.balanced), before[0], energy.cycle.balanced
+            )
+        gained = np.nan_to_num(energy.inflow - energy.drawn(self.power))
+        for step in range(len(after)) if np.isnan(after).any() else ():
+            if step:
+                before[step] = after[step - 1]
+            level = before[step] * energy.retention[step] + gained[step]
+            level -= (level - energy.most[step]).clip(0, energy.inflow[step].clip(0))
+            after[step] = np.where(np.isnan(after[step]), level, after[step])
+        return before, np.nan_to_num(after)
+
+    @property
+    def overdrawn(self) -> Array:
+        """By storage, whether its set power takes more than it holds, or than it has room for."""
+        energy, (_, after) = self.energy, self.levels
+        outside = ~same(after, after.clip(energy.least, energy.most))
+        return np.asarray((outside & self.is_set).any(0) & ~energy.cyclic)
+
+    @cached_property
+    def commitment(self) -> Commitment:
+        nominal = self._lenient.capacity("p_nom", unlimited=True)
+        return read_commitment(self._lenient, nominal, otherwise=self.power != 0)
+
+    def cost(self) -> Array:
+        """By snapshot, of them all and per hour."""
+        table, time = self._lenient, self.table.reader.time
+        steps = table.reader.steps
+        if table.kind == "Link":
+            costs = read_costs(table, self.commitment.running)
+            extra = switching_costs(table, self.commitment) / time.weights[steps, None]
+        else:
+            costs, prices = read_storage_costs(table)
+            extra = prices["discharge_cost"] * self.power.clip(0)
+            if prices["holding_cost"].any() or prices["spill_cost"].any():
+                before, after = self.levels
+                spill = self.energy.spilled(before, self.power, after) / time.hours[steps, None]
+                extra = extra + prices["holding_cost"] * after + prices["spill_cost"] * spill
+        costs = replace(costs, constant=np.nan_to_num(costs.constant))
+        return costs.constant + np.nansum(costs.by_column(self.power) + extra, 1)

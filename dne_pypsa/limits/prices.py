@@ -1,0 +1,241 @@
+"""What one more MWh of load at each bus would have cost in a dispatch that was operated.
+
+A solver's duals do not tell that. Limits are chosen so that lines and corrections are just full,
+and there a MWh more costs another price than a MWh less saves. So the price is taken from the
+*moves* that are open at the operated point: the cheapest mix of them that serves the load and keeps
+every tight row. Moves that are open both ways fix most prices. A small program finds the rest.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from dne_pypsa.history.scenarios import Prices, prices_of
+from dne_pypsa.limits.security import FlowLimits
+from dne_pypsa.limits.solver import Clock, Program, Stopped
+from dne_pypsa.model import Array, Box, Costs, Operation
+from dne_pypsa.options import Options
+
+_TIGHT = 1e-5  # MW; what is nearer to a limit or a kink than this stands at it
+_NEGLIGIBLE = 1e-9  # a shift factor, or a singular value of some
+# In an emergency, farms are cut before load is shed, and load is shed before power is forced on
+# or off a bus. These are times the dearest fuel.
+_CUTTING, _SHEDDING, _FORCING = 3e2, 1e5, 1e7
+# MW of a move for each MW of load. The operated point is optimal only within tolerances, and this
+# keeps what little could still be gained from being endless.
+_LONGEST_MOVE = 1e4
+# Solves for one period. Buses that are left then keep the highest price found, which lies between
+# what a MWh less saves and what a MWh more costs.
+_MOST_SOLVES = 30
+
+
+@dataclass(frozen=True, eq=False)
+class _Moves:
+    """Each has an effect on the rows, a cost by which the dispatch chooses it, and a value."""
+
+    table: Array  # a column for each move: its cost, its value, and then its effect on each row
+
+    @property
+    def costs(self) -> Array:
+        return self.table[0]
+
+    @property
+    def rates(self) -> Array:
+        """The costs and the values."""
+        return self.table[:2]
+
+    @property
+    def effects(self) -> Array:
+        return self.table[2:]
+
+    def __getitem__(self, chosen: Array) -> "_Moves":
+        return _Moves(self.table[:, chosen])
+
+    def __neg__(self) -> "_Moves":
+        return _Moves(-self.table)
+
+    @staticmethod
+    def joined(*parts: "_Moves") -> "_Moves":
+        return _Moves(np.concatenate([part.table for part in parts], axis=1))
+
+
+def bus_prices(
+    flow_limits: FlowLimits,
+    operation: Operation,
+    flows: Array,
+    span: Box,
+    options: Options,
+    by_price: bool,
+) -> Array:
+    """By bus and MWh. `span` has the outputs that each column could have given.
+
+    With `by_price`, the dispatch has weighed curtailment and shedding against fuel.
+    """
+    period, output = flow_limits.period, operation.output
+    rows = flow_limits.tight(flows, _TIGHT)
+    if len(period.movable) == len(period.balance) == 1 and not (by_price or len(rows)):
+        # One infeed serves every bus, as in most periods of a distribution grid.
+        (unit,) = period.movable
+        has_room = span.lower[unit] + _TIGHT < output[unit] < span.upper[unit] - _TIGHT
+        if has_room and period.balance[0, unit] == 1:
+            return np.full(
+                len(period.demand), _slopes(period.values, output + _TIGHT, output)[unit]
+            )
+    try:
+        return _by_moves(flow_limits, operation, rows, span, prices_of(options, period), by_price)
+    except np.linalg.LinAlgError as error:
+        raise Stopped("the prices are not determined") from error
+
+
+def _by_moves(
+    flow_limits: FlowLimits,
+    operation: Operation,
+    rows: Array,
+    span: Box,
+    prices: Prices,
+    by_price: bool,
+) -> Array:
+    period, output, unserved = flow_limits.period, operation.output, operation.unserved
+    count, dearest = len(period.units), period.dearest_fuel
+    rises, falls = output < span.upper - _TIGHT, output > span.lower + _TIGHT
+    # The rows are the balance of each island that can respond, and the room on each tight limit.
+    responds = period.wiring.touched @ (rises | falls)
+    is_plain = not unserved.any()
+    if not is_plain:
+        responds[period.grid.island[unserved != 0]] = True
+    of_columns, of_load = period.balance[responds], period.grid.members[responds]
+    islands = len(of_load)
+    if len(rows):
+        of_columns = np.vstack([of_columns, -flow_limits.coefficients(rows)])
+        of_load = np.vstack([of_load, -flow_limits.bus_factors(rows)])
+
+    def moves_at(point: Array) -> _Moves:
+        values = _slopes(period.values, point, output)
+        is_steered = period.costs is not period.values and not by_price
+        costs = (_slopes(period.costs, point, output) if is_steered else values) / dearest
+        values[count:] -= prices.curtailment
+        costs[count:] = values[count:] / dearest if by_price else -_CUTTING
+        return _Moves(np.vstack([costs, values, of_columns]))
+
+    up = moves_at(output + _TIGHT)
+    down = moves_at(output - _TIGHT) if period.costs.rises.size else up
+    shedding = prices.with_real_shedding(period).unserved / dearest if by_price else _SHEDDING
+    found = None
+    if is_plain and islands:
+        found = _uncongested(_Moves.joined(up[rises], -down[falls]), of_load, islands)
+    if found is None:
+        is_marginal = rises & falls & (up.costs - down.costs <= _NEGLIGIBLE)
+        marginal = up[is_marginal]
+        if not is_plain:
+            unmet = _unserved_moves(of_load, period.demand, unserved, shedding, prices)
+            marginal = _Moves.joined(marginal, unmet)
+        # Multipliers of the rows that fit the marginal moves, and the directions left open.
+        fitted, open_ = _fit(marginal)
+        found, needs = fitted @ of_load, open_ @ of_load
+        if abs(needs).max(initial=0) > _NEGLIGIBLE:
+            costs = np.where(period.demand - unserved > _TIGHT, shedding, _FORCING)
+            shed = _Moves(np.vstack([costs, np.full(len(costs), prices.unserved), of_load]))
+            room = _Moves(-np.eye(2 + len(of_load))[:, 2 + islands :])
+            others = _Moves.joined(
+                up[rises & ~is_marginal], -down[falls & ~is_marginal], room, shed
+            )
+            rates = others.rates - fitted @ others.effects
+            found = found + _cheapest(_Moves(np.vstack([rates, open_ @ others.effects])), needs)
+    # The further MWh itself can always be shed.
+    cost, value = found
+    is_served = responds[period.grid.island] & (cost < shedding * (1 - _NEGLIGIBLE))
+    return np.where(is_served, value, prices.unserved)
+
+
+def _uncongested(moves: _Moves, of_load: Array, islands: int) -> Array | None:
+    """The costs and values by bus, if the cheapest way into each island keeps every row.
+
+    That is the usual case, and it needs no solver. Links pass a price on from island to island.
+    """
+    balance = moves.effects[:islands]
+    feeds = balance > _NEGLIGIBLE
+    if (feeds.sum(0) > 1).any():  # a by-product ties two prices together
+        return None
+    fed, taken = np.where(feeds, balance, np.nan), np.minimum(balance, 0)
+    costs, chosen = np.full(islands, _FORCING), np.zeros(islands, int)
+    for _ in range(islands + 1):
+        offers = np.fmin((moves.costs - costs @ taken) / fed, np.inf)
+        cheapest = offers.min(1)
+        if not (lower := cheapest < costs - _NEGLIGIBLE).any():
+            break
+        costs[lower], chosen[lower] = cheapest[lower], offers.argmin(1)[lower]
+    else:
+        return None
+    if (costs > _SHEDDING).any():  # some island has no way in
+        return None
+    basis = moves[chosen]
+    inverse = np.linalg.inv(basis.effects[:islands])
+    mixes = inverse @ of_load[:islands]
+    if len(of_load) > islands:
+        room = basis.effects[islands:] @ mixes - of_load[islands:]
+        # A move that would save more than that is held back by a row, which then has a price.
+        if (room < -_NEGLIGIBLE).any() or (costs @ balance > moves.costs + _NEGLIGIBLE).any():
+            return None
+    return np.asarray(basis.rates @ mixes)
+
+
+def _slopes(costs: Costs, point: Array, output: Array) -> Array:
+    """On the side of the kinks where `point` lies, but with the quadratics at `output`."""
+    if not costs.quadratic.any():
+        return costs.slope(point)
+    return costs.slope(point) - 2 * costs.quadratic * (point - output) * (point > costs.curved_from)
+
+
+def _unserved_moves(
+    of_load: Array, demand: Array, unserved: Array, shedding: float, prices: Prices
+) -> _Moves:
+    """Where some load is shed or some power forced, that can be more or less."""
+    is_shed = (unserved > 0) & (unserved < demand - _TIGHT)
+    is_forced = (unserved < 0) | (unserved > demand.clip(0) + _TIGHT)
+    costs = np.where(is_shed, shedding, _FORCING * np.sign(unserved))
+    moves = _Moves(np.vstack([costs, prices.unserved * (unserved > 0), of_load]))
+    return moves[is_shed | is_forced]
+
+
+def _fit(marginal: _Moves) -> tuple[Array, Array]:
+    """The rows' multipliers for the costs and for the values, and the null space by rows."""
+    effects, slopes = marginal.effects, marginal.rates
+    if not effects.shape[1]:
+        return np.zeros((2, len(effects))), np.eye(len(effects))
+    axes, sizes, mixes = np.linalg.svd(effects, full_matrices=effects.shape[1] < len(effects))
+    rank = np.count_nonzero(sizes > _NEGLIGIBLE)
+    return (slopes @ mixes[:rank].T / sizes[:rank]) @ axes[:, :rank].T, axes[:, rank:].T
+
+
+def _cheapest(moves: _Moves, needs: Array) -> Array:
+    """For each column of `needs`, the cost and the value of the cheapest moves that meet it.
+
+    One basis serves every bus for which it stays feasible, so few solves are needed.
+    """
+    moves = moves[abs(moves.effects).max(0) > _NEGLIGIBLE]
+    program, size = Program(Clock()), len(needs)
+    columns = program.add_columns(0.0, _LONGEST_MOVE, moves.costs)
+    rows = program.add_rows(columns, moves.effects, 0.0, 0.0)
+    # A row's own slack may be in the basis too, and has to stay at zero.
+    every = _Moves.joined(moves, _Moves(np.eye(2 + size)[:, 2:]))
+    most = np.r_[np.full(len(columns), np.inf), np.zeros(size)]
+    found = np.zeros((2, needs.shape[1]))
+    left = np.flatnonzero(abs(needs).max(0) > _NEGLIGIBLE)
+    found[0, left] = -np.inf
+    need = needs[:, left].mean(1)  # where only links join the buses, this settles all at once
+    for _ in range(_MOST_SOLVES):
+        program.set_row_bounds(rows, need, need)
+        program.solve_feasible()
+        basic = program.basis()
+        basis = every[basic]
+        inverse = np.linalg.inv(basis.effects)
+        mixes = inverse @ needs[:, left]
+        priced = basis.rates @ mixes
+        lengths = mixes + (np.r_[program.values, np.zeros(size)][basic] - inverse @ need)[:, None]
+        settled = ((lengths > -_TIGHT) & (lengths < most[basic, None] + _TIGHT)).all(0)
+        taken = settled | (priced[0] > found[0, left])
+        found[:, left[taken]] = priced[:, taken]
+        if not len(left := left[~settled]):
+            break
+        need = needs[:, left[0]]
+    return found

@@ -1,0 +1,84 @@
+"""The option `base_points`, checked and turned into an array."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from dne_pypsa.adapters import networks
+from dne_pypsa.errors import Faults, InputError, counted, listing, moment, suggestion
+from dne_pypsa.history.clock import squeezed, unrepeated
+from dne_pypsa.history.files.form import Form
+from dne_pypsa.history.files.reading import Reader
+from dne_pypsa.history.history import checked_frame, clock_free, match_names
+from dne_pypsa.model import Array, System
+from dne_pypsa.options import SOLVED, Options
+
+
+def read_file(source: Any, form: Form) -> pd.DataFrame | pd.Series:
+    """MW by snapshot and unit, or a unit on each row, as the output folder has them."""
+    try:
+        return Reader(form).table(source, ["base_point"])["base_point"]
+    except InputError:
+        return Reader(form).profile(source)
+
+
+def read_base_points(network: Any, system: System, options: Options) -> tuple[Array, list[str]]:
+    """Snapshots by columns, with NaN for those that are left open; and what to tell the user."""
+    given = options.base_points
+    if isinstance(given, str) and given == SOLVED:
+        frame = networks.solved_dispatch(network, options.profiles, system)
+        _require_solved(frame[list(system.units)])
+    else:
+        frame = _by_snapshot(given if hasattr(given, "items") else read_file(given, Form()), system)
+    values, notes = frame.to_numpy(float), []
+    if len(open_ := frame[list(system.units)].isna().all().loc[lambda each: each].index):
+        notes.append(f"base_points has no MW for {listing(open_, 4)}, so each gets its cheapest.")
+    if options.look_ahead:
+        notes.append("look_ahead has nothing to plan, since base_points gives the dispatch.")
+    return values, notes
+
+
+def _require_solved(units: pd.DataFrame) -> None:
+    if (unsolved := units.isna().all(axis=1) & bool(units.shape[1])).any():
+        raise InputError(
+            f"base_points='{SOLVED}', but the network has no solved dispatch for "
+            f"{counted(unsolved.sum(), 'snapshot')}, first at {moment(unsolved.idxmax())}. "
+            "Solve it there first, or give the dispatch as a frame."
+        )
+
+
+def _by_snapshot(given: Any, system: System) -> pd.DataFrame:
+    snapshots, columns, faults = system.snapshots, system.names["columns"], Faults()
+    if not isinstance(given, pd.DataFrame):  # the same MW at every snapshot
+        given = pd.DataFrame(dict(given), snapshots)
+    frame = checked_frame(given, "base_points table")
+    frame = frame.set_axis(match_names(frame.columns, columns), axis=1)
+    for name in frame.columns[frame.columns.duplicated()]:
+        faults.add(f"base_points has several columns that stand for '{name}'.")
+    for name in frame.columns.difference(columns):
+        # A toolkit's own table has a column of zeros for what is out of service.
+        if frame[name].fillna(0).any(axis=None):
+            faults.add(
+                f"base_points: '{name}' is not a dispatched unit. Links and storage count only "
+                f"with flexible or corrective.{suggestion(name, columns)}",
+                "not dispatched",
+            )
+    faults.raise_any()
+    frame = frame.loc[:, frame.columns.isin(columns)].set_axis(clock_free(frame.index))
+    if frame.columns.empty:
+        raise InputError(f"base_points names none of the units, which are {listing(columns, 4)}.")
+    if not isinstance(snapshots, pd.DatetimeIndex):
+        frame, snapshots = frame.set_axis(frame.index.astype(str)), snapshots.astype(str)
+    elif squeezed(snapshots).any():
+        frame = frame.set_axis(unrepeated(frame.index))
+    frame = frame[~frame.index.duplicated()].reindex(snapshots)
+    for name, gaps in (~np.isfinite(frame)).items():
+        if gaps.any():
+            faults.add(
+                f"base_points: '{name}' is missing at {gaps.sum()} of {len(gaps)} snapshots, first "
+                f"at {gaps.idxmax()}.",
+                "missing times",
+            )
+    faults.raise_any()
+    return frame.reindex(columns=columns)
