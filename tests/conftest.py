@@ -1,3 +1,4 @@
+import gc
 import importlib.util
 import logging
 import os
@@ -12,8 +13,21 @@ import dne_pypsa as dne
 for name in "pypsa", "linopy", "pandapower":
     logging.getLogger(name).setLevel(logging.ERROR)
 
-if importlib.util.find_spec("pandapower") is None:
-    collect_ignore_glob = ["*/test_*pandapower*.py", "*/test_matpower.py"]
+# The toolkits make so many small objects that collecting them takes a good part of a test's time.
+gc.set_threshold(100_000)
+
+HAS_EXTRAS = all(map(importlib.util.find_spec, ["pandapower", "simbench"]))
+NEED_EXTRAS = ["*/test_*pandapower*.py", "*/test_matpower.py"]  # they cannot even be imported
+collect_ignore_glob = [] if HAS_EXTRAS else NEED_EXTRAS
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if any(map(item.path.match, NEED_EXTRAS)):
+            item.add_marker("pandapower")
+        if item.get_closest_marker("pandapower") and not HAS_EXTRAS:
+            item.add_marker(pytest.mark.skip("needs the extras pandapower and simbench"))
 
 
 @pytest.fixture(scope="session")

@@ -1,7 +1,6 @@
 """What an editor, a type checker and `help()` show is complete and true."""
 
 import doctest
-import importlib.util
 import inspect
 import re
 import subprocess
@@ -17,6 +16,8 @@ import dne_pypsa as dne
 from dne_pypsa import helptext, keywords
 from dne_pypsa.limits.methods import METHODS
 from dne_pypsa.options import Options
+
+pytestmark = pytest.mark.versions
 
 ROOT = Path(__file__).parents[1]
 PUBLIC = {name: getattr(dne, name) for name in dne.__all__}
@@ -40,15 +41,18 @@ def test_the_literals_are_the_choices():
             Options.parse({name: "other"})
 
 
-@pytest.mark.parametrize("call", CALLS, ids=lambda each: each.__name__)
+def with_marks(call):
+    needs_pandapower = "pandapower" in inspect.getdoc(call).partition("Examples")[2]
+    return pytest.param(call, id=call.__name__, marks=[pytest.mark.pandapower] * needs_pandapower)
+
+
+@pytest.mark.parametrize("call", map(with_marks, CALLS))
 def test_a_docstring_describes_every_parameter_and_its_example_runs(call, tmp_path, monkeypatch):
     text, parameters = inspect.getdoc(call), inspect.signature(call).parameters
     section = re.search(r"(?s)Parameters\n-+\n(.*?)\n\n", text)[1]
     described = {name for line in re.findall(r"(?m)^\w.*", section) for name in line.split(", ")}
     assert described == {name for name in parameters if not name.startswith("_")}
     assert "\nRaises\n" in text
-    if "pandapower" in text.partition("Examples")[2] and not importlib.util.find_spec("pandapower"):
-        pytest.skip("needs the pandapower extra")
     monkeypatch.chdir(tmp_path)
     example = doctest.DocTestParser().get_doctest(text, {"dne": dne, "pd": pd}, "example", None, 0)
     outcome = doctest.DocTestRunner().run(example)

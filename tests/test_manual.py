@@ -1,15 +1,14 @@
 """Every snippet of the manual, and every example, runs."""
 
-import importlib.util
 import re
 import runpy
 import shlex
-import subprocess
 import sys
 from pathlib import Path
 
 import pytest
 import typer
+from command import exit_code, logging_restored
 
 import dne_pypsa as dne
 from dne_pypsa.cli.commands import app
@@ -18,27 +17,31 @@ from dne_pypsa.results.storing import FORMAT_VERSION
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-HAS_PANDAPOWER = importlib.util.find_spec("pandapower") is not None
+
+
+def with_marks(page):
+    text = page.read_text(encoding="utf-8")
+    needs_simbench = 'load_case("simbench' in text and "```python" in text
+    return pytest.param(page, id=page.name, marks=[pytest.mark.pandapower] * needs_simbench)
 
 
 def read(page):
     return (ROOT / "docs" / page).read_text(encoding="utf-8")
 
 
-@pytest.mark.filterwarnings("ignore")
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize("page", map(with_marks, PAGES))
 def test_snippets(page, tmp_path, monkeypatch):
     """A page's Python and its `dne-pypsa` commands run in order, in one folder."""
     monkeypatch.chdir(tmp_path)
     text, namespace = page.read_text(encoding="utf-8"), {}
-    if 'load_case("simbench' in text and "```python" in text:
-        pytest.importorskip("simbench")
     for language, code in re.findall(r"```(\w+)\n(.*?)```", text, re.S):
         if language == "python":
-            exec(code, namespace)
+            with logging_restored():
+                exec(code, namespace)
         commands = code.replace("\\\n", "") if language == "sh" else ""
         for arguments in re.findall(r"(?m)(?:^|bin/)dne-pypsa (.*)", commands):
-            subprocess.run([sys.executable, "-m", "dne_pypsa", *shlex.split(arguments)], check=True)
+            assert exit_code(tmp_path, shlex.split(arguments)) == 0
     if "](pictures/" in text:
         assert namespace["figure"].data
 
@@ -82,14 +85,12 @@ def test_the_tables_of_results_have_every_field_and_no_other(kind):
     ("script", "arguments", "written"),
     [
         ("pypsa_study.py", [], "study.nc"),
-        ("pandapower_study.py", [], "study.json"),
+        pytest.param("pandapower_study.py", [], "study.json", marks=pytest.mark.pandapower),
         ("paper_experiments.py", ["--periods", "2"], "figures/10-cost-samples-by-hour.html"),
     ],
 )
-def test_examples(script, arguments, written, tmp_path):
-    if "pandapower" in script and not HAS_PANDAPOWER:
-        pytest.skip("needs the pandapower extra")
-    subprocess.run(
-        [sys.executable, ROOT / "examples" / script, *arguments], cwd=tmp_path, check=True
-    )
+def test_examples(script, arguments, written, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "argv", [script, *arguments])
+    runpy.run_path(ROOT / "examples" / script, run_name="__main__")
     assert (tmp_path / written).exists()

@@ -10,7 +10,7 @@ from generated import FARMS, Trial, history_around, meshed, seeds
 
 import dne_pypsa as dne
 
-pytestmark = pytest.mark.filterwarnings("ignore")
+pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 EMPTY = pp.create_empty_network(add_stdtypes=False)
 
 

@@ -10,7 +10,7 @@ import dne_pypsa as dne
 from dne_pypsa.adapters.pypsa import attributes
 from dne_pypsa.adapters.pypsa.tables import Reader
 
-pytestmark = pytest.mark.filterwarnings("ignore::dne_pypsa.InputWarning")
+pytestmark = [pytest.mark.versions, pytest.mark.filterwarnings("ignore::dne_pypsa.InputWarning")]
 PIECEWISE = hasattr(pypsa.Network().c.generators, "piecewise")
 QUIET = {
     "log_to_console": False,

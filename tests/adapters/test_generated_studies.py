@@ -10,6 +10,8 @@ from generated import FARMS, history_around, meshed, seeds
 
 import dne_pypsa as dne
 
+pytestmark = pytest.mark.versions
+
 BUSES = [f"b{at}" for at in range(4)]
 COUNT, REACH, SHED = 6, 6.0, 5000.0
 PASTS = ["nothing", "solve", "partial", "rolling", "slice", "edit", "study", "netcdf", "csv"]

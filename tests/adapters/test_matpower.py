@@ -9,7 +9,7 @@ from scipy.optimize import linprog
 
 import dne_pypsa as dne
 
-pytestmark = pytest.mark.filterwarnings("ignore")
+pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 BASE = 50.0
 
 

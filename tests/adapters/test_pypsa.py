@@ -8,6 +8,8 @@ from grids import history_of, lpf_flows, observed_of, two_buses
 
 import dne_pypsa as dne
 
+pytestmark = pytest.mark.versions
+
 STEADY = history_of({"W": [0]})
 
 

@@ -7,7 +7,7 @@ from grids import history_of, observed_of, two_buses
 
 import dne_pypsa as dne
 
-pytestmark = pytest.mark.filterwarnings("ignore::dne_pypsa.InputWarning")
+pytestmark = [pytest.mark.versions, pytest.mark.filterwarnings("ignore::dne_pypsa.InputWarning")]
 
 STEADY = history_of({"W": [0, 0]})
 

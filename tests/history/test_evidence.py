@@ -8,7 +8,7 @@ import pytest
 
 import dne_pypsa as dne
 
-pytestmark = pytest.mark.filterwarnings("ignore::dne_pypsa.InputWarning")
+pytestmark = [pytest.mark.versions, pytest.mark.filterwarnings("ignore::dne_pypsa.InputWarning")]
 STARTS = pd.date_range("2023-07-19 21:00", periods=3, freq="30min")
 HALF, VALUES = pd.Timedelta(minutes=30), [3, 1, 2]
 UTC = STARTS.tz_localize("UTC")

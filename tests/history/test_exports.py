@@ -14,7 +14,7 @@ import pytest
 
 import dne_pypsa as dne
 
-pytestmark = pytest.mark.filterwarnings("ignore::dne_pypsa.InputWarning")
+pytestmark = [pytest.mark.versions, pytest.mark.filterwarnings("ignore::dne_pypsa.InputWarning")]
 ZONE, FARMS, ROLES = "Europe/Berlin", ["Fen", "Tor 2"], ["forecast", "actual"]
 # Parts of times, measures and roles in several languages, as real plants' names have them.
 AWKWARD = """SP, HB, HE, MM, Block, Min, Tag, Monat, Hora, Heure, Period, Day Hill, Holiday Hill,

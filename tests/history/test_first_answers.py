@@ -7,6 +7,8 @@ from grids import two_buses
 
 import dne_pypsa as dne
 
+pytestmark = pytest.mark.versions
+
 
 def test_persistence():
     times = pd.date_range("2020", periods=6, freq="h").delete(3)
@@ -63,13 +65,15 @@ def test_units_that_cannot_be_found_are_asked_for():
 
 @pytest.fixture(scope="module")
 def by_hand():
-    simbench = pytest.importorskip("simbench")
+    import simbench
+
     net = simbench.get_simbench_net("1-LV-rural1--2-sw")
     return net, simbench.get_absolute_values(net, profiles_instead_of_study_cases=True)
 
 
 @pytest.mark.filterwarnings("error::dne_pypsa.InputWarning")
 @pytest.mark.parametrize("dated", [False, True])
+@pytest.mark.pandapower
 def test_simbench_as_its_users_type_it(by_hand, dated):
     net, profiles = by_hand
     net.sgen.loc[0, "sn_mva"] = 0.0
@@ -89,8 +93,8 @@ def test_simbench_as_its_users_type_it(by_hand, dated):
     assert not dated or (study.periods.index.hour == 2).sum() == 8
 
 
+@pytest.mark.pandapower
 def test_a_simbench_case():
-    pytest.importorskip("simbench")
     case = dne.load_case("simbench:1-LV-rural1--2-sw")
     forecast = case.profiles["sgen", "p_mw"].to_numpy()
     assert (forecast[1:] == case.observed.to_numpy()[:-1]).all()

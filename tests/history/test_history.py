@@ -7,6 +7,8 @@ from grids import history_of, two_buses
 
 import dne_pypsa as dne
 
+pytestmark = pytest.mark.versions
+
 TIMES = pd.date_range("2023-03-13 11:00", periods=3, freq="h")
 VALUES = [1234.5, 0.25, 7.0]
 

@@ -9,6 +9,8 @@ from dne_pypsa.history.sampling import Samples
 from dne_pypsa.model import Box, Groups
 from dne_pypsa.options import Options
 
+pytestmark = pytest.mark.versions
+
 
 def frame(values, start="2019-01-01"):
     return pd.DataFrame(

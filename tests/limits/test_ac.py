@@ -14,6 +14,8 @@ import dne_pypsa as dne
 from dne_pypsa.results.folder import write_folder
 from dne_pypsa.results.report import render
 
+pytestmark = pytest.mark.versions
+
 BAND, FARMS, SIZE = (0.95, 1.05), [f"pv{at}" for at in range(5)], 4.0
 
 
@@ -57,7 +59,8 @@ class InPypsa(Feeders):
 
 class InPandapower(Feeders):
     def network(self):
-        pp = pytest.importorskip("pandapower")
+        import pandapower as pp
+
         net = pp.create_empty_network()
         pp.create_buses(net, 9, 20.0, min_vm_pu=BAND[0], max_vm_pu=BAND[1])
         pp.create_ext_grid(net, high := pp.create_bus(net, 110.0), vm_pu=1.025)
@@ -80,7 +83,10 @@ class InPandapower(Feeders):
         return np.array(found)
 
 
-@pytest.mark.parametrize("toolkit", [InPypsa, InPandapower])
+TOOLKITS = [InPypsa, pytest.param(InPandapower, marks=pytest.mark.pandapower)]
+
+
+@pytest.mark.parametrize("toolkit", TOOLKITS)
 @pytest.mark.parametrize(
     ("seed", "amperes", "method"), [(0, 400, "cost"), (1, 70, "energy"), (2, 400, "pro-rata")]
 )
@@ -102,7 +108,7 @@ def test_limits_pass_the_toolkits_power_flow(toolkit, seed, amperes, method):
     assert dne.check_ac(network, result)
 
 
-@pytest.mark.parametrize("toolkit", [InPypsa, InPandapower])
+@pytest.mark.parametrize("toolkit", TOOLKITS)
 def test_the_check_finds_what_dc_limits_cause(toolkit):
     feeders = toolkit(0)
     network = feeders.network()
@@ -131,7 +137,7 @@ def test_what_is_violated_anyway_is_told_apart_and_held():
 
 
 @pytest.mark.filterwarnings("ignore::dne_pypsa.InputWarning")
-@pytest.mark.parametrize("toolkit", [InPypsa, InPandapower])
+@pytest.mark.parametrize("toolkit", TOOLKITS)
 def test_no_convergence_is_a_finding(toolkit):
     feeders = toolkit(0, amperes=50_000)
     network = feeders.network()
@@ -208,6 +214,7 @@ def test_a_check_with_no_band_says_so_and_a_band_can_be_given():
 
 
 @pytest.mark.filterwarnings("ignore::dne_pypsa.InputWarning")
+@pytest.mark.pandapower
 def test_limits_that_fail_the_check_are_never_handed_out(tmp_path, monkeypatch):
     """In the second hour, a reactive load leaves the grid with no solution at any output."""
     monkeypatch.setattr("dne_pypsa.limits.ac.linearisation.RETREATS", ())  # each takes seconds
@@ -232,6 +239,7 @@ def test_limits_that_fail_the_check_are_never_handed_out(tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize("call", ["dispatch", "simulate"])
+@pytest.mark.pandapower
 def test_the_toolkit_takes_over_from_a_solver_that_is_wrong(monkeypatch, call):
     """Our model is given too little resistance, so it would let the voltage pass its band."""
     feeders = InPandapower(0)

@@ -9,7 +9,7 @@ from grids import history_of, observed_of, random_grid, two_buses
 import dne_pypsa as dne
 from dne_pypsa.limits.security import corners, prover
 
-pytestmark = pytest.mark.filterwarnings("ignore")
+pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
 
 @pytest.fixture(params=["corners", "affine policy", "participation factors"])

@@ -9,7 +9,7 @@ from oracle import Oracle
 
 import dne_pypsa as dne
 
-pytestmark = pytest.mark.filterwarnings("ignore")
+pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 SEEDS = range(*map(int, os.environ.get("DNE_SEEDS", "0:24").split(":")))
 METHODS = ["coverage", "energy", "cost", "cost", "cost", "odne", "forecast", "pro-rata"]
 LOWERED = {

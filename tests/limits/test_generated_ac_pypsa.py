@@ -7,7 +7,7 @@ import pytest
 from ac_trial import BAND, feeders, hold_to_toolkit
 from generated import seeds
 
-pytestmark = pytest.mark.filterwarnings("ignore::dne_pypsa.InputWarning")
+pytestmark = [pytest.mark.versions, pytest.mark.filterwarnings("ignore::dne_pypsa.InputWarning")]
 BUSES = [f"b{at}" for at in range(9)]
 
 

@@ -10,7 +10,7 @@ from dne_pypsa.limits.fast.participation import ParticipationMaster
 from dne_pypsa.limits.security import Verdict, affine, corners, holding, prover
 from dne_pypsa.model import Groups, Period
 
-pytestmark = pytest.mark.filterwarnings("ignore")
+pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
 
 def lying(*_):

@@ -21,7 +21,7 @@ from dne_pypsa.simulation.problem import load_system
 from dne_pypsa.simulation.replay import Replay
 from dne_pypsa.verification import outages
 
-pytestmark = pytest.mark.filterwarnings("ignore")
+pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 HOLD = {"existing_overloads": "hold"}
 PARALLEL = {"branch_outages": ["a1", "a2", "a3"], **HOLD}
 STEADY = history_of({"W": [-2, 0, 2]})

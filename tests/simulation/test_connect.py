@@ -8,8 +8,11 @@ from grids import history_of, observed_of, two_buses
 import dne_pypsa as dne
 from dne_pypsa.results.report import render
 
+pytestmark = pytest.mark.versions
+
 FIGURES = ["new_available_mwh", "new_curtailed_mwh", "others_curtailed_mwh"]
 SHARES = [0.2, 0.5, 0.8]  # of its 50 MW that the farm 'W' gives in three hours
+TOOLKITS = ["pypsa", pytest.param("pandapower", marks=pytest.mark.pandapower)]
 
 
 def in_pypsa(scale=1.0):
@@ -22,7 +25,8 @@ def in_pypsa(scale=1.0):
 
 
 def in_pandapower():
-    pp = pytest.importorskip("pandapower")
+    import pandapower as pp
+
     _, history, observed = in_pypsa()
     net = pp.create_empty_network()
     pp.create_buses(net, 2, 110.0, name=["town", "farm"])
@@ -39,7 +43,7 @@ def connected(toolkit, *request, **options):
     return dne.connect(*data, *request, profiles=profiles, **options)
 
 
-@pytest.mark.parametrize("toolkit", ["pypsa", "pandapower"])
+@pytest.mark.parametrize("toolkit", TOOLKITS)
 def test_last_in_the_queue_gets_what_the_others_leave(toolkit):
     """The farm gives 10, 25 and 30 of its 10, 25 and 40 MW, which leaves 20, 5 and 0."""
     result = connected(toolkit, "farm", [50, 10], "W")
@@ -54,7 +58,7 @@ def test_last_in_the_queue_gets_what_the_others_leave(toolkit):
     )
 
 
-@pytest.mark.parametrize("toolkit", ["pypsa", "pandapower"])
+@pytest.mark.parametrize("toolkit", TOOLKITS)
 def test_at_equal_rank_the_cut_is_shared_by_size(toolkit):
     """Together they have 15, 37.5 and 60 MW. The new unit bears a third of the 37.5 MWh cut."""
     result = connected(toolkit, "farm", 25, "W", rank="equal")

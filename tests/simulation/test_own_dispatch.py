@@ -6,7 +6,7 @@ from grids import history_of, observed_of, random_grid, two_buses
 import dne_pypsa as dne
 from dne_pypsa.limits.methods import METHODS
 
-pytestmark = pytest.mark.filterwarnings("ignore::dne_pypsa.InputWarning")
+pytestmark = [pytest.mark.versions, pytest.mark.filterwarnings("ignore::dne_pypsa.InputWarning")]
 
 ERRORS = history_of({"W": [-6, 0, 6]})
 MINE = {"G": 30.0, "dear": 50.0}

@@ -16,7 +16,7 @@ from dne_pypsa.simulation.replay import Replay
 SEEDS = range(*map(int, os.environ.get("DNE_SEEDS", "0:6").split(":")))
 METHODS = ["cost", "coverage", "energy", "odne", "forecast", "pro-rata"]
 NEAR = history_of({"W": np.linspace(-8, 8, 30)})
-pytestmark = pytest.mark.filterwarnings("ignore::dne_pypsa.InputWarning")
+pytestmark = [pytest.mark.versions, pytest.mark.filterwarnings("ignore::dne_pypsa.InputWarning")]
 
 
 @pytest.mark.parametrize("seed", SEEDS)
