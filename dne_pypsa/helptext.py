@@ -1,4 +1,4 @@
-"""Spells out a call's `**options` for `help()` and notebooks, which do not look into `Unpack`."""
+"""Each option's one help text: for flags, and for `help()`, which does not look into `Unpack`."""
 
 import ast
 import inspect
@@ -30,6 +30,15 @@ def descriptions() -> dict[str, str]:
         for field, text in pairwise(section.body)
         if isinstance(field, ast.AnnAssign) and isinstance(text, ast.Expr)
     }
+
+
+def flag_help(option: str) -> str:
+    """The first sentence of an option's help, in the words of the command line."""
+    sentence = re.split(r"(?<=\.) (?=[A-Z`])", descriptions().get(option, ""))[0]
+    for setting, keyword, value in re.findall(r'(`(\w+)="?(\w+)"?`)', sentence):
+        flag = "--" + keyword.replace("_", "-")
+        sentence = sentence.replace(setting, flag if value == "True" else f"{flag} {value}")
+    return sentence.replace("`", "").replace('"', "'")
 
 
 def defaults() -> dict[str, Any]:

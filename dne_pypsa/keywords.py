@@ -2,6 +2,7 @@
 
 `options.Options` holds the same options once they are checked, and a test keeps the two in step.
 `help()`, the API reference and the tables of docs/reference.md are all made from the texts here.
+A flag's help is the first sentence.
 """
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
@@ -41,8 +42,8 @@ class ChoiceOptions(TypedDict, total=False):
     """How many further periods each decision plans for, so that storage charges and units ramp in
     time. In `schedule` the default is to look ahead to the last period. See docs/look-ahead.md."""
     base_points: Source | ByUnit | None
-    """Your own dispatch: `"solved"` for the one in the network, or MW by snapshot and unit, as a
-    frame or a file. The method then chooses only the limits.
+    """Your own dispatch: `"solved"` for the one in the network, or MW by snapshot and unit. Those
+    are a frame or a file. The method then chooses only the limits.
     See docs/rules.md#your-own-dispatch."""
     priority: ByUnit
     """With `method="pro-rata"`, each unit's rank in the queue. Rank 1 is served first, and units
@@ -56,7 +57,7 @@ class ChoiceOptions(TypedDict, total=False):
     widen: bool
     """Widen the chosen limits as far as the base points allow, which costs nothing."""
     algorithm: Literal["fast", "paper"]
-    """`"fast"` is made for real grids. `"paper"` follows the paper's equations in linopy, and
+    """`"fast"` for real grids, or `"paper"`, which follows the paper's equations in linopy. That
     serves as a reference on small ones. See docs/algorithm.md."""
 
 
@@ -64,14 +65,14 @@ class DataOptions(TypedDict, total=False):
     """Forecasts and samples"""
 
     latest_forecast: Source | None
-    """A forecast in MW by snapshot and unit, as a frame or a file. It takes the place of the
-    network's own. See docs/forecasts.md."""
+    """A forecast in MW by snapshot and unit, in place of the network's own. It is a frame or a
+    file. See docs/forecasts.md."""
     samples: Source | None
-    """Your own ensemble in MW, as a file or as a frame with rows by (snapshot, member) and a
+    """Your own ensemble in MW, by snapshot and member. As a frame it has rows by those two, and a
     column for each unit. The history may then be `None`. See docs/forecasts.md."""
     quantiles: Source | None
-    """Your own quantiles in MW, as a file or as a frame with rows by (snapshot, level) and a
-    column for each unit. The history may then be `None`. See docs/forecasts.md."""
+    """Your own quantiles in MW, by snapshot and level. As a frame they have rows by those two, and
+    a column for each unit. The history may then be `None`. See docs/forecasts.md."""
     nowcast: bool
     """Correct each forecast by the newest measured error. The history must hold available output,
     and not curtailed output. See docs/forecasts.md#nowcast."""
@@ -80,8 +81,8 @@ class DataOptions(TypedDict, total=False):
     cost_samples: int
     """From how many samples the base points and the expected cost are found, up to 10,000."""
     sampling: Literal["nearest", "random"]
-    """`"nearest"` takes the errors of the past forecasts that are most like the present one.
-    `"random"` draws rows of the history, seeded by the snapshot."""
+    """`"nearest"` takes the errors of the past forecasts that are most like the present one, and
+    `"random"` draws rows of the history. The snapshot seeds that draw."""
     profiles: Profiles
     """The time series of a pandapower net, such as `{("load", "p_mw"): frame}`.
     See docs/inputs.md#pandapower."""
@@ -107,13 +108,13 @@ class GridOptions(TypedDict, total=False):
     """Keep a unit's ramp and its correction together within its ramp limit.
     See docs/rules.md#ramps."""
     branch_outages: Outages | None
-    """The outages that the grid has to survive, one at a time: `"all"`, or a list of branch names
-    or of pairs such as `("Line", "7")`. See docs/rules.md#outages."""
+    """The outages that the grid has to survive, one at a time: `"all"`, or the names of branches.
+    Pairs such as `("Line", "7")` will do too. See docs/rules.md#outages."""
     emergency_factor: float
     """The factor on a branch's rating after an outage, if it has no emergency rating."""
     existing_overloads: ExistingOverloads
-    """What to do if no dispatch cures an overload. `"refuse"` gives the period no limits, and
-    `"hold"` gives limits that make the overload no worse.
+    """If no dispatch cures an overload, `"refuse"` gives the period no limits, and `"hold"` gives
+    limits that make the overload no worse.
     See docs/rules.md#overloads-that-nothing-cures."""
     cure_cutoff: float
     """With `existing_overloads="hold"`, the least shift factor at which a unit counts as a cure
@@ -128,7 +129,7 @@ class GridOptions(TypedDict, total=False):
     """Keep the voltage bands and the AC loadings too. They are checked at the points that stress
     the grid most, and are not proven. See docs/voltage.md."""
     voltage_band: tuple[float, float] | None
-    """With `ac=True`, the lowest and highest voltage for every bus in per unit, such as
+    """With `ac=True`, the lowest and highest voltage for every bus in per unit. An example is
     `(0.95, 1.05)`. By default each bus has its own band."""
     extra_functionality: Callable[[Any, Any], None] | None
     """A function that adds linear constraints to `n.model`, as in PyPSA.
@@ -139,8 +140,8 @@ class SolvingOptions(TypedDict, total=False):
     """Solving"""
 
     time_limit: float | None
-    """The seconds that one period may take, or `None` for no limit. If they run out, the limits
-    are still secure, and a warning says what was lost. See docs/algorithm.md#when-time-runs-out."""
+    """The seconds that one period may take. `None` sets no limit. If they run out, the limits are
+    still secure, and a warning says what was lost. See docs/algorithm.md#when-time-runs-out."""
     verify: bool
     """Check every period with the independent verifier as well."""
     solver_name: str

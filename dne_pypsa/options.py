@@ -24,10 +24,9 @@ Parse = Callable[[str, Any, Faults], Any]  # takes an option's name and value, a
 @dataclass(frozen=True)
 class Spec:
     parse: Parse
-    help: str = ""  # of its flag; empty if it has none of its own
-    flag: Any = None  # the type of the flag's value; `dict` for UNIT=NUMBER
+    flag: Any = None  # the type of its flag's value; `dict` for UNIT=NUMBER; None for no flag here
     metavar: str | None = None
-    common: bool = False  # whether `--help` shows its flag among the first
+    common: bool = False  # whether `--help` shows its flag, and not only `--help-all`
     security: bool = False  # whether `verify` needs it too
     table: bool = False  # whether a file of rules may set it
     data: bool = False  # whether it is a frame or a file, of which results store only that it was
@@ -181,80 +180,43 @@ class Options:
     """Checked and clean."""
 
     method: str = _option("coverage", _ANY)  # `limits.methods` knows the choices
-    algorithm: str = _option(
-        "fast", _one_of("fast", "paper"), "fast, or paper for the reference in linopy", str
-    )
+    algorithm: str = _option("fast", _one_of("fast", "paper"), str)
     # With more samples than these, a period no longer fits into a few gigabytes.
-    limit_samples: int = _option(
-        400, _count(100_000), "Samples from which the limits are chosen", int
-    )
-    cost_samples: int = _option(20, _count(10_000), "Samples for the base points and the cost", int)
-    sampling: str = _option(
-        "nearest", _one_of("nearest", "random"), "The nearest or random rows of history", str
-    )
-    widen: bool = _option(True, _BOOL, "Widen the limits as far as the base points allow", bool)
-    lower_weight: float = _option(
-        1.0, _PRICE, "In 'energy', the weight of a MWh below a limit", float
-    )
+    limit_samples: int = _option(400, _count(100_000), int)
+    cost_samples: int = _option(20, _count(10_000), int)
+    sampling: str = _option("nearest", _one_of("nearest", "random"), str)
+    widen: bool = _option(True, _BOOL, bool)
+    lower_weight: float = _option(1.0, _PRICE, float)
     corrective: Mapping[str, float] = _option(
-        {},
-        _SIZES,
-        "How far a generator, link or storage can move",
-        dict,
-        "UNIT=MW",
-        security=True,
-        table=True,
+        {}, _SIZES, dict, "UNIT=MW", security=True, table=True
     )
-    previous: Mapping[str, float] = _option(
-        {}, _LEVELS, "Output in the period before", dict, "UNIT=MW", security=True, table=True
-    )
+    previous: Mapping[str, float] = _option({}, _LEVELS, dict, "UNIT=MW", security=True, table=True)
     state_of_charge: Mapping[str, float] = _option(
-        {}, _LEVELS, "Stored energy at the start", dict, "UNIT=MWH", security=True, table=True
+        {}, _LEVELS, dict, "UNIT=MWH", security=True, table=True
     )
-    branch_outages: Any = _option(
-        None, _outages, "An outage to survive (repeat it), or 'all'", list, "BRANCH", security=True
-    )
-    emergency_factor: float = _option(
-        1.0, _FACTOR, "Rating factor after an outage", float, security=True
-    )
-    time_limit: float | None = _option(60.0, _SECONDS, "Seconds that one period may take", float)
-    solver_name: str = _option("highs", _ANY, "A linopy solver, for the paper's algorithm", str)
+    branch_outages: Any = _option(None, _outages, list, "BRANCH", security=True, common=True)
+    emergency_factor: float = _option(1.0, _FACTOR, float, security=True)
+    time_limit: float | None = _option(60.0, _SECONDS, float)
+    solver_name: str = _option("highs", _ANY, str)
     solver_options: Mapping[str, Any] = _option({}, _MAPPING)
     extra_functionality: Callable[[Any, Any], None] | None = _option(
         None, _must_be("a function", callable)
     )
     profiles: Mapping[tuple[str, str], Any] | None = _option(None, _ANY)
     learn: bool = _option(False, _BOOL)
-    verify: bool = _option(False, _BOOL, "Check every period with the independent verifier", bool)
+    verify: bool = _option(False, _BOOL, bool)
     curtailment_price: float | Mapping[str, float] = _option(
-        0.0,
-        _prices,
-        "The cost of a curtailed MWh; 0 by default",
-        dict,
-        "[UNIT=]PRICE",
-        table=True,
-        common=True,
+        0.0, _prices, dict, "[UNIT=]PRICE", table=True, common=True
     )
-    shortfall_price: float | None = _option(
-        None, _PRICE, "In 'cost', the price of a MWh below a lower limit", float
-    )
-    unserved_price: float = _option(10_000.0, _PRICE, "The cost of a MWh of shed load", float)
-    strict_ramps: bool = _option(
-        False, _BOOL, "Keep corrections within the ramps too", bool, security=True
-    )
+    shortfall_price: float | None = _option(None, _PRICE, float)
+    unserved_price: float = _option(10_000.0, _PRICE, float, common=True)
+    strict_ramps: bool = _option(False, _BOOL, bool, security=True)
     groups: Mapping[str, list[str]] = _option({}, _groups, security=True, table=True)
     interfaces: Mapping[str, dict[str, Any]] = _option({}, _interfaces, security=True, table=True)
-    existing_overloads: str = _option(
-        "refuse",
-        _one_of("refuse", "hold"),
-        "refuse or hold overloads that no dispatch cures",
-        str,
-        security=True,
-    )
+    existing_overloads: str = _option("refuse", _one_of("refuse", "hold"), str, security=True)
     cure_cutoff: float = _option(
         0.01,
         _must_be("a share from 0 to 0.5", lambda each: _is(each, Real) and 0 <= each <= 0.5),
-        "With 'hold', the least shift factor that counts as a cure",
         float,
         "SHARE",
         security=True,
@@ -263,49 +225,20 @@ class Options:
     pro_rata_cutoff: float = _option(
         0.02,
         _must_be("a share from 1e-6 to 1", lambda each: _is(each, Real) and 1e-6 <= each <= 1),
-        "The least effect on a constraint for which a unit shares its cut",
         float,
         "SHARE",
     )
-    priority: Mapping[str, float] = _option(
-        {}, _SIZES, "In 'pro-rata'; rank 1 is served first", dict, "UNIT=RANK", table=True
-    )
-    ac: bool = _option(
-        False, _BOOL, "Keep voltage bands and AC loadings too, by a check", bool, common=True
-    )
-    voltage_band: Any = _option(
-        None, _band, "With --ac, the band of every bus in per unit", tuple[float, float], "LOW HIGH"
-    )
+    priority: Mapping[str, float] = _option({}, _SIZES, dict, "UNIT=RANK", table=True)
+    ac: bool = _option(False, _BOOL, bool, common=True)
+    voltage_band: Any = _option(None, _band, tuple[float, float], "LOW HIGH")
     latest_forecast: Any = _option(None, _ANY, data=True)
     samples: Any = _option(None, _ANY, data=True)
     quantiles: Any = _option(None, _ANY, data=True)
-    nowcast: bool = _option(
-        False, _BOOL, "Correct forecasts by the newest measured errors", bool, common=True
-    )
-    guarantee: float | None = _option(
-        None,
-        _SHARE,
-        "In 'cost', the share of periods with no unit below its lower limit",
-        float,
-        "SHARE",
-    )
+    nowcast: bool = _option(False, _BOOL, bool, common=True)
+    guarantee: float | None = _option(None, _SHARE, float, "SHARE")
     # A year of five-minute periods has about this many.
-    look_ahead: int = _option(
-        0,
-        _count(110_000, 0),
-        "Further periods that each decision plans for",
-        int,
-        "PERIODS",
-        common=True,
-    )
-    flexible: bool = _option(
-        False,
-        _BOOL,
-        "Dispatch links and storage, and let them correct",
-        bool,
-        security=True,
-        common=True,
-    )
+    look_ahead: int = _option(0, _count(110_000, 0), int, "PERIODS", common=True)
+    flexible: bool = _option(False, _BOOL, bool, security=True, common=True)
     base_points: Any = _option(None, _dispatch)
 
     @classmethod

@@ -17,6 +17,7 @@ import typer
 from dne_pypsa import api
 from dne_pypsa.cli import auditing, display
 from dne_pypsa.cli.flags import (
+    BriefHelp,
     Data,
     Deciding,
     InvestmentPeriod,
@@ -35,6 +36,7 @@ from dne_pypsa.cli.flags import (
 from dne_pypsa.cli.inputs import Inputs
 from dne_pypsa.cli.rules import merged
 from dne_pypsa.errors import InfeasibleError, InputError, InputWarning, require_extra
+from dne_pypsa.helptext import flag_help
 from dne_pypsa.history.files.reading import Reader
 from dne_pypsa.limits.methods import COMPARED
 from dne_pypsa.limits.solver import Stopped
@@ -72,7 +74,7 @@ def _common(
     """
 
 
-@app.command()
+@app.command(cls=BriefHelp)
 @grouped
 def dispatch(
     flags: Deciding, method: IssuingMethod = "coverage", snapshot: Snapshot = None
@@ -89,7 +91,7 @@ def dispatch(
         raise typer.Exit(3)
 
 
-@app.command()
+@app.command(cls=BriefHelp)
 @grouped
 def schedule(span: Span, flags: Deciding, method: IssuingMethod = "cost") -> None:
     """Issue limits for the coming periods. With --out, they are in limits.csv.
@@ -107,7 +109,7 @@ def schedule(span: Span, flags: Deciding, method: IssuingMethod = "cost") -> Non
         raise typer.Exit(3)
 
 
-@app.command()
+@app.command(cls=BriefHelp)
 @grouped
 def simulate(running: Running, flags: Deciding, method: Method = "coverage") -> None:
     """Give each period its limits in turn, and operate it against the observed output.
@@ -117,7 +119,7 @@ def simulate(running: Running, flags: Deciding, method: Method = "coverage") -> 
     _study(api.simulate, flags, running, method=method)
 
 
-@app.command()
+@app.command(cls=BriefHelp)
 @grouped
 def compare(
     running: Running,
@@ -134,7 +136,7 @@ def compare(
     _study(api.compare, flags, running, methods=_values(methods) if methods else None)
 
 
-@app.command()
+@app.command(cls=BriefHelp)
 @grouped
 def sweep(
     running: Running,
@@ -153,7 +155,7 @@ def sweep(
     _study(api.sweep, flags, running, option=name, values=_values(listed), method=method)
 
 
-@app.command()
+@app.command(cls=BriefHelp)
 @grouped
 def connect(
     running: Running,
@@ -177,7 +179,7 @@ def connect(
     _study(api.connect, flags, running, method=method, **request)
 
 
-@app.command()
+@app.command(cls=BriefHelp)
 @grouped
 def verify(
     source: Annotated[
@@ -208,7 +210,7 @@ def verify(
     ac: Annotated[bool, typer.Option("--ac", help="Run the AC check too.")] = False,
     voltage_band: Annotated[
         tuple[float, float] | None,
-        typer.Option(metavar="LOW HIGH", help="With --ac, the band of every bus in per unit."),
+        typer.Option(metavar="LOW HIGH", help=flag_help("voltage_band")),
     ] = None,
     as_json: Json = False,
 ) -> None:

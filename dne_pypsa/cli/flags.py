@@ -8,17 +8,19 @@ from dataclasses import dataclass, is_dataclass
 from pathlib import Path
 from typing import Annotated, Any
 
-from typer import Argument, Option
+from typer import Argument, Context, Exit, Option, echo
+from typer.core import TyperCommand, TyperOption
 from typer.models import ArgumentInfo
 
 from dne_pypsa.cli.rules import merged, read_rules
 from dne_pypsa.errors import InputError
+from dne_pypsa.helptext import flag_help
 from dne_pypsa.history.files.form import Form
 from dne_pypsa.history.files.headers import ROLES
 from dne_pypsa.limits.methods import METHODS
 from dne_pypsa.options import SPECS, Options
 
-# A flag that names no panel stands first in --help, among the common ones.
+# --help shows the flags that name no panel, which most people need. --help-all shows every one.
 _data = functools.partial(Option, rich_help_panel="Data")
 _form = functools.partial(Option, rich_help_panel="Reading files (detected unless given)")
 _security = functools.partial(Option, rich_help_panel="Security")
@@ -83,19 +85,19 @@ class Data:
     ] = None
     latest_forecast: Annotated[
         list[Path] | None,
-        _data(metavar="FILE", help="The forecast for the snapshots, in place of the network's."),
+        _data(metavar="FILE", help=flag_help("latest_forecast")),
     ] = None
     samples: Annotated[
         list[Path] | None,
-        _data(metavar="FILE", help="An ensemble for the snapshots, with member numbers."),
+        _data(metavar="FILE", help=flag_help("samples")),
     ] = None
     quantiles: Annotated[
         list[Path] | None,
-        _data(metavar="FILE", help="Quantiles for the snapshots, such as P10, P50 and P90."),
+        _data(metavar="FILE", help=flag_help("quantiles")),
     ] = None
     base_points: Annotated[
         str | None,
-        _data(metavar="FILE|solved", help="Your own dispatch in MW, or the one in the network."),
+        _data(metavar="FILE|solved", help=flag_help("base_points")),
     ] = None
     scenario: Scenario = None
     investment_period: InvestmentPeriod = None
@@ -180,11 +182,11 @@ def _with_options(security: bool) -> Callable[[type], type]:
     def decorate(cls: type) -> type:
         annotations = {}
         for name, spec in SPECS.items():
-            if spec.help and spec.security == security:
+            if spec.flag and spec.security == security:
                 default, word = getattr(Options(), name), name.replace("_", "-")
                 shown = f"{default:,g}" if isinstance(default, float) else default
                 shown = "on" if default is True else shown
-                text = f"{spec.help}; {shown} by default." if default else f"{spec.help}."
+                text = flag_help(name) + f" By default {shown}." * bool(default)
                 names = [f"--{word}" + f"/--no-{word}" * default] if spec.flag is bool else []
                 panel = Option if spec.common else _security if security else _method
                 flag = panel(*names, metavar=spec.metavar, help=text)
@@ -235,17 +237,13 @@ class Span:
 class Running(Span):
     observed: Annotated[
         list[Path] | None,
-        _data(
+        Option(
             metavar="FILE",
             help="The available output over the snapshots, if the history does not reach them.",
         ),
     ] = None
-    learn: Annotated[bool, _running("--learn", help="Add each observed period to the history.")] = (
-        False
-    )
-    blocks: Annotated[
-        int, _running(help="Cut the run into independent parts, for workers to share.")
-    ] = 1
+    learn: Annotated[bool, _running("--learn", help=flag_help("learn"))] = False
+    blocks: Annotated[int, _running(help=flag_help("blocks"))] = 1
     workers: Annotated[
         int | None, _running(min=1, metavar="N", help="Start a local Dask cluster of this size.")
     ] = None
@@ -281,6 +279,29 @@ class Deciding:
     reading: Reading
 
 
+class BriefHelp(TyperCommand):
+    """A command whose --help leaves out the flags that stand in a panel."""
+
+    def format_help(self, ctx: Any, formatter: Any) -> None:
+        for each in self.params:
+            if isinstance(each, TyperOption) and each.rich_help_panel:
+                each.hidden = _EVERY_FLAG not in ctx.meta
+        super().format_help(ctx, formatter)
+
+
+def _show_every_flag(context: Context, wanted: bool) -> None:
+    if wanted:
+        context.meta[_EVERY_FLAG] = True
+        echo(context.get_help())
+        raise Exit
+
+
+_EVERY_FLAG = "dne_pypsa.every_flag"
+_HelpAll = Annotated[
+    bool, Option("--help-all", callback=_show_every_flag, is_eager=True, help="Show every flag.")
+]
+
+
 def _is_group(kind: Any) -> bool:
     return isinstance(kind, type) and is_dataclass(kind)
 
@@ -314,6 +335,11 @@ def grouped(command: Callable[..., None]) -> Callable[..., None]:
         _filled(command, values)
 
     flat = [each.replace(kind=each.KEYWORD_ONLY) for each in sorted(_leaves(command), key=place)]
+    flat.append(
+        inspect.Parameter(
+            "help_all", inspect.Parameter.KEYWORD_ONLY, default=False, annotation=_HelpAll
+        )
+    )
     call.__signature__ = inspect.Signature(flat)  # type: ignore[attr-defined]
     call.__annotations__ = {each.name: each.annotation for each in flat}
     return call

@@ -48,6 +48,7 @@ class Inputs:
                 self.profiles = stored_profiles(self.network)
         self.network = networks.select(self.network, data.scenario, data.investment_period)
         coming = [path for name in DATA for path in getattr(data, name) or ()]
+        coming += [Path(data.base_points)] if data.base_points not in (None, SOLVED) else []
         self._note([*coming, *(data.forecast or ()), *(data.actual or ())])
         for key, path in pairs("--profile", data.profile).items():
             table, _, column = key.partition(".")
@@ -103,7 +104,6 @@ class Inputs:
         if (source := self.data.base_points) == SOLVED:
             options["base_points"] = SOLVED
         elif source:
-            self._note([Path(source)])
             reading = self.reading
             form = Form(
                 dayfirst=reading.dayfirst,
