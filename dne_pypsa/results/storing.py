@@ -22,8 +22,12 @@ from dne_pypsa.results.notes import UNUSABLE
 from dne_pypsa.results.schedule import Schedule
 
 FORMAT_VERSION = 7
-# How the stored sentence begins, for the assumptions that have a type. These never change.
-_TYPED = {"The forecast errors are made up": MadeUpErrors, "The run is split": IndependentBlocks}
+_ASSUMPTION_TYPES = {"made-up errors": MadeUpErrors, "independent blocks": IndependentBlocks}
+# Before version 7, only the first words of an assumption told its type.
+_FIRST_WORDS = {
+    "The forecast errors are made up": "made-up errors",
+    "The run is split": "independent blocks",
+}
 _REPLACED = "Some periods were replaced by a later result; summary and periods leave them out."
 _GONE = "The network has lost some of the snapshots; summary and periods leave them out."
 Record = dict[str, Any]
@@ -85,6 +89,12 @@ def _record(result: Result, frames: dict[str, pd.DataFrame]) -> Record:
         "settings": result.settings,
         "summary": plain(result.summary),
         "assumptions": result.assumptions,
+        "assumption_types": {
+            str(at): name
+            for at, each in enumerate(result.assumptions)
+            for name, kind in _ASSUMPTION_TYPES.items()
+            if isinstance(each, kind)
+        },
         "dated": isinstance(snapshots, pd.DatetimeIndex),
         "snapshots": [
             each if isinstance(each, int | float) else str(each) for each in snapshots.tolist()
@@ -285,7 +295,7 @@ def _result(store: PypsaStore | PandapowerStore, record: Record) -> Result:
     kind = _KINDS[record["kind"]]
     found: dict[str, Any] = {
         "settings": dict(record["settings"]),
-        "assumptions": tuple(map(_typed, record["assumptions"])),
+        "assumptions": _assumptions(record),
     }
     for name, layout in layouts(kind).items():
         key = stored_name(name)
@@ -313,9 +323,17 @@ def _result(store: PypsaStore | PandapowerStore, record: Record) -> Result:
     return kind(**found)
 
 
-def _typed(assumption: str) -> str:
-    kinds = (kind for start, kind in _TYPED.items() if assumption.startswith(start))
-    return next(kinds, str)(assumption)
+def _assumptions(record: Record) -> tuple[str, ...]:
+    sentences, types = record["assumptions"], record.get("assumption_types")
+    if types is None:
+        types = {
+            str(at): name
+            for at, each in enumerate(sentences)
+            for start, name in _FIRST_WORDS.items()
+            if each.startswith(start)
+        }
+    kinds = (_ASSUMPTION_TYPES.get(types.get(str(at), ""), str) for at in range(len(sentences)))
+    return tuple(kind(each) for kind, each in zip(kinds, sentences, strict=True))
 
 
 def _some_records(store: PypsaStore | PandapowerStore) -> list[Record]:

@@ -87,6 +87,15 @@ def test_a_user_s_own_columns_and_an_impedance_on_the_net_s_base_limit_nothing()
     assert hindsight(net).output["W"].item() == pytest.approx(15)
 
 
+def test_a_missing_slack_weight_changes_nothing():
+    net = feeder()
+    expected = dne.dispatch(net, ERRORS, ac=True, voltage_band=(0.9, 1.1))
+    net.ext_grid["slack_weight"] = np.nan
+    found = dne.dispatch(net, ERRORS, ac=True, voltage_band=(0.9, 1.1))
+    assert (found.status, found.summary["warning"]) == ("optimal", "")
+    assert found.ac.equals(expected.ac)
+
+
 def test_an_idle_dc_line_has_its_loss_where_it_will_arrive():
     net = feeder()
     pp.create_dcline(net, 0, 1, 0, 0, 4, 1, 1, name="dc", max_p_mw=20)

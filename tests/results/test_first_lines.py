@@ -11,6 +11,8 @@ from grids import history_of, observed_of, two_buses
 import dne_pypsa as dne
 from dne_pypsa.results.storing import all_results
 
+pytestmark = pytest.mark.versions
+
 UNPRICED = "Curtailment has no price"
 
 

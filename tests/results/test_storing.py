@@ -9,6 +9,8 @@ from grids import history_of, observed_of, random_grid, two_buses
 import dne_pypsa as dne
 from dne_pypsa.results.report import render
 
+pytestmark = pytest.mark.versions
+
 
 def assert_same_result(one, other):
     assert type(one) is type(other)
@@ -27,6 +29,11 @@ def assert_same_result(one, other):
             pd.testing.assert_series_equal(left, right, **loose)
         else:
             assert left == right
+
+
+def files_of(version):
+    net = pytest.param(f"format-{version}.json", marks=pytest.mark.pandapower)
+    return [f"format-{version}.nc", net]
 
 
 def through_netcdf(network, folder):
@@ -76,6 +83,19 @@ def test_links_storage_and_emergencies_survive(tmp_path):
     assert study.summary["emergency_periods"] == 1
 
 
+@pytest.mark.parametrize("version", [6, 7])
+def test_made_up_errors_stay_marked(version):
+    network = two_buses()
+    case = dne.make_case(network, 0.1, ["W"])
+    dne.write_results(network, dne.simulate(network, case.history, case.observed))
+    record = network.meta["dne"]
+    if version == 6:
+        del record["assumption_types"]
+    else:
+        record["assumptions"] = ["Other words."] * len(record["assumptions"])
+    assert dne.read_results(network).summary["made_up_errors"] == 1
+
+
 def test_a_refused_write_changes_nothing(day):
     network = two_buses()
     network.set_snapshots(day.upper.index)
@@ -97,11 +117,9 @@ def test_a_newer_format_is_refused():
         dne.read_results(network)
 
 
-@pytest.mark.parametrize("name", ["format-1.nc", "format-1.json"])
+@pytest.mark.parametrize("name", files_of(1))
 def test_files_of_released_formats_still_open(name):
     """These files were written by a release. Never write them again."""
-    if name.endswith("json"):
-        pytest.importorskip("pandapower")
     network = dne.read_network(Path(__file__).parents[1] / "stored" / name)
     assert list(dne.read_results(network).limits.loc["W"]) == [15, 25]
     study = dne.read_results(network, "2020-01-01 00:00")
@@ -111,11 +129,9 @@ def test_files_of_released_formats_still_open(name):
     assert "Each unit" in render(study, "title")
 
 
-@pytest.mark.parametrize("name", ["format-2.nc", "format-2.json"])
+@pytest.mark.parametrize("name", files_of(2))
 def test_files_with_groups_and_an_ac_check_still_open(name):
     """These files were written by a release. Never write them again."""
-    if name.endswith("json"):
-        pytest.importorskip("pandapower")
     network = dne.read_network(Path(__file__).parents[1] / "stored" / name)
     assert list(dne.read_results(network).group_limits.loc["both"]) == pytest.approx([38, 42])
     study = dne.read_results(network, "2020-01-01 00:00")
@@ -125,22 +141,18 @@ def test_files_with_groups_and_an_ac_check_still_open(name):
     assert list(study.sites["x"]) == [8, 8]
 
 
-@pytest.mark.parametrize("name", ["format-3.nc", "format-3.json"])
+@pytest.mark.parametrize("name", files_of(3))
 def test_files_with_their_forecast_still_open(name):
     """These files were written by a release. Never write them again."""
-    if name.endswith("json"):
-        pytest.importorskip("pandapower")
     network = dne.read_network(Path(__file__).parents[1] / "stored" / name)
     assert dne.read_results(network).forecast.to_dict() == {"W": 30}
     study = dne.read_results(network, "2020-01-01 00:00")
     assert (list(study.forecast["W"]), list(study.output["W"])) == ([20, 10], [22, 9])
 
 
-@pytest.mark.parametrize("name", ["format-4.nc", "format-4.json"])
+@pytest.mark.parametrize("name", files_of(4))
 def test_files_with_a_schedule_and_a_look_ahead_still_open(name):
     """These files were written by a release. Never write them again."""
-    if name.endswith("json"):
-        pytest.importorskip("pandapower")
     network = dne.read_network(Path(__file__).parents[1] / "stored" / name)
     study, first, schedule = (dne.read_results(network, f"2020-01-01 0{at}:00") for at in (0, 2, 4))
     for result in study, first, schedule:
@@ -150,22 +162,18 @@ def test_files_with_a_schedule_and_a_look_ahead_still_open(name):
     assert "advisory" in render(schedule, "title")
 
 
-@pytest.mark.parametrize("name", ["format-5.nc", "format-5.json"])
+@pytest.mark.parametrize("name", files_of(5))
 def test_files_with_a_voltage_band_still_open(name):
     """These files were written by a release. Never write them again."""
-    if name.endswith("json"):
-        pytest.importorskip("pandapower")
     result = dne.read_results(dne.read_network(Path(__file__).parents[1] / "stored" / name))
     assert result.settings["voltage_band"] == [0.95, 1.02]
     assert result.summary["highest_voltage"] == pytest.approx(1.02, abs=5e-4)
     assert result.binding.loc[("W", "upper"), "constraint"] == "voltage"
 
 
-@pytest.mark.parametrize("name", ["format-6.nc", "format-6.json"])
+@pytest.mark.parametrize("name", files_of(6))
 def test_files_with_overloads_by_period_still_open(name):
     """These files were written by a release. Never write them again."""
-    if name.endswith("json"):
-        pytest.importorskip("pandapower")
     result = dne.read_results(dne.read_network(Path(__file__).parents[1] / "stored" / name))
     worst = result.overloads_by_period.groupby(["snapshot", "reason"])["overload_mw"].max()
     by_hour = {("2020-01-01 01:00:00", "traded"): 15, ("2020-01-01 02:00:00", "traded"): 10}
@@ -173,11 +181,9 @@ def test_files_with_overloads_by_period_still_open(name):
     assert worst.to_dict() == pytest.approx(expected)
 
 
-@pytest.mark.parametrize("name", ["format-7.nc", "format-7.json"])
+@pytest.mark.parametrize("name", files_of(7))
 def test_files_with_prices_still_open(name):
     """These files were written by a release. Never write them again."""
-    if name.endswith("json"):
-        pytest.importorskip("pandapower")
     network = dne.read_network(Path(__file__).parents[1] / "stored" / name)
     study = dne.read_results(network)
     assert list(study.prices.iloc[:, 1]) == pytest.approx([40, 50] if "nc" in name else [10])

@@ -76,7 +76,8 @@ def _controls(net: Any, bus: Array) -> dict[str, Any]:
         magnitudes[nodes[nodes < count]] = devices["set_vm_pu"].to_numpy(float)[nodes < count]
     magnitudes[homes] = gen[:, idx_gen.VG]
     angles = np.radians(bus[:, idx_bus.VA])
-    weights = weights * bool(options.get("distributed_slack"))
+    # `from_cim` leaves the weights missing.
+    weights = np.nan_to_num(weights) * bool(options.get("distributed_slack"))
     return {
         "holds": ~np.isnan(magnitudes),
         "set_points": np.nan_to_num(magnitudes, nan=1.0) * np.exp(1j * angles),
