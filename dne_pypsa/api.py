@@ -449,6 +449,8 @@ def sweep(
     if not values or len(set(labels)) < len(labels):
         raise InputError(f"Give one or more values of {option}, each once; got {labels}.")
     running, fixed = Running.split(options if method is None else {**options, "method": method})
+    if option in vars(running):
+        raise InputError(f"{option} says how all runs are carried out, so it cannot vary.")
     if option in fixed:
         raise InputError(f"{option} is what varies, so it cannot also be given a single value.")
     given = [{**fixed, option: value} for value in values]

@@ -245,6 +245,12 @@ def select(network: Any, scenario: str | None, period: Any) -> Any:
             raise InputError(
                 f"The network has no scenario '{scenario}'; it has {listing(known) or 'none'}."
             )
+        network = duplicate(network)
+        # After a solve, PyPSA 1.2 stumbles over the sub-networks, which belong to no scenario.
+        islands = network.c.sub_networks
+        if islands.static.index.nlevels == 1:
+            none = pd.MultiIndex.from_arrays([[], []], names=["scenario", "name"])
+            islands.static = islands.static.iloc[:0].set_axis(none)
         network = network.get_scenario(known[scenario])
     return network if period is None else select_period(network, period)
 

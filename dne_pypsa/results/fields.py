@@ -273,7 +273,10 @@ class Study:
 
     def _charge_used(self) -> pd.Series:
         """By storage, the MWh by which its level has fallen."""
-        return (self.initial_charge - self.state_of_charge).sum()
+        dispatched = self.initial_charge - self.state_of_charge
+        return pd.concat(
+            [dispatched, self._fixed_initial_charge - self._fixed_charge], axis=1
+        ).sum()
 
     @property
     def units(self) -> pd.DataFrame:

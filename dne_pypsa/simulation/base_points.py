@@ -1,13 +1,15 @@
 """The option `base_points`, checked and turned into an array."""
 
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from dne_pypsa.adapters import networks
+from dne_pypsa.adapters.pypsa.time import unread_dates
 from dne_pypsa.errors import Faults, InputError, counted, listing, moment, suggestion
-from dne_pypsa.history.clock import squeezed, unrepeated
+from dne_pypsa.history.clock import as_times, squeezed, unrepeated
 from dne_pypsa.history.files.form import Form
 from dne_pypsa.history.files.reading import Reader
 from dne_pypsa.history.history import checked_frame, clock_free, match_names
@@ -17,10 +19,17 @@ from dne_pypsa.options import SOLVED, Options
 
 def read_file(source: Any, form: Form) -> pd.DataFrame | pd.Series:
     """MW by snapshot and unit, or a unit on each row, as the output folder has them."""
-    try:
+    with suppress(InputError):
         return Reader(form).table(source, ["base_point"])["base_point"]
-    except InputError:
+    try:
         return Reader(form).profile(source)
+    except InputError:
+        # The output folder has labels there, if the snapshots are neither times nor numbers.
+        with suppress(OSError, ValueError, TypeError):
+            frame = pd.read_csv(source, index_col="snapshot")
+            if as_times(frame.index).inferred_type == "string" and not unread_dates(frame.index):
+                return frame
+        raise
 
 
 def read_base_points(network: Any, system: System, options: Options) -> tuple[Array, list[str]]:
@@ -30,7 +39,15 @@ def read_base_points(network: Any, system: System, options: Options) -> tuple[Ar
         frame = networks.solved_dispatch(network, options.profiles, system)
         _require_solved(frame[list(system.units)])
     else:
-        frame = _by_snapshot(given if hasattr(given, "items") else read_file(given, Form()), system)
+        given = given if hasattr(given, "items") else read_file(given, Form())
+        known = networks.snapshots_of(network, options.profiles)
+        # PyPSA's CSV files number their rows.
+        is_numbered = isinstance(given, pd.DataFrame) and given.index.equals(
+            pd.RangeIndex(len(known))
+        )
+        frame = _by_snapshot(
+            given.set_axis(known) if is_numbered and known.dtype.kind not in "iu" else given, system
+        )
     values, notes = frame.to_numpy(float), []
     if len(open_ := frame[list(system.units)].isna().all().loc[lambda each: each].index):
         notes.append(f"base_points has no MW for {listing(open_, 4)}, so each gets its cheapest.")
@@ -52,6 +69,12 @@ def _by_snapshot(given: Any, system: System) -> pd.DataFrame:
     snapshots, columns, faults = system.snapshots, system.names["columns"], Faults()
     if not isinstance(given, pd.DataFrame):  # the same MW at every snapshot
         given = pd.DataFrame(dict(given), snapshots)
+    if given.columns.has_duplicates:
+        name = given.columns[given.columns.duplicated()][0]
+        raise InputError(
+            f"base_points repeats '{name}'. A link or storage that shares its name goes by its "
+            f"kind too, as in 'Link:{name}'."
+        )
     frame = checked_frame(given, "base_points table")
     frame = frame.set_axis(match_names(frame.columns, columns), axis=1)
     for name in frame.columns[frame.columns.duplicated()]:

@@ -14,6 +14,7 @@ STEADY = history_of({"W": [0, 0]})
 
 def solved(network, **options):
     assert network.optimize(log_to_console=False, **options)[1] == "optimal"
+    network.model.solver_model = None  # or PyPSA would not copy it
     return network
 
 
@@ -101,6 +102,12 @@ def test_a_cap_steers_by_its_price_and_is_set_beside_the_emissions():
     paid = study.summary["cost"] + 40 * study.summary["emissions_t"]
     assert paid == pytest.approx(network.objective + 40 * 60)
     assert "the limit 'co2' of 60" in repr(study)
+    unpriced = network.copy()
+    unpriced.global_constraints["mu"] = 0.0
+    with pytest.warns(dne.InputWarning, match="set its mu yourself"):
+        hindsight(unpriced)
+    unpriced.global_constraints["constant"] = 61.0
+    assert "'co2' did not bind" in " ".join(hindsight(unpriced).assumptions)
     # At that price the two units tie, which is no reason to leave a user's own dispatch.
     assert hindsight(network, base_points="solved").summary["emissions_t"] == pytest.approx(60)
 
@@ -169,6 +176,39 @@ def test_a_comparison_counts_the_energy_that_is_left():
     assert list(runs.summary["total_cost"]) == pytest.approx([1400, 1600])
     assert list(runs.summary["adjusted_cost"]) == pytest.approx([1600, 1600])
     assert "leaves 20.0 MWh less in storage" in repr(runs)
+
+
+@pytest.mark.parametrize("past", ["solve", "study", "integers", "weighted prices"])
+def test_a_look_ahead_aims_for_the_solved_level(past):
+    network = with_prices(10, 11, 12, 40)
+    network.add("Store", "B", bus="town", e_nom=30)
+    network.generators.loc["G", "committable"] = past == "integers"
+    optimum = solved(network).objective
+    if past == "study":
+        dne.write_results(network, hindsight(network, flexible=True))
+    network.buses_t.marginal_price *= 0.25 if past == "weighted prices" else 1
+    study = hindsight(network, flexible=True, look_ahead=1)
+    assert study.summary["cost"] == pytest.approx(optimum)
+
+
+def test_a_schedule_outlasts_a_power_flow_and_is_named_once_it_no_longer_fits():
+    network = with_prices(10, 40)
+    network.add("StorageUnit", "B", bus="town", p_nom=20, max_hours=1)
+    optimum = solved(network).objective
+    dne.write_results(network, hindsight(network))
+    network.lpf()
+    assert hindsight(network, base_points="solved").summary["cost"] == pytest.approx(optimum)
+    network.storage_units["p_nom"] = 5.0
+    with pytest.warns(dne.InputWarning, match="'B': it keeps to its schedule, although"):
+        hindsight(network)
+
+
+def test_a_comparison_counts_the_energy_of_storage_on_a_schedule():
+    network = with_prices(40, 10)
+    network.add("StorageUnit", "B", bus="town", p_nom=20, max_hours=1, state_of_charge_initial=20)
+    data = solved(network), STEADY, observed_of(network, W=20)
+    runs = dne.sweep(*data, "flexible", [False, True], slice(1), method="cost")
+    assert list(runs.summary["adjusted_cost"]) == pytest.approx([3200, 3200])
 
 
 def test_the_newest_solve_counts_and_lost_snapshots_block_nothing():

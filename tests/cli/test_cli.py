@@ -243,6 +243,7 @@ def test_schedule_from_quantiles_then_verify(run, tmp_path):
     network = two_buses(snapshots=3)
     network.add("StorageUnit", "B", bus="town", p_nom=5)
     network.set_scenarios({"low": 0.5, "high": 0.5})
+    network.optimize(log_to_console=False)
     network.export_to_netcdf(tmp_path / "network.nc")
     rows = "".join(f"{when},W,10,20,30\n" for when in network.snapshots[1:])
     (tmp_path / "vendor.csv").write_text(f"time,unit,P10,P50,P90\n{rows}")

@@ -31,6 +31,21 @@ def test_units_leave_the_given_points_only_for_an_error_and_in_merit_order(metho
     assert study.prices["town"].iloc[1] == pytest.approx(10)
 
 
+@pytest.mark.parametrize("method", ["coverage", "energy", "cost"])
+def test_base_points_that_cost_the_same_are_those_for_the_forecast(method):
+    result = dne.dispatch(town(), ERRORS, method=method)
+    assert dict(result.base_points) == pytest.approx({"G": 80, "dear": 0})
+
+
+@pytest.mark.parametrize("labels", [["h0", "h1"], [0, 1]])
+def test_rows_by_label_or_by_number(labels, tmp_path):
+    network = town()
+    network.set_snapshots(["h0", "h1"])
+    pd.DataFrame({"dear": [50, 60]}, pd.Index(labels, name="snapshot")).to_csv(tmp_path / "p.csv")
+    result = dne.schedule(network, ERRORS, slice(1, 2), base_points=tmp_path / "p.csv")
+    assert result.base_points["dear"].item() == pytest.approx(60)
+
+
 def test_points_out_of_reach_give_way_to_the_nearest():
     network = town()
     network.generators.loc["dear", ["ramp_limit_up", "p_init"]] = 0.1, 25

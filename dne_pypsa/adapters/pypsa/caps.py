@@ -1,11 +1,14 @@
 """PyPSA's global constraints on primary energy, as prices."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from dne_pypsa.adapters.pypsa.schedules import Scheduled
+from dne_pypsa.adapters.pypsa.solution import same
 from dne_pypsa.adapters.pypsa.storage import LEVELS
 from dne_pypsa.adapters.pypsa.tables import Reader, Table
 from dne_pypsa.errors import listing
@@ -24,8 +27,8 @@ def read_caps(reader: Reader, columns: list[Table], scheduled: list[Scheduled]) 
         if rates is None:
             unapplied.append(name)
             continue
-        price = _price(reader, str(name), row)
         by_fuel = row["type"] == "primary_energy"
+        price = _price(reader, str(name), row, partial(_solved_use, reader, rates, by_fuel))
         quantity = row["carrier_attribute"] if by_fuel else f"MWh of {row['carrier_attribute']}"
         usage = _usage(rates, by_fuel, columns, scheduled)
         caps.append(
@@ -50,28 +53,42 @@ def _rates(carriers: pd.DataFrame, constraint: Any) -> pd.Series | None:
     return None
 
 
-def _price(reader: Reader, name: str, constraint: Any) -> Array:
+def _price(reader: Reader, name: str, constraint: Any, solved_use: Callable[[], float]) -> Array:
     """By snapshot, in the money in which marginal costs are given."""
     dual = np.nan_to_num(float(constraint["mu"]))
     # Older releases of PyPSA stored the dual with the other sign.
     price = {"<=": abs(dual), ">=": -abs(dual)}.get(constraint["sense"], -dual)
     subject = f"GlobalConstraint '{name}'"
-    committed = any(reader.table(kind).flag("committable").any() for kind in ("Generator", "Link"))
     if abs(price) > _NO_PRICE:
         reader.assumptions.append(
             f"{subject} steers the dispatch by its shadow price of {price:,.6g}. The reported "
             "costs leave that price out, and the limit itself is not enforced."
         )
-    elif reader.solution.optimised and not committed:
+    elif reader.solution.optimised and _has_room(constraint, solved_use()):
         reader.assumptions.append(f"{subject} did not bind in the solve, so it has no price here.")
     else:
         remedy = "Solve the network first"
-        if committed:
-            remedy = "Solve the network with linearized_unit_commitment=True, or set its mu"
+        if reader.solution.optimised:
+            remedy = "A solve with integers or scenarios gives none, so set its mu yourself"
         reader.assume(f"{subject} is not applied, since it has no shadow price. {remedy}.")
     weightings = reader.network.snapshot_weightings.iloc[reader.steps]
     objective = weightings["objective"].where(weightings["objective"] > 0, 1.0)
     return price * (abs(price) > _NO_PRICE) * (weightings["generators"] / objective).to_numpy(float)
+
+
+def _has_room(constraint: Any, used: float) -> bool:
+    room = {"<=": 1, ">=": -1}.get(constraint["sense"], 0) * (constraint["constant"] - used)
+    return bool(room > 0 and not same(constraint["constant"], used))
+
+
+def _solved_use(reader: Reader, rates: pd.Series, by_fuel: bool) -> float:
+    """What the network's own outputs use over its whole horizon."""
+    whole = reader.whole().lenient()
+    generators = whole.table("Generator")
+    storage = [Scheduled(table) for table in map(whole.table, LEVELS) if len(table)]
+    per_output, _, drawn = _usage(rates, by_fuel, [generators], storage)
+    generated = np.nansum(per_output * generators.solved("p"), 1)
+    return float(reader.network.snapshot_weightings["generators"] @ generated + drawn.sum())
 
 
 def _is_whole(reader: Reader) -> bool:

@@ -10,7 +10,7 @@ from dne_pypsa.adapters.pypsa.costs import cost_at, native_curves
 from dne_pypsa.adapters.pypsa.roles import STEERABLE
 from dne_pypsa.adapters.pypsa.schedules import Scheduled
 from dne_pypsa.adapters.pypsa.solution import nominal_attribute
-from dne_pypsa.adapters.pypsa.storage import LEVELS, Cycle
+from dne_pypsa.adapters.pypsa.storage import AIMS, LEVELS, Cycle
 from dne_pypsa.adapters.pypsa.system import shunt_power
 from dne_pypsa.adapters.pypsa.tables import Reader, Table
 from dne_pypsa.adapters.pypsa.units import port_numbers, ports
@@ -30,6 +30,7 @@ class Outputs:
     def __init__(self, network: Any, steps: Array, placed: Placed) -> None:
         self.reader, self.placed = Reader(network, steps).lenient(), placed
         self.series: dict[tuple[str, str], pd.DataFrame] = {}
+        self.aims: dict[tuple[str, str], pd.DataFrame] = {}
         self.power: dict[str, Array] = {}
         self.commitment: dict[str, Commitment] = {}
         self.first_levels: dict[str, pd.Series] = {}  # as an initial level, which loses nothing
@@ -87,6 +88,8 @@ class Outputs:
         known = ~np.isnan(after).any(0)
         self._put(table.only(known), energy.names.level, after[:, known])
         self.first_levels[table.kind] = pd.Series(before[0] * energy.retention[0], table.names)
+        for name, values in zip(AIMS, energy.solved_aims(), strict=True):
+            self.aims[table.kind, name] = pd.DataFrame(values, columns=table.names)
         if table.kind == "StorageUnit":
             self._put(table, "p_dispatch", power.clip(0))
             self._put(table, "p_store", (-power).clip(0))

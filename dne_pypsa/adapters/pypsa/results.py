@@ -149,6 +149,9 @@ class PypsaStore:
             # A file leaves out a status that is 1 throughout.
             if values.size:
                 draft.put(kind, attribute, values, absent=float(attribute == "status"))
+        for (kind, attribute), values in outputs.aims.items():
+            if values.notna().any(axis=None) or attribute in network.c[kind].dynamic:
+                draft.put(kind, attribute, values)
         memo, capacities = outputs.memo(), outputs.capacities()
         for kind, sizes in capacities.items():
             network.c[kind].static.loc[sizes.index, f"{nominal_attribute(kind)}_opt"] = sizes

@@ -7,10 +7,13 @@ import numpy as np
 
 from dne_pypsa.adapters.pypsa.commitment import Commitment, read_commitment, switching_costs
 from dne_pypsa.adapters.pypsa.costs import read_costs, read_storage_costs
+from dne_pypsa.adapters.pypsa.sizes import scaled
 from dne_pypsa.adapters.pypsa.solution import POWER, same
 from dne_pypsa.adapters.pypsa.storage import LEVELS, Reservoirs
 from dne_pypsa.adapters.pypsa.tables import Table
 from dne_pypsa.model import Array
+
+_ROUNDING = 1e-3  # of an asset's size; an interior-point solver may be off by that much
 
 
 def set_power(table: Table) -> Array:
@@ -20,6 +23,11 @@ def set_power(table: Table) -> Array:
         return power
     both = table.series("p_dispatch_set") - table.series("p_store_set")
     return np.where(np.isnan(power), both, power)
+
+
+def _beyond(values: Array, low: Array, high: Array, size: Array) -> Array:
+    margin = _ROUNDING * np.maximum(size, 1.0)
+    return np.asarray((values < low - margin) | (values > high + margin))
 
 
 class Scheduled:
@@ -65,11 +73,22 @@ class Scheduled:
         return before, np.nan_to_num(after)
 
     @property
-    def overdrawn(self) -> Array:
-        """By storage, whether its set power takes more than it holds, or than it has room for."""
-        energy, (_, after) = self.energy, self.levels
-        outside = ~same(after, after.clip(energy.least, energy.most))
-        return np.asarray((outside & self.is_set).any(0) & ~energy.cyclic)
+    def is_impossible(self) -> Array:
+        """By asset, whether its schedule is beyond its power or its energy, as after an edit."""
+        table, found = self._lenient, np.zeros(len(self.table), bool)
+        if table.kind != "Store":
+            nominal = table.capacity("p_nom", unlimited=True)
+            low, high = (
+                scaled(table, table.series(name), nominal) for name in ("p_min_pu", "p_max_pu")
+            )
+            # A network for power flows has set points, and often no capacities.
+            solved = ~self.is_set & (self.power != 0)
+            found |= (solved & _beyond(self.power, low, high, nominal)).any(0)
+        if table.kind in LEVELS and self.power.any():
+            energy, (_, after) = self.energy, self.levels
+            is_known = ~(energy.cycle.is_open & self.is_set.any(0)) & self.power.any(0)
+            found |= is_known & _beyond(after, energy.least, energy.most, energy.size).any(0)
+        return found
 
     @cached_property
     def commitment(self) -> Commitment:

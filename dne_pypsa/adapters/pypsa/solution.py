@@ -13,6 +13,8 @@ POWER = {"Generator": "p", "Link": "p0", "StorageUnit": "p", "Store": "p"}
 MEMO = "dne_solve"
 _SAME = 1e-4  # MW; a file may hold a series in single precision
 _SAME_SHARE = 1e-6
+# An interior-point solver leaves units that are off at a few kW, and its prices a little low.
+_RUNNING, _PAID = 1.0, 0.95
 
 
 def nominal_attribute(kind: str) -> str:
@@ -46,13 +48,19 @@ class Solution:
 
     @cached_property
     def simulated(self) -> Array:
-        """Whether the outputs are those of a stored study, with no solve or power flow since."""
+        """Whether the outputs are those of a stored study, with no solve since."""
         stored = self._series("Generator", "dne_output")
         if self.network.is_solved and MEMO in self.network.meta:
             return np.zeros(len(stored), bool)
         output = self._series("Generator", "p").reindex(columns=stored.columns, fill_value=0.0)
         agrees = same(output, stored) | stored.isna().to_numpy(bool)
-        return np.asarray(stored.notna().any(axis=1).to_numpy() & agrees.all(1))
+        is_newest = agrees.all(1) | (self.flowed & bool(self.memo))
+        return np.asarray(stored.notna().any(axis=1).to_numpy() & is_newest)
+
+    @cached_property
+    def flowed(self) -> Array:
+        """Whether a power flow has run. A study clears its voltages."""
+        return np.asarray(self._series("Bus", "v_mag_pu").notna().any(axis=1), bool)
 
     @cached_property
     def solved(self) -> Array:
@@ -68,7 +76,7 @@ class Solution:
     def overwritten(self) -> Array:
         """Whether a power flow has put its own outputs in the place of the dispatch."""
         network = self.network
-        flowed = self._series("Bus", "v_mag_pu").notna().any(axis=1).to_numpy() & ~self.simulated
+        flowed = self.flowed & ~self.simulated
         if not flowed.any():
             return flowed
         unset = network.get_switchable_as_dense("Generator", "p_set").isna().all(axis=1).to_numpy()
@@ -77,6 +85,29 @@ class Solution:
         others = generators.index[generators["control"] != "Slack"]
         running = self._series("Generator", "p").reindex(columns=others).fillna(0).any(axis=1)
         return np.asarray(flowed & unset & ~running.to_numpy())
+
+    @cached_property
+    def has_prices(self) -> bool:
+        """Whether the solve's prices pay for the generators that it runs by choice. They do not
+        after a solve with integers, which leaves zeros, or if a scenario's weight is in them."""
+        network, prices = self.network, self._series("Bus", "marginal_price")
+        rows = self.solved & ~self.simulated
+        if not prices[rows].fillna(0).any(axis=None):
+            return False
+        static = network.c.generators.static
+        bound = static[["ramp_limit_up", "ramp_limit_down"]].notna().any(axis=1)
+        bound |= (
+            static["committable"].astype(bool) | (static["sign"] != 1) | (static["e_sum_min"] > 0)
+        )
+        free = static.index[~bound]
+        cost, least, set_point = (
+            network.get_switchable_as_dense("Generator", name, inds=free)[free]
+            for name in ("marginal_cost", "p_min_pu", "p_set")
+        )
+        output = self._series("Generator", "p").reindex(columns=free)
+        chosen = (output > least * static["p_nom_opt"][free] + _RUNNING) & set_point.isna()
+        paid = prices.reindex(columns=static["bus"][free], fill_value=0.0).to_numpy()
+        return not (chosen & (cost > 0) & (_PAID * cost > paid))[rows].any(axis=None)
 
     def takes_part(self, kind: str, names: pd.Index) -> Array:
         """By asset, whether the last solve knew it. One that was added since has no outputs."""

@@ -12,6 +12,8 @@ from dne_pypsa.adapters.pypsa.tables import Table
 from dne_pypsa.errors import listing
 from dne_pypsa.model import Array
 
+AIMS = ("dne_solved_level", "dne_solved_worth")  # the series in which a study keeps a solve's aims
+
 
 class LevelNames(NamedTuple):
     level: str
@@ -91,22 +93,31 @@ class Reservoirs:
     def cycle(self) -> "Cycle":
         return Cycle(self.table)
 
+    def solved_aims(self) -> tuple[Array, Array]:
+        """The level that the last solve has, and what a MWh is worth there; NaN where unknown."""
+        table, reader = self.table, self.reader
+        is_last = (reader.steps == len(reader.network.snapshots) - 1)[:, None]
+        goal = np.where(is_last, np.nan, table.solved(self.names.level))
+        worth = np.full(self.shape, np.nan)
+        # A store has no losses and no limit to its power, so the price at its bus tells.
+        if self.is_store and reader.solution.has_prices:
+            prices = reader.network.c.buses.dynamic["marginal_price"]
+            when = reader.network.snapshots[reader.steps]
+            worth = prices.reindex(index=when, columns=table.static["bus"]).to_numpy(float)
+            worth = np.where(np.isnan(goal), np.nan, worth - table.series("marginal_cost"))
+        # A study is no solution, as it may not have looked ahead. It keeps those of the solve.
+        studied = reader.solution.simulated[reader.steps, None]
+        kept_goal, kept_worth = (table.series(name, default=np.nan) for name in AIMS)
+        return np.where(studied, kept_goal, goal), np.where(studied, kept_worth, worth)
+
     def goals(self) -> dict[str, Array]:
         """What each snapshot's level is to be, for the sake of the network's later snapshots."""
         table, reader, level = self.table, self.reader, self.names.level
         is_last = (reader.steps == len(reader.network.snapshots) - 1)[:, None]
-        # A stored study is no solution: it may not have looked ahead at all.
-        studied = reader.solution.simulated[reader.steps, None]
-        goal = np.where(studied | is_last, np.nan, table.solved(level))
+        goal, worth = self.solved_aims()
         closes = self.cyclic & is_last
         if closes.any() and reader.steps[0]:  # otherwise it is the run's own first level
             goal = np.where(closes, self.cycle.end, goal)
-        worth = np.full(self.shape, np.nan)
-        prices = reader.network.c.buses.dynamic["marginal_price"]
-        if self.is_store and not prices.empty:  # it has no losses and no limit to its power
-            when = reader.network.snapshots[reader.steps]
-            worth = prices.reindex(index=when, columns=table.static["bus"]).to_numpy(float)
-            worth = np.where(np.isnan(goal), np.nan, worth - table.series("marginal_cost"))
         if table.varying(f"{level}_set").any():
             coming = pd.DataFrame(table.whole().series(f"{level}_set")).bfill().to_numpy()
             goal = np.where(np.isnan(goal), coming[reader.steps], goal)

@@ -145,10 +145,11 @@ def _report_schedules(scheduled: list[Scheduled]) -> None:
                 "stands at 0 MW. Solve the network, set p_set, or pass flexible=True (--flexible)."
             )
         # pandapower keeps no account of stored energy.
-        if table.kind in LEVELS and not reader.is_converted and each.overdrawn.any():
+        if not reader.is_converted and (impossible := each.is_impossible).any():
             reader.assume(
-                f"{table.kind} {listing(table.names[each.overdrawn])}: it keeps to its set power, "
-                "although that takes its level beyond what it can hold."
+                f"{table.kind} {listing(table.names[impossible])}: it keeps to its schedule, "
+                "although that is beyond what it can hold or carry. Solve the network again, or "
+                "pass flexible=True (--flexible)."
             )
 
 

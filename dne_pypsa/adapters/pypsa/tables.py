@@ -150,9 +150,16 @@ class Table:
         if known.any():
             studied = solution.simulated[steps, None] & self._was_studied
             known = known & (studied | solution.takes_part(self.kind, self.names))
+        values = self.series(attribute, lag, 0.0)
         if attribute in POWER.values() and known.any():
             known = known & ~solution.overwritten[steps, None]
-        return np.where(known, self.series(attribute, lag, 0.0), np.nan)
+            # A study's own series outlast a power flow.
+            for name in ("dne_fixed_output", "dne_output") if solution.flowed.any() else ():
+                stored = self.series(name, lag, np.nan)
+                values = np.where(
+                    solution.simulated[steps, None] & ~np.isnan(stored), stored, values
+                )
+        return np.where(known, values, np.nan)
 
     @property
     def _was_studied(self) -> Array:

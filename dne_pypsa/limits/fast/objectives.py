@@ -83,8 +83,6 @@ def _add_dispatches(master: Master, farms: Array, weights: Array, costs: Costs) 
 def charge_fuel(master: Master, box: Box, samples: Array) -> Callable[[], Array]:
     """OBP-2, (25)-(29). Gives a function for the cost at each sample, once it is solved."""
     master.fix_limits(box)
-    # Where corrections reach far, many base points cost the same. Take those for the forecast.
-    master.program.set_costs(master.scheduled, -master.period.tie_break_price)
     distinct, places = np.unique(samples.clip(box.lower, box.upper), axis=0, return_inverse=True)
     farms = master.program.add_columns(distinct, distinct)
     weights = np.bincount(places.ravel()) / len(samples)

@@ -53,6 +53,7 @@ def decide(task: Task) -> None:
         runner.improve(lambda: judge.against_bound(runner.plan, found))
     runner.plan = replace(runner.plan, box=groups.tightened(runner.plan.box))
     steps.price(task)
+    steps.settle_free_units(task)
 
 
 class _Judge:

@@ -1,6 +1,7 @@
 """The steps that several methods share. Each improves the runner's plan, or leaves it standing."""
 
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -94,6 +95,36 @@ def cheapest_base_points(task: Task) -> None:
         runner.enter(Stage.WIDENING)
         widen(task.work, upper=True)
     price(task, cheap.box)
+    settle_free_units(task)
+
+
+def settle_free_units(task: Task) -> None:
+    """A unit that can correct over its whole range has the same window from any base point, so no
+    program has cared about that. Give it the one that is cheapest for the forecast."""
+    work, period, runner = task.work, task.work.period, task.work.runner
+    plan, count = runner.plan, len(period.units)
+    is_free = (period.corrective >= period.maximum - period.minimum) & (
+        period.highest > period.lowest
+    )
+    # A look-ahead has its own base points, and a user's rows may tie them to the limits.
+    if not is_free.any() or period.planned is not None or len(work.user_rows.limits):
+        return
+    if period.outage_burden > 1:  # one more dispatch would take time that the limits need
+        return
+    lower = np.where(is_free, period.lowest, plan.base_points)
+    upper = np.where(is_free, period.highest, plan.base_points)
+    # This only breaks a tie, so a solver that fails here has cost nothing.
+    with suppress(Stopped):
+        economic = Economic(
+            work.flow_limits, runner.clock, Box(lower, upper), period.favouring_farms()
+        )
+        let_through = period.groups.capped(plan.box, period.forecast)
+        operation = economic.serving(let_through) or economic.cheapest(
+            Box(0 * let_through, let_through)
+        )
+        if operation:
+            output = operation.output
+            runner.plan = replace(plan, base_points=output[:count], scheduled=output[count:])
 
 
 def economic_dispatch(
