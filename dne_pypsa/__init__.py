@@ -2,7 +2,8 @@
 
 `dispatch` gives the limits of one period, and `schedule` those of the coming periods. `simulate`
 and `compare` show what limits cost over time, and `connect` what a new plant would lose. `verify`
-checks anyone's limits. `load_case` gives a network to try them on.
+checks anyone's limits. `write_results` and `as_operated` take a study back to its toolkit.
+`load_case` gives a network to try them on.
 
 Progress goes to the logger "dne_pypsa". Whatever was assumed of the input, and any fallback, is a
 Python warning.
@@ -19,10 +20,11 @@ from dne_pypsa.errors import FallbackWarning, InfeasibleError, InputError, Input
 from dne_pypsa.history.files.reading import read_history
 from dne_pypsa.history.history import History
 from dne_pypsa.keywords import DispatchOptions, SimulationOptions
+from dne_pypsa.results.copies import apply_limits, as_operated
 from dne_pypsa.results.fields import Comparison, Dispatch, Study
 from dne_pypsa.results.report import write_report
 from dne_pypsa.results.schedule import Schedule
-from dne_pypsa.results.storing import apply_limits, as_operated, read_results, write_results
+from dne_pypsa.results.storing import read_results, write_results
 from dne_pypsa.verification.ac import AcCheck
 from dne_pypsa.verification.check import Verification
 

@@ -13,7 +13,7 @@ from dne_pypsa.adapters.pandapower.tables import Elements, Steering
 from dne_pypsa.adapters.pypsa.grid import read_grid
 from dne_pypsa.adapters.pypsa.periods import single_period
 from dne_pypsa.adapters.pypsa.power_flow import Pypsa
-from dne_pypsa.adapters.pypsa.roles import steerable_labels
+from dne_pypsa.adapters.pypsa.roles import STEERABLE, steerable_labels
 from dne_pypsa.adapters.pypsa.solution import POWER
 from dne_pypsa.adapters.pypsa.system import read_system
 from dne_pypsa.adapters.pypsa.tables import Reader, refuse_dimensions
@@ -213,6 +213,16 @@ def duplicate(network: Any) -> Any:
 
         islands["obj"] = [pypsa.SubNetwork(other, name) for name in islands.index]
     return other
+
+
+def with_set_points_freed(network: Any) -> Any:
+    """A network whose links and storage need not keep their set points once they are dispatched."""
+    if is_pandapower(network):
+        return network
+    network = duplicate(network)
+    for kind in STEERABLE[1:]:
+        network.c[kind].static["controllable"] = True
+    return network
 
 
 def without_solver(network: Any) -> Any:

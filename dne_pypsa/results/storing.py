@@ -9,16 +9,14 @@ import pandas as pd
 
 from dne_pypsa.adapters import networks
 from dne_pypsa.adapters.pandapower.results import PandapowerStore
-from dne_pypsa.adapters.pypsa.operated import make_operated
 from dne_pypsa.adapters.pypsa.results import PypsaStore
 from dne_pypsa.adapters.pypsa.time import positions
-from dne_pypsa.errors import DamagedResults, InputError, counted, warn
+from dne_pypsa.errors import DamagedResults, InputError, warn
 from dne_pypsa.history.clock import as_times
-from dne_pypsa.model import Array, Box, Groups, IndependentBlocks, MadeUpErrors
+from dne_pypsa.model import Array, IndependentBlocks, MadeUpErrors
 from dne_pypsa.options import Options
 from dne_pypsa.results.fields import INSIDE, Dispatch, Study
 from dne_pypsa.results.layout import Kind, layouts, stored_name
-from dne_pypsa.results.notes import UNUSABLE
 from dne_pypsa.results.schedule import Schedule
 
 FORMAT_VERSION = 7
@@ -35,7 +33,7 @@ Result = Dispatch | Study | Schedule
 _KINDS: dict[str, type[Result]] = {"dispatch": Dispatch, "study": Study, "schedule": Schedule}
 
 
-def _store(network: Any) -> PypsaStore | PandapowerStore:
+def store_of(network: Any) -> PypsaStore | PandapowerStore:
     if networks.is_pandapower(network):
         return PandapowerStore(network)
     return PypsaStore(network, map(stored_name, layouts(Study, Kind.SERIES)))
@@ -179,7 +177,7 @@ def write_results(network: Any, result: Result) -> None:
     >>> list(case.network.generators_t.dne_upper)
     ['W1', 'W2']
     """
-    store, frames = _store(network), frames_of(result)
+    store, frames = store_of(network), frames_of(result)
     try:
         records = _records(store)
     except DamagedResults:
@@ -189,10 +187,10 @@ def write_results(network: Any, result: Result) -> None:
     earlier = [
         _only(each, ~as_times(_snapshots(each)).isin(written), _REPLACED) for each in records
     ]
-    store.write(frames, _meta(store, result, frames, [each for each in earlier if each]))
+    store.write(frames, meta_of(store, result, frames, [each for each in earlier if each]))
 
 
-def _meta(
+def meta_of(
     store: PypsaStore | PandapowerStore,
     result: Result,
     frames: dict[str, pd.DataFrame],
@@ -204,60 +202,6 @@ def _meta(
         "places": store.places(),
         "earlier": earlier,
     }
-
-
-def as_operated(network: Any, study: Study | None = None) -> Any:
-    """Make a PyPSA network of what happened in a study, for PyPSA's own statistics and plots.
-
-    It has the study's snapshots and outputs. Its renewable units have the output that was really
-    available, its loads the power that was served, and its weightings the periods' lengths.
-    See docs/results.md#the-network-as-operated.
-
-    Parameters
-    ----------
-    network
-        The PyPSA network that the study is for. It is not changed.
-    study
-        What `simulate` gave. By default it is the study that was stored last in the network.
-
-    Returns
-    -------
-    pypsa.Network
-        A new network, whose `statistics` agree with the study.
-
-    Raises
-    ------
-    InputError
-        If there is no study, it is for another network, or the network is a pandapower net.
-
-    Examples
-    --------
-    >>> case = dne.load_case("six-bus")
-    >>> study = dne.simulate(case.network, case.history, case.observed, slice(6), method="cost")
-    >>> opex = dne.as_operated(case.network, study).statistics.opex().sum()
-    >>> round(opex) == round(study.summary["cost"])
-    True
-    """
-    if networks.is_pandapower(network):
-        raise InputError(
-            "as_operated takes a PyPSA network. Convert the net with "
-            "to_pypsa(net, profiles, renewables=list(study.available), set_points=False)."
-        )
-    if study is None:
-        own = _store(network)
-        if not (studies := [each for each in _records(own) if each["kind"] == "study"]):
-            raise InputError(
-                "The network holds no study. Give one, or store it with write_results."
-            )
-        study = cast(Study, _result(own, studies[-1]))
-    frames = frames_of(study)
-    if not isinstance(study, Study):
-        raise InputError(f"as_operated takes a Study; a {type(study).__name__} was not operated.")
-    store = cast(PypsaStore, _store(networks.duplicate(network)))
-    outputs = store.write(frames, _meta(store, study, frames, []))
-    assert outputs
-    make_operated(store.network, outputs)
-    return store.network
 
 
 def _from_format_1(periods: pd.DataFrame, frames: dict[str, pd.DataFrame]) -> pd.DataFrame:
@@ -344,8 +288,15 @@ def _some_records(store: PypsaStore | PandapowerStore) -> list[Record]:
 
 
 def all_results(network: Any) -> list[Result]:
-    store = _store(network)
+    store = store_of(network)
     return [_result(store, record) for record in _some_records(store)]
+
+
+def last_study(network: Any) -> Study:
+    store = store_of(network)
+    if not (studies := [each for each in _records(store) if each["kind"] == "study"]):
+        raise InputError("The network holds no study. Give one, or store it with write_results.")
+    return cast(Study, _result(store, studies[-1]))
 
 
 def read_results(network: Any, snapshot: Any = None) -> Result:
@@ -375,7 +326,7 @@ def read_results(network: Any, snapshot: Any = None) -> Result:
     >>> dne.read_results(case.network).settings["method"]
     'coverage'
     """
-    store = _store(network)
+    store = store_of(network)
     records = _some_records(store)
     if snapshot is None:
         return _result(store, records[-1])
@@ -386,77 +337,3 @@ def read_results(network: Any, snapshot: Any = None) -> Result:
         owners = owners.sort_index()
     (place,) = positions(owners.index, [snapshot], "stored result")
     return _result(store, records[owners.iloc[place]])
-
-
-def apply_limits(network: Any, result: Result, snapshot: Any = None) -> Any:
-    """Make a copy of a network in which no renewable unit can exceed its upper limit.
-
-    An ordinary optimisation or power flow of the copy then keeps to the limits. A group that would
-    pass its own limit is cut pro rata.
-
-    Parameters
-    ----------
-    network
-        The PyPSA network or pandapower net that the result is for. It is not changed.
-    result
-        What `dispatch`, `schedule` or `simulate` gave.
-    snapshot
-        Apply only this period's limits. A pandapower net holds one moment, so it needs this if
-        the result has several periods.
-
-    Returns
-    -------
-    pypsa.Network or pandapower.pandapowerNet
-        The copy, whose `p_max_pu` or `max_p_mw` is the lesser of the limit and the forecast. For a
-        pandapower net with profiles, that is the forecast which the result was computed with.
-
-    Raises
-    ------
-    InputError
-        If the result is for another network, or a pandapower net is given several periods.
-
-    Examples
-    --------
-    >>> case = dne.load_case("six-bus")
-    >>> capped = dne.apply_limits(case.network, dne.dispatch(case.network, case.history))
-    >>> capped is case.network
-    False
-    """
-    upper = frames_of(result)["upper"]
-    if snapshot is not None:
-        upper = upper.iloc[positions(upper.index, [snapshot], "result")]
-    if not isinstance(result, Dispatch):
-        failed = (result.periods["status"][upper.index] == UNUSABLE).sum()
-    else:
-        failed = result.status == UNUSABLE
-    if failed:
-        warn(f"The limits of {counted(failed, 'period')} fail the AC check and must not be used.")
-    if (open_ended := upper.isna().any(axis=1)).any():
-        warn(f"{open_ended.sum()} emergency periods have no limits and stay as they are.")
-    if networks.is_pandapower(network) and len(upper) > 1:
-        raise InputError("A pandapower net holds one moment. Choose it with snapshot=.")
-    capped = networks.duplicate(network)
-    store = _store(capped)
-    forecast = store.forecast(upper, frames_of(result).get("forecast"))
-    if groups := result.settings.get("groups"):
-        upper = _shared_out(result, groups, np.minimum(upper, forecast))
-    store.cap(np.fmin(upper, forecast) if networks.is_pandapower(network) else upper)
-    return capped
-
-
-def _shared_out(result: Result, members: dict[str, list[str]], upper: pd.DataFrame) -> pd.DataFrame:
-    """Upper limits that hold each group's total with no controller."""
-    groups = Groups(
-        tuple(members), np.array([upper.columns.isin(each) for each in members.values()])
-    )
-    lower, upper = frames_of(result)["lower"], upper.copy()
-    for when in upper.dropna().index:
-        most = (
-            result.group_limits["upper"]
-            if isinstance(result, Dispatch)
-            else result.group_upper.loc[when]
-        )
-        most = most[list(members)]
-        limits = Box(np.r_[lower.loc[when], 0 * most], np.r_[upper.loc[when], most])
-        upper.loc[when] = groups.capped(limits, upper.loc[when].to_numpy())
-    return upper

@@ -83,6 +83,9 @@ class Replay:
         cls, network: Any, result: Result, snapshot: Any, options: Mapping[str, Any]
     ) -> "Replay":
         """All its periods, or that of `snapshot`. `options` replace the result's own."""
+        if result.settings.get("flexible") and "base_points" not in result.settings:
+            # Before format 7, `flexible` took no heed of set points.
+            network = networks.with_set_points_freed(network)
         return cls(network, *_claims(result, snapshot, options))
 
     def _periods(self) -> Iterator[tuple[Period, Plan | None, Claim]]:

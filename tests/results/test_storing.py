@@ -8,6 +8,7 @@ from grids import history_of, observed_of, random_grid, two_buses
 
 import dne_pypsa as dne
 from dne_pypsa.results.report import render
+from dne_pypsa.simulation.replay import Replay
 
 pytestmark = pytest.mark.versions
 
@@ -94,6 +95,16 @@ def test_made_up_errors_stay_marked(version):
     else:
         record["assumptions"] = ["Other words."] * len(record["assumptions"])
     assert dne.read_results(network).summary["made_up_errors"] == 1
+
+
+def test_an_older_result_that_left_a_set_point_verifies_again():
+    network = two_buses()
+    network.add("Store", "B", bus="town", e_nom=10, e_initial=10)
+    result = dne.dispatch(network, history_of({"W": [0]}), flexible=True, method="odne")
+    network.stores["p_set"] = 1.0
+    assert not next(Replay.of(network, result, None, {}).verify())[1]
+    del result.settings["base_points"]
+    assert next(Replay.of(network, result, None, {}).verify())[1]
 
 
 def test_a_refused_write_changes_nothing(day):
