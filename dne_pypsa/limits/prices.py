@@ -78,73 +78,99 @@ def bus_prices(
         (unit,) = period.movable
         has_room = span.lower[unit] + _TIGHT < output[unit] < span.upper[unit] - _TIGHT
         if has_room and period.balance[0, unit] == 1:
-            return np.full(
-                len(period.demand), _slopes(period.values, output + _TIGHT, output)[unit]
-            )
+            slopes = _slopes(period.values, output + _TIGHT, output)
+            return np.full(len(period.demand), slopes[unit])
+    point = _Point(flow_limits, operation, rows, span, prices_of(options, period), by_price)
     try:
-        return _by_moves(flow_limits, operation, rows, span, prices_of(options, period), by_price)
+        return point.bus_prices()
     except np.linalg.LinAlgError as error:
         raise Stopped("the prices are not determined") from error
 
 
-def _by_moves(
-    flow_limits: FlowLimits,
-    operation: Operation,
-    rows: Array,
-    span: Box,
-    prices: Prices,
-    by_price: bool,
-) -> Array:
-    period, output, unserved = flow_limits.period, operation.output, operation.unserved
-    count, dearest = len(period.units), period.dearest_fuel
-    rises, falls = output < span.upper - _TIGHT, output > span.lower + _TIGHT
-    # The rows are the balance of each island that can respond, and the room on each tight limit.
-    responds = period.wiring.touched @ (rises | falls)
-    is_plain = not unserved.any()
-    if not is_plain:
-        responds[period.grid.island[unserved != 0]] = True
-    of_columns, of_load = period.balance[responds], period.grid.members[responds]
-    islands = len(of_load)
-    if len(rows):
-        of_columns = np.vstack([of_columns, -flow_limits.coefficients(rows)])
-        of_load = np.vstack([of_load, -flow_limits.bus_factors(rows)])
+class _Point:
+    """An operated dispatch with its moves. Their costs are in units of the dearest fuel.
 
-    def moves_at(point: Array) -> _Moves:
-        values = _slopes(period.values, point, output)
-        is_steered = period.costs is not period.values and not by_price
-        costs = (_slopes(period.costs, point, output) if is_steered else values) / dearest
-        values[count:] -= prices.curtailment
-        costs[count:] = values[count:] / dearest if by_price else -_CUTTING
-        return _Moves(np.vstack([costs, values, of_columns]))
+    The rows are the balance of each island that can respond, and the room on each tight limit.
+    """
 
-    up = moves_at(output + _TIGHT)
-    down = moves_at(output - _TIGHT) if period.costs.rises.size else up
-    shedding = prices.with_real_shedding(period).unserved / dearest if by_price else _SHEDDING
-    found = None
-    if is_plain and islands:
-        found = _uncongested(_Moves.joined(up[rises], -down[falls]), of_load, islands)
-    if found is None:
-        is_marginal = rises & falls & (up.costs - down.costs <= _NEGLIGIBLE)
-        marginal = up[is_marginal]
-        if not is_plain:
-            unmet = _unserved_moves(of_load, period.demand, unserved, shedding, prices)
-            marginal = _Moves.joined(marginal, unmet)
-        # Multipliers of the rows that fit the marginal moves, and the directions left open.
-        fitted, open_ = _fit(marginal)
-        found, needs = fitted @ of_load, open_ @ of_load
-        if abs(needs).max(initial=0) > _NEGLIGIBLE:
-            costs = np.where(period.demand - unserved > _TIGHT, shedding, _FORCING)
-            shed = _Moves(np.vstack([costs, np.full(len(costs), prices.unserved), of_load]))
-            room = _Moves(-np.eye(2 + len(of_load))[:, 2 + islands :])
-            others = _Moves.joined(
-                up[rises & ~is_marginal], -down[falls & ~is_marginal], room, shed
-            )
-            rates = others.rates - fitted @ others.effects
-            found = found + _cheapest(_Moves(np.vstack([rates, open_ @ others.effects])), needs)
-    # The further MWh itself can always be shed.
-    cost, value = found
-    is_served = responds[period.grid.island] & (cost < shedding * (1 - _NEGLIGIBLE))
-    return np.where(is_served, value, prices.unserved)
+    def __init__(
+        self,
+        flow_limits: FlowLimits,
+        operation: Operation,
+        rows: Array,
+        span: Box,
+        prices: Prices,
+        by_price: bool,
+    ) -> None:
+        self.period = period = flow_limits.period
+        self.output, self.unserved = operation.output, operation.unserved
+        self.prices, self.by_price = prices, by_price
+        self.rises = self.output < span.upper - _TIGHT
+        self.falls = self.output > span.lower + _TIGHT
+        self.responds = period.wiring.touched @ (self.rises | self.falls)
+        self.responds[period.grid.island[self.unserved != 0]] = True
+        self.of_columns = period.balance[self.responds]
+        self.of_load = period.grid.members[self.responds]
+        self.islands = len(self.of_load)
+        if len(rows):
+            self.of_columns = np.vstack([self.of_columns, -flow_limits.coefficients(rows)])
+            self.of_load = np.vstack([self.of_load, -flow_limits.bus_factors(rows)])
+        self.up = self._moves_at(self.output + _TIGHT)
+        self.down = self._moves_at(self.output - _TIGHT) if period.costs.rises.size else self.up
+        self.shedding = _SHEDDING
+        if by_price:
+            self.shedding = prices.with_real_shedding(period).unserved / period.dearest_fuel
+
+    def _moves_at(self, point: Array) -> _Moves:
+        """A MW more of each column, with the slopes that it has at that point."""
+        period, dearest = self.period, self.period.dearest_fuel
+        farms = slice(len(period.units), None)
+        values = _slopes(period.values, point, self.output)
+        is_steered = period.costs is not period.values and not self.by_price
+        costs = (_slopes(period.costs, point, self.output) if is_steered else values) / dearest
+        values[farms] -= self.prices.curtailment
+        costs[farms] = values[farms] / dearest if self.by_price else -_CUTTING
+        return _Moves(np.vstack([costs, values, self.of_columns]))
+
+    def bus_prices(self) -> Array:
+        found = None
+        if self.islands and not self.unserved.any():
+            moves = _Moves.joined(self.up[self.rises], -self.down[self.falls])
+            found = _uncongested(moves, self.of_load, self.islands)
+        cost, value = self._congested() if found is None else found
+        # The further MWh itself can always be shed.
+        is_served = self.responds[self.period.grid.island] & (
+            cost < self.shedding * (1 - _NEGLIGIBLE)
+        )
+        return np.where(is_served, value, self.prices.unserved)
+
+    def _congested(self) -> Array:
+        """The costs and values by bus, in any case."""
+        is_marginal = self.rises & self.falls & (self.up.costs - self.down.costs <= _NEGLIGIBLE)
+        fitted, open_ = _fit(_Moves.joined(self.up[is_marginal], self._unserved_moves()))
+        found, needs = fitted @ self.of_load, open_ @ self.of_load
+        if abs(needs).max(initial=0) <= _NEGLIGIBLE:
+            return np.asarray(found)
+        up = self.up[self.rises & ~is_marginal]
+        down = -self.down[self.falls & ~is_marginal]
+        room = _Moves(-np.eye(2 + len(self.of_load))[:, 2 + self.islands :])
+        has_load = self.period.demand - self.unserved > _TIGHT
+        shed = self._at_buses(np.where(has_load, self.shedding, _FORCING), np.ones(len(has_load)))
+        others = _Moves.joined(up, down, room, shed)
+        # What is left of them once the marginal moves have done their part.
+        reduced = np.vstack([others.rates - fitted @ others.effects, open_ @ others.effects])
+        return np.asarray(found + _cheapest(_Moves(reduced), needs))
+
+    def _unserved_moves(self) -> _Moves:
+        """Where some load is shed or some power forced, that can be more or less."""
+        demand, unserved = self.period.demand, self.unserved
+        is_shed = (unserved > 0) & (unserved < demand - _TIGHT)
+        is_forced = (unserved < 0) | (unserved > demand.clip(0) + _TIGHT)
+        costs = np.where(is_shed, self.shedding, _FORCING * np.sign(unserved))
+        return self._at_buses(costs, unserved > 0)[is_shed | is_forced]
+
+    def _at_buses(self, costs: Array, counts_as_shed: Array) -> _Moves:
+        return _Moves(np.vstack([costs, self.prices.unserved * counts_as_shed, self.of_load]))
 
 
 def _uncongested(moves: _Moves, of_load: Array, islands: int) -> Array | None:
@@ -184,17 +210,6 @@ def _slopes(costs: Costs, point: Array, output: Array) -> Array:
     if not costs.quadratic.any():
         return costs.slope(point)
     return costs.slope(point) - 2 * costs.quadratic * (point - output) * (point > costs.curved_from)
-
-
-def _unserved_moves(
-    of_load: Array, demand: Array, unserved: Array, shedding: float, prices: Prices
-) -> _Moves:
-    """Where some load is shed or some power forced, that can be more or less."""
-    is_shed = (unserved > 0) & (unserved < demand - _TIGHT)
-    is_forced = (unserved < 0) | (unserved > demand.clip(0) + _TIGHT)
-    costs = np.where(is_shed, shedding, _FORCING * np.sign(unserved))
-    moves = _Moves(np.vstack([costs, prices.unserved * (unserved > 0), of_load]))
-    return moves[is_shed | is_forced]
 
 
 def _fit(marginal: _Moves) -> tuple[Array, Array]:

@@ -13,7 +13,7 @@ from dne_pypsa.results.notes import CAUSE
 from dne_pypsa.results.schedule import Schedule
 from dne_pypsa.simulation.deciding import Decided
 from dne_pypsa.simulation.horizon import Stretch
-from dne_pypsa.simulation.operating import cap_figure
+from dne_pypsa.simulation.outcome import cap_figure
 from dne_pypsa.simulation.problem import Problem
 from dne_pypsa.simulation.tally import held_in
 from dne_pypsa.verification.ac import COLUMNS as AC

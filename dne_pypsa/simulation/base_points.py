@@ -40,20 +40,21 @@ def read_base_points(network: Any, system: System, options: Options) -> tuple[Ar
         _require_solved(frame[list(system.units)])
     else:
         given = given if hasattr(given, "items") else read_file(given, Form())
-        known = networks.snapshots_of(network, options.profiles)
-        # PyPSA's CSV files number their rows.
-        is_numbered = isinstance(given, pd.DataFrame) and given.index.equals(
-            pd.RangeIndex(len(known))
-        )
-        frame = _by_snapshot(
-            given.set_axis(known) if is_numbered and known.dtype.kind not in "iu" else given, system
-        )
-    values, notes = frame.to_numpy(float), []
-    if len(open_ := frame[list(system.units)].isna().all().loc[lambda each: each].index):
+        every_snapshot = networks.snapshots_of(network, options.profiles)
+        frame = _by_snapshot(_with_snapshots(given, every_snapshot), system)
+    units, notes = frame[list(system.units)], []
+    if len(open_ := units.columns[units.isna().all()]):
         notes.append(f"base_points has no MW for {listing(open_, 4)}, so each gets its cheapest.")
     if options.look_ahead:
         notes.append("look_ahead has nothing to plan, since base_points gives the dispatch.")
-    return values, notes
+    return frame.to_numpy(float), notes
+
+
+def _with_snapshots(given: Any, snapshots: pd.Index) -> Any:
+    """PyPSA's CSV files have a row for each snapshot, and only number them."""
+    if not isinstance(given, pd.DataFrame) or snapshots.dtype.kind in "iu":
+        return given
+    return given.set_axis(snapshots) if given.index.equals(pd.RangeIndex(len(snapshots))) else given
 
 
 def _require_solved(units: pd.DataFrame) -> None:

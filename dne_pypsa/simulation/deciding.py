@@ -20,15 +20,9 @@ from dne_pypsa.model import Array, Guidance, OwnDispatch, Period, State
 from dne_pypsa.results.notes import UNUSABLE
 from dne_pypsa.simulation.diagnosis import infeasible
 from dne_pypsa.simulation.figures import NO_PLAN, figures_of
+from dne_pypsa.simulation.misses import missed_base_points, missed_levels, moves
 from dne_pypsa.simulation.problem import Problem
-from dne_pypsa.simulation.troubles import (
-    Kind,
-    Trouble,
-    moved,
-    remedies,
-    troubles_of,
-    troubles_of_storage,
-)
+from dne_pypsa.simulation.troubles import Kind, Trouble, remedies, troubles_of
 from dne_pypsa.verification.check import Verifier
 
 logger = logging.getLogger(__name__)
@@ -132,7 +126,7 @@ class Decider:
         figures = figures_of(dispatcher, answer, samples, troubles)
         figures["expected_cost"] += self.keeping_cost(state, answer, guidance)
         if period.wanted:
-            figures["moved_mw"] = moved(period, answer.plan)
+            figures["moved_mw"] = float(moves(period, answer.plan).sum())
         return Decided(step, state, period, samples, guidance, answer, troubles, figures)
 
     def troubles(
@@ -140,9 +134,10 @@ class Decider:
     ) -> list[Trouble]:
         problem, step = self.problem, decision.period.step
         found = troubles_of(problem, step, self.dispatcher, decision, samples)
+        found += missed_base_points(decision.period, decision.plan)
         if problem.available is None:  # a simulation tells of the levels that are really reached
             after = problem.system.state_after(step, state, decision.plan.base_points, guidance)
-            found += troubles_of_storage(problem.system, step, after)
+            found += missed_levels(problem.system, step, after)
         return found
 
     def keeping_cost(self, state: State, decision: Decision, guidance: Guidance | None) -> float:

@@ -5,17 +5,17 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dne_pypsa.errors import amount
-from dne_pypsa.history.scenarios import curtailment_prices, prices_of
+from dne_pypsa.history.scenarios import prices_of
 from dne_pypsa.limits.dispatcher import Dispatcher
 from dne_pypsa.limits.operation import Operator
 from dne_pypsa.limits.prices import bus_prices
 from dne_pypsa.limits.runner import Stage
-from dne_pypsa.model import CO2, Array, Box, Operation, Period, Plan, State, System, last_resort
-from dne_pypsa.options import Options
-from dne_pypsa.results.fields import INSIDE
+from dne_pypsa.model import Array, Box, Operation, Plan, State, System, last_resort
 from dne_pypsa.simulation.deciding import Decided, Decider
+from dne_pypsa.simulation.misses import missed_levels
+from dne_pypsa.simulation.outcome import outcome_of, use_of_caps
 from dne_pypsa.simulation.tally import Tally
-from dne_pypsa.simulation.troubles import Kind, Trouble, remedies, troubles_of_storage
+from dne_pypsa.simulation.troubles import Kind, Trouble, remedies
 
 
 class Done(NamedTuple):
@@ -45,9 +45,8 @@ def follow(decider: Decider, decided: Decided, tally: Tally) -> Done:
 
 
 def _state_after(system: System, decided: Decided, output: Array) -> State:
-    return system.state_after(
-        decided.step, decided.state, output[: len(system.units)], decided.guidance
-    )
+    of_units = output[: len(system.units)]
+    return system.state_after(decided.step, decided.state, of_units, decided.guidance)
 
 
 def operate(decider: Decider, decided: Decided, tally: Tally) -> Done:
@@ -78,9 +77,9 @@ def operate(decider: Decider, decided: Decided, tally: Tally) -> Done:
     system, step = problem.system, decided.step
     after = _state_after(system, decided, operation.output)
     keeping = system.keeping_cost(step, decided.state, after)
-    figures = _outcome(period, plan, operation, available, keeping, problem.options)
-    figures |= _use_of_caps(system, period, operation.output, decided.state.charge - after.charge)
-    troubles = [*troubles, *troubles_of_storage(system, step, after)]
+    figures = outcome_of(period, plan, operation, available, keeping, problem.options)
+    figures |= use_of_caps(system, period, operation.output, decided.state.charge - after.charge)
+    troubles = [*troubles, *missed_levels(system, step, after)]
     return Done(operation.output, after, vectors, figures, troubles)
 
 
@@ -111,27 +110,6 @@ def _prices(
     return unknown if found is None else found
 
 
-def _use_of_caps(system: System, period: Period, output: Array, drawn: Array) -> dict[str, float]:
-    """The figures that a network with emissions or caps adds. See `cap_figure`."""
-    if not system.caps:
-        return {}
-    used = [cap.used(period.step, period.hours, output, drawn) for cap in system.caps]
-    figures = {cap_figure(at): each for at, each in enumerate(used)}
-    quantities = [cap.quantity for cap in system.caps]
-    figures["emissions_t"] = used[quantities.index(CO2) if CO2 in quantities else 0]
-    if system.has_priced_caps:
-        paid = sum(
-            cap.price[period.step] * each for cap, each in zip(system.caps, used, strict=True)
-        )
-        figures["cap_cost"] = paid * period.weight / period.hours
-    return figures
-
-
-def cap_figure(position: int) -> str:
-    """The name under which a stretch keeps the use of one cap, until the study adds it up."""
-    return f"cap {position}"
-
-
 def _operation(
     decider: Decider, decided: Decided, available: Array
 ) -> tuple[Operation, list[Trouble]]:
@@ -159,32 +137,3 @@ def _solved(dispatcher: Dispatcher, plan: Plan | None, available: Array) -> Oper
         return Operator(flow_limits, runner, None).rescue.at(available, prices)
     output = period.groups.capped(plan.box, available) if plan else available
     return Operator(flow_limits, runner, plan).at(output)
-
-
-def _outcome(
-    period: Period,
-    plan: Plan | None,
-    operation: Operation,
-    available: Array,
-    keeping: float,
-    options: Options,
-) -> dict[str, Any]:
-    spilled = (available - operation.output[len(period.units) :]) * period.hours
-    unserved = operation.unserved.clip(0).sum() * period.hours
-    cost = (float(period.fuel.of(operation.output)) + keeping) * period.weight
-    lost = curtailment_prices(options, period) @ spilled + options.unserved_price * unserved
-    ramps, totals = Box(period.ramp_floor, period.ramp_ceiling), period.groups.with_totals
-    return {
-        "covered": bool(plan and plan.box.holds(totals(available), INSIDE)),
-        "guaranteed": bool(
-            plan and plan.box.holds(totals(period.groups.capped(plan.box, available)), INSIDE)
-        ),
-        "available_mwh": available.sum() * period.hours,
-        "curtailed_mwh": spilled.sum(),
-        "unserved_mwh": unserved,
-        "surplus_mwh": (0.0 - operation.unserved).clip(0).sum() * period.hours,
-        "cost": cost,
-        "total_cost": cost + lost * period.weight / period.hours,
-        "hours": period.hours,
-        "outran_ramp": not ramps.holds(operation.output[: len(period.units)], 10 * INSIDE),
-    }

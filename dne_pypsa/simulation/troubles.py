@@ -15,7 +15,7 @@ from dne_pypsa.limits.dispatcher import Decision, Dispatcher
 from dne_pypsa.limits.methods import METHODS
 from dne_pypsa.limits.runner import Runner, Stage
 from dne_pypsa.limits.solver import OutOfTime
-from dne_pypsa.model import Array, Constraint, Period, Plan, Reason, State, System
+from dne_pypsa.model import Constraint, Period, Reason
 from dne_pypsa.options import Options
 from dne_pypsa.simulation.problem import Problem
 from dne_pypsa.verification.ac import AcCheck
@@ -23,10 +23,6 @@ from dne_pypsa.verification.ac import AcCheck
 _COLLAPSED = 0.01  # of the samples' spread; no outcome will fall within such ranges
 _NARROWED = 0.25  # of the samples; `cost` leaves fewer beyond a limit by its own choice
 _SPENT = 0.05  # of a storage's size
-_CYCLE_SHORT = 0.01  # of its size; the last forecast error alone may take that much
-_ROUNDING = 1e-4  # MW or MWh; a solver or a file may lose this
-_ROUNDING_SHARE = 1e-6  # or this much of a large total
-_MOST_NAMED = 3
 _STAGES = {
     Stage.PLANNING: ("looking ahead", "this period may take no heed of the later ones"),
     Stage.LIMITS: ("choosing the limits", "they may be narrower than they could be"),
@@ -96,67 +92,11 @@ def troubles_of(
             f"only with a correction of {amount(decision.borrowed)} MW, which the limits then lack."
         )
         found.append(Trouble(Kind.RAMPS, text + " Try nowcast=True." * (not options.nowcast)))
-    if problem.base_points is not None:
-        found += _of_base_points(problem.base_points[step], period, plan)
     if options.guarantee:
         found += _of_guarantee(options.guarantee, decision, samples, options)
     if runner.substitute and Stage.LIMITS not in runner.setbacks:
         setbacks.append(Trouble(Kind.SUBSTITUTE, runner.substitute))
     return found + setbacks
-
-
-def _moves(wanted: Array, plan: Plan) -> Array:
-    moves = np.nan_to_num(plan.base_points - wanted[: len(plan.base_points)])
-    rounding = max(_ROUNDING, _ROUNDING_SHARE * np.nansum(abs(wanted)))
-    return np.where(abs(moves) > rounding, moves, 0.0)
-
-
-def moved(period: Period, plan: Plan) -> float:
-    """The MW by which the base points are away from the user's own, over all units."""
-    assert period.wanted
-    return float(abs(_moves(period.wanted.output, plan)).sum())
-
-
-def _of_base_points(wanted: Array, period: Period, plan: Plan) -> Iterator[Trouble]:
-    if (moves := abs(_moves(wanted, plan))).any():
-        text = (
-            "The given base points do not balance the forecast within the ramps, ratings and "
-            f"stored energy, so the nearest that do are taken. They are {moves.sum():,.4g} MW away "
-            f"in all, and '{period.units[moves.argmax()]}' moves most."
-        )
-        yield Trouble(Kind.MOVED, text)
-
-
-def troubles_of_storage(system: System, step: int, after: State) -> list[Trouble]:
-    """The levels and set points that storage has missed."""
-    storage, level = system.storage, after.charge
-    if not len(storage.units):
-        return []
-    rounding = np.maximum(_ROUNDING, _ROUNDING_SHARE * storage.size[step])
-    due = level.clip(storage.least[step], storage.most[step])
-    first = np.where(np.isnan(storage.goal[step]), system.previous.charge[0], storage.goal[step])
-    short = (storage.closes[step] > 0) & (
-        level < first - _CYCLE_SHORT * storage.size[step] - _ROUNDING
-    )
-    output = after.output[storage.units]
-    allowed = output.clip(system.minimum[step, storage.units], system.maximum[step, storage.units])
-    missed, unkept = abs(level - due) > rounding, abs(output - allowed) > rounding
-    texts = []
-    for at in np.flatnonzero(missed | short | unkept):
-        name, held = system.units[storage.units[at]], f"{level[at] + 0.0:,.4g} MWh"
-        if missed[at]:
-            texts.append(f"The storage '{name}' cannot reach {due[at]:,.4g} MWh, and holds {held}.")
-        elif short[at]:
-            texts.append(
-                f"The cyclic storage '{name}' ends with {held}, and began with {first[at]:,.4g}."
-            )
-        else:
-            texts.append(
-                f"The storage '{name}' holds {held}, so it cannot keep to {allowed[at]:,.4g} MW."
-            )
-    if len(texts) > _MOST_NAMED:
-        texts[_MOST_NAMED:] = [f"So it is with {len(texts) - _MOST_NAMED} more."]
-    return [Trouble(Kind.LEVEL, " ".join(texts))] if texts else []
 
 
 def remedies(problem: Problem, step: int, period: Period) -> list[Trouble]:
@@ -165,9 +105,8 @@ def remedies(problem: Problem, step: int, period: Period) -> list[Trouble]:
     if system.unsolved:
         text = "Extendable assets stand at their existing capacity, so solve the network first."
         found.append(Trouble(Kind.UNSOLVED, text))
-    is_set = (system.storage.least[step] == system.storage.most[step]) & (
-        system.storage.size[step] > 0
-    )
+    is_set = system.storage.least[step] == system.storage.most[step]
+    is_set &= system.storage.size[step] > 0
     if is_set.any():
         names = listing((system.units[at] for at in storage[is_set]), 3)
         text = f"The storage {names} has to reach a set level in this period, and cannot help."
