@@ -112,8 +112,8 @@ def solvers() -> list[Row]:
     period = problem.system.period(0, None)
     circuit, other = problem.toolkit.circuit(period)
     solver, random = AcSolver(circuit), np.random.default_rng(0)
-    outputs = random.random((1000, len(period.farms))) * period.capacity
-    net = period.injection[:, len(period.units) :] @ outputs.T - period.demand[:, None]
+    outputs = random.random((1000, len(period.farms))) * period.farms.range.upper
+    net = period.wiring.injection[:, period.columns.farms] @ outputs.T - period.demand[:, None]
     powers = ((solver.by_node @ net).T + other) / circuit.base_mva
     rivals = {
         "ours": lambda each: solver.solve(each).voltage,

@@ -165,7 +165,7 @@ def egret(case: str, farms: int) -> Row:
 
 
 def _for_egret(period: Any) -> dict[str, Any]:
-    grid, costs, span = period.grid, period.costs, period.without_ramps
+    grid, costs, span = period.grid, period.aim.costs, period.without_ramps
     buses = grid.buses
     branches = {
         name: {
@@ -177,14 +177,14 @@ def _for_egret(period: Any) -> dict[str, Any]:
             "reactance": 100 / grid.susceptance[at],
             "resistance": 0.0,
             "charging_susceptance": 0.0,
-            "rating_long_term": min(period.rating[at], 1e7),
-            "rating_emergency": min(period.emergency_rating[at], 1e7),
+            "rating_long_term": min(period.ratings.normal[at], 1e7),
+            "rating_emergency": min(period.ratings.emergency[at], 1e7),
         }
         for at, name in enumerate(grid.branches)
     }
     generators = {
         name: {
-            "bus": buses[period.injection.indices[at]],
+            "bus": buses[period.wiring.injection.indices[at]],
             "pg": 0.0,
             "p_min": span.lower[at],
             "p_max": span.upper[at],
@@ -194,7 +194,7 @@ def _for_egret(period: Any) -> dict[str, Any]:
                 "values": {0: 0.0, 1: costs.linear[at], 2: costs.quadratic[at]},
             },
         }
-        for at, name in enumerate(period.units + period.farms)
+        for at, name in enumerate(period.columns.names)
     }
     elements = {
         "bus": {name: {"base_kv": 1.0, "vm": 1.0, "va": 0.0} for name in buses},
@@ -205,7 +205,8 @@ def _for_egret(period: Any) -> dict[str, Any]:
             for name, load in zip(buses, period.demand, strict=True)
         },
         "contingency": {
-            grid.branches[at]: {"branch_contingency": grid.branches[at]} for at in period.outages
+            grid.branches[at]: {"branch_contingency": grid.branches[at]}
+            for at in period.ratings.outages
         },
     }
     for table in elements.values():
@@ -218,7 +219,7 @@ def _for_egret(period: Any) -> dict[str, Any]:
 def pypsa(case: str, farms: int) -> Row:
     """It writes a row for every pair of branch and outage."""
     network, history, period = _curable(case, farms, one_rating=True)
-    lost = [period.grid.branches[at] for at in period.outages]
+    lost = [period.grid.branches[at] for at in period.ratings.outages]
     pairs = [("Line" if name in network.lines.index else "Transformer", name) for name in lost]
     theirs = network.copy()
     for kind in "Line", "Transformer":  # it fails on those that are out of service
@@ -231,5 +232,5 @@ def pypsa(case: str, farms: int) -> Row:
         log_to_console=False,
     )
     assert status == "optimal", status
-    memory, cost = peak_mb(), theirs.objective + period.costs.constant
+    memory, cost = peak_mb(), theirs.objective + period.aim.costs.constant
     return _beside(case, "PyPSA", network, history, seconds, cost) | {"their MB": memory}

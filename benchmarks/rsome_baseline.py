@@ -25,7 +25,7 @@ def least_missed(period: Period, samples: Array) -> tuple[int, float]:
 def _solve(
     period: Period, samples: Array, coefficients: Array, limits: Array, most: int
 ) -> int | None:
-    units, farms, movable = len(period.units), len(period.farms), period.movable
+    units, farms, movable = len(period.units), len(period.farms), period.units.movable
     model = ro.Model()
     base, scheduled = model.dvar(units), model.dvar(farms)
     lower, upper, missed = model.dvar(farms), model.dvar(farms), model.dvar(len(samples), "B")
@@ -36,18 +36,21 @@ def _solve(
 
     on_units, on_farms = coefficients[:, :units], coefficients[:, units:]
     model.st(
-        base >= period.lowest, base <= period.highest, scheduled >= 0, scheduled <= period.forecast
+        base >= period.units.base_range.lower,
+        base <= period.units.base_range.upper,
+        scheduled >= 0,
+        scheduled <= period.farms.forecast,
     )
     model.st(base.sum() + scheduled.sum() == period.island_demand[0])
     model.st(on_units @ base + on_farms @ scheduled <= limits)
-    model.st(lower >= 0, lower <= upper, upper <= period.capacity)
+    model.st(lower >= 0, lower <= upper, upper <= period.farms.range.upper)
 
     output = lower + (upper - lower) * position
     model.st(base.sum() + move.sum() + output.sum() == period.island_demand[0])
     model.st(on_units @ base + on_units[:, movable] @ move + on_farms @ output <= limits)
-    model.st(move <= period.corrective[movable], move >= -period.corrective[movable])
+    model.st(move <= period.units.corrective[movable], move >= -period.units.corrective[movable])
     moved = base[movable] + move
-    model.st(moved <= period.maximum[movable], moved >= period.minimum[movable])
+    model.st(moved <= period.units.maximum[movable], moved >= period.units.minimum[movable])
 
     model.st(missed.sum() <= most)
     for farm in range(farms):

@@ -53,7 +53,7 @@ def hold_to_toolkit(random, network, forecast, capacity, power_flow, **options):
     operator = Operator(decider.dispatcher.flow_limits, decider.runner, plan)
     outputs = pd.DataFrame([operator.at(each).output for each in inside])
     outputs = outputs.drop_duplicates(ignore_index=True)
-    voltages, loadings = power_flow(outputs.set_axis(system.units + system.farms, axis=1))
+    voltages, loadings = power_flow(outputs.set_axis(system.columns.names, axis=1))
 
     # What is violated with no renewable output at all must be named, and may get no worse.
     held = table[table["verdict"] == "violated anyway"].set_index(["quantity", "name"])["value"]

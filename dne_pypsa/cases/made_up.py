@@ -87,16 +87,17 @@ def make_case(
     # Whatever is assumed of the network depends on a run's options, so the run says it.
     with warnings.catch_warnings(action="ignore", category=InputWarning):
         system = networks.read(network, names, slice(None), {}, profiles)
-    solar = np.array([bool(_SOLAR.search(kinds[name])) for name in system.farms])
+    solar = np.array([bool(_SOLAR.search(kinds[name])) for name in system.farm_names])
     solar |= _dark_at_night(system)
     count = len(system.snapshots)
     cycles = -(-_ROWS // count)
     forecast = np.tile(system.forecast, (cycles + 1, 1))
-    share = forecast / np.maximum(system.capacity, 1e-12)
-    spread = error * system.capacity * np.where(solar, np.sqrt(share / _DAYLIGHT).clip(0, 1), 1)
+    whole = system.columns.farm_range
+    share = (forecast - whole.lower) / np.maximum(whole.width, 1e-12)
+    spread = error * whole.width * np.where(solar, np.sqrt(share / _DAYLIGHT).clip(0, 1), 1)
     errors = spread * _weather(system, solar, len(forecast), np.random.default_rng(seed))
-    actual = (forecast + errors).clip(0, system.capacity)
-    past, farms = _earlier(system.snapshots, cycles), list(system.farms)
+    actual = whole.clip(forecast + errors)
+    past, farms = _earlier(system.snapshots, cycles), list(system.farm_names)
     history = History(*(pd.DataFrame(each[:-count], past, farms) for each in (forecast, actual)))
     history.assumptions = (
         MadeUpErrors(
@@ -118,8 +119,7 @@ def _dark_at_night(system: System) -> Array:
 
 def _weather(system: System, solar: Array, rows: int, random: np.random.Generator) -> Array:
     """Standard normal numbers, alike for near units of one kind and for near rows."""
-    buses, columns = system.ports
-    east, north = system.places[buses[columns >= len(system.units)]].T
+    east, north = system.places[system.columns.of_farms(system.columns.buses)].T
     if (abs(east) > 180).any() or (abs(north) > 90).any() or np.isnan(east).any():
         alike = np.full((len(solar), len(solar)), _UNPLACED)
     else:

@@ -19,7 +19,7 @@ _LONG = 2000  # rows; more than any calm lasts
 
 
 def _check_scale(values: Array, system: System, what: str, notes: list[str]) -> None:
-    farms, capacity = np.array(system.farms), system.capacity
+    farms, capacity = np.array(system.farm_names), system.columns.farm_range.width
     huge = (values > 20 * capacity).sum(0) > 0.5 * (values > 0).sum(0)
     if (huge := huge & (capacity > 0)).any():
         first = huge.argmax()
@@ -44,38 +44,42 @@ def rounding(capacity: Array) -> Array:
     return np.maximum(0.005 * capacity, np.clip(0.05 * capacity, 1e-3, 0.05))
 
 
-def _wild(values: Array, capacity: Array) -> Array:
-    beyond = np.maximum(_LOWEST * capacity - values, values - _HIGHEST * capacity)
+def _wild(values: Array, system: System) -> Array:
+    whole = system.columns.farm_range
+    capacity = whole.width
+    above_least = values - whole.lower
+    beyond = np.maximum(_LOWEST * capacity - above_least, above_least - _HIGHEST * capacity)
     return (capacity > 0) & (beyond > rounding(capacity))
 
 
 def _clipped(values: Array, system: System, what: str, notes: list[str]) -> Array:
-    farms = np.array(system.farms)
-    slack = rounding(system.capacity)
+    farms = np.array(system.farm_names)
+    whole = system.columns.farm_range
+    slack = rounding(whole.width)
     for outside, fault in (
-        (values < -slack, "are negative and are set to 0"),
-        (values > system.capacity + slack, "are above capacity and are set to it"),
+        (values < whole.lower - slack, "are negative and are set to 0"),
+        (values > whole.upper + slack, "are above capacity and are set to it"),
     ):
         if outside.any():
             notes.append(
                 f"{outside.sum()} values of the {what} {fault}: {listing(farms[outside.any(0)])}."
             )
-    return values.clip(0, system.capacity)
+    return whole.clip(values)
 
 
 def clean_history(history: History, system: System) -> tuple[pd.DataFrame, pd.DataFrame, list[str]]:
-    """The forecast and the actual in the order of `system.farms`, and what was done to them."""
+    """The forecast and the actual in the order of `system.farm_names`, and what was done to them."""
     notes: list[str] = []
     frames = {"past forecast": history.forecast, "past actual": history.actual}
     wild = np.zeros(history.forecast.shape, bool)
     for what, frame in frames.items():
         _check_scale(frame.to_numpy(), system, what, notes)
-        wild |= _wild(frame.to_numpy(), system.capacity) | frame.isna().to_numpy()
+        wild |= _wild(frame.to_numpy(), system) | frame.isna().to_numpy()
     kept = wild.sum(1) == 0
     if not kept.all():
         message = (
             f"{(~kept).sum()} of {len(kept)} history rows hold values below {_LOWEST:.0%} or above "
-            f"{_HIGHEST:.0%} of the capacity of {listing(np.array(system.farms)[wild.any(0)])}"
+            f"{_HIGHEST:.0%} of the capacity of {listing(np.array(system.farm_names)[wild.any(0)])}"
         )
         if kept.mean() < 0.5:
             raise InputError(f"{message}. Check the history's unit and sign, and the capacity.")
@@ -104,7 +108,7 @@ def refuse_shares(values: Array, system: System, option: str) -> None:
         first = odd.argmax()
         raise InputError(
             f"{option} never exceeds 1 and looks per-unit: the network expects "
-            f"{expected[first]:g} MW of '{system.farms[first]}'. Multiply by capacity, or read it "
+            f"{expected[first]:g} MW of '{system.farm_names[first]}'. Multiply by capacity, or read it "
             "with --unit pu. If it is in MW, bring the network's own forecast up to date."
         )
 
@@ -112,13 +116,15 @@ def refuse_shares(values: Array, system: System, option: str) -> None:
 def other_forecast(history: History, system: System, count: int) -> list[str]:
     """A note if the history has another forecast for one of the first `count` snapshots."""
     snapshots = system.snapshots[:count]
+    whole = system.columns.farm_range
     for frame in history._awaited, history.forecast:
         if frame is not None and isinstance(frame.index, pd.DatetimeIndex):
             steps = snapshots.get_indexer(clock_free(frame.index))
-            steps, values = steps[steps >= 0], frame.to_numpy()[steps >= 0].clip(0, system.capacity)
-            differs = abs(values - system.forecast[steps]) > rounding(system.capacity)
+            values = whole.clip(frame.to_numpy()[steps >= 0])
+            steps = steps[steps >= 0]
+            differs = abs(values - system.forecast[steps]) > rounding(whole.width)
             for row, farm in np.argwhere(differs)[:1]:
-                step, name = steps[row], system.farms[farm]
+                step, name = steps[row], system.farm_names[farm]
                 return [
                     f"The history forecasts {values[row, farm]:g} MW for '{name}' at "
                     f"{snapshots[step]}, and the network {system.forecast[step, farm]:g} MW. "
@@ -137,19 +143,19 @@ def clean_given(
     """
     faults = Faults()
     frame = checked_frame(given, what)
-    own = dict(zip(labels, system.farms, strict=True))
-    names = match_names(frame.columns, [*system.farms, *labels])
-    frame = frame.set_axis([own.get(name, name) for name in names], axis=1)
-    for name in frame.columns[frame.columns.duplicated()].intersection(system.farms):
+    by_label = dict(zip(labels, system.farm_names, strict=True))
+    names = match_names(frame.columns, [*system.farm_names, *labels])
+    frame = frame.set_axis([by_label.get(name, name) for name in names], axis=1)
+    for name in frame.columns[frame.columns.duplicated()].intersection(system.farm_names):
         faults.add(f"The {what} has several columns that stand for '{name}'.")
-    for name in system.farms:
+    for name in system.farm_names:
         if name not in frame:
-            others = frame.columns.difference(system.farms)
+            others = frame.columns.difference(system.farm_names)
             faults.add(
                 f"The {what} has no column '{name}'.{suggestion(name, others)}", "missing columns"
             )
     faults.raise_any()
-    frame = frame[list(system.farms)].set_axis(clock_free(frame.index))
+    frame = frame[list(system.farm_names)].set_axis(clock_free(frame.index))
     notes, snapshots, step = [], system.snapshots, step_of(frame.index)
     if isinstance(snapshots, pd.DatetimeIndex) and squeezed(snapshots).any():
         frame = frame.set_axis(unrepeated(frame.index)).sort_index()
@@ -158,13 +164,14 @@ def clean_given(
     frame = frame[~frame.index.duplicated()]
     if step and isinstance(snapshots, pd.DatetimeIndex) and snapshots.is_monotonic_increasing:
         # A weighting may stand for more hours than lie between two snapshots.
-        apart = pd.Series(snapshots).diff().shift(-1).ffill().fillna(pd.Timedelta.max)
-        lengths = pd.Series(pd.to_timedelta(system.hours, "h")).dt.round("s").clip(upper=apart)
+        apart = pd.Series(snapshots).diff().shift(-1).ffill()
+        lengths = pd.Series(pd.to_timedelta(system.hours, "h")).dt.round("s")
+        lengths = lengths.mask(lengths > apart, apart)
         if _is_finer(frame.index, snapshots, lengths):
             frame = averaged(frame, snapshots, lengths).droplevel(1)
             notes.append(f"The {what} is averaged over each period.")
     values = frame.reindex(snapshots).to_numpy()
-    for at, name in enumerate(system.farms):
+    for at, name in enumerate(system.farm_names):
         if (gaps := ~np.isfinite(values[:count, at])).any():
             faults.add(
                 f"The {what} of '{name}' is missing at {gaps.sum()} of {len(gaps)} snapshots, "
@@ -173,10 +180,11 @@ def clean_given(
             )
     faults.raise_any()
     _check_scale(values[:count], system, what, notes)
-    for step_at, at in np.argwhere(_wild(values, system.capacity)):
+    capacity = system.columns.farm_range.upper
+    for step_at, at in np.argwhere(_wild(values, system)):
         faults.add(
-            f"The {what} of '{system.farms[at]}' is {values[step_at, at]:g} MW at "
-            f"{snapshots[step_at]}, with a capacity of {system.capacity[at]:g} MW.",
+            f"The {what} of '{system.farm_names[at]}' is {values[step_at, at]:g} MW at "
+            f"{snapshots[step_at]}, with a capacity of {capacity[at]:g} MW.",
             "values far outside the capacity",
         )
     faults.raise_any()

@@ -28,7 +28,7 @@ def as_times(index: pd.Index) -> pd.Index:
 
 def may_change(times: pd.DatetimeIndex) -> Array:
     """Whether each is in the small hours of a weekend in spring or autumn."""
-    return times.month.isin([3, 4, 9, 10, 11]) & (times.dayofweek >= 5) & (times.hour <= 3)
+    return times.month.isin([3, 4, 9, 10, 11]) & (times.day_of_week >= 5) & (times.hour <= 3)
 
 
 def passes(index: pd.Index) -> pd.Index:

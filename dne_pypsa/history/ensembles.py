@@ -70,11 +70,11 @@ class EnsembleSampler(Sampler):
             given, self.option, self.part, system, count, labels
         )
         self._check()
-        forecast, slack = system.forecast[:count], rounding(system.capacity)
+        forecast, slack = system.forecast[:count], rounding(system.columns.farm_range.width)
         apart = np.maximum(self.values.min(1) - forecast, forecast - self.values.max(1)) > slack
         if apart.any() and options.latest_forecast is None:
             notes.append(
-                f"The network's forecast of {listing(np.array(system.farms)[apart.any(0)])} lies "
+                f"The network's forecast of {listing(np.array(system.farm_names)[apart.any(0)])} lies "
                 f"outside the {self.option}, and the base points still balance it. To replace "
                 "it, give latest_forecast (--latest-forecast)."
             )
@@ -120,7 +120,7 @@ class QuantileSampler(EnsembleSampler):
         for step, at, farm in np.argwhere(falls)[:1]:
             low, high = self.values[step, at : at + 2, farm]
             raise InputError(
-                f"The quantiles of '{self.system.farms[farm]}' cross at "
+                f"The quantiles of '{self.system.farm_names[farm]}' cross at "
                 f"{self.system.snapshots[step]}: level {self.keys[at]:g} is {low:g} MW, and level "
                 f"{self.keys[at + 1]:g} is {high:g} MW. A level is the chance of at most that "
                 "output; if yours is the chance of exceeding it, give 1 less that."
@@ -143,7 +143,7 @@ class QuantileSampler(EnsembleSampler):
         ]
         if self.history:  # the draws then only break ties
             past = self.history.errors(step, issued)
-            errors = [own + 1e-9 * each[: len(own)] for own, each in zip(past, errors, strict=True)]
+            errors = [row + 1e-9 * draw[: len(row)] for row, draw in zip(past, errors, strict=True)]
         return self._of(step, *(self._at_ranks(step, each) for each in errors))
 
     def _at_ranks(self, step: int, errors: Array) -> Array:
@@ -154,4 +154,4 @@ class QuantileSampler(EnsembleSampler):
         piece = (knots.searchsorted(scores) - 1).clip(0, len(knots) - 2)
         low, high = (np.take_along_axis(self.values[step], at, 0) for at in (piece, piece + 1))
         outputs = low + (high - low) * (scores - knots[piece]) / np.diff(knots)[piece]
-        return outputs.clip(0, self.system.capacity)
+        return self.system.columns.farm_range.clip(outputs)

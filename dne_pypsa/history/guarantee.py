@@ -10,23 +10,24 @@ import math
 import numpy as np
 
 from dne_pypsa.history.sampling import Samples, wilson_interval
-from dne_pypsa.model import Array, Groups
+from dne_pypsa.model import Array, Farms
 
 _ALIKE = 8  # rows that share their weather, and so count as one trial
 
 
-def lower_limits(samples: Samples, share: float, groups: Groups) -> Array:
+def lower_limits(samples: Samples, share: float, farms: Farms) -> Array:
     """The highest that keep the `share`, of the farms and then of the groups' totals."""
-    fitted, unseen = map(groups.with_totals, (samples.limits, samples.unseen))
+    least = farms.widest.lower
+    fitted, unseen = map(farms.groups.with_totals, (samples.limits, samples.unseen))
     mean = fitted.mean(0)
     # The fourth power weighs the far tail, which is where the limit falls.
     spread = ((mean - fitted).clip(0) ** 4).mean(0) ** 0.25
     # A unit that never varied in the fitted rows may still do so in the others.
-    spread = np.maximum(spread, 1e-3 * mean + 1e-9)
+    spread = np.maximum(spread, 1e-3 * (mean - least) + 1e-9)
     reach = 0.0
     for outputs in fitted, unseen:
         needs = np.sort(((mean - outputs) / spread).max(1))
         # So many must hold that chance alone would not have shown the share.
         held = math.ceil(len(needs) * wilson_interval(share, 1 + len(needs) // _ALIKE)[1])
         reach = max([reach, *needs[:held]])
-    return (mean - reach * spread).clip(0)
+    return (mean - reach * spread).clip(least)

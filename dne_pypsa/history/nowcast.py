@@ -10,7 +10,7 @@ import pandas as pd
 
 from dne_pypsa.errors import counted, warn
 from dne_pypsa.history.clock import step_of
-from dne_pypsa.model import Array, System
+from dne_pypsa.model import Array, Box, System
 
 _MOST_ROWS = 4_000  # five weights need no more, and every lead is fitted by itself
 _MOST_RATIO = 3.0  # at dawn the forecast grows far faster than its error does
@@ -19,12 +19,13 @@ _LEAST_GAIN = 0.05
 _CHANCE = 20  # over the number of rows: what two more weights may explain of pure noise
 
 
-def _terms(forecast: Array, before: Array, error: Array, capacity: Array) -> Array:
+def _terms(forecast: Array, before: Array, error: Array, whole: Box) -> Array:
     """Along a new last axis. The first three need no measurement."""
-    ratio = (forecast / np.maximum(before, 0.01 * capacity + 1e-9)).clip(0, _MOST_RATIO)
-    return np.stack(
-        [0 * forecast + capacity, forecast, forecast - before, error, error * ratio], -1
-    )
+    capacity = np.broadcast_to(whole.width, forecast.shape)
+    level = forecast - whole.lower
+    ratio = level / np.maximum(before - whole.lower, 0.01 * capacity + 1e-9)
+    scaled = error * ratio.clip(0, _MOST_RATIO)
+    return np.stack([capacity, level, forecast - before, error, scaled], -1)
 
 
 class Nowcast:
@@ -112,10 +113,10 @@ class Nowcast:
         return corrected
 
     def _corrected(self, lead: int, forecast: Array, before: Array, measured: Array) -> Array:
-        capacity = self.system.capacity
-        terms = _terms(forecast, before, measured - before, capacity)
+        whole = self.system.columns.farm_range
+        terms = _terms(forecast, before, measured - before, whole)
         change = np.einsum("...ij,ij->...i", terms, self._fit(lead))
-        return (forecast + change * ~(self._solar & (forecast == 0))).clip(0, capacity)
+        return whole.clip(forecast + change * ~(self._solar & (forecast == 0)))
 
     def _pairs(self, lead: int, count: int) -> tuple[Array, Array]:
         """Among the first `count` rows: those that have one `lead` before them, and that one."""
@@ -136,7 +137,8 @@ class Nowcast:
         forecast, before = self._forecast[rows], self._forecast[earlier]
         used = ~(self._solar & (forecast == 0))
         errors = ((self.actual[rows] - forecast) * used).T
-        terms = _terms(forecast, before, self.actual[earlier] - before, self.system.capacity)
+        whole = self.system.columns.farm_range
+        terms = _terms(forecast, before, self.actual[earlier] - before, whole)
         terms = (terms * used[..., None]).transpose(1, 0, 2)
         gram, moments = terms.transpose(0, 2, 1) @ terms, (errors[:, None] @ terms)[:, 0]
 

@@ -29,14 +29,14 @@ _DARK_SHARE = 0.25  # a unit with no forecast and no output this often is taken 
 
 @dataclass(frozen=True, eq=False)
 class Samples:
-    """Outputs in MW, a line per sample. They are cut to the installed capacity only when they are
+    """Outputs in MW, a line per sample. They are cut to the installed range only when they are
     read, since a simple rule needs no more than their span and `within`."""
 
     _fitted: Array
     _unseen: Array  # from rows that no fitted sample uses
-    _installed: Array
+    _installed: Box
     _options: Options
-    capacity: Array  # by farm; zero for a solar unit at night
+    range: Box  # by farm; that of a solar farm closes at night
     forecast: Array
 
     @cached_property
@@ -64,14 +64,17 @@ class Samples:
     def within(self, box: Box, groups: Groups) -> list[Array]:
         """Which of the samples for the limits lie in the `box`, and which of the unseen ones."""
         if len(groups):
-            return [box.holds(groups.with_totals(each)) for each in (self.limits, self.unseen)]
-        box = box.opened(Box(0 * self._installed, self._installed))
-        return [box.holds(self._fitted[: self._options.limit_samples]), box.holds(self._unseen)]
+            return [box.contains(groups.with_totals(each)) for each in (self.limits, self.unseen)]
+        box = box.opened(self._installed)
+        return [
+            box.contains(self._fitted[: self._options.limit_samples]),
+            box.contains(self._unseen),
+        ]
 
     def _cut(self, outputs: Array) -> Array:
         """As `clip`, which takes twice as long."""
-        outputs = np.minimum(outputs, self._installed)
-        return np.maximum(outputs, 0.0, out=outputs)
+        outputs = np.minimum(outputs, self._installed.upper)
+        return np.maximum(outputs, self._installed.lower, out=outputs)
 
 
 class Sampler(ABC):
@@ -93,11 +96,12 @@ class Sampler(ABC):
         return self.system.forecast[step]
 
     def _samples(self, forecast: Array, fitted: Array, unseen: Array, solar: Array) -> Samples:
-        installed = self.system.capacity * (self.system.capacity >= _NEGLIGIBLE)
+        whole = self.system.columns.farm_range
+        installed = Box(whole.lower, np.where(whole.width < _NEGLIGIBLE, whole.lower, whole.upper))
         night = solar & (forecast == 0)
         night = night & ~(fitted > 0).any(0) if night.any() else night
-        capacity = np.where(night, 0.0, installed)
-        return Samples(fitted, unseen, installed, self.options, capacity, forecast)
+        now = Box(installed.lower, np.where(night, forecast, installed.upper))
+        return Samples(fitted, unseen, installed, self.options, now, forecast)
 
 
 class HistorySampler(Sampler):
@@ -129,10 +133,10 @@ class HistorySampler(Sampler):
         predicted, seen = predicted[order], seen[order]
         self._past = Past.of(predicted, seen)
         searches_these_rows = options.sampling != "random" and not options.nowcast
-        if searches_these_rows and len(snapshots) > len(system.farms):
+        if searches_these_rows and len(snapshots) > len(system.farm_names):
             self._past = self._past.compressed()
         self._hour = _hour(times[order]) if self._dated else np.zeros(len(order))
-        self._day = times.dayofyear.to_numpy()[order] if self._dated else self._hour
+        self._day = times.day_of_year.to_numpy()[order] if self._dated else self._hour
         first = slice(self._known[0])
         idle = (predicted[first] == 0) & (seen[first] == 0)
         self.solar = (idle.mean(0) >= _DARK_SHARE) & ~idle.all(0) & self._daily(idle)
@@ -143,7 +147,7 @@ class HistorySampler(Sampler):
         if self._dated:
             self._snapshot_hour, self._snapshot_day = (
                 _hour(snapshots),
-                snapshots.dayofyear.to_numpy(),
+                snapshots.day_of_year.to_numpy(),
             )
         self._coming: tuple[int, list[Neighbours]] = 0, []  # from a step on
         if self._known[0] < options.limit_samples:

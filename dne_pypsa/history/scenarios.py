@@ -41,17 +41,17 @@ _ROUNDING = 1e-6  # MW; the solver's, which the price of shedding would blow up
 
 @dataclass(frozen=True, eq=False)
 class Pieces:
-    """Arrays are pieces by farms. The pieces run from zero to the farm's capacity."""
+    """Arrays are pieces by farms. The pieces cover the farm's whole range."""
 
     edges: Array  # one line more than there are pieces
 
     @classmethod
-    def between(cls, samples: Array, capacity: Array, levels: Array | None) -> Self:
+    def between(cls, samples: Array, whole: Box, levels: Array | None) -> Self:
         """Pieces that meet at the quantiles `levels`, or at every sample if that is as few."""
         ranked = np.sort(samples, axis=0)
         if levels is not None and len(ranked) > len(levels):
             ranked = ranked[np.unique(np.rint(levels * (len(ranked) - 1)).astype(int))]
-        return cls(np.vstack([0 * capacity, np.minimum(ranked, capacity), capacity]))
+        return cls(np.vstack([whole.lower, np.minimum(ranked, whole.upper), whole.upper]))
 
     @property
     def widths(self) -> Array:
@@ -84,7 +84,7 @@ class Prices:
 def curtailment_prices(options: Options, period: Period) -> Array:
     given = options.curtailment_price
     if isinstance(given, Mapping):
-        return np.array([given.get(name, 0.0) for name in period.farms], float)
+        return np.array([given.get(name, 0.0) for name in period.columns.farm_names], float)
     return np.full(len(period.farms), given, float)
 
 
@@ -99,6 +99,7 @@ def prices_of(options: Options, period: Period) -> Prices:
 
 @dataclass(frozen=True, eq=False)
 class Scenarios:
+    least: Array  # by farm and group, where its first piece starts
     widths: Array  # pieces by farms and groups, MW
     weights: Array  # by stratum, its probability
     use: Array  # strata by pieces by farms and groups
@@ -109,17 +110,21 @@ class Scenarios:
     @classmethod
     def of(cls, samples: Array, period: Period, by_mean: bool = False) -> Self:
         """`by_mean` says that the cost is linear in the output, so that one stratum is exact."""
-        count, size = len(samples), len(period.movable) + len(period.farms)
+        count, size = len(samples), len(period.units.movable) + len(period.farms)
         levels = FINE if size + len(period.farms) <= max(STRATA) else COARSE
-        size *= period.outage_burden
-        order, samples = samples.sum(1).argsort(kind="stable"), period.groups.with_totals(samples)
-        pieces = Pieces.between(samples, period.widest.upper, levels)
+        size *= period.ratings.outage_burden
+        order, samples = (
+            samples.sum(1).argsort(kind="stable"),
+            period.farms.groups.with_totals(samples),
+        )
+        pieces = Pieces.between(samples, period.farms.widest, levels)
         edges = next((edges for most, edges in STRATA.items() if size <= most), np.arange(2))
         edges = np.arange(2) if by_mean else edges
         cuts = np.arange(count + 1) if count < len(edges) else np.rint(edges * count).astype(int)
         strata = np.split(samples[order], np.unique(cuts)[1:-1])
         reduced = size > min(STRATA) or (levels is COARSE and count > len(COARSE))
         return cls(
+            period.farms.widest.lower,
             pieces.widths,
             np.array([len(stratum) / count for stratum in strata]),
             np.array([pieces.use(stratum) for stratum in strata]),
@@ -141,39 +146,43 @@ class Scenarios:
         risk, safe = 1 - self.mean_use, self.guaranteed
         if safe is None:
             return self.widths, risk
-        above = self.widths - _filled(self.widths, safe)
-        return np.vstack([safe, above]), np.vstack([0 * safe, risk.clip(_LEAST_RISK)])
+        free = safe - self.least
+        above = self.widths - _filled(self.widths, free)
+        return np.vstack([free, above]), np.vstack([np.zeros(len(free)), risk.clip(_LEAST_RISK)])
 
     def outputs(self, period: Period, limits: Box) -> Array:
         """Strata by farms: the mean of what the upper limits let through."""
-        if len(period.groups):  # a pro rata cut is no sum of pieces
-            return np.array([period.groups.capped(limits, each).mean(0) for each in self.strata])
-        return (self.use * _filled(self.widths, limits.upper)).sum(1)
+        if len(period.farms.groups):  # a pro rata cut is no sum of pieces
+            return np.array(
+                [period.farms.groups.capped(limits, each).mean(0) for each in self.strata]
+            )
+        return self.least + (self.use * _filled(self.widths, limits.upper - self.least)).sum(1)
 
     def cost(
         self, period: Period, prices: Prices, limits: Box, dispatches: Sequence[Array]
     ) -> float:
         """Per hour and less a constant, with a dispatch for each stratum. What a farm gives there
         beyond its output counts as load shed."""
-        given = np.array(dispatches)[:, len(period.units) :]
+        given = period.columns.of_farms(np.array(dispatches))
         lacking = (given - self.outputs(period, limits) - _ROUNDING).clip(0)
-        fuel = period.costs.of(np.array(dispatches)) - given @ prices.curtailment
+        fuel = period.aim.costs.of(np.array(dispatches)) - given @ prices.curtailment
         widths, risk = self.lower_pieces
-        below = (risk * _filled(widths, limits.lower)).sum()
+        below = (risk * _filled(widths, limits.lower - self.least)).sum()
         shed = lacking @ (prices.unserved + prices.curtailment)
         return float(self.weights @ (fuel + shed) + prices.shortfall * below)
 
 
-def _filled(widths: Array, limits: Array) -> Array:
-    """By piece, the MW of it that lie below the limits."""
-    return (limits - (widths.cumsum(0) - widths)).clip(0, widths)
+def _filled(widths: Array, total: Array) -> Array:
+    """By piece, the MW of it that go into the `total`, if the first are filled first."""
+    return (total - (widths.cumsum(0) - widths)).clip(0, widths)
 
 
 def is_narrow(plan: Plan, samples: Samples, share: float, upwards: bool) -> bool:
     """Whether the ranges are less than a `share` of the samples' spread, or without `upwards` of
     its part below the schedule."""
-    ranges = (plan.box.upper - plan.box.lower)[: len(samples.capacity)].sum()
-    if ranges > share * samples.capacity.sum():  # no spread is wider, so the samples need no look
+    ranges = plan.box.width[: len(plan.scheduled)].sum()
+    # No spread is wider than the whole range, so the samples need no look.
+    if ranges > share * samples.range.width.sum():
         return False
     top = samples.span.upper if upwards else plan.scheduled
     spread = (top - samples.span.lower).clip(0).sum()

@@ -16,13 +16,12 @@ Name = tuple[Constraint, str, str]  # a constraint's kind, its name and its outa
 
 
 def explain(work: Workspace, plan: Plan) -> list[Reason]:
-    """A reason for each of `plan.box.sides`, with the base points and all other sides held.
+    """A reason for each of `plan.box.sides`, with the base points and all other sides fixed.
 
     A known row names the cause only if the side touches it, or is proven secure up to it.
     """
-    proven = np.full(
-        len(plan.box.sides), work.prover.security.complete and not work.runner.clock.expired
-    )
+    all_rows_known = work.prover.security.complete and not work.runner.clock.expired
+    proven = np.full(len(plan.box.sides), all_rows_known)
     if not (plan.known_reasons or proven.all()):
         work.runner.attempt(lambda: _probe(work, plan, proven))
     coefficients, distances, to_capacity = _distances(work, plan)
@@ -53,12 +52,12 @@ def _distances(work: Workspace, plan: Plan) -> tuple[Array, Array, Array]:
     coefficients, room = side_rows(work, plan)
     distances = np.full(coefficients.shape, np.inf)
     np.divide(room[:, None], coefficients, out=distances, where=coefficients > 0)
-    return coefficients, distances, work.period.widest.sides - plan.box.sides
+    return coefficients, distances, work.period.farms.widest.sides - plan.box.sides
 
 
 def _probe(work: Workspace, plan: Plan, proven: Array) -> None:
     """Push out each side that no known row stops, to find the row that does."""
-    if not work.prover.proof_for(plan.box).takes_any_plan or len(work.period.groups):
+    if not work.prover.proof_for(plan.box).takes_any_plan or len(work.period.farms.groups):
         return
     reach = None
     for side in range(len(plan.box.sides)):

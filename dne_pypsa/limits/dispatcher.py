@@ -15,9 +15,10 @@ from dne_pypsa.limits.fast.algorithm import FastAlgorithm
 from dne_pypsa.limits.fast.master import Solved, Workspace
 from dne_pypsa.limits.fast.user_rows import UserRows
 from dne_pypsa.limits.fast.widening import keep_some_range
+from dne_pypsa.limits.free_units import with_free_units_settled
 from dne_pypsa.limits.methods import METHODS
 from dne_pypsa.limits.methods.method import Algorithm, Task
-from dne_pypsa.limits.own_dispatch import pinned
+from dne_pypsa.limits.own_dispatch import pin
 from dne_pypsa.limits.runner import Runner, Stage
 from dne_pypsa.limits.security import FlowLimits, Prover, with_held_overloads
 from dne_pypsa.limits.solver import Program, Stopped, use_threads
@@ -92,7 +93,7 @@ class Dispatcher:
         if decision or not period.ramps_restrict:
             return decision
         reachable = with_held_overloads(flow_limits, cutoff, ramps=True)
-        if not reachable.raised:
+        if not reachable.ratings.raised:
             return None
         self.runner.note("the ramps keep the units from the least overload")
         return self._as_given(reachable, samples, available, guidance)
@@ -100,23 +101,27 @@ class Dispatcher:
     def _as_given(
         self, period: Period, samples: Samples, available: Array | None, guidance: Guidance | None
     ) -> Decision | None:
-        forecast = np.minimum(period.forecast, samples.capacity)
-        period = replace(period, capacity=samples.capacity, forecast=forecast)
-        foresee, ramped = self.method.foresee, period.ramped
+        forecast = np.minimum(period.farms.forecast, samples.range.upper)
+        period = replace(
+            period, farms=replace(period.farms, range=samples.range, forecast=forecast)
+        )
+        foresee, ramped = self.method.foresee, period.units.ramped
         if foresee and available is not None:
-            if period.wanted:  # only its corrections know the outcome
-                user = self.extension(period) if self.extension else UserRows.none(period)
-                held = pinned(self.flow_limits_of(period), self.runner.clock, user)
-                if held is None:
+            if period.aim.wanted is not None:  # only its corrections know the outcome
+                user = self._user_rows(period)
+                pinned = pin(self.flow_limits_of(period), self.runner.clock, user)
+                if pinned is None:
                     self._load(period)
                     return None
-                period, ramped = held, held.ramped
+                period = pinned
+                ramped = pinned.units.ramped
             period = foresee(period, available)
-        decision = (
-            self._guided(period, samples, guidance) if guidance else self._decide(period, samples)
-        )
+        if guidance:
+            decision = self._guided(period, samples, guidance)
+        else:
+            decision = self._decide(period, samples)
         if decision and foresee:  # base points within the ramps, and a correction from there
-            base_points = decision.plan.base_points.clip(ramped.lower, ramped.upper)
+            base_points = ramped.clip(decision.plan.base_points)
             return replace(decision, plan=replace(decision.plan, base_points=base_points))
         return decision
 
@@ -124,37 +129,43 @@ class Dispatcher:
         guided = period.guided(guidance)
         if decision := self._decide(guided, samples):
             return decision
-        own = guided.released
-        if (guided.base_case.sides < own.base_case.sides).any():
+        released = guided.released()
+        if (guided.base_case.sides < released.base_case.sides).any():
             self.runner.note("this period needs the room that later ones were to keep")
-            decision = self._decide(own, samples)
-        return decision or self._beyond_ramps(own, samples)
+            decision = self._decide(released, samples)
+        return decision or self._beyond_ramps(released, samples)
 
     def _beyond_ramps(self, period: Period, samples: Samples) -> Decision | None:
         """Secure limits need no base case, so ramps that fall short of one are no emergency."""
-        helps = (period.stretched.base_case.sides > period.base_case.sides).any()
+        # The base case may use the corrections too. Cut back to the ramps, its base points give
+        # each unit a window that contains the one it had.
+        units = period.units.with_corrections_as_ramps().within(period.units.reach)
+        borrowing = replace(period, units=units)
+        helps = (borrowing.base_case.sides > period.base_case.sides).any()
         decision = None
         # A user's constraints are on the base points, which must then stay as they are found.
-        if period.can_ramp and helps and not (self.method.foresee or self.extension):
-            decision = self._decide(period.stretched, samples)
-        self._load(self.flow_limits.period.released if decision else period)
+        if period.units.can_ramp and helps and not (self.method.foresee or self.extension):
+            decision = self._decide(borrowing, samples)
+        self._load(self.flow_limits.period.released() if decision else period)
         if decision is None:
             return None
-        base_points = decision.plan.base_points.clip(period.lowest, period.highest)
-        surplus = (
-            period.balance @ np.r_[base_points, decision.plan.scheduled] - period.island_demand
-        )
+        base_points = period.units.base_range.clip(decision.plan.base_points)
+        output = period.columns.join(base_points, decision.plan.scheduled)
+        surplus = period.wiring.balance @ output - period.island_demand
         borrowed = float(abs(surplus).sum())
         return replace(
             decision,
             plan=replace(decision.plan, base_points=base_points, optimal=False),
-            period=decision.period.released,
+            period=decision.period.released(),
             borrowed=borrowed,
         )
 
+    def _user_rows(self, period: Period) -> UserRows:
+        return self.extension(period) if self.extension else UserRows.none(period)
+
     def _decide(self, period: Period, samples: Samples) -> Decision | None:
         runner = self.runner
-        user = self.extension(period) if self.extension else UserRows.none(period)
+        user = self._user_rows(period)
         solve, checked = partial(self._solve, samples, user), None
         if self.flow:
             test = StressTest(self.flow, period, self.flow_limits, runner)
@@ -167,9 +178,14 @@ class Dispatcher:
             self._load(period)
             return None
         work, plan = solved
+        if not self.method.starts_from_schedule:
+            runner.enter(Stage.PRICING)
+            settled = with_free_units_settled(work, plan)
+            if settled and (checked is None or checked.admits(settled.base_case(period.columns))):
+                plan = settled
         plan = replace(plan, optimal=plan.optimal and not runner.clock.expired)
         if plan.costs is None:
-            plan = replace(plan, costs=period.fuel.of(np.r_[plan.base_points, plan.scheduled]))
+            plan = replace(plan, costs=period.fuel.of(plan.base_case(period.columns)))
         runner.enter(Stage.EXPLAINING)
         reasons = [] if self.method.foresee else explain(work, plan)
         return Decision(plan, reasons, period, checked)
@@ -188,22 +204,26 @@ class Dispatcher:
         )
 
     def _solve(self, samples: Samples, user: UserRows, period: Period) -> Solved | None:
-        options, runner, groups, plain = self.options, self.runner, period.groups, None
-        if period.wanted:
+        options, runner, groups, plain = self.options, self.runner, period.farms.groups, None
+        if period.aim.wanted is not None:
             runner.enter(Stage.START)
-            if (held := pinned(self.flow_limits_of(period), runner.clock, user)) is None:
+            pinned = pin(self.flow_limits_of(period), runner.clock, user)
+            if pinned is None:
                 return None
-            period = held
+            period = pinned
         if len(groups):  # the best plan without them, so that more freedom never costs more
-            alone = replace(period, groups=groups.dissolved())
-            plain = self._solve(samples, user.without_groups(len(period.farms)), alone)
+            alone = replace(period, farms=replace(period.farms, groups=groups.dissolved()))
+            plain = self._solve(samples, user.without_groups(), alone)
         # Neither the time limit nor a user's solver options may cost the first secure plan.
         runner.enter(Stage.START)
         work = self._workspace(period, user)
         fast = FastAlgorithm(work)
-        if not (period.can_ramp and (first := fast.first_plan())):
+        first = fast.first_plan() if period.units.can_ramp else None
+        if first is None:
             return None
-        runner.plan = first = plain[1].with_totals(groups) if plain else first
+        if plain:
+            first = plain[1].with_totals(groups)
+        runner.plan = first
         algorithm: Algorithm = fast
         if options.algorithm == "paper":
             from dne_pypsa.limits.paper.algorithm import PaperAlgorithm

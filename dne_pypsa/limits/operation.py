@@ -11,7 +11,7 @@ from dne_pypsa.limits.security import DispatchBlock, FlowLimits
 from dne_pypsa.limits.solver import TOLERANCE, Clock, ConvexCost, Program
 from dne_pypsa.model import Array, Box, Operation, Period, Plan
 
-# MW by which a later aim may spoil an earlier one. Held to less than the solver's own tolerance,
+# MW by which a later aim may spoil an earlier one. Kept to less than the solver's own tolerance,
 # HiGHS can end with no answer.
 _SLACK = TOLERANCE / 5
 
@@ -23,12 +23,12 @@ class Operator:
         self.flow_limits, self.runner, self.plan = flow_limits, runner, plan
 
     def _units(self, period: Period) -> Box:
-        return period.windows(self.plan.base_points) if self.plan else period.ramped
+        return period.units.windows(self.plan.base_points) if self.plan else period.units.ramped
 
     @property
     def units(self) -> Box:
         """In an emergency. No load is shed now to keep room for later."""
-        return self._units(self.flow_limits.period.released)
+        return self._units(self.flow_limits.period.released())
 
     @cached_property
     def _economic(self) -> Economic:
@@ -54,15 +54,16 @@ class Rescue:
     def __init__(self, flow_limits: FlowLimits, clock: Clock, units: Box) -> None:
         self.period = period = flow_limits.period
         self.program = program = Program(clock)
-        self.span = span = units.then(Box(0 * period.capacity, period.capacity))
-        self.buses = np.union1d(np.flatnonzero(period.demand), period.injection.indices)
+        self.units = units
+        self.span = span = period.columns.join_ranges(units, period.farms.range)
+        self.buses = np.union1d(np.flatnonzero(period.demand), period.wiring.injection.indices)
         extended = period.with_shedding(self.buses)
         self.output = program.add_columns(span.lower, span.upper)
         # By bus: `net = shed + forced off - dumped`, which is what its own column injects.
         self.net = program.add_columns(np.full(len(self.buses), -np.inf), np.inf)
         self.shed = program.add_columns(0.0, period.demand[self.buses].clip(0))
         # Charging storage and exporting links count as load when they cannot stop.
-        drawn = abs(period.injection) @ np.maximum(abs(span.lower), abs(span.upper))
+        drawn = abs(period.wiring.injection) @ np.maximum(abs(span.lower), abs(span.upper))
         most = (drawn + abs(period.demand))[self.buses]
         forced = program.add_columns(np.zeros((2, len(most))), most)
         program.add_sums(
@@ -70,7 +71,7 @@ class Rescue:
         )
         overload, columns = program.add_columns([0.0], np.inf), np.r_[self.output, self.net]
         self.block = DispatchBlock(program, flow_limits.of(extended), columns, overload=overload)
-        self.farms = self.output[len(period.units) :]
+        self.farms = period.columns.of_farms(self.output)
         self._drastic, self._most = np.r_[overload, forced.ravel()], np.r_[np.inf, most, most]
         self._order = (overload, 1), (forced.ravel(), 1), (self.shed, 1), (self.farms, -1)
 
@@ -78,7 +79,7 @@ class Rescue:
         """With `prices`, curtailment and shedding are weighed against fuel instead."""
         program, period = self.program, self.period
         levels: list[int] = []
-        program.set_bounds(self.farms, 0.0, available)
+        program.set_bounds(self.farms, period.farms.least, available)
         # Shedding is nearly always enough, which spares the first two aims.
         program.set_bounds(self._drastic, 0.0, 0.0)
         program.set_costs(self.shed, 1.0)
@@ -90,7 +91,7 @@ class Rescue:
             self.block.solve_feasible()
             levels.extend(program.add_rows(columns, sign, upper=program.objective + _SLACK))
             program.set_costs(columns, 0.0)
-        costs = period.favouring_farms(prices.curtailment) if prices else period.costs
+        costs = period.favouring_farms(prices.curtailment) if prices else period.aim.costs
         values = program.values
         program.set_costs(self.shed, prices.unserved if prices else 0.0)
         if self.block.solve(ConvexCost.of(program, costs, self.output, self.span)):
@@ -99,5 +100,5 @@ class Rescue:
         program.set_costs(np.arange(program.highs.getNumCol()), 0.0)
         unserved = np.zeros(len(period.demand))
         unserved[self.buses] = np.where(abs(values[self.net]) > TOLERANCE, values[self.net], 0.0)
-        span = Box(self.span.lower, np.r_[self.span.upper[: len(period.units)], available])
-        return Operation(values[self.output].clip(span.lower, span.upper), unserved)
+        span = period.columns.join_ranges(self.units, period.farms.up_to(available))
+        return Operation(span.clip(values[self.output]), unserved)

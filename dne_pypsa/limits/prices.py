@@ -73,12 +73,12 @@ def bus_prices(
     """
     period, output = flow_limits.period, operation.output
     rows = flow_limits.tight(flows, _TIGHT)
-    if len(period.movable) == len(period.balance) == 1 and not (by_price or len(rows)):
+    if len(period.units.movable) == len(period.wiring.balance) == 1 and not (by_price or len(rows)):
         # One infeed serves every bus, as in most periods of a distribution grid.
-        (unit,) = period.movable
+        (unit,) = period.columns.units[period.units.movable]
         has_room = span.lower[unit] + _TIGHT < output[unit] < span.upper[unit] - _TIGHT
-        if has_room and period.balance[0, unit] == 1:
-            slopes = _slopes(period.values, output + _TIGHT, output)
+        if has_room and period.wiring.balance[0, unit] == 1:
+            slopes = _slopes(period.aim.values, output + _TIGHT, output)
             return np.full(len(period.demand), slopes[unit])
     point = _Point(flow_limits, operation, rows, span, prices_of(options, period), by_price)
     try:
@@ -109,14 +109,14 @@ class _Point:
         self.falls = self.output > span.lower + _TIGHT
         self.responds = period.wiring.touched @ (self.rises | self.falls)
         self.responds[period.grid.island[self.unserved != 0]] = True
-        self.of_columns = period.balance[self.responds]
+        self.of_columns = period.wiring.balance[self.responds]
         self.of_load = period.grid.members[self.responds]
         self.islands = len(self.of_load)
         if len(rows):
             self.of_columns = np.vstack([self.of_columns, -flow_limits.coefficients(rows)])
             self.of_load = np.vstack([self.of_load, -flow_limits.bus_factors(rows)])
         self.up = self._moves_at(self.output + _TIGHT)
-        self.down = self._moves_at(self.output - _TIGHT) if period.costs.rises.size else self.up
+        self.down = self._moves_at(self.output - _TIGHT) if period.aim.costs.rises.size else self.up
         self.shedding = _SHEDDING
         if by_price:
             self.shedding = prices.with_real_shedding(period).unserved / period.dearest_fuel
@@ -124,10 +124,10 @@ class _Point:
     def _moves_at(self, point: Array) -> _Moves:
         """A MW more of each column, with the slopes that it has at that point."""
         period, dearest = self.period, self.period.dearest_fuel
-        farms = slice(len(period.units), None)
-        values = _slopes(period.values, point, self.output)
-        is_steered = period.costs is not period.values and not self.by_price
-        costs = (_slopes(period.costs, point, self.output) if is_steered else values) / dearest
+        farms = period.columns.farms
+        values = _slopes(period.aim.values, point, self.output)
+        is_steered = period.aim.costs is not period.aim.values and not self.by_price
+        costs = (_slopes(period.aim.costs, point, self.output) if is_steered else values) / dearest
         values[farms] -= self.prices.curtailment
         costs[farms] = values[farms] / dearest if self.by_price else -_CUTTING
         return _Moves(np.vstack([costs, values, self.of_columns]))

@@ -23,9 +23,9 @@ class Circuit:
     admittance: sparse.csr_array  # nodes by nodes
     # By node:
     is_slack: Array
-    holds: Array  # whether its voltage magnitude is held, as that of a slack is too
-    set_points: Array  # complex; they count where a node holds its voltage, or is a slack
-    reactive: Box  # what those who hold it may give, before they let the voltage go
+    is_regulated: Array  # whether its voltage magnitude has a set point, as a slack's has too
+    set_points: Array  # complex; they count where a node is regulated
+    reactive: Box  # what those who regulate it may give, before they let the voltage go
     slack_shares: Array  # its part of a distributed slack; all zero without one
     # By branch:
     ends: Array  # its two nodes

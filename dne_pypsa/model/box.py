@@ -12,7 +12,7 @@ _ROUNDING = 1e-9  # MW; of a limit that was set to a sample
 
 @dataclass(frozen=True, eq=False)
 class Box:
-    """A lower and an upper end for each entry."""
+    """A lower and an upper end for each entry. Either may be negative."""
 
     lower: Array
     upper: Array
@@ -31,17 +31,26 @@ class Box:
     def around(cls, points: Array) -> Self:
         return cls(points.min(0), points.max(0))
 
+    @classmethod
+    def concatenate(cls, first: "Box", second: "Box") -> Self:
+        lower = np.concatenate([first.lower, second.lower])
+        upper = np.concatenate([first.upper, second.upper])
+        return cls(lower, upper)
+
     @property
     def centre(self) -> Array:
         return (self.lower + self.upper) / 2
 
     @property
+    def width(self) -> Array:
+        return self.upper - self.lower
+
+    @property
     def radius(self) -> Array:
         return (self.upper - self.lower) / 2
 
-    def then(self, other: "Box") -> "Box":
-        """These entries, followed by the other's."""
-        return Box(*map(np.concatenate, ((self.lower, other.lower), (self.upper, other.upper))))
+    def clip(self, points: Array) -> Array:
+        return points.clip(self.lower, self.upper)
 
     def towards(self, other: "Box", share: float) -> "Box":
         return Box.from_sides(self.sides + share * (other.sides - self.sides))
@@ -49,28 +58,33 @@ class Box:
     def faces(self, entry: Any) -> list["Box"]:
         """With that entry at its lower end, and at its upper."""
         chosen = np.arange(len(self.lower)) == entry
-        ends = self.lower, self.upper
-        return [Box(*(np.where(chosen, value, end) for end in ends)) for value in ends]
+        return [
+            Box(np.where(chosen, end, self.lower), np.where(chosen, end, self.upper))
+            for end in (self.lower, self.upper)
+        ]
 
     def pooled(self, owners: Array) -> "Box":
         """Each range added to its owner's, which leaves the others at zero."""
-        return Box(*(np.bincount(owners, side, len(owners)) for side in (self.lower, self.upper)))
+        lower = np.bincount(owners, self.lower, len(owners))
+        upper = np.bincount(owners, self.upper, len(owners))
+        return Box(lower, upper)
 
     def trimmed(self, within: "Box") -> "Box":
         """The part that lies in `within`, or the nearest edge where none does."""
-        upper = within.upper.clip(self.lower, self.upper)
+        upper = self.clip(within.upper)
         return Box(within.lower.clip(self.lower, upper), upper)
 
     def opened(self, bounds: "Box") -> "Box":
-        """With no end where it reaches the `bounds`. It then holds a point just if this box holds
-        that point clipped to them."""
+        """With no end where it reaches the `bounds`. It then contains a point just if this box
+        contains that point clipped to them."""
         return Box(
             np.where(self.lower <= bounds.lower + _ROUNDING, -np.inf, self.lower),
             np.where(self.upper >= bounds.upper - _ROUNDING, np.inf, self.upper),
         )
 
-    def holds(self, points: Array, tolerance: float = _ROUNDING) -> Array:
+    def contains(self, points: Array, tolerance: float = _ROUNDING) -> Array:
         inside = points <= self.upper + tolerance
+        # An opened box often has no lower end at all, which spares half the work.
         if self.lower.max(initial=-np.inf) != -np.inf:
             inside &= points >= self.lower - tolerance
         return np.asarray(inside.all(-1))

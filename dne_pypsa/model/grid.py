@@ -30,8 +30,8 @@ class Grid:
     end: Array
     susceptance: Array  # MW per radian
     # Buses of external grids that keep their angles, and those angles in radians.
-    held: Array = field(default_factory=lambda: np.empty(0, int))
-    held_angles: Array = field(default_factory=lambda: np.empty(0))
+    external_buses: Array = field(default_factory=lambda: np.empty(0, int))
+    external_angles: Array = field(default_factory=lambda: np.empty(0))
 
     @cached_property
     def incidence(self) -> sparse.csr_array:
@@ -45,8 +45,8 @@ class Grid:
     def corridors(self) -> Array:
         """By branch, the first that joins the same two buses."""
         ends = np.sort([self.start, self.end], axis=0)
-        _, first, own = np.unique(ends[0] * len(self.buses) + ends[1], True, True)
-        return first[own]
+        _, first, corridor = np.unique(ends[0] * len(self.buses) + ends[1], True, True)
+        return first[corridor]
 
     @cached_property
     def island(self) -> Array:
@@ -67,17 +67,18 @@ class Grid:
 
     @cached_property
     def references(self) -> Array:
-        """The buses whose angles are given: the held ones, or else an island's first."""
-        return np.union1d(self.held, np.delete(self._firsts, self.island[self.held]))
+        """The buses whose angles are given: those of external grids, or else an island's first."""
+        firsts = np.delete(self._firsts, self.island[self.external_buses])
+        return np.union1d(self.external_buses, firsts)
 
     @cached_property
     def _firsts(self) -> Array:
         return np.unique(self.island, return_index=True)[1]
 
     @cached_property
-    def held_shift(self) -> Array:
-        """By branch: the phase shift that has the same effect as the held angles."""
-        return -(self.incidence[:, self.held] @ self.held_angles)
+    def external_shift(self) -> Array:
+        """By branch: the phase shift that has the same effect as the external grids' angles."""
+        return -(self.incidence[:, self.external_buses] @ self.external_angles)
 
     def island_name(self, island: int) -> str:
         if len(self._firsts) == 1:
@@ -90,7 +91,8 @@ class Grid:
 
         graph: Any = networkx.MultiGraph()
         node = np.arange(len(self.buses))
-        node[self.held] = self._firsts[self.island[self.held]] + len(node)  # they act as one
+        # An island's external grids act as one node.
+        node[self.external_buses] = self._firsts[self.island[self.external_buses]] + len(node)
         ends = zip(node[self.start].tolist(), node[self.end].tolist(), count(), strict=False)
         graph.add_edges_from((start, end, key, {}) for start, end, key in ends)
         return {next(iter(graph[start][end])) for start, end in networkx.bridges(graph)}
@@ -171,6 +173,6 @@ class ShiftFactors:
         return rows
 
     def loop_flows(self, phase_shift: Array) -> Array:
-        """What phase shifters (radians by branch) and held angles drive with no injection."""
-        pushed = -self.grid.susceptance * (phase_shift + self.grid.held_shift)
+        """What phase shifters (radians by branch) and external grids' angles drive with no injection."""
+        pushed = -self.grid.susceptance * (phase_shift + self.grid.external_shift)
         return pushed - self.flows(self.grid.incidence.T @ pushed) if pushed.any() else pushed

@@ -16,12 +16,13 @@ from dne_pypsa.model.grid import Array
 class Groups:
     names: tuple[str, ...]
     members: Array  # groups by farms, True for a member
+    least: Array  # by farm, the output towards which a pro rata cut takes it
 
     def __len__(self) -> int:
         return len(self.names)
 
     def dissolved(self) -> "Groups":
-        return Groups((), self.members[:0])
+        return Groups((), self.members[:0], self.least)
 
     def with_totals(self, outputs: Array) -> Array:
         """The farms' outputs (one set, or one per line), then the groups'."""
@@ -35,9 +36,8 @@ class Groups:
     def tightened(self, limits: Box) -> Box:
         """The same outputs, with no group's range beyond the sum of its farms'."""
         farms, totals = self.split(limits)
-        return farms.then(
-            totals.trimmed(Box(self.members @ farms.lower, self.members @ farms.upper))
-        )
+        sums = Box(self.members @ farms.lower, self.members @ farms.upper)
+        return Box.concatenate(farms, totals.trimmed(sums))
 
     def pooled(self, limits: Box, alike: Array) -> Box:
         """Farms that inject alike and share a group, with their ranges added to the first's."""
@@ -46,7 +46,7 @@ class Groups:
         keys = alike * (len(self) + 1) + np.arange(1, len(self) + 1) @ self.members
         _, first, kinds = np.unique(keys, return_index=True, return_inverse=True)
         farms, totals = self.split(limits)
-        return farms.pooled(first[kinds]).then(totals)
+        return Box.concatenate(farms.pooled(first[kinds]), totals)
 
     def capped(self, box: Box, available: Array) -> Array:
         """What the upper limits let through, of one output or of each line. A group is cut pro
@@ -56,9 +56,12 @@ class Groups:
         farms, totals = self.split(box)
         output = np.minimum(available, farms.upper)
         for members, most in zip(self.members, totals.upper, strict=True):
-            for line in np.atleast_2d(output):
-                if (own := line[members]).sum() > most:
-                    line[members] = _cut(own, np.minimum(own, farms.lower[members]), most)
+            least = self.least[members]
+            for row in np.atleast_2d(output):
+                given = row[members]
+                if given.sum() > most:
+                    floor = np.minimum(given, farms.lower[members])
+                    row[members] = least + _cut(given - least, floor - least, most - least.sum())
         return output
 
     def admitted(self, box: Box, samples: Array) -> Array:
@@ -104,6 +107,5 @@ def _cut(output: Array, floor: Array, total: float) -> Array:
     order = shares.argsort()
     # At each farm's own share: those before it give that share, and the others their floor.
     sums = shares[order] * output[order].cumsum() + floor.sum() - floor[order].cumsum()
-    return np.maximum(
-        np.interp(total, np.r_[sums, output.sum()], np.r_[shares[order], 1]) * output, floor
-    )
+    share = np.interp(total, np.r_[sums, output.sum()], np.r_[shares[order], 1])
+    return np.maximum(share * output, floor)

@@ -12,8 +12,8 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from dne_pypsa.model.constraints import Constraint
 from dne_pypsa.model.grid import Array
-from dne_pypsa.model.plan import Constraint
 
 
 @lru_cache(256)  # SciPy takes longer to make one than a small period takes to prove

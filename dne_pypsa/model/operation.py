@@ -22,16 +22,18 @@ class Operation:
 
 def last_resort(period: Period, units: Box, available: Array) -> Operation:
     """A dispatch with no solver. It balances each island in proportion, and ignores flows."""
-    span = units.then(Box(0 * available, available))
-    output, unserved = np.r_[units.centre, available], np.zeros(len(period.demand))
-    is_unit = np.arange(len(output)) < len(period.units)
-    for island, (balance, demand) in enumerate(
-        zip(period.balance, period.island_demand, strict=True)
-    ):
-        for movers in is_unit & period.home[island], ~is_unit & period.home[island]:
+    columns = period.columns
+    span = columns.join_ranges(units, period.farms.up_to(available))
+    output = columns.join(units.centre, available)
+    unserved = np.zeros(len(period.demand))
+    for island, demand in enumerate(period.island_demand):
+        balance = period.wiring.balance[island]
+        is_home = period.wiring.home[island]
+        for movers in columns.is_unit & is_home, columns.is_farm & is_home:
             lack = demand - balance @ output
             moves = (np.where(balance * lack > 0, span.upper, span.lower) - output) * movers
-            if reach := balance @ moves:
+            reach = balance @ moves
+            if reach:
                 output = output + moves * np.clip(lack / reach, 0, 1)
         buses = period.grid.island == island
         shares = period.demand[buses].clip(0) + 1e-9

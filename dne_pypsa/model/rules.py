@@ -7,29 +7,30 @@ from typing import Any
 import numpy as np
 
 from dne_pypsa.errors import Faults, listing, suggestion
+from dne_pypsa.model.constraints import Constraint
 from dne_pypsa.model.groups import Groups
 from dne_pypsa.model.linear_limits import LinearLimits
-from dne_pypsa.model.plan import Constraint
 from dne_pypsa.model.system import System
 
 
 def with_groups(system: System, groups: Mapping[str, Sequence[str]], faults: Faults) -> System:
-    farms, (buses, columns) = np.array(system.farms, object), system.ports
-    islands = system.grid.island[buses[columns >= len(system.units)]]
+    columns = system.columns
+    farms = np.array(columns.farm_names, object)
+    islands = system.grid.island[columns.of_farms(columns.buses)]
     members = np.array([np.isin(farms, each) for each in groups.values()], bool)
     members = members.reshape(len(groups), len(farms))
-    for (name, units), own in zip(groups.items(), members, strict=True):
-        if name in system.farms:
+    for (name, units), is_member in zip(groups.items(), members, strict=True):
+        if name in system.farm_names:
             faults.add(f"groups: '{name}' is the name of a unit. Give the group another.")
-        for unit in set(units) - set(system.farms):
+        for unit in set(units) - set(system.farm_names):
             faults.add(
                 f"groups: '{unit}' in '{name}' is no renewable unit.{suggestion(unit, farms)}"
             )
-        if len(set(islands[own])) > 1:
+        if len(set(islands[is_member])) > 1:
             faults.add(f"groups: '{name}' spans several islands. Make it a group for each.")
     if (twice := members.sum(0) > 1).any():
         faults.add(f"groups: {listing(farms[twice])} may be in one group only.")
-    return replace(system, groups=Groups(tuple(groups), members))
+    return replace(system, groups=Groups(tuple(groups), members, columns.farm_range.lower))
 
 
 def with_interfaces(system: System, interfaces: Mapping[str, Any], faults: Faults) -> System:
@@ -48,7 +49,7 @@ def with_interfaces(system: System, interfaces: Mapping[str, Any], faults: Fault
         [each.get(side, default) for each in interfaces.values()]
         for side, default in (("min", -np.inf), ("max", np.inf))
     )
-    shape = len(branches), len(system.grid.buses), len(system.units) + len(system.farms)
+    shape = len(branches), len(system.grid.buses), len(system.columns)
     linear = LinearLimits.of(
         Constraint.INTERFACE, list(interfaces), shape, low, high, on_flows=weights
     )

@@ -10,12 +10,16 @@ from scipy import sparse
 
 from dne_pypsa.model.box import Box
 from dne_pypsa.model.caps import Cap
+from dne_pypsa.model.columns import Columns
+from dne_pypsa.model.constraints import Constraint
 from dne_pypsa.model.costs import Costs
+from dne_pypsa.model.farms import Farms
 from dne_pypsa.model.grid import Array, Grid
 from dne_pypsa.model.groups import Groups
 from dne_pypsa.model.linear_limits import LinearLimits
-from dne_pypsa.model.period import Guidance, Period
-from dne_pypsa.model.plan import Constraint
+from dne_pypsa.model.period import Aim, Guidance, Period
+from dne_pypsa.model.ratings import Ratings
+from dne_pypsa.model.units import Units
 from dne_pypsa.model.wiring import Wiring
 
 
@@ -67,14 +71,13 @@ class Inherited:
 
 @dataclass(frozen=True, eq=False)
 class System:
-    """Arrays have a line per snapshot unless marked. See `Period` for their meaning."""
+    """Arrays have a line per snapshot unless marked. See `Period` and its parts for their meaning."""
 
     snapshots: pd.Index
     hours: Array
     weights: Array
     grid: Grid
-    units: tuple[str, ...]
-    farms: tuple[str, ...]
+    columns: Columns
     ports: tuple[Array, Array]  # the bus and the column of each connection; not over time
     port_weights: Array
     demand: Array
@@ -86,7 +89,6 @@ class System:
     ramp_up: Array
     ramp_down: Array
     forecast: Array
-    capacity: Array  # not over time
     costs: Costs  # the polynomial's terms are over time, the kinks are not
     caps: tuple[Cap, ...]
     storage: Storage
@@ -97,7 +99,6 @@ class System:
     emergency_rating: Array  # by branch and not over time; NaN where the factor applies
     interfaces: LinearLimits  # not over time
     groups: Groups
-    held_units: Array  # the external grids at the grid's held buses
     band: Box  # of each bus's voltage, in per unit
     resistive: bool  # whether active power moves voltages
     places: Array  # buses by x and y; NaN where unknown
@@ -107,13 +108,21 @@ class System:
     strict_ramps: bool = False
 
     @property
+    def unit_names(self) -> tuple[str, ...]:
+        return self.columns.unit_names
+
+    @property
+    def farm_names(self) -> tuple[str, ...]:
+        return self.columns.farm_names
+
+    @property
     def names(self) -> dict[str, tuple[str, ...]]:
         """Of each kind of thing that a result has columns for."""
         return {
-            "farms": self.farms,
-            "units": self.units,
-            "columns": self.units + self.farms,
-            "storage": tuple(self.units[at] for at in self.storage.units),
+            "farms": self.farm_names,
+            "units": self.unit_names,
+            "columns": self.columns.names,
+            "storage": tuple(self.columns.names[column] for column in self.columns.storage),
             "groups": self.groups.names,
             "branches": self.grid.branches,
             "buses": self.grid.buses,
@@ -122,7 +131,7 @@ class System:
     @cached_property
     def ramping(self) -> Array:
         """The units whose ramps can bind."""
-        ranges = self.maximum.max(0) - self.minimum.min(0)
+        ranges = self.columns.of_units(self.columns.range.width)
         return np.flatnonzero((np.minimum(self.ramp_up, self.ramp_down) < ranges).any(0))
 
     @property
@@ -139,20 +148,7 @@ class System:
 
     def period(self, step: int, state: State | None) -> Period:
         """Without a `state`, neither ramps nor stored energy restrict the units."""
-        minimum, maximum = self.minimum[step].copy(), self.maximum[step].copy()
-        storage, hours = self.storage, self.hours[step]
-        if state and len(storage.units):
-            low, high = minimum[storage.units], maximum[storage.units]
-            least, most = (self._power(step, each) for each in self._energy_range(step, state))
-            # A set point or a least output gives way to what the storage holds.
-            low, high = np.minimum(low, most.clip(0)), np.maximum(high, least.clip(None, 0))
-            minimum[storage.units] = least.clip(low, high)
-            maximum[storage.units] = most.clip(minimum[storage.units], high)
-        before = state.output if state else np.full(len(self.units), np.nan)
-        floor = np.where(np.isnan(before), -np.inf, before - self.ramp_down[step])
-        ceiling = np.where(np.isnan(before), np.inf, before + self.ramp_up[step])
-        if self.strict_ramps:
-            minimum, maximum = floor.clip(minimum, maximum), ceiling.clip(minimum, maximum)
+        units = self._units(step, state)
         wiring = self._first_wiring
         if (self.port_weights[step] != self.port_weights[0]).any():
             wiring = self._wiring(step)
@@ -161,34 +157,45 @@ class System:
         return Period(
             step=step,
             snapshot=self._labels[step],
-            hours=float(hours),
+            hours=float(self.hours[step]),
             weight=float(self.weights[step]),
-            grid=self.grid,
-            units=self.units,
-            farms=self.farms,
             wiring=wiring,
             demand=self.demand[step],
-            rating=self.rating[step],
             phase_shift=self.phase_shift[step],
-            outages=self.outages,
-            emergency_rating=np.where(
-                np.isnan(self.emergency_rating),
-                self.emergency_factor * self.rating[step],
-                self.emergency_rating,
-            ),
-            linear_limits=self._linear_limits(wiring.injection, minimum, maximum),
-            minimum=minimum,
-            maximum=maximum,
-            corrective=np.minimum(self.corrective[step], maximum - minimum),
-            ramp_floor=floor,
-            ramp_ceiling=ceiling,
-            forecast=self.forecast[step],
-            capacity=self.capacity,
-            groups=self.groups,
+            ratings=self._ratings(step, wiring, units),
+            units=units,
+            farms=Farms(self.columns.farm_range, self.forecast[step], self.groups),
             fuel=fuel,
-            values=costs,
-            costs=costs,
+            aim=Aim(costs, costs),
         )
+
+    def _units(self, step: int, state: State | None) -> Units:
+        minimum = self.minimum[step].copy()
+        maximum = self.maximum[step].copy()
+        storage = self.storage.units
+        if state and len(storage):
+            least, most = (self._power(step, each) for each in self._energy_range(step, state))
+            # A set point or a least output gives way to the energy that the storage has.
+            low = np.minimum(minimum[storage], most.clip(0))
+            high = np.maximum(maximum[storage], least.clip(None, 0))
+            minimum[storage] = least.clip(low, high)
+            maximum[storage] = most.clip(minimum[storage], high)
+        before = state.output if state else np.full(len(minimum), np.nan)
+        floor = np.where(np.isnan(before), -np.inf, before - self.ramp_down[step])
+        ceiling = np.where(np.isnan(before), np.inf, before + self.ramp_up[step])
+        if self.strict_ramps:
+            minimum, maximum = floor.clip(minimum, maximum), ceiling.clip(minimum, maximum)
+        corrective = np.minimum(self.corrective[step], maximum - minimum)
+        return Units(minimum, maximum, corrective, floor, ceiling)
+
+    def _ratings(self, step: int, wiring: Wiring, units: Units) -> Ratings:
+        normal = self.rating[step]
+        is_given = ~np.isnan(self.emergency_rating)
+        emergency = np.where(is_given, self.emergency_rating, self.emergency_factor * normal)
+        linear = self.interfaces
+        if len(self.columns.external_grids):
+            linear = linear + _of_external_grids(wiring, units)
+        return Ratings(self.grid.branches, normal, emergency, self.outages, linear)
 
     def _fuel(self, step: int) -> Costs:
         costs = replace(
@@ -207,7 +214,7 @@ class System:
 
     def _on_storage(self, values: Array) -> Array:
         """Values by storage unit as values by column."""
-        return np.bincount(self.storage.units, values, len(self.units) + len(self.farms))
+        return np.bincount(self.columns.storage, values, len(self.columns))
 
     def _with_cap_prices(self, step: int, costs: Costs) -> Costs:
         for cap in self.caps:
@@ -226,48 +233,21 @@ class System:
         return list(self.snapshots)
 
     def _wiring(self, step: int) -> Wiring:
-        shape = len(self.grid.buses), len(self.units) + len(self.farms)
+        shape = len(self.grid.buses), len(self.columns)
         injection = sparse.csc_array((self.port_weights[step], self.ports), shape=shape)
-        return Wiring(self.grid, len(self.units), injection)
+        return Wiring(self.grid, self.columns, injection)
 
     @cached_property
     def _first_wiring(self) -> Wiring:
         return self._wiring(0)
 
-    def _linear_limits(
-        self, injection: sparse.csc_array, minimum: Array, maximum: Array
-    ) -> LinearLimits:
-        """The interfaces, and rows for the external grids that keep their angles.
-
-        Those supply what flows out of their buses. That infeed has to lie within their limits,
-        and their outputs have to show it.
-        """
-        grid, units = self.grid, self.held_units
-        shape = len(grid.branches), *injection.shape
-        if not len(units):
-            return self.interfaces
-        own = np.zeros((len(grid.held), injection.shape[1]))
-        own[:, units] = injection[:, units].toarray()[grid.held]
-        names = [self.units[at] for at in own.argmax(1)]
-        unmet: dict[str, Any] = {
-            "on_flows": grid.incidence.T.tocsr()[grid.held],
-            "on_buses": -sparse.eye_array(len(grid.buses), format="csr")[grid.held],
-        }
-        low, high = own[:, units] @ minimum[units], own[:, units] @ maximum[units]
-        within = LinearLimits.of(
-            Constraint.EXTERNAL_GRID, names, shape, low, high, on_columns=own, **unmet
-        )
-        shown = LinearLimits.of(
-            Constraint.EXTERNAL_GRID, names, shape, 0, 0, bookkeeping=True, **unmet
-        )
-        return self.interfaces + within + shown
-
     def _energy_range(self, step: int, state: State) -> tuple[Array, Array]:
         """The least and most MWh that each storage can give up in the period."""
-        storage, held = self.storage, self._held(step, state)
+        storage = self.storage
+        on_hand = self._energy_on_hand(step, state)
         # The inflow may be spilled, so a full reservoir need not discharge.
         spilled = storage.inflow[step].clip(0) * storage.spills[step]
-        return held - spilled - storage.most[step], held - storage.least[step]
+        return on_hand - spilled - storage.most[step], on_hand - storage.least[step]
 
     def _power(self, step: int, energy: Array) -> Array:
         storage = self.storage
@@ -276,13 +256,14 @@ class System:
 
     def output_leaving(self, step: int, state: State, level: Array) -> Array:
         """By storage unit, the output after which it holds `level`."""
-        return self._power(step, self._held(step, state) - level)
+        return self._power(step, self._energy_on_hand(step, state) - level)
 
     def state_after(
         self, step: int, state: State, output: Array, plan: Guidance | None = None
     ) -> State:
         """The state once the units have given `output` for one period."""
-        if not len((storage := self.storage).units):
+        storage = self.storage
+        if not len(storage.units):
             return State(output, state.charge)
         level = self._unspilled(step, state, output)
         spilled = (level - storage.most[step]).clip(0, storage.inflow[step].clip(0))
@@ -305,7 +286,29 @@ class System:
         drawn = np.where(
             energy > 0, energy / storage.discharging[step], energy * storage.charging[step]
         )
-        return self._held(step, state) - drawn
+        return self._energy_on_hand(step, state) - drawn
 
-    def _held(self, step: int, state: State) -> Array:
+    def _energy_on_hand(self, step: int, state: State) -> Array:
         return state.charge * self.storage.retention[step] + self.storage.inflow[step]
+
+
+def _of_external_grids(wiring: Wiring, units: Units) -> LinearLimits:
+    """Those that keep their angles supply what flows out of their buses. That infeed has to lie
+    within their limits, and their outputs have to show it."""
+    grid = wiring.grid
+    external = wiring.columns.external_grids
+    shape = len(grid.branches), *wiring.injection.shape
+    supplied = np.zeros((len(grid.external_buses), len(wiring.columns)))
+    supplied[:, external] = wiring.injection[:, external].toarray()[grid.external_buses]
+    names = [wiring.columns.names[column] for column in supplied.argmax(1)]
+    unmet: dict[str, Any] = {
+        "on_flows": grid.incidence.T.tocsr()[grid.external_buses],
+        "on_buses": -sparse.eye_array(len(grid.buses), format="csr")[grid.external_buses],
+    }
+    places = wiring.columns.places[external]
+    low = supplied[:, external] @ units.minimum[places]
+    high = supplied[:, external] @ units.maximum[places]
+    kind = Constraint.EXTERNAL_GRID
+    within = LinearLimits.of(kind, names, shape, low, high, on_columns=supplied, **unmet)
+    shown = LinearLimits.of(kind, names, shape, 0, 0, bookkeeping=True, **unmet)
+    return within + shown

@@ -10,7 +10,7 @@ from dne_pypsa.adapters.pypsa.operated import make_operated
 from dne_pypsa.adapters.pypsa.results import PypsaStore
 from dne_pypsa.adapters.pypsa.time import positions
 from dne_pypsa.errors import InputError, counted, warn
-from dne_pypsa.model import Box, Groups
+from dne_pypsa.model import Box, Groups, renewable_range
 from dne_pypsa.results.fields import Dispatch, Study
 from dne_pypsa.results.notes import UNUSABLE
 from dne_pypsa.results.storing import Result, frames_of, last_study, meta_of, store_of
@@ -123,9 +123,9 @@ def apply_limits(network: Any, result: Result, snapshot: Any = None) -> Any:
 
 def _shared_out(result: Result, members: dict[str, list[str]], upper: pd.DataFrame) -> pd.DataFrame:
     """Upper limits that hold each group's total with no controller."""
-    groups = Groups(
-        tuple(members), np.array([upper.columns.isin(each) for each in members.values()])
-    )
+    is_member = np.array([upper.columns.isin(each) for each in members.values()])
+    least = renewable_range(upper.max().to_numpy()).lower
+    groups = Groups(tuple(members), is_member, least)
     lower, upper = frames_of(result)["lower"], upper.copy()
     for when in upper.dropna().index:
         most = (
@@ -134,6 +134,6 @@ def _shared_out(result: Result, members: dict[str, list[str]], upper: pd.DataFra
             else result.group_upper.loc[when]
         )
         most = most[list(members)]
-        limits = Box(np.r_[lower.loc[when], 0 * most], np.r_[upper.loc[when], most])
+        limits = Box(np.r_[lower.loc[when], is_member @ least], np.r_[upper.loc[when], most])
         upper.loc[when] = groups.capped(limits, upper.loc[when].to_numpy())
     return upper

@@ -21,7 +21,7 @@ class Measure:
     def of(cls, result: Any) -> "Measure":
         """By the greatest total of a result's upper limits."""
         upper = result.upper if hasattr(result, "upper") else result.limits[["upper"]].T
-        return cls.up_to(upper.sum(axis=1).max())
+        return cls.up_to(abs(upper).sum(axis=1).max())
 
     @property
     def energy(self) -> str:

@@ -25,11 +25,11 @@ function draw(id, figures) {
 }
 
 function series(frame, unit) {
-  const { times, scale } = data.series;
+  const { times, lowest, scale } = data.series;
   const start = (frame * scale.length + unit) * times.length;
   return times.map((_, at) => {
     const code = codes.getUint16(2 * (start + at), true);
-    return code === 65535 ? null : code * scale[unit];
+    return code === 65535 ? null : lowest[unit] + code * scale[unit];
   });
 }
 

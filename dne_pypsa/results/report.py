@@ -218,6 +218,8 @@ def _series(name: str, results: Sequence[Study | Schedule], measure: Measure) ->
     points = int(np.clip(_MOST_VALUES // (len(frames) * frames[0].shape[1]), 24, 3000))
     short = [thinned(frame, points) for frame in frames]
     values = np.array([frame.to_numpy().T for frame, _ in short])
+    lowest = np.nanmin(values, axis=(0, 2), initial=0)
+    values -= lowest[:, None]
     scale = np.nanmax(values, axis=(0, 2)).clip(1e-9) / _LEVELS
     codes = np.nan_to_num(values / scale[:, None], nan=_LEVELS + 1).round().astype("<u2")
     times = short[0][0].index
@@ -226,6 +228,7 @@ def _series(name: str, results: Sequence[Study | Schedule], measure: Measure) ->
         "name": name,
         "remark": short[0][1],
         "power": measure.power,
+        "lowest": (lowest * measure.per_mw).tolist(),
         "scale": (scale * measure.per_mw).tolist(),
         "codes": base64.b64encode(codes.tobytes()).decode(),
     }

@@ -66,7 +66,7 @@ def limits_table(result: Dispatch) -> pd.DataFrame:
     table = pd.concat([result.group_limits, limits]) if len(result.group_limits) else limits.copy()
     table.insert(1, "forecast", result.forecast.reindex(table.index))
     table["mean cut"] = cut
-    table = table[table.max(axis=1) > INSIDE].dropna(axis=1, how="all")
+    table = table[abs(table).max(axis=1) > INSIDE].dropna(axis=1, how="all")
     table = table.loc[cut[table.index].round(4).sort_values(ascending=False, kind="stable").index]
     reasons = result.binding.apply(_reason, axis=1).unstack()
     if not METHODS[result.settings["method"]].rises_above_schedule:

@@ -19,7 +19,7 @@ def examine(test: StressTest, plan: Plan) -> Findings:
         return np.inf if stress.diverged else (test.excess(stress, bounds) - 1).clip(0).sum()
 
     left = 0.0  # the share of each violation that the next dispatches may leave
-    for _ in range(MOST_ROUNDS if len(test.period.movable) > 1 else 0):
+    for _ in range(MOST_ROUNDS if len(test.period.units.movable) > 1 else 0):
         if not (before := violation(stress)) or left > 0.8:
             break
         tangents = tangents.after_failing(test, stress, bounds)

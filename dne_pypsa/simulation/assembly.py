@@ -26,8 +26,11 @@ def assemble_dispatch(
     system, decision, guidance = problem.system, decided.decision, decided.guidance
     assert decision
     plan, samples = decision.plan, decided.samples.limits
-    farms, units = pd.Index(system.farms, name="name"), pd.Index(system.units, name="name")
-    limited = pd.Index(system.farms + system.groups.names, name="name")
+    farms, units = (
+        pd.Index(system.farm_names, name="name"),
+        pd.Index(system.unit_names, name="name"),
+    )
+    limited = pd.Index(system.farm_names + system.groups.names, name="name")
     limits = pd.DataFrame({"lower": plan.box.lower, "upper": plan.box.upper}, limited)
     sides = pd.MultiIndex.from_product([["upper", "lower"], limited], names=["side", "name"])
     reasons = [(*each.cause, each.gain, each.room) for each in decision.reasons]
@@ -37,7 +40,7 @@ def assemble_dispatch(
         limits=limits[: len(farms)].copy(),
         base_points=pd.Series(plan.base_points, units, name="base_point"),
         scheduled=pd.Series(plan.scheduled, farms, name="scheduled"),
-        forecast=pd.Series(decided.period.forecast, farms, name="forecast"),
+        forecast=pd.Series(decided.period.farms.forecast, farms, name="forecast"),
         samples=pd.DataFrame(samples, columns=farms),
         binding=pd.DataFrame(reasons, sides.swaplevel(), [*CAUSE, "gain", "room_mw"]).sort_index(),
         log=pd.DataFrame(runner.log, columns=["seconds", "stage", "event"]),
@@ -45,7 +48,7 @@ def assemble_dispatch(
         settings={**problem.options.settings(), "state_of_charge": charge},
         assumptions=problem.assumptions,
         group_limits=limits[len(farms) :].copy(),
-        overloads=pd.DataFrame(decision.period.overloads(), columns=OVERLOAD),
+        overloads=pd.DataFrame(decision.period.ratings.overloads(), columns=OVERLOAD),
         overloads_by_period=pd.DataFrame(held_in(decision.period), columns=HELD),
         ac=pd.DataFrame(columns=AC)
         if decision.ac is None
@@ -139,13 +142,15 @@ def assemble(problem: Problem, stretches: list[Stretch], blocks: int) -> Study:
 def _charge_worth(problem: Problem, prices: Array) -> pd.DataFrame:
     """What a MWh that is left in each storage would earn at the mean price of its bus."""
     system, last = problem.system, problem.count - 1
-    storage, (buses, columns) = system.storage, system.ports
-    own = np.isin(columns, storage.units)
+    storage = system.storage
+    columns = system.columns.storage
+    period = system.period(last, None)
     # Load that was shed in the run says little of the time after it.
-    dearest = system.period(last, None).dearest_fuel
-    seen = np.nan_to_num(prices[:, buses[own]]).clip(-dearest, dearest)
-    mean = np.average(seen, 0, system.hours[: problem.count]) * system.port_weights[last, own]
-    cost = system.costs.linear[last, storage.units] + storage.discharge_cost[last]
+    dearest = period.dearest_fuel
+    seen = np.nan_to_num(prices[:, system.columns.buses[columns]]).clip(-dearest, dearest)
+    mean = np.average(seen, 0, system.hours[: problem.count])
+    mean *= period.wiring.balance[:, columns].sum(0)
+    cost = system.costs.linear[last, columns] + storage.discharge_cost[last]
     worth = (mean - cost) * storage.discharging[last]
     worth = worth - sum(cap.price[last] * cap.per_charge for cap in system.caps)
     worth = worth.clip(0) * system.weights[last] / system.hours[last]
@@ -155,12 +160,13 @@ def _charge_worth(problem: Problem, prices: Array) -> pd.DataFrame:
 
 
 def _geography(system: System, flows: Array) -> dict[str, pd.DataFrame]:
-    grid, (ports, columns) = system.grid, system.ports
-    buses, homes = np.array(grid.buses, object), ports[columns >= len(system.units)]
+    grid = system.grid
+    buses = np.array(grid.buses, object)
+    homes = system.columns.of_farms(system.columns.buses)
     rating = system.rating[: len(flows)]
     rated = np.isfinite(rating) & (rating > 0)
     loading = pd.DataFrame(100 * abs(flows) / np.where(rated, rating, np.nan))
-    sites = [system.farms, buses[homes], *system.places[homes].T]
+    sites = [system.farm_names, buses[homes], *system.places[homes].T]
     places = np.hstack([system.places[grid.start], system.places[grid.end]]).T
     branches = [
         grid.branches,

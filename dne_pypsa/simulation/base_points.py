@@ -37,12 +37,12 @@ def read_base_points(network: Any, system: System, options: Options) -> tuple[Ar
     given = options.base_points
     if isinstance(given, str) and given == SOLVED:
         frame = networks.solved_dispatch(network, options.profiles, system)
-        _require_solved(frame[list(system.units)])
+        _require_solved(frame[list(system.unit_names)])
     else:
         given = given if hasattr(given, "items") else read_file(given, Form())
         every_snapshot = networks.snapshots_of(network, options.profiles)
         frame = _by_snapshot(_with_snapshots(given, every_snapshot), system)
-    units, notes = frame[list(system.units)], []
+    units, notes = frame[list(system.unit_names)], []
     if len(open_ := units.columns[units.isna().all()]):
         notes.append(f"base_points has no MW for {listing(open_, 4)}, so each gets its cheapest.")
     if options.look_ahead:

@@ -14,10 +14,12 @@ def raised_by(overloads: pd.DataFrame, period: Period) -> dict[tuple[int, int, i
     """The table bounds the size of a branch's flow, so it is raised in both directions."""
     if not isinstance(overloads, pd.DataFrame) or set(OVERLOAD) - set(overloads):
         raise InputError(f"overloads must be a DataFrame with the columns {listing(OVERLOAD)}.")
-    real, rows = len(period.rating), defaultdict(list)
-    for row in range(real + len(period.linear_limits) if len(overloads) else 0):
-        rows[period.row_name(row)].append(row)
-    cases = {period.grid.branches[at]: case for case, at in enumerate(period.outages.tolist(), 1)}
+    real, rows = len(period.ratings.normal), defaultdict(list)
+    for row in range(real + len(period.ratings.linear) if len(overloads) else 0):
+        rows[period.ratings.flow_name(row)].append(row)
+    cases = {
+        period.grid.branches[at]: case for case, at in enumerate(period.ratings.outages.tolist(), 1)
+    }
     table = overloads[OVERLOAD].fillna({"outage": ""})
     sizes = table[OVERLOAD[-2:]].apply(pd.to_numeric, errors="coerce").to_numpy(float)
     raised, faults = {}, Faults()
@@ -33,9 +35,9 @@ def raised_by(overloads: pd.DataFrame, period: Period) -> dict[tuple[int, int, i
         else:
             # Of an interface's two bounds, `limit_mw` tells which is meant.
             keys = [(cases.get(str(outage), 0), row, way) for row in own for way in (1, -1)]
-            apart = np.array([abs(period.own_limit(*key) - limit) for key in keys])
+            apart = np.array([abs(period.ratings.rated(*key) - limit) for key in keys])
             for key, nearest in zip(keys, apart == apart.min(), strict=True):
-                if nearest and np.isfinite(period.own_limit(*key)):
-                    raised[key] = period.own_limit(*key) + excess
+                if nearest and np.isfinite(period.ratings.rated(*key)):
+                    raised[key] = period.ratings.rated(*key) + excess
     faults.raise_any()
     return raised

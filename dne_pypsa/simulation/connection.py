@@ -107,8 +107,9 @@ class Applicant:
 
     def request(self, system: System) -> str:
         """In words, for a system that has it. Raises if its bus is cut off from all others."""
-        (buses, columns), grid = system.ports, system.grid
-        bus = buses[columns == len(system.units) + system.farms.index(self.name)][0]
+        grid = system.grid
+        buses, _ = system.ports
+        bus = system.columns.buses[system.columns.names.index(self.name)]
         if (grid.island[buses] == grid.island[bus]).sum() == 1:
             raise InputError(f"bus: '{grid.buses[bus]}' is cut off from every other unit.")
         return f"It connects at '{grid.buses[bus]}', follows '{self.like}', and is {self._place}."

@@ -16,7 +16,7 @@ from dne_pypsa.limits.ahead.planner import Planner
 from dne_pypsa.limits.dispatcher import Decision, Dispatcher
 from dne_pypsa.limits.methods import METHODS
 from dne_pypsa.limits.runner import Stage
-from dne_pypsa.model import Array, Guidance, OwnDispatch, Period, State
+from dne_pypsa.model import Array, Guidance, Period, State
 from dne_pypsa.results.notes import UNUSABLE
 from dne_pypsa.simulation.diagnosis import infeasible
 from dne_pypsa.simulation.figures import NO_PLAN, figures_of
@@ -93,10 +93,9 @@ class Decider:
         problem, dispatcher, runner = self.problem, self.dispatcher, self.runner
         runner.start(problem.options.time_limit, began)
         samples = problem.sampler.select(step, issued)
-        period = replace(problem.system.period(step, state), forecast=samples.forecast)
+        period = problem.system.period(step, state).with_forecast(samples.forecast)
         if problem.base_points is not None:
-            wanted = OwnDispatch(problem.base_points[step], problem.system.storage.units)
-            period = replace(period, wanted=wanted)
+            period = replace(period, aim=replace(period.aim, wanted=problem.base_points[step]))
         logger.debug("Deciding the period %s.", period.snapshot)
         available = None if problem.available is None else problem.available[step]
         guidance = None
@@ -118,14 +117,14 @@ class Decider:
             advice = remedies(problem, step, period) if answer.kind is Kind.EMERGENCY else []
             cause = answer._replace(text=" ".join([answer.text, *(each.text for each in advice)]))
             figures = NO_PLAN | (NO_FINDINGS if self.flow else {})
-            figures |= {"moved_mw": np.nan} if period.wanted else {}
+            figures |= {"moved_mw": np.nan} if problem.base_points is not None else {}
             return Decided(step, state, period, samples, guidance, None, [cause], figures)
-        if answer.period.raised:
-            period = replace(period, raised=answer.period.raised, held=answer.period.held)
+        if answer.period.ratings.raised:
+            period = period.with_held(answer.period.ratings.raised, answer.period.ratings.why_held)
         troubles = self.troubles(state, answer, samples, guidance)
         figures = figures_of(dispatcher, answer, samples, troubles)
         figures["expected_cost"] += self.keeping_cost(state, answer, guidance)
-        if period.wanted:
+        if problem.base_points is not None:
             figures["moved_mw"] = float(moves(period, answer.plan).sum())
         return Decided(step, state, period, samples, guidance, answer, troubles, figures)
 
@@ -167,7 +166,9 @@ def with_cyclic_start(problem: Problem) -> Problem:
         return problem
     decider = Decider(problem)
     known, period = system.period(0, system.state_before(0)), system.period(0, None)
-    period = replace(period, ramp_floor=known.ramp_floor, ramp_ceiling=known.ramp_ceiling)
+    period = replace(
+        period, units=period.units.with_ramps(known.units.ramp_floor, known.units.ramp_ceiling)
+    )
     start = partial(decider.planner.cyclic_start, period, decider.forecasts(0, 0), free)
     if (levels := decider.runner.attempt(start)) is None:
         return problem

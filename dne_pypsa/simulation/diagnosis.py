@@ -31,9 +31,9 @@ def _diagnose(flow_limits: FlowLimits, clock: Clock, suggest_holding: bool) -> s
     period, program, span = flow_limits.period, Program(clock), flow_limits.period.without_ramps
     output = program.add_columns(span.lower, span.upper)
     up, down = ramps = program.add_columns(np.zeros((2, len(period.units))), np.inf, 1.0)
-    terms = [(output[: len(up)], 1), (up, -1), (down, 1)]
-    program.add_sums(terms, period.ramp_floor, period.ramp_ceiling)
-    imbalance = program.add_columns(np.zeros((2, len(period.balance))), np.inf, 1e6)
+    terms = [(period.columns.of_units(output), 1), (up, -1), (down, 1)]
+    program.add_sums(terms, period.units.ramp_floor, period.units.ramp_ceiling)
+    imbalance = program.add_columns(np.zeros((2, len(period.wiring.balance))), np.inf, 1e6)
     block = ElasticBlock(program, flow_limits, output, imbalance, price=1e3)
     program.solve_feasible()
 
@@ -65,7 +65,7 @@ def _diagnose(flow_limits: FlowLimits, clock: Clock, suggest_holding: bool) -> s
     if not causes:
         for columns, direction in zip(ramps, ("up", "down"), strict=True):
             for unit, amount in amounts(columns):
-                name = period.units[unit]
+                name = period.columns.unit_names[unit]
                 causes.append(f"'{name}' would have to ramp {direction} {amount:.6g} MW too far")
     if not causes:
         return "the grid alone has one, to within 1e-6 MW; look at extra_functionality."

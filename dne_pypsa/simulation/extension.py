@@ -42,7 +42,7 @@ def user_rows(extension: Callable[[Any, Any], None], period: Period) -> UserRows
     on_output, on_lower, on_upper, on_own = np.split(
         np.vstack(rows), [count - 2 * farms, count - farms, count], axis=1
     )
-    on_groups = np.zeros((len(on_upper), len(period.groups)))
+    on_groups = np.zeros((len(on_upper), len(period.farms.groups)))
     on_sides = np.hstack([on_upper, on_groups, -on_lower, on_groups])
     if (on_sides < 0).any() or (on_sides.any(1) & on_own.any(1)).any():
         raise InputError(
@@ -50,4 +50,5 @@ def user_rows(extension: Callable[[Any, Any], None], period: Period) -> UserRows
             "above and 'Generator-dne_lower' from below, with no variable of your own."
         )
     own_bounds = Box(matrices.lb[count:], matrices.ub[count:])
-    return UserRows(on_output, on_sides, on_own, np.concatenate(limits), own_bounds, extend)
+    most = np.concatenate(limits)
+    return UserRows(period.columns.farms, on_output, on_sides, on_own, most, own_bounds, extend)

@@ -34,7 +34,7 @@ def figures_of(
 ) -> dict[str, Any]:
     plan, period, spent = decision.plan, decision.period, dispatcher.runner.spent
     assert plan.costs is not None
-    held, unseen = samples.within(plan.box, period.groups)
+    held, unseen = samples.within(plan.box, period.farms.groups)
     # A method that knows the outcome does not look at the samples.
     fitted = not dispatcher.method.foresee
     estimate = float(unseen.mean()) if fitted and len(unseen) else math.nan
@@ -61,15 +61,15 @@ def expected_total_cost(dispatcher: Dispatcher, decision: Decision, samples: Arr
     plan, period, runner = decision.plan, decision.period, dispatcher.runner
     prices = prices_of(dispatcher.options, period)
     operator = Operator(dispatcher.flow_limits, runner, plan)
-    outputs = period.groups.capped(plan.box, samples)
+    outputs = period.farms.groups.capped(plan.box, samples)
     # Only the samples below a lower limit have yet to be dispatched.
-    known = plan.box.holds(period.groups.with_totals(outputs))
+    known = plan.box.contains(period.farms.groups.with_totals(outputs))
 
     def total(at: int) -> float:
         if known[at] and plan.costs is not None and plan.costs.ndim:
             return float(plan.costs[at] + prices.curtailment @ (samples[at] - outputs[at]))
         operation = operator.at(outputs[at])
-        spilled = samples[at] - operation.output[len(period.units) :]
+        spilled = samples[at] - period.columns.of_farms(operation.output)
         shed = prices.unserved * operation.unserved.clip(0).sum()
         return float(period.fuel.of(operation.output) + prices.curtailment @ spilled + shed)
 

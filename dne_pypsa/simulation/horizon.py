@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from dne_pypsa.limits.ac.findings import worst_of
-from dne_pypsa.model import Array, Box, State
+from dne_pypsa.model import Array, Box, Columns, State
 from dne_pypsa.simulation.deciding import Decided, Decider
 from dne_pypsa.simulation.operating import follow, operate
 from dne_pypsa.simulation.problem import Problem
@@ -37,10 +37,9 @@ class Stretch:
     ac: list[tuple[Any, ...]]  # each bus's and branch's worst row, and its step
     troubles: list[Told]
 
-    @property
-    def state(self) -> State:
-        units = self.arrays["base_points"].shape[1]
-        return State(self.arrays["output"][-1, :units], self.arrays["state_of_charge"][-1])
+    def last_state(self, columns: Columns) -> State:
+        output = columns.of_units(self.arrays["output"][-1])
+        return State(output, self.arrays["state_of_charge"][-1])
 
 
 class Horizon:
@@ -101,16 +100,16 @@ class Horizon:
 def _decisions(decided: Decided, output: Array) -> dict[str, Array]:
     """A period with no limits has its emergency dispatch in the place of base points."""
     period, plan = decided.period, decided.decision.plan if decided.decision else None
-    none, units = np.full(len(period.farms) + len(period.groups), np.nan), len(period.units)
-    own, totals = period.groups.split(plan.box if plan else Box(none, none))
+    none = np.full(len(period.farms) + len(period.farms.groups), np.nan)
+    own, totals = period.farms.groups.split(plan.box if plan else Box(none, none))
     return {
         "lower": own.lower,
         "upper": own.upper,
         "group_lower": totals.lower,
         "group_upper": totals.upper,
-        "base_points": plan.base_points if plan else output[:units],
-        "scheduled": plan.scheduled if plan else output[units:],
-        "forecast": period.forecast,
+        "base_points": plan.base_points if plan else period.columns.of_units(output),
+        "scheduled": plan.scheduled if plan else period.columns.of_farms(output),
+        "forecast": period.farms.forecast,
     }
 
 

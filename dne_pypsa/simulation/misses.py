@@ -13,20 +13,23 @@ _MOST_NAMED = 3  # more would bury the rest of a warning
 
 def moves(period: Period, plan: Plan) -> Array:
     """By unit, the MW by which its base point is away from the user's own."""
-    assert period.wanted
-    wanted = period.wanted.output
-    away = abs(np.nan_to_num(plan.base_points - wanted[: len(period.units)]))
+    wanted = period.aim.wanted
+    assert wanted is not None
+    away = abs(np.nan_to_num(plan.base_points - period.columns.of_units(wanted)))
     rounding = max(_ROUNDING, _ROUNDING_SHARE * np.nansum(abs(wanted)))
     return np.where(away > rounding, away, 0.0)
 
 
 def missed_base_points(period: Period, plan: Plan) -> list[Trouble]:
-    if not period.wanted or not (away := moves(period, plan)).any():
+    if period.aim.wanted is None:
+        return []
+    away = moves(period, plan)
+    if not away.any():
         return []
     text = (
         "The given base points do not balance the forecast within the ramps, ratings and stored "
         f"energy, so the nearest that do are taken. They are {away.sum():,.6g} MW away in all, and "
-        f"'{period.units[away.argmax()]}' moves most."
+        f"'{period.columns.unit_names[away.argmax()]}' moves most."
     )
     return [Trouble(Kind.MOVED, text)]
 
@@ -50,7 +53,7 @@ def missed_levels(system: System, step: int, after: State) -> list[Trouble]:
 
     texts = []
     for at in np.flatnonzero(misses_level | misses_cycle | misses_power):
-        name = system.units[storage.units[at]]
+        name = system.unit_names[storage.units[at]]
         holds = f"{round(level[at], 6) + 0.0:,.6g} MWh"
         if misses_level[at]:
             text = f"The storage '{name}' cannot reach {due[at]:,.6g} MWh, and holds {holds}."

@@ -10,7 +10,7 @@ from dne_pypsa.limits.dispatcher import Dispatcher
 from dne_pypsa.limits.operation import Operator
 from dne_pypsa.limits.prices import bus_prices
 from dne_pypsa.limits.runner import Stage
-from dne_pypsa.model import Array, Box, Operation, Plan, State, System, last_resort
+from dne_pypsa.model import Array, Operation, Plan, State, System, last_resort
 from dne_pypsa.simulation.deciding import Decided, Decider
 from dne_pypsa.simulation.misses import missed_levels
 from dne_pypsa.simulation.outcome import outcome_of, use_of_caps
@@ -31,11 +31,11 @@ def follow(decider: Decider, decided: Decided, tally: Tally) -> Done:
     problem, period, decision = decider.problem, decided.period, decided.decision
     if decision:
         plan, troubles = decision.plan, decided.troubles
-        output = np.r_[plan.base_points, plan.scheduled]
-        capped = period.groups.capped(plan.box, period.forecast)
-        tally.add(period, decision, period.forecast, capped)
+        output = plan.base_case(period.columns)
+        capped = period.farms.groups.capped(plan.box, period.farms.forecast)
+        tally.add(period, decision, period.farms.forecast, capped)
     else:
-        operation, troubles = _operation(decider, decided, period.forecast)
+        operation, troubles = _operation(decider, decided, period.farms.forecast)
         output = operation.output
     if not problem.toolkit:  # the AC check gains too much from its warm start
         decider.dispatcher.forget()  # so that ties fall as they do in `dispatch`
@@ -45,7 +45,7 @@ def follow(decider: Decider, decided: Decided, tally: Tally) -> Done:
 
 
 def _state_after(system: System, decided: Decided, output: Array) -> State:
-    of_units = output[: len(system.units)]
+    of_units = system.columns.of_units(output)
     return system.state_after(decided.step, decided.state, of_units, decided.guidance)
 
 
@@ -60,14 +60,14 @@ def operate(decider: Decider, decided: Decided, tally: Tally) -> Done:
     if plan and shed and (advice := remedies(problem, decided.step, period)):
         others = [each for each in troubles if each not in advice]
         troubles = [*others, Trouble(Kind.SHED, f"{amount(shed)} MW of load is shed."), *advice]
-    tally.add(period, decision, available, operation.output[len(period.units) :])
+    tally.add(period, decision, available, period.columns.of_farms(operation.output))
     flows = flow_limits.flows(operation.output)
     if operation.unserved.any():
         flows = flows + flow_limits.of_injection(operation.unserved)
     vectors = {
         "available": available,
         "output": operation.output,
-        "flows": flows[: len(period.rating)],
+        "flows": flows[: len(period.ratings.normal)],
         "unserved": operation.unserved,
         "prices": _prices(decider, plan, operation, flows, available, troubles),
     }
@@ -98,11 +98,13 @@ def _prices(
     if any(each.kind is Kind.UNBALANCED for each in troubles):
         return unknown
     foresees = dispatcher.method.foresee is not None
-    units = period.windows(plan.base_points) if plan else period.released.ramped
+    units = period.units.windows(plan.base_points) if plan else period.released().units.ramped
     if foresees and not problem.extension:  # it would have chosen other base points
-        units = period.ramped
-    let_through = period.groups.capped(plan.box, available) if plan and not foresees else available
-    span = units.then(Box(0 * available, let_through))
+        units = period.units.ramped
+    let_through = (
+        period.farms.groups.capped(plan.box, available) if plan and not foresees else available
+    )
+    span = period.columns.join_ranges(units, period.farms.up_to(let_through))
     by_price = foresees and problem.base_points is None
     found = decider.runner.attempt(
         lambda: bus_prices(flow_limits, operation, flows, span, problem.options, by_price)
@@ -118,7 +120,7 @@ def _operation(
     runner.enter(Stage.OPERATING)
     if operation := runner.attempt(lambda: _solved(dispatcher, plan, available)):
         return operation, decided.troubles
-    capped = period.groups.capped(plan.box, available) if plan else available
+    capped = period.farms.groups.capped(plan.box, available) if plan else available
     operation = last_resort(period, Operator(dispatcher.flow_limits, runner, plan).units, capped)
     text = (
         f"The emergency dispatch failed ({runner.setbacks[Stage.OPERATING]}), so the units "
@@ -135,5 +137,5 @@ def _solved(dispatcher: Dispatcher, plan: Plan | None, available: Array) -> Oper
         # Knowing the outcome, it sheds and curtails just where that is cheapest.
         prices = prices_of(dispatcher.options, period).with_real_shedding(period)
         return Operator(flow_limits, runner, None).rescue.at(available, prices)
-    output = period.groups.capped(plan.box, available) if plan else available
+    output = period.farms.groups.capped(plan.box, available) if plan else available
     return Operator(flow_limits, runner, plan).at(output)

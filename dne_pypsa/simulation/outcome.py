@@ -19,15 +19,19 @@ def outcome_of(
     options: Options,
 ) -> dict[str, Any]:
     """`keeping` is what storage pays per hour to hold and to spill energy."""
-    spilled = (available - operation.output[len(period.units) :]) * period.hours
+    spilled = (available - period.columns.of_farms(operation.output)) * period.hours
     unserved = operation.unserved.clip(0).sum() * period.hours
     cost = (float(period.fuel.of(operation.output)) + keeping) * period.weight
     lost = curtailment_prices(options, period) @ spilled + options.unserved_price * unserved
-    ramps, totals = Box(period.ramp_floor, period.ramp_ceiling), period.groups.with_totals
+    ramps, totals = (
+        Box(period.units.ramp_floor, period.units.ramp_ceiling),
+        period.farms.groups.with_totals,
+    )
     return {
-        "covered": bool(plan and plan.box.holds(totals(available), INSIDE)),
+        "covered": bool(plan and plan.box.contains(totals(available), INSIDE)),
         "guaranteed": bool(
-            plan and plan.box.holds(totals(period.groups.capped(plan.box, available)), INSIDE)
+            plan
+            and plan.box.contains(totals(period.farms.groups.capped(plan.box, available)), INSIDE)
         ),
         "available_mwh": available.sum() * period.hours,
         "curtailed_mwh": spilled.sum(),
@@ -36,7 +40,7 @@ def outcome_of(
         "cost": cost,
         "total_cost": cost + lost * period.weight / period.hours,
         "hours": period.hours,
-        "outran_ramp": not ramps.holds(operation.output[: len(period.units)], 10 * INSIDE),
+        "outran_ramp": not ramps.contains(period.columns.of_units(operation.output), 10 * INSIDE),
     }
 
 

@@ -64,7 +64,12 @@ def load_system(
     system = with_outages(system, options.branch_outages, options.emergency_factor)
     faults, storage = Faults(), system.names["storage"]
     output = _overridden(
-        system.previous.output, options.previous, system.units, "previous", faults, system.farms
+        system.previous.output,
+        options.previous,
+        system.unit_names,
+        "previous",
+        faults,
+        system.farm_names,
     )
     charge = _overridden(
         system.previous.charge, options.state_of_charge, storage, "state_of_charge", faults
@@ -78,8 +83,10 @@ def load_system(
             )
     for option in "curtailment_price", "priority":
         given = getattr(options, option)
-        for name in given.keys() - set(system.farms) if isinstance(given, Mapping) else ():
-            faults.add(f"{option}: '{name}' is no renewable unit.{suggestion(name, system.farms)}")
+        for name in given.keys() - set(system.farm_names) if isinstance(given, Mapping) else ():
+            faults.add(
+                f"{option}: '{name}' is no renewable unit.{suggestion(name, system.farm_names)}"
+            )
     system = with_interfaces(
         with_groups(system, options.groups, faults), options.interfaces, faults
     )

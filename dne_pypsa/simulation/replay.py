@@ -94,13 +94,15 @@ class Replay:
         for step, claim in enumerate(self.claims):
             state = system.state_before(step)
             if claim.previous is not None:
-                state = replace(state, output=claim.previous.reindex(system.units).to_numpy(float))
+                state = replace(
+                    state, output=claim.previous.reindex(system.unit_names).to_numpy(float)
+                )
             if claim.charge is not None:
                 charge = claim.charge.reindex(storage).to_numpy(float)
                 state = replace(state, charge=np.where(np.isnan(charge), state.charge, charge))
             period = system.period(step, state)
             if claim.forecast is not None:
-                period = replace(period, forecast=claim.forecast.to_numpy(float))
+                period = period.with_forecast(claim.forecast.to_numpy(float))
             yield period, None if claim.failure else self._plan(claim), claim
 
     @cached_property
@@ -115,7 +117,7 @@ class Replay:
         if self.options.existing_overloads != "hold":
             yield period
         elif claim.overloads is not None:
-            yield replace(period, raised=raised_by(claim.overloads, period), held=claim.held)
+            yield period.with_held(raised_by(claim.overloads, period), claim.held)
         else:
             flow_limits = self._flow_limits.of(period)
             for ramps in [False, True][: 1 + period.ramps_restrict]:
@@ -135,9 +137,9 @@ class Replay:
             ]
             for side in _SIDES
         )
-        points = _numbers(claim.base_points, system.units, "base point", faults)
+        points = _numbers(claim.base_points, system.unit_names, "base point", faults)
         faults.raise_any()
-        unknown = np.full(len(system.farms), np.nan)
+        unknown = np.full(len(system.farm_names), np.nan)
         scheduled = unknown if claim.scheduled is None else claim.scheduled.to_numpy(float)
         return Plan(Box(lower, upper), points, scheduled)
 
@@ -170,8 +172,8 @@ class Replay:
 
 
 def _beyond_ramp(period: Period, points: Array, given: Mapping[str, float]) -> str:
-    beyond = np.maximum(period.ramp_floor - points, points - period.ramp_ceiling)
-    for name, excess in zip(period.units, beyond, strict=True):
+    beyond = np.maximum(period.units.ramp_floor - points, points - period.units.ramp_ceiling)
+    for name, excess in zip(period.columns.unit_names, beyond, strict=True):
         if name in given and excess > 1e-5:
             return f"Not secure: the base point of '{name}' is {excess:.6g} MW beyond its ramp."
     return ""

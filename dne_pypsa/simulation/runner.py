@@ -38,9 +38,8 @@ class _Chain:
     def upcoming(self) -> range | None:
         return self.ranges[len(self.done)] if len(self.done) < len(self.ranges) else None
 
-    @property
-    def state(self) -> State | None:
-        return self.done[-1].state if self.done else None
+    def state(self, problem: Problem) -> State | None:
+        return self.done[-1].last_state(problem.system.columns) if self.done else None
 
 
 class _Teller:
@@ -120,7 +119,11 @@ def run(problems: list[Problem], running: Running) -> list[Study]:
         horizon = None
         while steps := chain.upcoming:
             horizon = horizon or Horizon(problems[chain.study])
-            keep(chain, steps, horizon.run(steps, chain.state, partial(tick, chain.study)))
+            keep(
+                chain,
+                steps,
+                horizon.run(steps, chain.state(problems[chain.study]), partial(tick, chain.study)),
+            )
     return [
         assemble(
             problem,
@@ -155,7 +158,11 @@ def _run_on_cluster(
     def submit(chain: _Chain) -> None:
         if steps := chain.upcoming:
             future = client.submit(
-                _run_stretch, shared[chain.study], steps, chain.state, pure=False
+                _run_stretch,
+                shared[chain.study],
+                steps,
+                chain.state(problems[chain.study]),
+                pure=False,
             )
             running[future] = chain, steps
             waiting.add(future)

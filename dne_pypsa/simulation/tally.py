@@ -13,7 +13,10 @@ _SPILLED = 1e-6  # MW; less is the solver's rounding
 
 
 def held_in(period: Period) -> list[tuple[Any, ...]]:
-    return [(*each, period.held.value, str(period.snapshot)) for each in period.overloads()]
+    return [
+        (*each, period.ratings.why_held.value, str(period.snapshot))
+        for each in period.ratings.overloads()
+    ]
 
 
 class Tally:
@@ -38,7 +41,7 @@ class Tally:
         alone = capped = available
         if plan:
             alone = np.minimum(available, plan.box.upper[: len(available)])
-            capped = period.groups.capped(plan.box, available)
+            capped = period.farms.groups.capped(plan.box, available)
 
         def cause(side: int) -> tuple[str, str, str]:
             chosen = (
@@ -56,8 +59,10 @@ class Tally:
                     capped[farm] - given[farm],
                 ),
             ]
-            for group in np.flatnonzero(period.groups.members[:, farm]).tolist():
-                cuts.append((("group", period.groups.names[group], ""), alone[farm] - capped[farm]))
+            for group in np.flatnonzero(period.farms.groups.members[:, farm]).tolist():
+                cuts.append(
+                    (("group", period.farms.groups.names[group], ""), alone[farm] - capped[farm])
+                )
             for why, megawatts in cuts:
                 if megawatts > _SPILLED:
-                    self.lost[period.farms[farm], *why] += megawatts * period.hours
+                    self.lost[period.columns.farm_names[farm], *why] += megawatts * period.hours

@@ -108,7 +108,7 @@ def remedies(problem: Problem, step: int, period: Period) -> list[Trouble]:
     is_set = system.storage.least[step] == system.storage.most[step]
     is_set &= system.storage.size[step] > 0
     if is_set.any():
-        names = listing((system.units[at] for at in storage[is_set]), 3)
+        names = listing((system.unit_names[at] for at in storage[is_set]), 3)
         text = f"The storage {names} has to reach a set level in this period, and cannot help."
         found.append(Trouble(Kind.SET_LEVEL, text))
     if system.frozen:
@@ -121,9 +121,9 @@ def remedies(problem: Problem, step: int, period: Period) -> list[Trouble]:
         power = np.minimum(
             system.maximum[step, storage], system.storage.size[step] * _SPENT / period.hours
         )
-        if (spent := storage[period.maximum[storage] < power - 1e-6]).size:
+        if (spent := storage[period.units.maximum[storage] < power - 1e-6]).size:
             text = (
-                f"The storage {listing((system.units[at] for at in spent), 3)} is spent, as no "
+                f"The storage {listing((system.unit_names[at] for at in spent), 3)} is spent, as no "
                 "period saves for a later one. Try look_ahead=24 (--look-ahead 24)."
             )
             found.append(Trouble(Kind.MYOPIC, text))
@@ -136,7 +136,7 @@ def _lacks_reserve(decision: Decision, samples: Samples) -> bool:
     stopped = [side for side, each in decision.binding.items() if each.constraint in reserve]
     if not stopped:
         return False
-    outputs = decision.period.groups.with_totals(samples.limits)
+    outputs = decision.period.farms.groups.with_totals(samples.limits)
     beyond = np.hstack([outputs, -outputs]) > decision.plan.box.sides + 1e-6
     return bool(beyond[:, stopped].mean(0).max() > _NARROWED)
 
@@ -163,11 +163,12 @@ def _of_guarantee(
 
 def guaranteed_share(decision: Decision, samples: Samples) -> float:
     """Of the unseen samples, or else the fitted, those whose capped output is within the proof."""
-    groups, box = decision.period.groups, decision.plan.box
-    if not box.lower.any():  # no output is negative, and the cap keeps to the upper limits
+    groups, box = decision.period.farms.groups, decision.plan.box
+    # No output is below its range, and the cap keeps to the upper limits.
+    if (box.lower == decision.period.farms.widest.lower).all():
         return 1.0
     outputs = groups.capped(box, samples.unseen if len(samples.unseen) else samples.limits)
-    return float(box.holds(groups.with_totals(outputs), 1e-6).mean())
+    return float(box.contains(groups.with_totals(outputs), 1e-6).mean())
 
 
 def _of_steps(runner: Runner, options: Options) -> Iterator[Trouble]:
@@ -202,7 +203,7 @@ def _of_ac(checked: Checked) -> Iterator[Trouble]:
 
 
 def _advice(period: Period, binding: Iterable[Reason], options: Options) -> str:
-    if not len(period.movable):
+    if not len(period.units.movable):
         return "No unit can correct its output. Give some a range with corrective."
     causes = Counter(reason[:2] for reason in binding)
     for (constraint, name), _ in causes.most_common():

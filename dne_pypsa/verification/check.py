@@ -14,7 +14,8 @@ from dne_pypsa.verification.grouped import find_failure
 from dne_pypsa.verification.held import Audit
 from dne_pypsa.verification.outages import Outages
 from dne_pypsa.verification.physics import Physics
-from dne_pypsa.verification.region import Region, first_alike
+from dne_pypsa.verification.reading import Reading
+from dne_pypsa.verification.region import Region
 from dne_pypsa.verification.responses import Rule, rules
 from dne_pypsa.verification.setting import TOLERANCE, Model, Obstacle, Setting, Undecided
 
@@ -62,40 +63,40 @@ class Verifier:
 
     def __init__(self, first: Period, cutoff: float) -> None:
         physics, self.cutoff = Physics(first.grid), cutoff
-        self.model = Model(physics, Outages(physics, first) if len(first.outages) else None)
+        self.model = Model(physics, Outages(physics, first) if len(first.ratings.outages) else None)
 
     def check(
         self, period: Period, box: Box, base_points: Array, seconds: float | None = DEFAULT_SECONDS
     ) -> Verification:
         """`box` has the farms' limits and then the groups'."""
-        if fault := _out_of_range(period, box, base_points):
+        reading = Reading(period)
+        if fault := _out_of_range(reading, box, base_points):
             return Verification(False, f"Not secure: {fault}.")
         deadline = time.perf_counter() + (seconds or math.inf)
-        setting = Setting(self.model, period, base_points, deadline)
-        region = Region.of(box, period.groups.members)
+        setting = Setting(self.model, reading, base_points, deadline)
+        region = Region.of(box, period.farms.groups.members)
         try:
             needless, held = self._audit(period, deadline)
             if needless:
                 return Verification(False, f"Not secure: a dispatch exists with {needless}.")
             in_box = partial(_failure_in_box, setting, region.farms)
-            failure = (
-                find_failure(setting, region, lambda: not in_box())
-                if len(region.members)
-                else in_box()
-            )
+            if len(region.members):
+                failure = find_failure(setting, region, lambda: not in_box())
+            else:
+                failure = in_box()
         except Undecided as reason:
             return Verification(False, f"Not proven secure, and no failure found: {reason}.")
-        return _breach(period, *failure) if failure else _secure(period, held)
+        return _breach(reading, *failure) if failure else _secure(period, held)
 
     def _audit(self, period: Period, deadline: float) -> tuple[str, Held]:
         """What is held without need, if anything, and why the rest is held."""
-        if not period.raised or period.held is Held.UNJUDGED:
-            return "", period.held
-        audit = Audit(self.model, period, period.without_ramps, self.cutoff, deadline)
+        if not period.ratings.raised or period.ratings.why_held is Held.UNJUDGED:
+            return "", period.ratings.why_held
+        audit = Audit(self.model, period, self.cutoff, deadline, ramps=False)
         if not (needless := audit.needless()):
             return "", Held.TRADED if audit.is_traded() else Held.INCURABLE
         if period.ramps_restrict:
-            needless = Audit(self.model, period, period.base_case, self.cutoff, deadline).needless()
+            needless = Audit(self.model, period, self.cutoff, deadline, ramps=True).needless()
         return needless, Held.RAMPS
 
 
@@ -104,7 +105,7 @@ def _failure_in_box(setting: Setting, box: Box) -> tuple[Array, Obstacle] | None
 
     Outputs that can be served form a convex set, so a box is secure if two opposite faces are.
     """
-    owners = first_alike(setting.period, slice(setting.count, None))
+    owners = setting.reading.first_alike(slice(setting.count, None))
     pooled = Region.box(box).pooled(owners).farms
     parts = [pooled]
     while parts:
@@ -124,7 +125,7 @@ def _failure_in_box(setting: Setting, box: Box) -> tuple[Array, Obstacle] | None
 
 
 def _secure(period: Period, why: Held) -> Verification:
-    held = period.overloads()
+    held = period.ratings.overloads()
     if not held:
         return Verification(True, "Secure: every output within the limits can be rebalanced.")
     worst = ", ".join(f"{cause_text(*each[:3])} by {each[-1]:,.4g} MW" for each in held[:3])
@@ -135,15 +136,17 @@ def _secure(period: Period, why: Held) -> Verification:
     return Verification(True, message, held_overloads=len(held))
 
 
-def _out_of_range(period: Period, box: Box, base_points: Array) -> str | None:
-    farms, totals = period.groups.split(box)
-    least, most = (period.groups.members @ side for side in (farms.lower, farms.upper))
-    groups, anything = period.groups.names, np.full(len(least), np.inf)
+def _out_of_range(reading: Reading, box: Box, base_points: Array) -> str | None:
+    period = reading.period
+    whole = period.farms.range
+    farms, totals = period.farms.groups.split(box)
+    least, most = (period.farms.groups.members @ side for side in (farms.lower, farms.upper))
+    groups, anything = period.farms.groups.names, np.full(len(least), np.inf)
     for what, names, values, low, high in (
-        ("base point", period.units, base_points, period.minimum, period.maximum),
-        ("lower limit", period.farms, farms.lower, 0 * farms.lower, period.capacity),
-        ("upper limit", period.farms, farms.upper, farms.lower, period.capacity),
-        ("lower limit", groups, totals.lower, 0 * least, most),
+        ("base point", reading.unit_names, base_points, period.units.minimum, period.units.maximum),
+        ("lower limit", reading.farm_names, farms.lower, whole.lower, whole.upper),
+        ("upper limit", reading.farm_names, farms.upper, farms.lower, whole.upper),
+        ("lower limit", groups, totals.lower, period.farms.groups.members @ whole.lower, most),
         ("upper limit", groups, totals.upper, np.maximum(least, totals.lower), anything),
     ):
         for at in np.flatnonzero((values < low - TOLERANCE) | (values > high + TOLERANCE)):
@@ -175,8 +178,9 @@ def _faces(box: Box, obstacles: list[Obstacle]) -> list[Box]:
     ]
 
 
-def _breach(period: Period, corner: Array, obstacle: Obstacle) -> Verification:
-    outputs, amount = pd.Series(corner, list(period.farms)), float(obstacle.megawatts)
+def _breach(reading: Reading, corner: Array, obstacle: Obstacle) -> Verification:
+    period = reading.period
+    outputs, amount = pd.Series(corner, reading.farm_names), float(obstacle.megawatts)
     shown = ", ".join(f"{name} = {value:.6g}" for name, value in outputs.head(10).items())
     start = f"Not secure: at {shown}{', ...' if len(outputs) > 10 else ''} MW, the best dispatch"
     if obstacle.row is None:
@@ -185,8 +189,8 @@ def _breach(period: Period, corner: Array, obstacle: Obstacle) -> Verification:
         message = f"{start} leaves {where} with an imbalance, a {sort} of {abs(amount):.6g} MW."
         return Verification(False, message, outputs, imbalance_mw=amount)
     case, at, _ = obstacle.row
-    kind, branch = period.row_name(at)
-    outage = period.grid.branches[period.outages[case - 1]] if case else None
+    kind, branch = period.ratings.flow_name(at)
+    outage = period.grid.branches[period.ratings.outages[case - 1]] if case else None
     after = f" after the outage of '{outage}'" if outage else ""
     verb = "overloads" if kind == "branch" else "passes the limit of"
     message = f"{start} {verb} {kind} '{branch}' by {amount:.6g} MW{after}."

@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterable, Iterator
 import numpy as np
 
 from dne_pypsa.model import Array, Box
-from dne_pypsa.verification.region import Region, first_alike
+from dne_pypsa.verification.region import Region
 from dne_pypsa.verification.responses import Rule, rules
 from dne_pypsa.verification.setting import Obstacle, Setting, Undecided
 
@@ -22,7 +22,7 @@ def find_failure(
     Tries each rule and its suspects, then the whole box around it, and at last every vertex.
     """
     labels = np.arange(1, len(region.members) + 1) @ region.members
-    owners = first_alike(setting.period, slice(setting.count, None), labels)
+    owners = setting.reading.first_alike(slice(setting.count, None), labels)
     pooled = region.pooled(owners)
     for rule in rules(setting, pooled):
         if not (obstacles := rule.obstacles()):
@@ -63,7 +63,7 @@ def _vertices(members: Array, farms: Box, totals: Box) -> Iterator[Array]:
                 for step in np.eye(corners.shape[1])
             ]
             points = np.vstack([corners, *moved])
-            inside = Box(farms.lower[part], farms.upper[part]).holds(points)
+            inside = Box(farms.lower[part], farms.upper[part]).contains(points)
             inside &= abs(points.sum(1).clip(*span) - points.sum(1)) < 1e-9
             corners = np.unique(points[inside].round(10), axis=0)
         choices.append(corners)

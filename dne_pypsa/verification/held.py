@@ -4,12 +4,12 @@ Its own program makes the overloads of the intact grid least, and then those aft
 sum may be less than what is held, apart from the room that the cut-off allows.
 """
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from dne_pypsa.model import Array, Box, Period
+from dne_pypsa.model import Array, Period
+from dne_pypsa.verification.reading import Reading
 from dne_pypsa.verification.setting import (
     TOLERANCE,
     Model,
@@ -26,14 +26,18 @@ _BATCH = 50  # rows for one solve
 
 
 class Audit:
-    """Of the held overloads, against all dispatches within `span`."""
+    """Of the held overloads, against all base cases, or with `ramps` those within the ramps."""
 
     def __init__(
-        self, model: Model, period: Period, span: Box, cutoff: float, deadline: float
+        self, model: Model, period: Period, cutoff: float, deadline: float, ramps: bool
     ) -> None:
-        self.period, self.span, self.cutoff, self.deadline = period, span, cutoff, deadline
-        self.rated = Setting(model, replace(period, raised={}), period.minimum, deadline)
-        excess = {row: limit - period.own_limit(*row) for row, limit in period.raised.items()}
+        self.period, self.cutoff, self.deadline = period, cutoff, deadline
+        self.reading = Reading(period.with_held({}, period.ratings.why_held))
+        self.span = self.reading.base_cases(ramps)
+        self.rated = Setting(model, self.reading, period.units.minimum, deadline)
+        excess = {
+            row: limit - period.ratings.rated(*row) for row, limit in period.ratings.raised.items()
+        }
         self.excess = dict(sorted(excess.items(), key=lambda each: -each[1]))
         self.highs = self._balanced()
         self._relief: dict[tuple[bool, int, int], int] = {}
@@ -44,12 +48,12 @@ class Audit:
     def _balanced(self) -> Any:
         highs, count = new_solver(), len(self.span.lower)
         highs.addVars(count, self.span.lower, self.span.upper)
-        for balance, demand in zip(self.period.balance, self.period.island_demand, strict=True):
+        for balance, demand in zip(self.reading.balance, self.period.island_demand, strict=True):
             highs.addRow(demand, demand, count, np.arange(count), balance)
         return highs
 
     def _beyond_room(self, row: Row) -> float:
-        room = self.cutoff * abs(self.period.own_limit(*row))
+        room = self.cutoff * abs(self.period.ratings.rated(*row))
         return max(self.excess[row] - room - TOLERANCE, 0)
 
     def needless(self) -> str:

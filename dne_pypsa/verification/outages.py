@@ -21,13 +21,12 @@ Pairs = tuple[Array, Array, Array]  # branches, outages by their position, and s
 
 class Outages:
     def __init__(self, physics: Physics, period: Period) -> None:
-        self.physics, self.lost, grid = physics, period.outages, period.grid
+        self.physics, self.lost, grid = physics, period.ratings.outages, period.grid
         self.onto = lru_cache(_REMEMBERED)(self._onto)
-        rated = period.rating[self.lost].clip(
-            None, abs(period.demand).sum() + period.capacity.sum()
-        )
+        all_power = abs(period.demand).sum() + period.farms.range.width.sum()
+        rated = period.ratings.normal[self.lost].clip(None, all_power)
         self._usual = np.maximum(rated, 1 + 0.1 * np.median(rated))
-        enough = _LISTED * period.emergency_rating + 1e-6
+        enough = _LISTED * period.ratings.emergency + 1e-6
         self._detours, self._unlisted, parts = np.empty(len(rated)), np.zeros(len(enough)), []
         for first in range(0, len(rated), _AT_ONCE):
             some = slice(first, first + _AT_ONCE)

@@ -36,9 +36,9 @@ class Physics:
         return self.angle_to_flow @ self._solve(injections * self._keep[:, None])
 
     def standing(self, demand: Array, phase_shift: Array) -> Array:
-        """The flows from demand, phase shifters and held angles alone."""
+        """The flows from demand, phase shifters and external grids' angles alone."""
         angles = np.zeros(len(demand))
-        angles[self.grid.held] = self.grid.held_angles
+        angles[self.grid.external_buses] = self.grid.external_angles
         shifted = self.grid.susceptance * phase_shift - self.angle_to_flow @ angles
         return self.intact((self.grid.incidence.T @ shifted - demand)[:, None])[:, 0] - shifted
 

@@ -3,21 +3,8 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import sparse
 
-from dne_pypsa.model import Array, Box, Period
-
-
-def first_alike(period: Period, columns: slice, labels: Array | None = None) -> Array:
-    """For each of some columns, the first that has the same effect and the same label."""
-    both = sparse.vstack(
-        [period.injection, sparse.csr_array(period.linear_limits.on_columns)], format="csc"
-    )
-    effects = sparse.lil_array(both[:, columns].T)
-    labels = np.zeros(effects.shape[0]) if labels is None else labels
-    keys = list(zip(map(tuple, effects.rows), map(tuple, effects.data), labels, strict=True))
-    first = {key: at for at, key in reversed(list(enumerate(keys)))}
-    return np.array([first[key] for key in keys], int)
+from dne_pypsa.model import Array, Box
 
 
 @dataclass(frozen=True, eq=False)

@@ -40,7 +40,7 @@ class Rule:
     @classmethod
     def by_island(cls, setting: Setting, region: Region) -> "Rule":
         """Each island's total output is a signal."""
-        totals = setting.period.balance[:, setting.count :] * region.farms.radius
+        totals = setting.reading.balance[:, setting.count :] * region.farms.radius
         above, below = region.reach(totals), region.reach(-totals)
         varies, half = above + below > 1e-9, (above + below) / 2
         signals, offsets = (
@@ -70,7 +70,7 @@ class Rule:
         for sign, room in (1, setting.headroom), (-1, setting.footroom):
             if self.by_farm and len(self.region.members):
                 for at, own in enumerate(sign * np.eye(len(free))):
-                    self._hold(np.r_[own, -own], 0 * box.radius, room[free[at]], relief=0)
+                    self._bound(np.r_[own, -own], 0 * box.radius, room[free[at]], relief=0)
             else:
                 weights = np.r_[sign, -sign, np.ones(swings.shape[1])]
                 self._rows(np.c_[self.moves[0].T, swings], weights, -np.inf, room[free])
@@ -79,8 +79,8 @@ class Rule:
         """Its slack costs most, so a point that can be balanced is blamed on a branch."""
         setting, signals, box = self.setting, self.signals, self.box
         period, free = setting.period, setting.free
-        imbalance = self._columns((len(period.balance), len(self.moves), 2), cost=1e4)
-        for island, balance in enumerate(period.balance):
+        imbalance = self._columns((len(period.island_demand), len(self.moves), 2), cost=1e4)
+        for island, balance in enumerate(setting.reading.balance):
             swing = balance[setting.count :] * box.radius
             # The island's swing is a multiple of its signals, which move apart from each other.
             steps = (signals > 0) @ swing / np.maximum(signals.sum(1), 1e-300)
@@ -111,7 +111,7 @@ class Rule:
         )
 
     def _add(self, obstacle: Obstacle) -> None:
-        """Hold a branch within its limit: at its worst corner, or at all with a signal per farm."""
+        """Keep a branch within its limit: at its worst corner, or at all with a signal per farm."""
         assert obstacle.row is not None
         setting, signs = self.setting, self.region.worst(obstacle.direction[None])[0]
         key = obstacle.row, b"" if self.by_farm else signs.tobytes()
@@ -123,13 +123,13 @@ class Rule:
         direct = coefficients[setting.count :] * self.box.radius
         limit -= coefficients @ self.centre
         if self.by_farm:
-            self._hold(seen, direct, limit)
+            self._bound(seen, direct, limit)
         else:
             weights = np.outer(np.r_[1, self.signals @ signs - self.offsets], seen).ravel()
             columns = np.r_[self.moves.ravel(), self.overload]
             self._rows(columns, np.r_[weights, -1], -np.inf, limit - direct @ signs)
 
-    def _hold(self, seen: Array, direct: Array, limit: float, relief: float = 1) -> None:
+    def _bound(self, seen: Array, direct: Array, limit: float, relief: float = 1) -> None:
         """With a signal per farm: bound a quantity everywhere. Of each farm's effect, a part may
         be booked on its group's total, and the rest counts at full size."""
         members, count = self.region.members, len(self.signals)
@@ -167,8 +167,8 @@ class Rule:
             if np.r_[up - setting.headroom, down - setting.footroom].max(initial=0) > TOLERANCE:
                 raise Undecided("the solver's answer breaks a unit's limits")
             output = self.centre + np.r_[shift, 0 * self.box.centre]
-            on_units, on_farms = np.split(period.balance, [setting.count], axis=1)
-            surplus = period.balance @ output - period.island_demand
+            on_units, on_farms = np.split(setting.reading.balance, [setting.count], axis=1)
+            surplus = setting.reading.balance @ output - period.island_demand
             drift = on_units @ unit_swings + on_farms * self.box.radius
             above, below = surplus + self.region.reach(drift), self.region.reach(-drift) - surplus
             unmet = np.maximum(above, below)

@@ -10,10 +10,11 @@ from typing import Any, NamedTuple
 import highspy
 import numpy as np
 
-from dne_pypsa.model import Array, Period
+from dne_pypsa.model import Array
 from dne_pypsa.verification.outages import Outages, Pairs
 from dne_pypsa.verification.physics import Physics
-from dne_pypsa.verification.region import Region, first_alike
+from dne_pypsa.verification.reading import Reading
+from dne_pypsa.verification.region import Region
 
 TOLERANCE = 1e-5  # MW; ten times the search's, so that its rounding is no breach
 # A case, a branch or linear limit, and a direction. Case 0 is intact; case n has lost outage n - 1.
@@ -76,19 +77,26 @@ class Model(NamedTuple):
 class Setting:
     """One period with the units' windows."""
 
-    def __init__(self, model: Model, period: Period, base_points: Array, deadline: float) -> None:
-        (self.physics, self.outages), self.period, self.deadline = model, period, deadline
-        self.base_points, self.count = base_points, len(base_points)
-        self.headroom = np.minimum(period.corrective, period.maximum - base_points).clip(0)
-        self.footroom = np.minimum(period.corrective, base_points - period.minimum).clip(0)
+    def __init__(self, model: Model, reading: Reading, base_points: Array, deadline: float) -> None:
+        self.physics, self.outages = model
+        self.reading = reading
+        self.period = period = reading.period
+        self.deadline = deadline
+        self.base_points, self.count = base_points, reading.count
+        self.headroom = np.minimum(
+            period.units.corrective, period.units.maximum - base_points
+        ).clip(0)
+        self.footroom = np.minimum(
+            period.units.corrective, base_points - period.units.minimum
+        ).clip(0)
         # Units that inject alike can stand in for each other, so the first takes all their room.
-        alike = first_alike(period, slice(self.count))
+        alike = reading.first_alike(slice(self.count))
         self.headroom, self.footroom = (
             np.bincount(alike, room, self.count) for room in (self.headroom, self.footroom)
         )
         self.free = np.flatnonzero(self.headroom + self.footroom > 0)
         self.standing = self.physics.standing(period.demand, period.phase_shift)
-        self._held = np.array([at for case, at, _ in period.raised if case], int)
+        self._held = np.array([at for case, at, _ in period.ratings.raised if case], int)
         self._rows: dict[Row, tuple[Array, float]] = {}
 
     def row(self, row: Row) -> tuple[Array, float]:
@@ -99,32 +107,34 @@ class Setting:
 
     def summed(self, rows: list[Row]) -> tuple[Array, float]:
         """The sum of one limit's rows, in one direction, over some cases."""
-        period, (_, at, direction) = self.period, rows[0]
-        linear, own = period.linear_limits, at - len(period.rating)
+        period = self.period
+        _, at, direction = rows[0]
+        linear, own = period.ratings.linear, at - len(period.ratings.normal)
         if own < 0:
-            on_flows, on_buses = np.zeros(len(period.rating)), np.zeros(len(period.demand))
+            on_flows, on_buses = np.zeros(len(period.ratings.normal)), np.zeros(len(period.demand))
             on_flows[at], on_columns = len(rows), 0.0
             if self.outages and (outages := [case - 1 for case, _, _ in rows if case]):
-                on_flows[period.outages[outages]] += self.outages.onto(at)[outages]
+                on_flows[period.ratings.outages[outages]] += self.outages.onto(at)[outages]
         else:
             on_flows, on_buses = (
                 each[[own]].toarray()[0] for each in (linear.on_flows, linear.on_buses)
             )
-            on_columns = linear.on_columns[own]
-        coefficients = (self.physics.on_buses(on_flows) + on_buses) @ period.injection
+            on_columns = self.reading.on_columns[own]
+        coefficients = (self.physics.on_buses(on_flows) + on_buses) @ self.reading.injection
         standing = on_flows @ self.standing - on_buses @ period.demand
-        limit = sum(period.raised.get(row, period.own_limit(*row)) for row in rows)
+        limit = sum(period.ratings.raised.get(row, period.ratings.rated(*row)) for row in rows)
         return direction * (coefficients + on_columns), float(limit - direction * standing)
 
     def _changes(self, outputs: Array) -> Array:
         """What each column of `outputs` adds to the branch flows, then to the linear limits."""
-        linear, injected = self.period.linear_limits, self.period.injection @ outputs
+        linear, injected = self.period.ratings.linear, self.reading.injection @ outputs
         flows = self.physics.intact(injected)
-        more = linear.on_flows @ flows + linear.on_buses @ injected + linear.on_columns @ outputs
+        more = linear.on_flows @ flows + linear.on_buses @ injected
+        more += self.reading.on_columns @ outputs
         return np.vstack([flows, more])
 
     def _values(self, output: Array) -> Array:
-        linear = self.period.linear_limits
+        linear = self.period.ratings.linear
         standing = linear.on_flows @ self.standing - linear.on_buses @ self.period.demand
         return np.r_[self.standing, standing] + self._changes(output[:, None])[:, 0]
 
@@ -141,9 +151,12 @@ class Setting:
 
     @cached_property
     def _intact_limits(self) -> dict[int, Array]:
-        period, linear = self.period, self.period.linear_limits
-        limits = {1: np.r_[period.rating, linear.high], -1: np.r_[period.rating, -linear.low]}
-        for (case, at, direction), limit in period.raised.items():
+        period, linear = self.period, self.period.ratings.linear
+        limits = {
+            1: np.r_[period.ratings.normal, linear.high],
+            -1: np.r_[period.ratings.normal, -linear.low],
+        }
+        for (case, at, direction), limit in period.ratings.raised.items():
             if not case:
                 limits[direction][at] = limit
         return limits
@@ -152,8 +165,8 @@ class Setting:
         self, output: Array, swings: Array, region: Region, allowed: float
     ) -> list[Obstacle]:
         """Some limits' worst excess. If any is above `allowed`, such a one is among them."""
-        values, real, found = self._values(output), len(self.period.rating), []
-        unproven = np.r_[np.zeros(real, bool), self.period.linear_limits.bookkeeping]
+        values, real, found = self._values(output), len(self.period.ratings.normal), []
+        unproven = np.r_[np.zeros(real, bool), self.period.ratings.linear.bookkeeping]
         for direction, limits in self._intact_limits.items():
             flows, moves = direction * values, direction * swings
             worst = np.where(unproven, -np.inf, flows + region.reach(moves) - limits)
@@ -167,7 +180,7 @@ class Setting:
                 np.maximum.at(worst, branches, excess)
                 tops = excess == worst[branches]
                 cases[branches[tops]], spills[branches[tops]] = outages[tops] + 1, spill[tops]
-            lost = np.r_[0, self.period.outages]
+            lost = np.r_[0, self.period.ratings.outages]
             for at in np.argsort(-worst)[: min(_MOST_OBSTACLES, (worst > TOLERANCE).sum())]:
                 swing = moves[at] + spills[at] * moves[lost[cases[at]]]
                 found.append(Obstacle(worst[at], swing, (int(cases[at]), int(at), direction)))
@@ -193,8 +206,8 @@ class Setting:
         """All that may be overloaded, and whether they are listed. Those that are come first."""
         if not self.outages:
             return
-        reach, real = abs(swings).sum(1), len(self.period.rating)
-        sizes, spare = abs(flows) + reach, self.period.emergency_rating - (flows + reach)[:real]
+        reach, real = abs(swings).sum(1), len(self.period.ratings.normal)
+        sizes, spare = abs(flows) + reach, self.period.ratings.emergency - (flows + reach)[:real]
         listed = self.outages.listed(sizes, spare)
         for first in range(0, len(listed[0]), _PAIRS_AT_ONCE):
             branches, outages, spills = (each[first : first + _PAIRS_AT_ONCE] for each in listed)
@@ -206,10 +219,13 @@ class Setting:
         self, pairs: Pairs, direction: int, flows: Array, swings: Array, region: Region | None
     ) -> tuple[Array, Array, Array, Array]:
         """Those of the pairs that are overloaded, and by how much."""
-        (branches, outages, spills), period = pairs, self.period
-        lost, limits = period.outages[outages], period.emergency_rating[branches]
+        branches, outages, spills = pairs
+        period = self.period
+        lost, limits = period.ratings.outages[outages], period.ratings.emergency[branches]
         for at in np.flatnonzero(np.isin(branches, self._held)).tolist():
-            limits[at] = period.raised.get((outages[at] + 1, branches[at], direction), limits[at])
+            limits[at] = period.ratings.raised.get(
+                (outages[at] + 1, branches[at], direction), limits[at]
+            )
         excess = flows[branches] + spills * flows[lost] - limits
         if region:
             excess += region.reach(swings[branches] + spills[:, None] * swings[lost])

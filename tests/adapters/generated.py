@@ -67,9 +67,9 @@ class Trial:
             )
             assert not operation.unserved.any()
             assert np.allclose(operation.output[-len(corner) :], corner)
-            flows = dispatcher.flow_limits.flows(operation.output)[: len(period.rating)]
+            flows = dispatcher.flow_limits.flows(operation.output)[: len(period.ratings.normal)]
             yield (
-                pd.Series(operation.output, system.units + system.farms),
-                pd.Series(plan.base_points, system.units),
+                pd.Series(operation.output, system.columns.names),
+                pd.Series(plan.base_points, system.unit_names),
                 pd.Series(flows, system.grid.branches),
             )

@@ -42,7 +42,9 @@ def assert_same_flows(net):
     )
     factors = ShiftFactors(period.grid)
     injection = (
-        period.injection @ network.generators.p_set[list(period.units)].to_numpy() - period.demand
+        period.wiring.injection
+        @ network.generators.p_set[list(period.columns.unit_names)].to_numpy()
+        - period.demand
     )
     own = pd.Series(
         factors.flows(injection) + factors.loop_flows(period.phase_shift), period.grid.branches

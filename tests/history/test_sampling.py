@@ -46,8 +46,9 @@ def test_samples_are_judged_as_if_cut_to_the_capacity(grouped):
     random, capacity = np.random.default_rng(0), np.array([4.0, 3.0, 0.0])
     fitted, unseen = random.integers(-2, 7, (2, 60, 3)).astype(float)
     options = Options(limit_samples=50, cost_samples=55)
-    samples = Samples(fitted, unseen, capacity, options, capacity, capacity / 2)
-    groups = Groups(("all",) * grouped, np.ones((int(grouped), 3), bool))
+    whole = Box(np.zeros(len(capacity)), capacity)
+    samples = Samples(fitted, unseen, whole, options, whole, capacity / 2)
+    groups = Groups(("all",) * grouped, np.ones((int(grouped), 3), bool), whole.lower)
     cut = [each.clip(0, capacity) for each in (fitted[:50], unseen)]
     assert np.array_equal(samples.costs, fitted[:55].clip(0, capacity))
     assert np.array_equal(samples.span.sides, np.r_[cut[0].max(0), -cut[0].min(0)])

@@ -18,7 +18,7 @@ def at_its_own_point(net):
     pp.create_sgen(net, net.load["bus"].iloc[0], 0.1, name="farm", max_p_mw=1, controllable=False)
     system = networks.read(net, ["farm"], slice(None), {}, None)
     given = dne.to_pypsa(net).generators["p_set"]
-    output = given[list(system.units + system.farms)].to_numpy()
+    output = given[list(system.columns.names)].to_numpy()
     return PowerFlow(networks.toolkit(net, None, system), system), system.period(0, None), output
 
 

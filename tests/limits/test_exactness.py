@@ -171,7 +171,7 @@ def test_big_m_formulation_agrees(monkeypatch):
             coords=[values.indexes["sample"]], binary=True, name="missed"
         )
         self.model.add_objective(missed.sum())
-        headroom = self.by_farm(self.period.capacity) - values
+        headroom = self.by_farm(self.period.farms.range.upper) - values
         self.model.add_constraints(missed * headroom - self.lower >= -values, name="hold-lower")
         self.model.add_constraints(missed * values + self.upper >= values, name="hold-upper")
 

@@ -8,7 +8,8 @@ from oracle import Oracle
 import dne_pypsa as dne
 from dne_pypsa.limits.fast.participation import ParticipationMaster
 from dne_pypsa.limits.security import Verdict, affine, corners, holding, prover
-from dne_pypsa.model import Groups, Period
+from dne_pypsa.model import Groups, Period, Units
+from dne_pypsa.model.wiring import Wiring
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
@@ -64,8 +65,10 @@ def test_the_verifier_borrows_no_reasoning_from_the_search(monkeypatch):
     result = dne.dispatch(network, history, method="cost", **options)
     for name in "worst", "pooled", "tightened":
         monkeypatch.delattr(Groups, name)
-    for name in "first_alike", "alike", "windows", "movable":
-        monkeypatch.delattr(Period, name)
+    monkeypatch.delattr(Period, "redispatch")
+    monkeypatch.delattr(Wiring, "first_alike")
+    for name in "windows", "movable":
+        monkeypatch.delattr(Units, name)
     data = network, result.limits, result.base_points
     assert dne.verify(*data, group_limits=result.group_limits, **options)
 

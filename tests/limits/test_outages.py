@@ -46,7 +46,7 @@ def large(monkeypatch):
     """Small grids take the path of a large one with many outages."""
     monkeypatch.setattr(corners, "MOST_FARMS", 0)
     monkeypatch.setattr(prover, "MOST_PAIRS", 0)
-    monkeypatch.setattr("dne_pypsa.model.period._MANY_CASES", 0)
+    monkeypatch.setattr("dne_pypsa.model.ratings._MANY_CASES", 0)
 
 
 @pytest.mark.parametrize("seed", seeds(6))
@@ -56,7 +56,7 @@ def test_the_screen_finds_every_overload(seed, monkeypatch):
     options = Options.parse({"branch_outages": "all"})
     period = load_system(network, list(history.actual), slice(1), options).period(0, None)
     flow_limits = FlowLimits(period, ShiftFactors(period.grid))
-    output = random.uniform(0.5, 1, period.injection.shape[1])
+    output = random.uniform(0.5, 1, period.wiring.injection.shape[1])
     output *= period.demand.sum() / output.sum()
     moves = random.normal(0, 2, (len(output), 2))
     moves -= moves.mean(0)
@@ -65,8 +65,8 @@ def test_the_screen_finds_every_overload(seed, monkeypatch):
     expected = {}
     for case, lost in enumerate([None, *network.lines.index]):
         factors = shift_factors(network, lost)[0]
-        flows = factors @ (period.injection @ output - period.demand)
-        reach = abs(factors @ period.injection @ moves).sum(1)
+        flows = factors @ (period.wiring.injection @ output - period.demand)
+        reach = abs(factors @ period.wiring.injection @ moves).sum(1)
         for (line, rating), way in itertools.product(enumerate(network.lines.s_nom), (1, -1)):
             if (excess := way * flows[line] + reach[line] - rating) > 1e-6:
                 expected[case, line, way] = excess

@@ -235,4 +235,4 @@ def test_a_solved_network_can_travel_to_a_worker():
     network = two_buses()
     network.optimize(log_to_console=False)
     problem = prepare(network, NEAR, slice(1), Options(extra_functionality=print))
-    assert pickle.loads(pickle.dumps(problem)).system.units == ("G",)
+    assert pickle.loads(pickle.dumps(problem)).system.unit_names == ("G",)

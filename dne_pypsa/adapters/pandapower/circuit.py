@@ -61,7 +61,7 @@ def read_circuit(net: Any, buses: Array, meters: Meters) -> tuple[Circuit, Array
 
 
 def _controls(net: Any, bus: Array) -> dict[str, Any]:
-    """The fields of a circuit that say who holds which voltage."""
+    """The fields of a circuit that say who regulates which voltage."""
     count, options, gen = len(bus), net.user_pf_options, net._ppc["gen"].real
     gen = gen[(gen[:, idx_gen.GEN_STATUS] > 0) & (gen[:, idx_gen.GEN_BUS] < count)]
     homes, magnitudes = gen[:, idx_gen.GEN_BUS].astype(int), np.full(count, np.nan)
@@ -79,7 +79,7 @@ def _controls(net: Any, bus: Array) -> dict[str, Any]:
     # `from_cim` leaves the weights missing.
     weights = np.nan_to_num(weights) * bool(options.get("distributed_slack"))
     return {
-        "holds": ~np.isnan(magnitudes),
+        "is_regulated": ~np.isnan(magnitudes),
         "set_points": np.nan_to_num(magnitudes, nan=1.0) * np.exp(1j * angles),
         "reactive": Box(
             np.where(limited, low / net.sn_mva, -np.inf),

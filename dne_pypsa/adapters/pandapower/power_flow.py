@@ -32,7 +32,7 @@ class Pandapower:
         self._net = _bare(elements.net)
         self._series = {key: elements.series(*key) for key in elements.profiled}
         self._kept = 1 - elements.column("dcline", "loss_percent", 0) / 100
-        self._columns = _find_columns(elements, system.units + system.farms)
+        self._columns = _find_columns(elements, system.columns.names)
         self._buses = branches.grid_buses(elements, system.grid.buses)
         solved = branches.solved_copy(elements)
         self._meters = Meters.of(elements, solved, system.grid)
@@ -65,7 +65,7 @@ class Pandapower:
         return [*tables, *self._series.values(), sorted(map(str, net.user_pf_options.items()))]
 
     def most_loading(self, period: Period) -> Array:
-        return self._meters.most_loading(period.rating)
+        return self._meters.most_loading(period.ratings.normal)
 
     def circuit(self, period: Period) -> tuple[Circuit, Array]:
         step, read = period.step, self._read
@@ -74,7 +74,7 @@ class Pandapower:
             net = self._copy(step)
             for table in self._reactive:
                 net[table]["q_mvar"] = 0.0
-            self._set(net, np.zeros(period.injection.shape[1]))
+            self._set(net, np.zeros(len(period.columns)))
             # Any start passes this tolerance, so the run only builds the model.
             self._runpp(net, self._thorough | {"tolerance_mva": 1e30})
             circuit, power, nodes = read_circuit(net, self._buses, self._meters)
@@ -96,7 +96,7 @@ class Pandapower:
                 own["init_va_degree"] = self._thorough["init_va_degree"]
         # An SVC's firing angle converges from some voltages only.
         later = [{}, *({"init_vm_pu": each} for each in _OTHER_STARTS if len(net.svc))]
-        found = np.full((len(outputs), len(self._buses) + len(period.rating)), np.nan)
+        found = np.full((len(outputs), len(self._buses) + len(period.ratings.normal)), np.nan)
         for line, output in zip(found, outputs, strict=True):
             self._set(net, output)
             retries = (self._runpp(net, self._thorough | each) for each in later)

@@ -146,13 +146,13 @@ class UnitConverter:
             ramp_limit_up=ramp,
             ramp_limit_down=ramp,
             corrective_mw=elements.column(table, "corrective_mw"),
-            held_angle=self._held_angles(table, slack),
+            held_angle=self._kept_angles(table, slack),
             # A renewable unit that is cut off keeps its place, and gets limits of zero.
             active=elements.in_service(table) & (elements.supplied(table) | farm),
             **read_costs(elements, table, free, free | farm | (table == "gen")),
         )
 
-    def _held_angles(self, table: str, slack: Array) -> Array:
+    def _kept_angles(self, table: str, slack: Array) -> Array:
         """A power flow holds every slack at its angle. Only a controllable one is steered."""
         elements = self.elements
         steered = elements.flag(table, "controllable", False)

@@ -21,18 +21,19 @@ def read_grid(reader: Reader) -> Grid:
         end=np.r_[lines.bus("bus1"), transformers.bus("bus1")],
         susceptance=rounded(1 / np.where(impedance == 0, np.nan, impedance)),
     )
-    return _with_held_angles(grid, reader.table("Generator"))
+    return _with_external_grids(grid, reader.table("Generator"))
 
 
-def _with_held_angles(grid: Grid, generators: Table) -> Grid:
-    """The column `held_angle` marks external grids. One alone in its island holds nothing."""
+def _with_external_grids(grid: Grid, generators: Table) -> Grid:
+    """The column `held_angle` marks external grids. One alone in its island fixes nothing."""
     angles = generators.column("held_angle")
     if generators.reader.faults or np.isfinite(angles).sum() < 2:
         return grid
     given = np.isfinite(angles)
     buses, first = np.unique(generators.bus()[given], return_index=True)
     shared = np.bincount(grid.island[buses])[grid.island[buses]] > 1
-    return replace(grid, held=buses[shared], held_angles=np.radians(angles[given][first][shared]))
+    radians = np.radians(angles[given][first][shared])
+    return replace(grid, external_buses=buses[shared], external_angles=radians)
 
 
 def read_band(reader: Reader) -> Box:

@@ -99,7 +99,8 @@ def _show_own_costs(outputs: Outputs, table: Table) -> None:
     static = table.component.static
     static.loc[always_on.names, ["up_time_before", "down_time_before"]] = 1, 0
     static.loc[always_on.names, "committable"] = True
-    static.drop(columns=["no_load_cost", "cost_curve"], errors="ignore", inplace=True)
+    for column in static.columns.intersection(["no_load_cost", "cost_curve"]):
+        del static[column]
 
 
 def _add_unplaced(network: Any, unplaced: Array) -> None:

@@ -67,7 +67,7 @@ class Pypsa:
         return [*inputs, self._set_points, self._other_power, self._homes, self._control]
 
     def most_loading(self, period: Period) -> Array:
-        return np.where(np.isinf(period.rating), np.inf, 100.0)
+        return np.where(np.isinf(period.ratings.normal), np.inf, 100.0)
 
     def _controls(self, step: int) -> Array:
         """By bus. As in PyPSA, an island's slack is its first such generator, or its first."""
@@ -103,20 +103,20 @@ class Pypsa:
 
     def circuit(self, period: Period) -> tuple[Circuit, Array]:
         step, known = period.step, self._circuit
-        varying = self._set_points[step], self._off[step], period.rating, period.phase_shift
+        varying = self._set_points[step], self._off[step], period.ratings.normal, period.phase_shift
         key = b"".join(each.tobytes() for each in varying)
         if not (known and known[0] == key):  # blocks may run side by side, so it is swapped whole
             controls, count = self._controls(step), len(self._wired)
             circuit = Circuit(
                 base_mva=1.0,
                 is_slack=(controls == "Slack") | self._direct,
-                holds=(controls != "PQ") | self._direct,
+                is_regulated=(controls != "PQ") | self._direct,
                 set_points=self._set_points[step].astype(complex),
                 reactive=Box(np.full(count, -np.inf), np.full(count, np.inf)),
                 slack_shares=np.zeros(count),
                 nodes=np.where(self._direct, -1, np.arange(count)),
-                full=np.maximum(period.rating, 1e-9)[:, None].repeat(2, 1),
-                by_power=np.ones(len(period.rating), bool),
+                full=np.maximum(period.ratings.normal, 1e-9)[:, None].repeat(2, 1),
+                by_power=np.ones(len(period.ratings.normal), bool),
                 **self._admittances(period),
             )
             self._circuit = known = key, circuit
@@ -172,7 +172,7 @@ class Pypsa:
         )
         if not live.any():
             return np.hstack([voltages, loadings])
-        drawn = (period.demand - self._other_power[step] - outputs @ period.injection.T)[
+        drawn = (period.demand - self._other_power[step] - outputs @ period.wiring.injection.T)[
             :, self._wired
         ]
         with self._network(period, len(outputs)) as network:
@@ -190,5 +190,5 @@ class Pypsa:
             return np.hstack([frame.to_numpy(float) for frame in frames])
 
         power = np.maximum(*(np.hypot(flows(f"p{end}"), flows(f"q{end}")) for end in "01"))
-        loadings[:, live] = 100 * power / np.maximum(period.rating[live], 1e-9)
+        loadings[:, live] = 100 * power / np.maximum(period.ratings.normal[live], 1e-9)
         return np.where(converged[:, None], np.hstack([voltages, loadings]), np.nan)

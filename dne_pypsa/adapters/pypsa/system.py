@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from dne_pypsa.adapters.pypsa.attributes import report_unused
 from dne_pypsa.adapters.pypsa.caps import read_caps
+from dne_pypsa.adapters.pypsa.columns import keeps_its_angle, read_columns
 from dne_pypsa.adapters.pypsa.commitment import read_commitment
 from dne_pypsa.adapters.pypsa.costs import join_costs, read_costs
 from dne_pypsa.adapters.pypsa.grid import (
@@ -31,10 +32,12 @@ from dne_pypsa.errors import counted, listing
 from dne_pypsa.model import (
     Array,
     Cap,
+    Columns,
     Constraint,
     Grid,
     Groups,
     Inherited,
+    Kind,
     LinearLimits,
     State,
     Storage,
@@ -55,27 +58,21 @@ def read_system(
     rating, phase_shift = read_ratings(reader)
     roles = assign_roles(reader, farm_names, corrective, flexible)
     farms, tables = roles.farms, [*roles.dispatched, roles.farms]
-    units = [label for table in roles.dispatched for label in roles.labels(table)]
     forecast, capacity = _read_forecast(farms)
     scheduled = [Scheduled(table) for table in roles.scheduled]
     demand = _read_demand(reader, scheduled)
-    parts, storage, charge = _read_units(roles, grid)
+    parts, energy = _read_units(roles, grid)
+    columns = read_columns(roles, parts, capacity, grid)
+    storage, charge = _join_storage(energy, columns, len(hours))
     _report_firm_renewables(roles.dispatched[0])
-
-    buses, columns, weights, first = [], [], [], 0
-    for table in tables:
-        for bus, weight in ports(table):
-            buses.append(bus)
-            columns.append(first + np.arange(len(table)))
-            weights.append(weight)
-        first += len(table)
+    port_buses, port_columns, port_weights = _read_ports(tables)
 
     def joined(field: str) -> Array:
         return np.hstack([getattr(part, field) for part in parts])
 
     costs = join_costs([*(part.costs for part in parts), read_costs(farms)])
-    reach = _corrective(reader, parts, units, corrective, hours)
-    held = _held_units(parts[0], grid, reach)
+    reach = _corrective(reader, parts, columns.unit_names, corrective, hours)
+    _refuse_slow_external_grids(parts[0], grid, columns, reach)
     emergency_rating = read_emergency_ratings(reader)
     reader.faults.raise_any()
     costs = replace(costs, constant=costs.constant + sum(each.cost() for each in scheduled))
@@ -87,10 +84,9 @@ def read_system(
         hours=hours,
         weights=reader.time.weights[reader.steps],
         grid=grid,
-        units=tuple(units),
-        farms=tuple(farms.names),
-        ports=(np.concatenate(buses), np.concatenate(columns)),
-        port_weights=np.hstack(weights),
+        columns=columns,
+        ports=(port_buses, port_columns),
+        port_weights=port_weights,
         demand=demand,
         rating=rating,
         phase_shift=phase_shift,
@@ -100,7 +96,6 @@ def read_system(
         ramp_up=joined("ramp_up"),
         ramp_down=joined("ramp_down"),
         forecast=forecast,
-        capacity=capacity,
         costs=costs,
         caps=caps,
         storage=_without_cap_prices(storage, caps),
@@ -110,10 +105,9 @@ def read_system(
         outages=np.empty(0, int),
         emergency_rating=emergency_rating,
         interfaces=LinearLimits.of(
-            Constraint.INTERFACE, [], (len(grid.branches), len(grid.buses), first), 0, 0
+            Constraint.INTERFACE, [], (len(grid.branches), len(grid.buses), len(columns)), 0, 0
         ),
-        groups=Groups((), np.empty((0, len(farms)), bool)),
-        held_units=held,
+        groups=Groups((), np.empty((0, len(farms)), bool), columns.farm_range.lower),
         band=read_band(reader),
         resistive=is_resistive(reader),
         places=read_places(reader),
@@ -182,18 +176,32 @@ def _inherited(reader: Reader, roles: Roles, scheduled: list[Scheduled]) -> Inhe
     return Inherited(**frames)
 
 
-def _held_units(generators: Units, grid: Grid, reach: Array) -> Array:
-    """The external grids whose power the flows decide, so that no ramp can hold it back."""
+def _read_ports(tables: list[Table]) -> tuple[Array, Array, Array]:
+    """The bus and the column of each connection, and by snapshot its weight."""
+    found = []
+    first = 0
+    for table in tables:
+        columns = first + np.arange(len(table))
+        found += [(buses, columns, weights) for buses, weights in ports(table)]
+        first += len(table)
+    buses, columns, weights = map(np.hstack, zip(*found, strict=True))
+    return buses, columns, weights
+
+
+def _refuse_slow_external_grids(
+    generators: Units, grid: Grid, columns: Columns, reach: Array
+) -> None:
     table = generators.table
-    held = np.isfinite(table.column("held_angle")) & np.isin(table.bus(), grid.held)
-    slow = reach[:, : len(table)] < generators.maximum - generators.minimum
+    kinds = columns.of_units(columns.kinds)
+    is_generator = (kinds == Kind.GENERATOR) | (kinds == Kind.EXTERNAL_GRID)
+    slow = reach[:, is_generator] < generators.maximum - generators.minimum
     slow |= np.isfinite(generators.ramp_up + generators.ramp_down)
     cause = (
         "the flows decide its power, so it can have no ramp limit or corrective range. "
         "Remove that, or make it controllable"
     )
-    table.refuse(held & slow, "held_angle", table.column("held_angle"), cause)
-    return np.flatnonzero(held)
+    refused = keeps_its_angle(table, grid) & slow
+    table.refuse(refused, "held_angle", table.column("held_angle"), cause)
 
 
 def _report_firm_renewables(generators: Table) -> None:
@@ -247,7 +255,8 @@ def shunt_power(shunts: Table) -> Array:
     return shunts.finite("g") * voltage**2
 
 
-def _read_units(roles: Roles, grid: Grid) -> tuple[list[Units], Storage, Array]:
+def _read_units(roles: Roles, grid: Grid) -> tuple[list[Units], list[dict[str, Array]]]:
+    """For each table, its units; and for each table of storage, the fields of its energy."""
     parts, energy = [], []
     for table in roles.dispatched:
         binds = roles.keeps_set_points(table)
@@ -259,18 +268,27 @@ def _read_units(roles: Roles, grid: Grid) -> tuple[list[Units], Storage, Array]:
         else:
             units = read_machines(table, binds, np.zeros(len(table), bool))
         parts.append(units)
+    return parts, energy
+
+
+def _join_storage(
+    energy: list[dict[str, Array]], columns: Columns, snapshots: int
+) -> tuple[Storage, Array]:
+    """Also gives the charge before each snapshot."""
 
     def joined(field: str) -> Array:
-        none = np.empty((len(roles.farms.reader.steps), 0))
-        return np.hstack([none, *(fields[field] for fields in energy)])
+        return np.hstack([np.empty((snapshots, 0)), *(fields[field] for fields in energy)])
 
-    charge, count = joined("charge"), sum(len(table) for table in roles.dispatched)
     fields = {name: joined(name) for name in Storage.__annotations__ if name != "units"}
-    return parts, Storage(np.arange(count - charge.shape[1], count), **fields), charge
+    return Storage(columns.places[columns.storage], **fields), joined("charge")
 
 
 def _corrective(
-    reader: Reader, parts: list[Units], units: list[str], given: Mapping[str, float], hours: Array
+    reader: Reader,
+    parts: list[Units],
+    units: Sequence[str],
+    given: Mapping[str, float],
+    hours: Array,
 ) -> Array:
     """Each unit's corrective range, from the first source that has one."""
     for part in parts:

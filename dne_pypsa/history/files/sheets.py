@@ -117,7 +117,7 @@ def _without_nesting(table: pd.DataFrame, source: str) -> pd.DataFrame:
 
 
 def _holds_data(workbook: pd.ExcelFile, sheet: str) -> bool:
-    cells = workbook.parse(sheet, header=None, nrows=200).fillna("").map(str)
+    cells = pd.read_excel(workbook, sheet, header=None, nrows=200).fillna("").map(str)
     return bool(data_rows(cells.to_numpy().tolist()))
 
 
@@ -136,7 +136,7 @@ def read_workbook(path: Path, source: str, form: Form) -> dict[str, pd.DataFrame
             raise InputError(f"{source} has the sheets {listing(names)}. Choose one with sheet=.")
         found = {}
         for name in chosen:
-            cells = workbook.parse(name, header=None, dtype=object, keep_default_na=False)
+            cells = pd.read_excel(workbook, name, header=None, dtype=object, keep_default_na=False)
             rows = cells.head(200).fillna("").map(str).to_numpy().tolist()
             headers, first = find_heading(rows, source, form.header_rows)
             found[name] = cells.iloc[first:].set_axis(headers, axis=1).reset_index(drop=True)

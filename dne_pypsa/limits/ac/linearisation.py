@@ -44,7 +44,7 @@ class Round:
     stress: Stress
     passes: bool
     settled: bool
-    then: Linearisation  # for the round after it
+    next_start: Linearisation
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,6 +54,12 @@ class Checked:
     findings: Findings
     settled: bool  # if not, the limits may be narrower than the AC check needs
     passed: Round | None  # for the next period to start from
+    test: StressTest
+    bounds: Array
+
+    def admits(self, output: Array) -> bool:
+        """Whether one more point passes too."""
+        return _passes(self.test, self.test.run({"schedule": output}), self.bounds, PASS)
 
 
 def linearise(test: StressTest, solve: Solve, before: Round | None) -> Checked | None:
@@ -64,8 +70,12 @@ def linearise(test: StressTest, solve: Solve, before: Round | None) -> Checked |
     if first is None:
         return None
     rounds = [first]
-    while len(rounds) < MOST_ROUNDS and not rounds[-1].settled and len(rounds[-1].then.tangents):
-        if not (_has_time(test.runner) and (another := _round(test, solve, rounds[-1].then))):
+    while len(rounds) < MOST_ROUNDS and not rounds[-1].settled:
+        start = rounds[-1].next_start
+        if not (len(start.tangents) and _has_time(test.runner)):
+            break
+        another = _round(test, solve, start)
+        if another is None:
             break
         rounds.append(another)
         if np.array_equal(another.stress.worst, rounds[-2].stress.worst):
@@ -76,20 +86,22 @@ def linearise(test: StressTest, solve: Solve, before: Round | None) -> Checked |
     return Checked(
         best.work.period,
         plan if best.settled else replace(plan, optimal=False),
-        Findings.of(test, stress, best.then.bounds),
+        Findings.of(test, stress, best.next_start.bounds),
         best.settled,
         best if best.passes else None,
+        test,
+        best.next_start.bounds,
     )
 
 
 def _recalled(test: StressTest, before: Round) -> Linearisation | None:
     """An earlier period's tangents, moved by what the loads have changed since."""
-    tangents, old = before.then.tangents, before.stress.points
+    tangents, old = before.next_start.tangents, before.stress.points
     if len(tangents):
         if not (now := test.flow.solve(test.period, {"probe": old.outputs[0]})[0]):
             return None
         tangents = tangents.moved(now.sides[0, tangents.sides] - old.sides[0, tangents.sides])
-    return Linearisation(tangents, test.bounds, before.then.leads)
+    return Linearisation(tangents, test.bounds, before.next_start.leads)
 
 
 def _has_time(runner: Runner) -> bool:
@@ -117,10 +129,10 @@ def _round(test: StressTest, solve: Solve, state: Linearisation) -> Round | None
     else:
         tangents = tangents.after_failing(test, stress, bounds)
     # Limits that fail may lie far beyond where the next will, so their leads are not kept.
-    then = Linearisation(
+    next_start = Linearisation(
         tangents, bounds, stress.leads if passes else state.leads, state.rounds + 1
     )
-    return Round(work, plan, stress, passes, settled, then)
+    return Round(work, plan, stress, passes, settled, next_start)
 
 
 def _passes(test: StressTest, stress: Stress, bounds: Array, by: float) -> bool:
@@ -136,8 +148,8 @@ def _holding(
     if not (len(sides) and (idle := test.idle)):
         return None, state
     period = state.tangents.added_to(test, state.bounds)
-    first, bounds = len(period.rating) + len(test.period.linear_limits), state.bounds
-    raised = with_held_overloads(test.flow_limits.of(period), Options.cure_cutoff).raised
+    first, bounds = len(period.ratings.normal) + len(test.period.ratings.linear), state.bounds
+    raised = with_held_overloads(test.flow_limits.of(period), Options.cure_cutoff).ratings.raised
     for held in sides[[row - first for _, row, _ in raised if row >= first]], sides:
         bounds = test.held(bounds, held)
         for tangents in state.tangents, state.tangents.whole, Tangents.at(test, idle, sides):
@@ -149,11 +161,11 @@ def _holding(
 def _drawn_in(test: StressTest, failed: Round) -> tuple[Plan, Stress] | None:
     """Limits part of the way to the schedule are secure too, and may pass."""
     work, plan = failed.work, failed.plan
-    schedule = work.period.groups.with_totals(plan.scheduled)
+    schedule = work.period.farms.groups.with_totals(plan.scheduled)
     for share in *RETREATS, 0.0:
         box = Box(schedule, schedule).towards(plan.box, share)
         nearer = replace(plan, box=box, optimal=False, costs=None, participation=None)
         stress = search(test, nearer, work.flow_limits)
-        if _passes(test, stress, failed.then.bounds, 1):
+        if _passes(test, stress, failed.next_start.bounds, 1):
             return nearer, stress
     return None

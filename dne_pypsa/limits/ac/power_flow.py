@@ -77,7 +77,7 @@ class PowerFlow:
     def bounds(self, period: Period) -> Array:
         """By side."""
         percent = self.toolkit.most_loading(period)
-        return self._band.then(Box(-percent, percent)).sides
+        return Box.concatenate(self._band, Box(-percent, percent)).sides
 
     def _load(self, period: Period) -> _Setting:
         if not (self._setting and self._setting.period is period):
@@ -88,7 +88,7 @@ class PowerFlow:
             if kept and kept.period.wiring is period.wiring:
                 injection = kept.injection
             else:
-                injection = solver.by_node @ period.injection
+                injection = solver.by_node @ period.wiring.injection
                 injection = injection.toarray() if np.prod(injection.shape) < _DENSE else injection
             standing = other_power - solver.by_node @ period.demand
             self._setting = _Setting(period, quantities, injection, standing)
@@ -126,9 +126,12 @@ class PowerFlow:
         self, period: Period, points: Points, at: int, sides: Array, change: Array
     ) -> Array:
         """At one point, the change in the sides for each column of `change` by column."""
-        setting, (backwards, own) = self._load(period), np.divmod(sides, len(self.names) // 2)
+        setting, (backwards, quantities) = (
+            self._load(period),
+            np.divmod(sides, len(self.names) // 2),
+        )
         injected = setting.injection @ change
-        found = setting.quantities.response(points.solutions[[at]], own, injected)
+        found = setting.quantities.response(points.solutions[[at]], quantities, injected)
         return found * (1 - 2 * backwards)[:, None]
 
     def remember_worst(self, period: Period, points: Points, bounds: Array) -> None:

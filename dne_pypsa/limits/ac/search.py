@@ -44,7 +44,8 @@ def _rounded(outputs: Array) -> Array:
 class _Search:
     def __init__(self, test: StressTest, plan: Plan, flow_limits: FlowLimits) -> None:
         self.test, self.plan, self.period = test, plan, test.period
-        self.units, self.windows = len(plan.base_points), self.period.windows(plan.base_points)
+        self.columns = self.period.columns
+        self.windows = self.period.units.windows(plan.base_points)
         self._flow_limits, self._economic = flow_limits, self._dispatcher(flow_limits)
         self._tried: dict[bytes, str] = {}  # the farms' outputs, to the name of their point
         self._numbers = count(1)
@@ -55,9 +56,9 @@ class _Search:
         test, plan, ones = self.test, self.plan, np.ones(len(self.period.farms))
         self._directions = dict(leads.corners) if leads else {}
         directions = {"upper limits": ones, "lower limits": -ones, **self._directions}
-        corners = self.period.groups.worst(plan.box, np.array(list(directions.values())))[0]
+        corners = self.period.farms.groups.worst(plan.box, np.array(list(directions.values())))[0]
         named = self._dispatched(dict(zip(directions, corners, strict=True)))
-        if np.isfinite(schedule := np.concatenate([plan.base_points, plan.scheduled])).all():
+        if np.isfinite(schedule := plan.base_case(self.columns)).all():
             named["schedule"] = schedule
         stress = test.run(named)
         for name in stress.diverged[:1]:
@@ -65,7 +66,7 @@ class _Search:
                 stress.add(nearer, [])
         if not (stress.points and plan.box.radius.any()):
             return stress
-        if not self.period.has_one_infeed:
+        if not self.period.redispatch.has_one_infeed:
             for halving in range(1 + _HALVINGS):
                 if named := self._midpoints(stress) if halving else self._other_corners():
                     stress.add(*test.flow.solve(self.period, named))
@@ -76,25 +77,25 @@ class _Search:
             if not (worse and (named := self._dispatched(worse))):
                 break
             stress.add(*test.flow.solve(self.period, named))
-        for step in () if self.period.has_one_infeed else _COMPASS_STEPS:
+        for step in () if self.period.redispatch.has_one_infeed else _COMPASS_STEPS:
             if named := self._around_worst(stress, step):
                 stress.add(*test.flow.solve(self.period, named))
         # The next search starts with these corners, which mostly spares it a pass.
         useful = self._asked_for | {stress.points.names[at] for at in stress.anchors[near].tolist()}
         kept = {name: each for name, each in self._directions.items() if name in useful}
-        stress.leads = Leads(rough, kept) if self.period.has_one_infeed else None
+        stress.leads = Leads(rough, kept) if self.period.redispatch.has_one_infeed else None
         return stress
 
     def _other_corners(self) -> dict[str, Array]:
         """Where the cheapest correction decides which units move, slopes do not tell the worst
         corner. So all corners of a small fleet are solved, or else a fixed draw of them."""
-        period, box = self.period, self.period.groups.split(self.plan.box)[0]
+        period, box = self.period, self.period.farms.groups.split(self.plan.box)[0]
         most, wide = min(_MOST_POINTS, _MOST_BUSES // len(period.demand)), box.radius > 0
         signs = np.random.default_rng(0).normal(size=(most, len(wide)))
         if 2 ** int(wide.sum()) <= most:
             signs = abs(signs[: 2 ** wide.sum()])
             signs[:, wide] *= list(product([1, -1], repeat=wide.sum()))
-        corners = period.groups.worst(self.plan.box, signs)[0]
+        corners = period.farms.groups.worst(self.plan.box, signs)[0]
         return self._dispatched({f"corner {at + 1}": each for at, each in enumerate(corners)})
 
     def _midpoints(self, stress: Stress) -> dict[str, Array]:
@@ -103,29 +104,30 @@ class _Search:
         test, points, found = self.test, stress.points, []
         excess = test.excess(stress, test.bounds)
         for side in np.argsort(-excess)[: min(_INNER_SIDES, (excess > -NEAR).sum())]:
-            worst = points.outputs[np.argsort(-points.sides[:, side])[:_INNER_POINTS], self.units :]
+            order = np.argsort(-points.sides[:, side])
+            worst = self.columns.of_farms(points.outputs[order[:_INNER_POINTS]])
             found += [(one + other) / 2 for one, other in combinations(worst, 2)]
         return self._dispatched({f"inner point {next(self._numbers)}": each for each in found})
 
     def _around_worst(self, stress: Stress, step: float) -> dict[str, Array]:
-        """A compass search, for limits that would pass. While a correction holds a loading at its
+        """A compass search, for limits that would pass. While a correction keeps a loading at its
         tangent, the true one rises with the distance from there, until a unit can move no further.
         """
-        test, groups, box = self.test, self.period.groups, self.plan.box
+        test, groups, box = self.test, self.period.farms.groups, self.plan.box
         excess, ranges = test.excess(stress, test.bounds), 2 * groups.split(box)[0].radius
         sides = np.flatnonzero((abs(excess) < 1) & ~test.flow.is_voltage)
         if not len(sides) or excess.max() > PASS:
             return {}
         sides, found = sides[np.argsort(-excess[sides])[:_INNER_SIDES]], []
         for side, slopes in zip(sides, test.slopes(stress, sides), strict=True):
-            farms = np.argsort(-abs(slopes[self.units :]) * ranges)[:_COMPASS_FARMS]
+            farms = np.argsort(-abs(self.columns.of_farms(slopes)) * ranges)[:_COMPASS_FARMS]
             moves = step * ranges * (farms[:, None] == np.arange(len(ranges)))
-            worst = stress.points.outputs[stress.anchors[side], self.units :]
+            worst = self.columns.of_farms(stress.points.outputs[stress.anchors[side]])
             found += [*groups.admitted(box, np.vstack([worst + moves, worst - moves]))]
         return self._dispatched({f"inner point {next(self._numbers)}": each for each in found})
 
     def _dispatched(self, farms: dict[str, Array]) -> dict[str, Array]:
-        """The outputs that are new, each with the units' before it."""
+        """The outputs that are new, each as a whole dispatch."""
         outputs = np.array(list(farms.values())).reshape(len(farms), len(self.period.farms))
         keys = (each.tobytes() for each in _rounded(outputs))
         new = [
@@ -133,7 +135,8 @@ class _Search:
         ]
         if not (names := list(compress(farms, new))):
             return {}
-        found = self._served(self._economic, outputs := outputs[new])
+        outputs = outputs[new]
+        found = self._served(self._economic, outputs)
         if (open_ := np.isnan(found[:, 0])).any():
             # Where the tangents leave no dispatch, the DC limits alone will have to do.
             if self._flow_limits.period is not self.period:
@@ -152,29 +155,29 @@ class _Search:
     def _served(self, economic: Economic, outputs: Array) -> Array:
         """NaN in each line that it finds no dispatch for."""
         found = self.test.runner.attempt(partial(economic.serving_each, outputs))
-        shape = len(outputs), self.period.injection.shape[1]
+        shape = len(outputs), len(self.columns)
         return np.full(shape, np.nan) if found is None else found
 
     @cached_property
     def _given_up(self) -> Array:
         """Units by farms: what each gives up for a MW more, in proportion to its window."""
-        shares = in_proportion(self.period, self.windows.radius)[0][: self.units]
-        return shares @ self.period.balance[:, self.units :]
+        moves, _ = in_proportion(self.period, self.windows.radius)
+        return moves[self.columns.units] @ self.period.wiring.farm_balance
 
     def _rough_slopes(self, stress: Stress) -> RoughSlopes:
         test, points = self.test, stress.points
         matters = (np.isfinite(test.bounds) & np.isfinite(points.sides[0])).reshape(2, -1)
         sides = np.flatnonzero(matters.any(0))
-        change = np.vstack([-self._given_up, np.eye(len(self.period.farms))])
-        totals = points.outputs[:, self.units :].sum(1)
+        change = self.columns.join(-self._given_up.T, np.eye(len(self.period.farms))).T
+        totals = self.columns.of_farms(points.outputs).sum(1)
         ends = int(totals.argmax()), int(totals.argmin())
         slopes = [test.flow.response(self.period, points, at, sides, change) for at in ends]
         return RoughSlopes(np.array([sides, sides + matters.shape[1]]), np.array(slopes))
 
     def _may_come_near(self, stress: Stress, rough: RoughSlopes) -> Array:
         """Rough slopes may understate what a corner adds, so it counts twice."""
-        box, test, sides = self.period.groups.split(self.plan.box)[0], self.test, rough.sides
-        gain = rough.gains(box, stress.points.outputs[:, self.units :], stress.anchors)
+        box, test, sides = self.period.farms.groups.split(self.plan.box)[0], self.test, rough.sides
+        gain = rough.gains(box, self.columns.of_farms(stress.points.outputs), stress.anchors)
         gain = gain / test.flow.tolerance[sides]
         return sides[test.excess(stress, test.bounds)[sides] + 2 * gain > -NEAR]
 
@@ -182,9 +185,10 @@ class _Search:
         """By name, outputs of the farms at which some of the sides should be worse still."""
         test, flow, points = self.test, self.test.flow, stress.points
         slopes = test.slopes(stress, sides) / flow.tolerance[sides, None]
-        effects = slopes[:, self.units :] - slopes[:, : self.units] @ self._given_up
-        starts = points.outputs[stress.anchors[sides], self.units :]
-        corners = self.period.groups.worst(self.plan.box, effects)[0]
+        effects = self.columns.of_farms(slopes) - self.columns.of_units(slopes) @ self._given_up
+        outputs = self.columns.of_farms(points.outputs)
+        starts = outputs[stress.anchors[sides]]
+        corners = self.period.farms.groups.worst(self.plan.box, effects)[0]
         gain = np.vecdot(effects, corners - starts)
         excess = test.excess(stress, test.bounds)[sides]
         wanted = (excess + gain > -NEAR) & (gain > np.maximum(_WORTH_A_POINT, -excess / 2))
@@ -197,7 +201,7 @@ class _Search:
         room, spare = (np.maximum(_WORTH_A_POINT, -each) for each in (excess, (excess + gain) / 2))
         # A solved point stands for a voltage's corner if it falls short by what that can spare.
         # A loading may gain more than its slopes tell, so it gets its own corner.
-        reached = effects @ points.outputs[:, self.units :].T
+        reached = effects @ outputs.T
         nearest = reached.argmax(1)
         short = np.vecdot(effects, corners) - reached.max(1)
         tried = short <= np.where(flow.is_voltage[sides], spare, 1e-9)

@@ -1,7 +1,7 @@
 """The AC power flow of a circuit, for many points at once. Arrays have a line for each point.
 
 With node voltages V = |V|·exp(jθ), the currents are I = Y·V and the injections S = V·conj(I).
-Where only slacks hold their voltage, `FixedPoint` is tried first. Whatever it leaves unsolved goes
+Where only slacks regulate their voltage, `FixedPoint` is tried first. Whatever it leaves unsolved goes
 to Newton's method. Its Jacobians follow from
 
     dV = jV·dθ + V/|V|·d|V|        dS = conj(I)·dV + V·conj(Y·dV)
@@ -32,9 +32,9 @@ _SANE = 0.1, 10.0  # per unit; a point that leaves this range does not come back
 @dataclass(frozen=True, eq=False)
 class Solutions:
     voltage: Array  # complex, by node; that of no load where a point has no solution
-    holding: Array  # by node, whether its magnitude is still held
+    regulating: Array  # by node, whether its magnitude still keeps its set point
     solved: Array
-    power: Array  # complex, by node; of use where no voltage is held
+    power: Array  # complex, by node; of use where no voltage is regulated
 
     def __getitem__(self, points: Any) -> "Solutions":
         return Solutions(*(each[points] for each in vars(self).values()))
@@ -51,9 +51,12 @@ class AcSolver:
         islands = connected_components(abs(circuit.admittance), directed=False)[1]
         # A node that no slack reaches, such as the inner one of a compensator, stays as it is.
         self.is_slack = circuit.is_slack | ~np.isin(islands, islands[circuit.is_slack])
-        self.holds, self._free = circuit.holds | self.is_slack, np.flatnonzero(~self.is_slack)
-        level = abs(circuit.set_points[circuit.holds]).mean()
-        self._magnitude = np.where(circuit.holds, abs(circuit.set_points), level)
+        self.is_regulated, self._free = (
+            circuit.is_regulated | self.is_slack,
+            np.flatnonzero(~self.is_slack),
+        )
+        level = abs(circuit.set_points[circuit.is_regulated]).mean()
+        self._magnitude = np.where(circuit.is_regulated, abs(circuit.set_points), level)
         buses = np.flatnonzero(circuit.nodes >= 0)
         places, shape = (circuit.nodes[buses], buses), (count, len(circuit.nodes))
         self.by_node = sparse.csr_array((np.ones(len(buses)), places), shape=shape)  # adds up buses
@@ -62,35 +65,35 @@ class AcSolver:
     def solve(self, power: Array) -> Solutions:
         """For lines of complex injections by node. A unit that passes a reactive limit stays at
         it and lets its voltage go, all such units at once, as in pandapower and MATPOWER."""
-        circuit, holding = self.circuit, self.holds[None].repeat(len(power), 0)
+        circuit, regulating = self.circuit, self.is_regulated[None].repeat(len(power), 0)
         voltage = self.no_load[None].repeat(len(power), 0)
         if self._fixed_point:
             voltage[:, self._free], solved = self._fixed_point.voltages(power.take(self._free, 1))
         else:
             solved = np.full(len(power), not len(self._free))
         if solved.all():
-            return Solutions(voltage, holding, solved, power)
+            return Solutions(voltage, regulating, solved, power)
         power, open_ = power.copy(), np.flatnonzero(~solved)
         voltage[open_] = self._start(power.real[open_])
         while len(open_):
             voltage[open_], solved[open_] = self._newton(
-                voltage[open_], power[open_], holding[open_]
+                voltage[open_], power[open_], regulating[open_]
             )
             given = (self._injected(voltage) - power).imag
             limited = given.clip(circuit.reactive.lower, circuit.reactive.upper)
-            beyond = (limited != given) & holding & ~self.is_slack & solved[:, None]
+            beyond = (limited != given) & regulating & ~self.is_slack & solved[:, None]
             power += 1j * np.where(beyond, limited, 0)
-            holding &= ~beyond
+            regulating &= ~beyond
             open_ = np.flatnonzero(beyond.any(1))
         voltage[~solved], power[~solved] = self.no_load, 0
-        return Solutions(voltage, holding, solved, power)
+        return Solutions(voltage, regulating, solved, power)
 
     def _injected(self, voltage: Array) -> Array:
         return voltage * (self.circuit.admittance @ voltage.T).T.conj()
 
     @cached_property
     def _fixed_point(self) -> FixedPoint | None:
-        if not len(self._free) or self.holds[self._free].any():
+        if not len(self._free) or self.is_regulated[self._free].any():
             return None
         rows = self.circuit.admittance[self._free]
         try:
@@ -104,10 +107,11 @@ class AcSolver:
         found, voltage = np.zeros((len(points), len(self.is_slack))), at.voltage
         if self._fixed_point and found.size <= _MOST_ENTRIES:
             given, lines = np.zeros(found.shape, complex), np.arange(len(points))
-            for own, weight in zip(nodes, weights, strict=True):
-                given[lines, own] += weight / voltage[points, own]
-            own, power = (each.take(self._free, 1) for each in (voltage, at.power))
-            slopes = self._fixed_point.slopes(own, power, points, given.take(self._free, 1))
+            for node, weight in zip(nodes, weights, strict=True):
+                given[lines, node] += weight / voltage[points, node]
+            free = voltage.take(self._free, 1)
+            power = at.power.take(self._free, 1)
+            slopes = self._fixed_point.slopes(free, power, points, given.take(self._free, 1))
             if slopes is not None:
                 found[:, self._free] = slopes
                 return found
@@ -127,7 +131,7 @@ class AcSolver:
         if len(used) > 1 and len(used) * 2 * count * width > _MOST_ENTRIES:
             for own in is_own:
                 found[own] = self._adjoint(at, points[own], places[own], slopes[own])
-        elif len(used) and (factors := self._jacobian(at.voltage[used], at.holding[used])):
+        elif len(used) and (factors := self._jacobian(at.voltage[used], at.regulating[used])):
             given = np.zeros((width, len(used), 2 * count))
             np.add.at(given, (slots[:, None], blocks[:, None], places), slopes)
             solved = factors.solve(given.reshape(width, -1).T).T.reshape(given.shape)
@@ -136,7 +140,7 @@ class AcSolver:
 
     def moves(self, at: Solutions, active: Array) -> Array:
         """At one point, dV/V by node for each column of active power by node."""
-        if not (factors := self._jacobian(at.voltage, at.holding)):
+        if not (factors := self._jacobian(at.voltage, at.regulating)):
             return np.zeros(active.shape)
         given = np.vstack([active * ~self.is_slack[:, None], 0 * active])
         angles, magnitudes = np.split(factors.solve(given, "T"), 2)
@@ -164,12 +168,12 @@ class AcSolver:
             angles[:, self._free] = factors.solve((active[:, self._free] + pushed).T).T
         return self._magnitude * np.exp(1j * angles)
 
-    def _newton(self, voltage: Array, power: Array, holding: Array) -> tuple[Array, Array]:
+    def _newton(self, voltage: Array, power: Array, regulating: Array) -> tuple[Array, Array]:
         solved, going = np.zeros(len(power), bool), np.arange(len(power))
         for _ in range(_MOST_STEPS):
             now, lacking = voltage[going], power[going] - self._injected(voltage[going])
-            errors = np.hstack([lacking.real * ~self.is_slack, lacking.imag * ~holding[going]])
-            if (factors := self._jacobian(now, holding[going])) is None:
+            errors = np.hstack([lacking.real * ~self.is_slack, lacking.imag * ~regulating[going]])
+            if (factors := self._jacobian(now, regulating[going])) is None:
                 break
             steps = factors.solve(errors.ravel(), "T").reshape(len(going), 2, -1)
             magnitude = abs(now) + steps[:, 1]
@@ -196,11 +200,11 @@ class AcSolver:
         diagonal = np.flatnonzero(matrix.row == matrix.col)
         return matrix, diagonal, order, columns[order], starts
 
-    def _jacobian(self, voltage: Array, holding: Array) -> Any:
+    def _jacobian(self, voltage: Array, regulating: Array) -> Any:
         """The factors of its transpose for all points, or None if singular.
 
         A point has the rows P and then Q of each node, and the columns θ and then |V|. What is
-        held has a row that says so. Most solves are for gradients, which the transpose makes fast.
+        given has a row that says so. Most solves are for gradients, which the transpose makes fast.
         """
         matrix, diagonal, order, columns, starts = self._pattern
         rows, others = matrix.coords
@@ -209,11 +213,11 @@ class AcSolver:
         by_angle, by_magnitude = -1j * through, through / magnitude[:, others]
         by_angle[:, diagonal] += 1j * own
         by_magnitude[:, diagonal] += own / magnitude
-        active, reactive = ~self.is_slack[rows], ~holding[:, rows]
+        active, reactive = ~self.is_slack[rows], ~regulating[:, rows]
         parts = [by_angle.real * active, by_angle.imag * reactive]
         parts += [by_magnitude.real * active, by_magnitude.imag * reactive]
         parts[0][:, diagonal] += self.is_slack
-        parts[3][:, diagonal] += holding
+        parts[3][:, diagonal] += regulating
         points, size = np.arange(len(voltage))[:, None], len(starts)
         layout = (
             np.hstack(parts)[:, order].ravel(),

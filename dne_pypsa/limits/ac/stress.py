@@ -99,11 +99,13 @@ class StressTest:
     @cached_property
     def _idle_output(self) -> Array:
         period = self.period
-        units, none = Box(period.lowest, period.highest), 0 * period.forecast
-        costs = period.costs.with_linear(np.r_[0 * units.lower, none + 1e3 * period.price_level])
+        units = period.units.base_range
+        penalty = period.columns.join(0.0, 1e3 * period.price_level)
+        costs = period.aim.costs.with_linear(penalty)
         economic = Economic(self.flow_limits, self.runner.clock, units, costs)
-        operation = self.runner.attempt(lambda: economic.cheapest(Box(none, period.forecast)))
-        return (operation or last_resort(period, units, none)).output
+        farms = period.farms.up_to(period.farms.forecast)
+        operation = self.runner.attempt(lambda: economic.cheapest(farms))
+        return (operation or last_resort(period, units, period.farms.least)).output
 
     @cached_property
     def idle(self) -> Stress | None:
@@ -123,7 +125,8 @@ class StressTest:
         """A point just beyond where a side meets its bound between two outputs, by bisection."""
         found = None
         for _ in range(_HALVINGS):
-            stress = self.run({"on the way": (middle := (inside + beyond) / 2)})
+            middle = (inside + beyond) / 2
+            stress = self.run({"on the way": middle})
             if stress.diverged or stress.worst[side] > bound:
                 beyond, found = middle, stress if stress.points else found
             else:
@@ -155,7 +158,7 @@ class StressTest:
             loadings = ~self.flow.is_voltage
             with np.errstate(invalid="ignore", divide="ignore"):  # no flow, or no rating
                 shares = self.idle.worst[loadings] / self.bounds[loadings]
-            flows = self.flow_limits.flows(self._idle_output)[: len(period.rating)]
-            active = np.tile(flows / period.rating.clip(1e-9), 2)
+            flows = self.flow_limits.flows(self._idle_output)[: len(period.ratings.normal)]
+            active = np.tile(flows / period.ratings.normal.clip(1e-9), 2)
             found[loadings] = shares**2 - active**2 > _MOSTLY_REACTIVE**2
         return found

@@ -39,7 +39,7 @@ class Tangents:
 
     @classmethod
     def none(cls, period: Period) -> Self:
-        by_column, by_side = np.empty((0, period.injection.shape[1])), np.empty(0)
+        by_column, by_side = np.empty((0, len(period.columns))), np.empty(0)
         return cls(np.empty(0, int), by_column, by_column, by_side, by_column, by_side)
 
     @classmethod
@@ -53,8 +53,8 @@ class Tangents:
         if not (stress.points and len(sides)):
             return cls.none(test.period)
         exact, outputs = test.slopes(stress, sides), stress.points.outputs
-        slight = (sizes := abs(exact)) < _SLIGHT * sizes.max(1, keepdims=True)
-        slight[:, : len(test.period.units)] = False
+        sizes = abs(exact)
+        slight = (sizes < _SLIGHT * sizes.max(1, keepdims=True)) & test.period.columns.is_farm
         left_out, at, span = exact * slight, outputs[stress.anchors[sides]], Box.around(outputs)
         margins = np.vecdot(left_out, np.where(exact > 0, span.upper, span.lower) - at) / 4
         slopes = exact - left_out
@@ -109,12 +109,12 @@ class Tangents:
         rows = LinearLimits.of(
             flow.kinds[sides],
             flow.names[sides],
-            (len(period.rating), *period.injection.shape),
+            (len(period.ratings.normal), *period.wiring.injection.shape),
             -np.inf,
             (most - self.offsets - self.margins) / scale,
             on_columns=self.slopes / scale[:, None],
         )
-        return period.with_limits(rows)
+        return period.with_linear_limits(rows)
 
     def waste(self, test: StressTest, stress: Stress, bounds: Array) -> Array:
         """For each that is at its limit, the tolerances by which it overstates the worst point."""

@@ -5,7 +5,6 @@ little more for leaving the plan. Room: it stays where they can still serve the 
 """
 
 from collections.abc import Callable
-from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -29,7 +28,9 @@ _MOST_RETIRED = 24  # periods that a program may drag along before it is built a
 
 
 def _by_column(period: Period, units: Array, values: Array | float) -> Array:
-    return np.bincount(units, values + 0.0 * units, len(period.costs.linear))
+    """Values for some `units` as values by column, with zero for all others."""
+    by_unit = np.bincount(units, values + 0.0 * units, len(period.units))
+    return period.columns.join(by_unit, 0.0)
 
 
 class Planner:
@@ -58,12 +59,12 @@ class Planner:
         goal = self._add_goal(window, period, self.system.previous.charge[0])
         try:
             window.solve()
-            output = program.values[first.output].clip(period.minimum, period.maximum)
+            output = period.units.range.clip(program.values[first.output])
             levels = program.values[np.array([slot.level for slot in window.slots])]
             spill = program.values[first.spill]
             values = self._values(window, period, state, output)
             costs = self._kept_to_plan(values, window, period, output)
-            room = Box(period.minimum, period.maximum)
+            room = period.units.range
             window.retire_first()
             if later and not self._foresees:
                 widest = partial(self._room, window, period, state, output, levels[0])
@@ -73,12 +74,12 @@ class Planner:
         slack = np.zeros(len(output))
         if later and not self.system.strict_ramps:
             units = self.system.ramping
-            slack[units] = (
-                _SLACK * np.minimum(self.system.corrective[step + 1], period.corrective)[units]
-            )
-        edge = np.r_[room.upper + slack, period.capacity]
+            corrective = np.minimum(self.system.corrective[step + 1], period.units.corrective)
+            slack[units] = _SLACK * corrective[units]
+        edge = period.columns.join(room.upper + slack, period.farms.range.upper)
+        highest = period.columns.join(period.units.maximum, period.farms.range.upper)
         steep = (window.shed_price / 2 - costs.slope(edge)).clip(0)
-        costs = costs.with_kink(edge, steep * (edge < np.r_[period.maximum, period.capacity]))
+        costs = costs.with_kink(edge, steep * (edge < highest))
         return Guidance(output, levels, spill, values, costs, room, slack)
 
     def cyclic_start(self, period: Period, forecasts: Array, free: Array) -> Array:
@@ -100,21 +101,24 @@ class Planner:
         while window.slots and window.slots[0].step < step:
             window.retire_first()
         for at in range(step + len(window.slots), step + len(forecasts)):
-            ahead = replace(system.period(at, None), forecast=forecasts[at - step])
+            ahead = system.period(at, None).with_forecast(forecasts[at - step])
             if self.options.existing_overloads == "hold":
                 ahead = with_held_overloads(self._flow_limits(ahead), self.options.cure_cutoff)
             costs = ahead.favouring_farms(curtailment_prices(self.options, ahead))
             window.append(at, self._flow_limits(ahead), costs, self._give(ahead))
         for slot, forecast in zip(window.slots, forecasts, strict=True):
-            window.program.set_bounds(slot.farms, 0.0, forecast)
-        ends = period.ramp_floor - self._give(period), period.ramp_ceiling + self._give(period)
-        reach = (end.clip(period.minimum, period.maximum) for end in ends)
+            window.program.set_bounds(slot.farms, period.farms.least, forecast)
+        ends = (
+            period.units.ramp_floor - self._give(period),
+            period.units.ramp_ceiling + self._give(period),
+        )
+        reach = map(period.units.range.clip, ends)
         window.program.set_bounds(window.slots[0].output, *reach)
         return window
 
     def _give(self, period: Period) -> Array:
         """The other methods keep their corrections for forecast errors."""
-        return period.corrective * (self._foresees and not self.system.strict_ramps)
+        return period.units.corrective * (self._foresees and not self.system.strict_ramps)
 
     def _add_goal(self, window: Window, period: Period, start: Array) -> tuple[Array, Array]:
         """The columns and rows that put a price on the levels at the window's end."""
@@ -133,7 +137,7 @@ class Planner:
 
     def _values(self, window: Window, period: Period, state: State, output: Array) -> Costs:
         """The period's own costs, and what its outputs do to those of the later periods."""
-        system, storage, costs = self.system, self.system.storage, period.costs
+        system, storage, costs = self.system, self.system.storage, period.aim.costs
         first, *later = window.slots
         duals = window.program.duals() / period.weight
         worth = -duals[first.energy_rows] * period.hours
@@ -149,7 +153,7 @@ class Planner:
         charging, discharging = charging.clip(0), discharging.clip(0)
         # Below this output the storage overflows. It gains nothing more, and pays for the spill.
         full = system.output_leaving(first.step, state, storage.most[first.step])
-        spills = full > period.minimum[storage.units] + TOLERANCE
+        spills = full > period.units.minimum[storage.units] + TOLERANCE
         spilling = storage.spill_cost[first.step] / storage.discharging[first.step]
         below = np.where(spills, np.minimum(line, -spilling), line + charging)
         on_storage = partial(_by_column, period, storage.units)
@@ -166,7 +170,7 @@ class Planner:
         if later:
             units = np.r_[units, self.system.ramping[self._ramps_tight(window, first, later[0])]]
         leaving = _by_column(period, units, LEAVING * period.price_level)
-        return costs.kept_near(np.r_[output, 0 * period.forecast], leaving)
+        return costs.kept_near(period.columns.join(output, period.farms.least), leaving)
 
     def _ramps_tight(self, window: Window, first: Slot, second: Slot) -> Array:
         values, units = window.program.values, self.system.ramping
@@ -183,7 +187,7 @@ class Planner:
         """
         system, program, following = self.system, window.program, window.slots[0]
         units, storage, price = system.ramping, system.storage.units, window.shed_price
-        step, reach, planned = following.step - 1, period.reach, output[units]
+        step, reach, planned = following.step - 1, period.units.reach, output[units]
         move = program.values[following.output[units]] - planned
         floor = program.add_columns(np.minimum(reach.lower[units], planned), planned, price)
         ceiling = program.add_columns(planned, np.maximum(reach.upper[units], planned), -price)
@@ -198,7 +202,7 @@ class Planner:
             ),
         ]
         # No shortfall is larger than the forecast.
-        most = np.minimum(period.maximum, output + period.forecast.sum())
+        most = np.minimum(period.units.maximum, output + period.farms.curtailable.sum())
         drained = np.minimum(system.state_after(step, state, most).charge, level)
         program.set_bounds(following.before, drained, level)
         program.set_costs(following.before, price)
@@ -210,10 +214,16 @@ class Planner:
             program.discard(np.r_[floor, ceiling, following.before], rows)
             for slot in window.slots:
                 program.set_bounds(slot.shed, 0.0, slot.most_shed)
-        values, lower, upper = program.values, period.minimum.copy(), period.maximum.copy()
+        values, lower, upper = (
+            program.values,
+            period.units.minimum.copy(),
+            period.units.maximum.copy(),
+        )
         low, high, kept = values[floor], values[ceiling], values[following.before]
         lower[units] = np.where(low > reach.lower[units] + TOLERANCE, low, lower[units])
         upper[units] = np.where(high < reach.upper[units] - TOLERANCE, high, upper[units])
         leaves = system.output_leaving(step, state, kept)
         upper[storage] = np.where(kept > drained + TOLERANCE, leaves, upper[storage])
-        return Box(lower.clip(period.minimum, output), upper.clip(output, period.maximum))
+        return Box(
+            lower.clip(period.units.minimum, output), upper.clip(output, period.units.maximum)
+        )

@@ -10,7 +10,7 @@ import numpy as np
 
 from dne_pypsa.limits.security import DispatchBlock, FlowLimits
 from dne_pypsa.limits.solver import Clock, ConvexCost, Program
-from dne_pypsa.model import Array, Box, Costs, System
+from dne_pypsa.model import Array, Box, Costs, Kind, System
 
 _DRASTIC = 10.0  # times the price of shedding, for breaking a row; above any storage's losses
 # The share by which shedding is cheaper a period later. Of equal plans, the one that waits is
@@ -52,9 +52,10 @@ class Window:
         """`give` is the MW by which each unit may outrun its ramp."""
         program, period = self.program, flow_limits.period
         first_column, first_row = program.size
-        span = Box(period.minimum, period.maximum).then(Box(0 * period.capacity, period.capacity))
+        span = period.columns.join_ranges(period.units.range, period.farms.range)
         columns = program.add_columns(span.lower, span.upper)
-        output, farms = np.split(columns, [len(period.units)])
+        output = period.columns.of_units(columns)
+        farms = period.columns.of_farms(columns)
         most_shed = period.demand[self._loads].clip(0)
         waited = self.retired + len(self.slots)
         price = self.shed_price * (1 - _PATIENCE * waited) * period.weight
@@ -62,10 +63,10 @@ class Window:
         # All periods' rows come from one table of shift factors.
         extended = period.with_shedding(self._loads)
         self._flow_limits = (self._flow_limits or flow_limits).of(extended)
-        imbalance, overload = self._relief((2, len(period.balance))), self._relief((1,))
+        imbalance, overload = self._relief((2, len(period.wiring.balance))), self._relief((1,))
         block = DispatchBlock(program, self._flow_limits, np.r_[columns, shed], imbalance, overload)
         # Storage pays for all that it discharges, or it would burn energy by charging meanwhile.
-        stores = np.isin(np.arange(len(columns)), self.system.storage.units)
+        stores = period.columns.kinds == Kind.STORAGE
         at_zero = costs.rises * (costs.kinks == 0) * stores[:, None]
         of_net_output = replace(costs, rises=costs.rises - at_zero)
         owners = np.arange(len(columns))
@@ -75,9 +76,9 @@ class Window:
             step, output, at_zero.sum(1)[stores], period.tie_break_price
         )
         ramps = self._add_ramps(step, output, give)
-        own = np.arange(first_column, program.size[0]), np.arange(first_row, program.size[1])
+        added = np.arange(first_column, program.size[0]), np.arange(first_row, program.size[1])
         self.slots.append(
-            Slot(step, block, cost, output, farms, shed, most_shed, *energy, *ramps, *own)
+            Slot(step, block, cost, output, farms, shed, most_shed, *energy, *ramps, *added)
         )
 
     def _relief(self, shape: tuple[int, ...]) -> Array:

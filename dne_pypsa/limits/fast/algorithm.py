@@ -32,7 +32,7 @@ class FastAlgorithm:
     def first_plan(self) -> Plan | None:
         """A secure plan with no range, if there is any."""
         if even := self.work.even_schedule:
-            return even[0].with_totals(self.work.period.groups)
+            return even[0].with_totals(self.work.period.farms.groups)
         return self._base_case[1]
 
     @cached_property
@@ -58,16 +58,18 @@ class FastAlgorithm:
     def least_energy(self, samples: Array, lower_weight: float, first: Plan | None) -> Plan:
         if first and not self._can_improve(first):
             return first
-        charge_energy(master := self._relaxation(), samples, lower_weight)
+        master = self._relaxation()
+        charge_energy(master, samples, lower_weight)
         return self._best(master, first, Box.around(samples))
 
     def least_total_cost(self, scenarios: Scenarios, prices: Prices, first: Plan | None) -> Plan:
         if first and not self._can_improve(first):
             return first
-        charge_total_cost(master := self._relaxation(), scenarios, prices)
-        if first and len(self.work.period.groups):
+        master = self._relaxation()
+        charge_total_cost(master, scenarios, prices)
+        if first and len(self.work.period.farms.groups):
             # With groups the problem is not convex, so improve on `first` with rows exact just
-            # inside it. A total that only touches its range then counts as held by it.
+            # inside it. A total that only touches its range then counts as stopped by it.
             inwards = TOLERANCE * (np.arange(len(first.box.lower)) >= len(first.scheduled))
             master.near = Box(first.box.lower + inwards, first.box.upper - inwards)
         plan = self._best(master, first)
@@ -79,15 +81,17 @@ class FastAlgorithm:
     def _can_improve(self, first: Plan) -> bool:
         """With groups the proof is dear, so it is spared if no branch stops the factors."""
         hemmed_in = not first.participation or first.participation.fills_a_branch
-        return self.work.proof.takes_any_plan and (hemmed_in or not len(self.work.period.groups))
+        return self.work.proof.takes_any_plan and (
+            hemmed_in or not len(self.work.period.farms.groups)
+        )
 
     def least_fuel(self, secure: Plan, samples: Array) -> Plan:
         """The cheapest base points for the box of `secure`."""
-        few = len(self.work.period.movable) * len(samples) <= _MOST_CORRECTIONS
+        few = len(self.work.period.units.movable) * len(samples) <= _MOST_CORRECTIONS
         if few or self.prover.proof_for(secure.box).takes_any_plan:
             return self._cheapest(secure, samples)
         self.runner.note("the base points are the cheapest for the mean of the cost samples")
-        mean = samples.clip(secure.box.lower, secure.box.upper).mean(0, keepdims=True)
+        mean = secure.box.clip(samples).mean(0, keepdims=True)
         return replace(self._cheapest(secure, mean), optimal=False, costs=None)
 
     def _best(self, master: Master, first: Plan | None, within: Box | None = None) -> Plan:
@@ -131,7 +135,8 @@ class FastAlgorithm:
 
     def _part_way(self, secure: Plan, best: Plan) -> Plan:
         for share in RETREATS:
-            if self._check(plan := secure.towards(best, share)) is Verdict.SECURE:
+            plan = secure.towards(best, share)
+            if self._check(plan) is Verdict.SECURE:
                 self.runner.note(f"proven secure {share:.0%} of the way to the best plan")
                 return plan
         self.runner.note("the best plan could not be proven secure, so the one before it stands")

@@ -24,7 +24,8 @@ class Economic:
         user: UserRows | None = None,
     ) -> None:
         self._flow_limits, self._clock, self._units, self._user = flow_limits, clock, units, user
-        self._costs = costs or flow_limits.period.costs
+        self._period = flow_limits.period
+        self._costs = costs or self._period.aim.costs
 
     @cached_property
     def slack(self) -> Slack | None:
@@ -34,8 +35,8 @@ class Economic:
 
     @cached_property
     def _program(self) -> tuple[DispatchBlock, ConvexCost]:
-        program, capacity = Program(self._clock), self._flow_limits.period.capacity
-        span = self._units.then(Box(0 * capacity, capacity))
+        program = Program(self._clock)
+        span = self._period.columns.join_ranges(self._units, self._period.farms.range)
         block = DispatchBlock.within(program, self._flow_limits, span)
         if self._user is not None:
             self._user.add_to(program, block.columns)
@@ -47,27 +48,28 @@ class Economic:
 
     def cheapest(self, farms: Box) -> Operation | None:
         """With the farms within the given ranges, if there is any dispatch."""
-        (block, cost), flow_limits = self._program, self._flow_limits
-        span, count = self._units.then(farms), len(self._units.lower)
-        block.program.set_bounds(block.columns[count:], farms.lower, farms.upper)
+        block, cost = self._program
+        columns = self._period.columns
+        block.program.set_bounds(columns.of_farms(block.columns), farms.lower, farms.upper)
         cost.restart()
         if not block.solve(cost):
             return None
-        output = block.output.clip(span.lower, span.upper)
-        return Operation(output, np.zeros(len(flow_limits.period.demand)), self.prices()[count:])
+        output = columns.join_ranges(self._units, farms).clip(block.output)
+        unserved = np.zeros(len(self._period.demand))
+        return Operation(output, unserved, columns.of_farms(self.prices()))
 
     def prices(self) -> Array:
         """By column, what a MW more would have saved the last dispatch that `cheapest` found."""
         islands, weights = self.block.multipliers()
         rows = self._flow_limits.coefficients(self.block.rows)
-        return -(islands @ self._flow_limits.period.balance + weights @ rows)
+        return -(islands @ self._period.wiring.balance + weights @ rows)
 
     def serving(self, output: Array) -> Operation | None:
         """With the farms at just this output, if there is any dispatch."""
         if self.slack is None:
             return self.cheapest(Box(output, output))
         (dispatch,), (served,) = self.slack.dispatches(output[None])
-        unserved = np.zeros(len(self._flow_limits.period.demand))
+        unserved = np.zeros(len(self._period.demand))
         prices = self.slack.prices(self._costs.slope(dispatch))
         return Operation(dispatch, unserved, prices) if served else None
 
@@ -77,19 +79,22 @@ class Economic:
             dispatches, served = self.slack.dispatches(outputs)
             dispatches[~served] = np.nan
             return dispatches
-        none = np.full(len(self._units.lower) + outputs.shape[1], np.nan)
+        none = np.full(len(self._period.columns), np.nan)
         solved = {each.tobytes(): self.serving(each) for each in np.unique(outputs + 0.0, axis=0)}
         found = (solved[each.tobytes()] for each in outputs + 0.0)
         return np.array([each.output if each else none for each in found])
 
     def shared(self, cheapest: Operation, farms: Box) -> Operation:
         """As cheap as the last dispatch, with each cut shared among the farms that are alike."""
-        block, period, count = self.block, self.block.flow_limits.period, len(self._units.lower)
-        traits = np.vstack([block.binding()[:, count:], self._costs.slope(cheapest.output)[count:]])
-        if not (classes := cut_classes(period, cheapest.output[count:], traits)):
+        block = self.block
+        period = self._period
+        of_farms = period.columns.of_farms
+        traits = of_farms(np.vstack([block.binding(), self._costs.slope(cheapest.output)]))
+        classes = cut_classes(period, of_farms(cheapest.output), traits)
+        if not classes:
             return cheapest
         price = period.tie_break_price / 4
-        pull_together(block.program, block.columns[count:], period.forecast, classes, price)
+        pull_together(block.program, of_farms(block.columns), period.farms, classes, price)
         return replace(self.cheapest(farms) or cheapest, prices=cheapest.prices)
 
     def at(self, output: Array) -> Operation:

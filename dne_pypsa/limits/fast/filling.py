@@ -29,7 +29,8 @@ def evenly(coefficients: Array, room: Array, span: Array, pace: Array) -> Array:
     coefficients, room = coefficients[full], room[full]
     rising = np.flatnonzero((span > 0) & coefficients.any(0))
     ends = span[rising] / pace[rising]
-    rising, ends = rising[order := ends.argsort()], ends[order]
+    order = ends.argsort()
+    rising, ends = rising[order], ends[order]
     rates = coefficients.take(rising, 1) * pace[rising]
     while (full := rates @ ends > room).any():
         rates, room = rates[full], room[full]
@@ -54,25 +55,34 @@ def evenly(coefficients: Array, room: Array, span: Array, pace: Array) -> Array:
 def raised_evenly(
     slack: Slack | None, security: SecurityRows, turns: Sequence[Turn]
 ) -> tuple[Plan, Array] | None:
-    """With one infeed, a secure schedule needs no solver: from no output at all, the farms rise in
-    `turns`. Also gives the farms' part in each row that keeps them from their forecasts."""
+    """With one infeed, a secure schedule needs no solver: from their least outputs, the farms rise
+    in `turns`. Also gives the farms' part in each row that keeps them from their forecasts."""
     if slack is None:
         return None
-    none = 0 * (period := slack.flow_limits.period).forecast
-    (_, full), (can_idle, takes_all) = slack.dispatches(np.array([none, period.forecast]))
-    units, parts = len(period.units), np.empty((0, len(none)))
+    period = slack.flow_limits.period
+    columns = period.columns
+    farms = period.farms
+    (_, dispatch), (can_idle, takes_all) = slack.dispatches(np.array([farms.least, farms.forecast]))
+    parts = np.empty((0, len(farms)))
     if not takes_all:
-        if not (can_idle and security.complete and np.array_equal(slack.free, period.movable)):
+        if not (
+            can_idle and security.complete and np.array_equal(slack.free, period.units.movable)
+        ):
             return None
+        on_units = columns.of_units(security.normals)
+        parts = columns.of_farms(security.normals)
         # The infeed's own range stands in for its window, so that it keeps to its ramps.
-        on_units, parts = security.normals[:, :units], security.normals[:, units:]
         room = security.limits - on_units @ slack.units.centre + abs(on_units) @ slack.units.radius
-        limiting = parts.clip(0) @ period.forecast > room
-        parts, room, output = parts[limiting], room[limiting], none.copy()
+        room -= parts @ farms.least
+        limiting = parts.clip(0) @ farms.curtailable > room
+        parts = parts[limiting]
+        room = room[limiting]
+        risen = np.zeros(len(farms))
         for pace, up_to in turns:
-            left = (room - parts.clip(0) @ output).clip(0)
-            output += evenly(parts.clip(0), left, (up_to - output) * (pace > 0), pace)
-        (full,), (served,) = slack.dispatches(output[None])
+            left = (room - parts.clip(0) @ risen).clip(0)
+            risen += evenly(parts.clip(0), left, (up_to - farms.least - risen) * (pace > 0), pace)
+        (dispatch,), (served,) = slack.dispatches((farms.least + risen)[None])
         if not served:
             return None
-    return Plan(Box(full[units:], full[units:]), full[:units], full[units:]), parts
+    scheduled = columns.of_farms(dispatch)
+    return Plan(Box(scheduled, scheduled), columns.of_units(dispatch), scheduled), parts

@@ -46,11 +46,11 @@ class Workspace:
     @cached_property
     def proof(self) -> Proof:
         """The one for the widest limits, which decides how the period is searched."""
-        return self.prover.proof_for(self.period.widest)
+        return self.prover.proof_for(self.period.farms.widest)
 
     def economic(self, costs: Costs | None = None) -> Economic:
         """The dispatch of the base points."""
-        units = Box(self.period.lowest, self.period.highest)
+        units = self.period.units.base_range
         return Economic(self.flow_limits, self.runner.clock, units, costs, self.user_rows)
 
     @cached_property
@@ -60,7 +60,7 @@ class Workspace:
     @cached_property
     def even_schedule(self) -> tuple[Plan, Array] | None:
         """`raised_evenly`, with all farms in one turn up to their forecasts."""
-        turn = Turn(self.period.forecast, self.period.forecast)
+        turn = Turn(self.period.farms.curtailable, self.period.farms.forecast)
         return raised_evenly(self.slack, self.prover.security, [turn])
 
 
@@ -89,11 +89,12 @@ class Master:
         """`flow_rows` are those that the base case is known to need."""
         self.program, self.work, self.period = program, work, work.period
         self.block = DispatchBlock.within(program, work.flow_limits, work.period.base_case)
-        self.base, self.scheduled = np.split(self.block.columns, [len(work.period.units)])
+        self.base = self.period.columns.of_units(self.block.columns)
+        self.scheduled = self.period.columns.of_farms(self.block.columns)
         if flow_rows is not None:
             self.block.add(flow_rows)
         self._add_limits()
-        self.floor, self.ceiling = self.add_corrections(2, work.period.minimum, work.period.maximum)
+        self.floor, self.ceiling = self.add_corrections(2, self.period.units.range)
         work.user_rows.add_to(self.program, self.block.columns, self.sides)
         self.dispatches: list[DispatchBlock] = []  # those that the objective adds
         self.cost: ConvexCost | None = None
@@ -107,29 +108,31 @@ class Master:
 
     def _add_limits(self) -> None:
         """(7). `sides` are the upper limits, then the negated lower ones."""
-        widest = self.period.widest
+        widest = self.period.farms.widest
         self.sides = self.program.add_columns(Box(widest.upper, widest.lower).sides, widest.sides)
         self.upper, self.negated_lower = self.sides.reshape(2, -1)
         self.program.add_sums([(self.upper, 1), (self.negated_lower, 1)], lower=0.0)
-        if len(groups := self.period.groups):  # a group's range lies within its farms' sum
+        if len(groups := self.period.farms.groups):  # a group's range lies within its farms' sum
             beyond = np.hstack([-1.0 * groups.members, np.eye(len(groups))])
             for side in self.upper, self.negated_lower:
                 self.program.add_rows(side, beyond, upper=0.0)
 
-    def add_corrections(self, count: int, lower: Array, upper: Array) -> Array:
-        """`count` lines of outputs of the movable units, each near the base points: (12), (28)."""
-        period, movable = self.period, self.period.movable
-        outputs = self.program.add_columns(np.tile(lower[movable], (count, 1)), upper[movable])
-        held = (period.corrective < period.maximum - period.minimum)[movable]
-        reach = np.tile(period.corrective[movable][held], count)
-        base = np.tile(self.base[movable][held], count)
-        self.program.add_sums([(outputs[:, held].ravel(), 1), (base, -1)], -reach, reach)
+    def add_corrections(self, count: int, within: Box) -> Array:
+        """`count` rows of outputs of the movable units, each near the base points: (12), (28)."""
+        units = self.period.units
+        movable = units.movable
+        lower = np.tile(within.lower[movable], (count, 1))
+        outputs = self.program.add_columns(lower, within.upper[movable])
+        is_tied = (units.corrective < units.range.width)[movable]  # to its base point
+        reach = np.tile(units.corrective[movable][is_tied], count)
+        base = np.tile(self.base[movable][is_tied], count)
+        self.program.add_sums([(outputs[:, is_tied].ravel(), 1), (base, -1)], -reach, reach)
         return outputs
 
     def all_units(self, corrections: Array) -> Array:
         """The columns of all units' outputs, given lines of those of the movable ones."""
         outputs = np.tile(self.base, (*corrections.shape[:-1], 1))
-        outputs[..., self.period.movable] = corrections
+        outputs[..., self.period.units.movable] = corrections
         return outputs
 
     def fix_limits(self, box: Box) -> None:
@@ -138,10 +141,11 @@ class Master:
     def base_case(self) -> Plan | None:
         """A cheap dispatch for (2)-(6) alone, and a good basis to go on from.
 
-        Holding each farm at its scheduled output needs no correction, so this plan is secure.
+        Keeping each farm at its scheduled output needs no correction, so this plan is secure.
         """
         period, program = self.period, self.program
-        middle = np.r_[(period.lowest + period.highest) / 2, period.forecast / 2]
+        schedules = period.farms.up_to(period.farms.forecast)
+        middle = period.columns.join(period.units.base_range.centre, schedules.centre)
         columns = np.r_[self.block.columns, self.floor, self.ceiling]
         # A slight pull opens each window, which is where the later solutions lie.
         outwards = np.repeat([1e-3, -1e-3], len(self.floor))
@@ -151,7 +155,9 @@ class Master:
         if not feasible:
             return None
         plan = self.plan()
-        return replace(plan, box=Box(plan.scheduled, plan.scheduled)).with_totals(period.groups)
+        return replace(plan, box=Box(plan.scheduled, plan.scheduled)).with_totals(
+            period.farms.groups
+        )
 
     def reach(self, box: Box) -> Plan | Cut:
         """Base points that secure `box`, or a cut that parts it from all secure boxes."""
@@ -178,14 +184,15 @@ class Master:
         """Tells whether there are any."""
         period, count = self.period, len(self.scheduled)
         allowed = self.box().upper[:count]
-        if self.worth is None or (allowed >= period.forecast - TOLERANCE).all():
+        if self.worth is None or (allowed >= period.farms.forecast - TOLERANCE).all():
             return False
         traits = np.vstack([self._binding(), self.worth])
-        if classes := cut_classes(period, allowed, traits, self.alike):
-            pull = partial(pull_together, self.program, forecast=period.forecast, classes=classes)
+        classes = cut_classes(period, allowed, traits, self.alike)
+        if classes:
+            pull = partial(pull_together, self.program, farms=period.farms, classes=classes)
             tie_break = period.tie_break_price / 4  # below the objectives' own tie-breaks
             upper = pull(self.upper, price=max(self.evenness * self.worth.mean(), tie_break))
-            self._sharing = np.r_[upper, pull(self.negated_lower, price=tie_break)]
+            self._sharing = np.r_[upper, pull(self.negated_lower, price=tie_break, sign=-1)]
         return bool(classes)
 
     def _binding(self) -> Array:
@@ -193,7 +200,7 @@ class Master:
         duals, normals = self.program.duals(), self.work.prover.security.normals
         priced = [row for row, at in self._security_rows.items() if duals[at] < -PRICED]
         blocks = [each.binding() for each in (self.block, *self.dispatches) if len(each.rows)]
-        return np.vstack([normals[priced], *blocks])[:, len(self.base) :]
+        return self.period.columns.of_farms(np.vstack([normals[priced], *blocks]))
 
     def _settle(self, within: Box | None) -> Plan:
         while True:
@@ -212,13 +219,12 @@ class Master:
 
     def box(self) -> Box:
         box = Box.from_sides(self.program.values[self.sides])
-        upper = box.upper.clip(0, self.period.widest.upper)
-        return Box(box.lower.clip(0, upper), upper)
+        return self.period.farms.widest.trimmed(box)
 
     def plan(self) -> Plan:
         values, period = self.program.values, self.period
-        base_points = values[self.base].clip(period.lowest, period.highest)
-        scheduled = values[self.scheduled].clip(0, period.forecast)
+        base_points = period.units.base_range.clip(values[self.base])
+        scheduled = period.farms.up_to(period.farms.forecast).clip(values[self.scheduled])
         dispatches = tuple(each.output for each in self.dispatches)
         return Plan(self.box(), base_points, scheduled, dispatches=dispatches)
 
@@ -229,21 +235,21 @@ class Master:
         self.verdict = self.work.prover.check(base_points, box)
         if self.verdict is not Verdict.BROKEN:
             return False
-        rows = security.violated(period.windows(base_points), box)
+        rows = security.violated(period.units.windows(base_points), box)
         if self._security_rows.keys() & rows.tolist():
             self.program.restart()
             return True
-        on_units = security.normals[rows, : len(self.base)]
+        on_units = period.columns.of_units(security.normals[rows])
         on_farms = security.on_limits(self.near or box, rows)
         added = self.add_worst_cases(
-            on_units, on_units[:, period.movable] > 0, on_farms, security.limits[rows]
+            on_units, on_units[:, period.units.movable] > 0, on_farms, security.limits[rows]
         )
         self._security_rows.update(zip(rows.tolist(), added.tolist(), strict=True))
         return True
 
     def add_worst_cases(self, on_units: Array, down: Array, on_farms: Array, most: Array) -> Array:
         """Rows with each farm at its worse limit, and each unit the part `down` to its floor."""
-        steady, moving = self.period.steady, on_units[:, self.period.movable]
+        steady, moving = self.period.units.steady, on_units[:, self.period.units.movable]
         terms = [(self.base[steady], on_units[:, steady])]
         terms += [(self.floor, moving * down), (self.ceiling, moving * (1 - down))]
         terms += [(self.upper, on_farms.clip(0)), (self.negated_lower, (-on_farms).clip(0))]

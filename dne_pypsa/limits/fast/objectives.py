@@ -8,20 +8,21 @@ from dne_pypsa.history.scenarios import Pieces, Prices, Scenarios
 from dne_pypsa.limits.fast.master import Master
 from dne_pypsa.limits.fast.participation import MANY_UNITS
 from dne_pypsa.limits.security import DispatchBlock
-from dne_pypsa.limits.solver import ConvexCost
+from dne_pypsa.limits.solver import ConvexCost, Terms
 from dne_pypsa.model import Array, Box, Costs
 
 Objective = Callable[[Master], None]
-_GROWTH = np.array([0, 0.02, 0.06, 0.2, 1])  # shares of capacity; each piece is worth less
+_GROWTH = np.array([0, 0.02, 0.06, 0.2, 1])  # shares of the whole range; each piece is worth less
 # The share of their fuel that the base points and the windows' ends pay in a large fleet. With no
 # cost of their own they would wander, and overload other branches after each solve.
 _STEERING = 0.01
 
 
 def _add_pieces(master: Master, columns: Array, sign: int, widths: Array, costs: Array) -> Array:
-    """Make each `sign * column` a sum of pieces, which are pieces by columns."""
+    """Make each `sign * column` its lowest value plus a sum of pieces. Gives pieces by columns."""
+    lowest = master.period.farms.widest.lower
     pieces = master.program.add_columns(0.0, widths, costs)
-    master.program.add_sums([(columns, -sign), (pieces.T, 1)], 0.0, 0.0)
+    master.program.add_sums([(columns, -sign), (pieces.T, 1)], 0.0 - lowest, 0.0 - lowest)
     return pieces
 
 
@@ -29,7 +30,7 @@ def charge_energy(
     master: Master, samples: Array, lower_weight: float, levels: Array | None = None
 ) -> None:
     """The expected MW above the limits and the weighted MW below; exact without `levels`."""
-    pieces = Pieces.between(samples, master.period.capacity, levels)
+    pieces = Pieces.between(samples, master.period.farms.range, levels)
     count = len(samples)
     use = pieces.use(samples) if levels is not None else np.arange(count, -1, -1)[:, None] / count
     _add_pieces(master, master.upper, 1, pieces.widths, -use)
@@ -39,7 +40,7 @@ def charge_energy(
 
 def reward_growth(master: Master, span: Array, weights: Array) -> Array:
     """Pieces by sides, which add up to `span`. The first MW count most, for evenness."""
-    edges = np.minimum(_GROWTH[:, None] * np.tile(master.period.widest.upper, 2), span)
+    edges = np.minimum(_GROWTH[:, None] * np.tile(master.period.farms.widest.width, 2), span)
     worth = weights * 0.5 ** np.arange(len(_GROWTH) - 1)[:, None]
     return master.program.add_columns(0.0, np.diff(edges, axis=0), -worth)
 
@@ -53,40 +54,48 @@ def charge_base_case(master: Master) -> None:
 
 def _add_dispatches(master: Master, farms: Array, weights: Array, costs: Costs) -> Array:
     """A corrective dispatch for each line of the columns `farms`, (26)-(29), at its cost."""
-    period, count = master.period, len(farms)
-    reach = period.reach
-    corrections = master.add_corrections(count, reach.lower, reach.upper)
-    dispatches = np.hstack([master.all_units(corrections), farms])
+    period = master.period
+    columns = period.columns
+    units = period.units
+    count = len(farms)
+    corrections = master.add_corrections(count, units.reach)
+    dispatches = columns.join(master.all_units(corrections), farms)
     master.dispatches = [
         DispatchBlock(master.program, master.work.flow_limits, each) for each in dispatches
     ]
-    varying = np.r_[period.movable, len(period.units) + np.arange(len(period.farms))]
-    owner = np.r_[period.steady, np.tile(varying, count)]
-    if period.planned is not None:  # of base points that cost the same, those nearest the plan
-        apart = master.program.add_columns(
-            np.zeros((2, len(period.movable))), np.inf, period.tie_break_price / 4
-        )
-        terms = [(master.base[period.movable], 1), (apart[0], -1), (apart[1], 1)]
-        master.program.add_sums(terms, *[period.planned[period.movable]] * 2)
-    span = reach.then(Box(0 * period.capacity, period.capacity))
+    if period.aim.planned is not None:
+        _draw_base_points_to(master, period.aim.planned)
+    # A steady unit gives the same in every dispatch, so it is charged only once.
+    varying = np.r_[columns.units[units.movable], columns.farms]
+    owner = np.r_[columns.units[units.steady], np.tile(varying, count)]
+    span = columns.join_ranges(units.reach, period.farms.range)
     master.cost = ConvexCost(
         master.program,
         costs,
-        np.r_[master.base[period.steady], dispatches[:, varying].ravel()],
+        np.r_[master.base[units.steady], dispatches[:, varying].ravel()],
         owner,
-        np.r_[np.ones(len(period.steady)), weights.repeat(len(varying))],
+        np.r_[np.ones(len(units.steady)), weights.repeat(len(varying))],
         Box(span.lower[owner], span.upper[owner]),
     )
     return dispatches
 
 
+def _draw_base_points_to(master: Master, planned: Array) -> None:
+    """Of base points that cost the same, those nearest to the plan are taken."""
+    movable = master.period.units.movable
+    price = master.period.tie_break_price / 4
+    above, below = master.program.add_columns(np.zeros((2, len(movable))), np.inf, price)
+    terms = [(master.base[movable], 1), (above, -1), (below, 1)]
+    master.program.add_sums(terms, planned[movable], planned[movable])
+
+
 def charge_fuel(master: Master, box: Box, samples: Array) -> Callable[[], Array]:
     """OBP-2, (25)-(29). Gives a function for the cost at each sample, once it is solved."""
     master.fix_limits(box)
-    distinct, places = np.unique(samples.clip(box.lower, box.upper), axis=0, return_inverse=True)
+    distinct, places = np.unique(box.clip(samples), axis=0, return_inverse=True)
     farms = master.program.add_columns(distinct, distinct)
     weights = np.bincount(places.ravel()) / len(samples)
-    dispatches = _add_dispatches(master, farms, weights, master.period.costs)
+    dispatches = _add_dispatches(master, farms, weights, master.period.aim.costs)
     return lambda: master.period.fuel.of(master.program.values[dispatches])[places.ravel()]
 
 
@@ -104,18 +113,22 @@ def charge_total_cost(master: Master, scenarios: Scenarios, prices: Prices) -> N
     below = prices.shortfall * risk + tie_break / 2  # and the lower lower limit
     _add_pieces(master, master.negated_lower, -1, widths, below)
     shed_price = prices.unserved + prices.curtailment + tie_break
-    lacking = program.add_columns(0.0, period.capacity, weights[:, None] * shed_price)
-    given = program.add_columns(np.zeros(lacking.shape), period.capacity)
+    whole = period.farms.range
+    lacking = program.add_columns(0.0, whole.width, weights[:, None] * shed_price)
+    given = program.add_columns(np.broadcast_to(whole.lower, lacking.shape), whole.upper)
+    lowest = period.farms.widest.lower
+    members = 1.0 * period.farms.groups.members
     farms, groups = slice(len(period.farms)), slice(len(period.farms), None)
     for output, lack, used in zip(given, lacking, scenarios.use, strict=True):
         pieces, through = allowed.T, -used.T
-        program.add_sums([(output, 1), (lack, -1), (pieces[farms], through[farms])], upper=0.0)
-        if len(members := 1.0 * period.groups.members):
+        terms: Terms = [(output, 1), (lack, -1), (pieces[farms], through[farms])]
+        program.add_sums(terms, upper=lowest[farms])
+        if len(members):
             total = [(output[None], members), (lack[None], -members)]
-            program.add_sums([(pieces[groups], through[groups]), *total], upper=0.0)
+            program.add_sums([(pieces[groups], through[groups]), *total], upper=lowest[groups])
     costs = period.favouring_farms(prices.curtailment)
     _add_dispatches(master, given, weights, costs)
-    if len(movable := period.movable) > MANY_UNITS:
-        slopes = _STEERING * costs.slope(period.base_case.centre)[movable]
+    if len(movable := period.units.movable) > MANY_UNITS:
+        slopes = _STEERING * period.columns.of_units(costs.slope(period.base_case.centre))[movable]
         program.set_costs(np.array([master.base[movable], master.floor, master.ceiling]), slopes)
-    master.worth = period.price_level - costs.slope(period.base_case.upper)[len(period.units) :]
+    master.worth = period.price_level - period.columns.of_farms(costs.slope(period.base_case.upper))

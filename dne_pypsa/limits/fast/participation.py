@@ -55,17 +55,23 @@ class ParticipationMaster(Master):
     def __init__(self, program: Program, work: Workspace, flow_rows: Array | None = None) -> None:
         super().__init__(program, work, flow_rows)
         self.alike = work.real_part
-        if len(self.period.movable) > MANY_UNITS:
+        if len(self.period.units.movable) > MANY_UNITS:
             # Many pieces cost nearly the same, and the solver would stall among them.
             program.set_options({"dual_simplex_cost_perturbation_multiplier": 10.0})
-        period, members, demand = self.period, self.period.groups.members, self.period.island_demand
-        self._on_units, self._farm_islands = np.split(period.balance, [len(self.base)], axis=1)
+        period, members, demand = (
+            self.period,
+            self.period.farms.groups.members,
+            self.period.island_demand,
+        )
+        self._on_units, self._farm_islands = period.wiring.unit_balance, period.wiring.farm_balance
         # Islands by limits: those that add up to the island's renewable total.
         alone, grouped = self._farm_islands * ~members.any(0), self._farm_islands @ members.T
         self._ends_islands = np.hstack([alone, grouped.clip(None, 1)])
         # Islands by movable units: whose farms each responds to.
-        self._zones = period.zones == np.arange(len(demand))[:, None]
-        within = self._zones @ period.wiring.touched[:, period.movable]
+        self._zones = period.redispatch.zones == np.arange(len(demand))[:, None]
+        within = (
+            self._zones @ period.columns.of_units(period.wiring.touched)[:, period.units.movable]
+        )
         self._unit_islands = within & (within.sum(0) == 1)
         self._ends = []  # the balance with all farms at their upper limits, and at their lower
         for units, farms, sign in (
@@ -88,7 +94,7 @@ class ParticipationMaster(Master):
         program, factors = self.program, np.where(abs(factors) > _NOISE, factors, 0.0)
         # Factors that add up to one make the balance at one end follow from that at the other.
         # Kept, that row would contradict the rest by their rounding, and HiGHS ends "unknown".
-        totals = self._on_units[:, self.period.movable] @ factors
+        totals = self._on_units[:, self.period.units.movable] @ factors
         responds = (totals > 0.5) & self._zones.diagonal()
         scale = np.where(responds, totals, 1.0) @ self._unit_islands
         factors = factors / scale.clip(0.5)
@@ -101,8 +107,8 @@ class ParticipationMaster(Master):
         self._range_rows = program.add_products(
             [(ranges, np.eye(len(ranges))), (self.sides, -np.tile(self._ends_islands, 2))], 0.0, 0.0
         )
-        own_range = ranges[self._unit_islands.argmax(0)]
-        program.add_sums([(self.ceiling, 1), (self.floor, -1), (own_range, -factors)], 0.0, 0.0)
+        island_range = ranges[self._unit_islands.argmax(0)]
+        program.add_sums([(self.ceiling, 1), (self.floor, -1), (island_range, -factors)], 0.0, 0.0)
         if len(self._added):
             binding = np.unique(self._flow_rows[program.duals()[self._added] < 0])
             program.drop_rows(self._added)
@@ -113,22 +119,23 @@ class ParticipationMaster(Master):
     def even_factors(self, room: Array | None = None) -> Array:
         """In proportion to the units' `room`, or else to their corrective ranges."""
         period = self.period
-        room = period.corrective if room is None else room
+        room = period.units.corrective if room is None else room
         if self._zones.diagonal().all():
-            room = room * np.isin(np.arange(len(room)), period.movable)
-            return in_proportion(period, room)[0].sum(1)[period.movable]
-        room = room[period.movable] * self._unit_islands.any(0)
+            room = room * np.isin(np.arange(len(room)), period.units.movable)
+            return period.columns.of_units(in_proportion(period, room)[0].sum(1))[
+                period.units.movable
+            ]
+        room = room[period.units.movable] * self._unit_islands.any(0)
         return self._balanced(0 * room, room, self._farm_islands.sum(1) > 0)[0]
 
     def _balanced(self, factors: Array, weights: Array, responds: Array) -> tuple[Array, Array]:
         """The nearest factors that take a MW from each island that `responds`, and none from
         those behind links; and by island, whether they do that to within rounding."""
-        balance = self._on_units[:, self.period.movable]
+        balance = self._on_units[:, self.period.units.movable]
         for _ in range(2):  # the second round takes away the rounding of the first
             lack = responds - balance @ factors
-            factors = factors + weights * (
-                np.linalg.lstsq((balance * weights) @ balance.T, lack)[0] @ balance
-            )
+            by_island = np.linalg.lstsq((balance * weights) @ balance.T, lack)[0]
+            factors = factors + weights * (by_island @ balance)
         return factors, abs(responds - balance @ factors) < 1e-12
 
     def factors(self) -> Array:
@@ -157,8 +164,8 @@ class ParticipationMaster(Master):
         """The optimum for given factors. `flow_rows` are those whose worst flows should bind."""
         self.fix_factors(factors)
         if flow_rows is not None:
-            self._add_worst_flows(flow_rows, self.period.widest)
-        if len(self.period.movable) > MANY_UNITS:
+            self._add_worst_flows(flow_rows, self.period.farms.widest)
+        if len(self.period.units.movable) > MANY_UNITS:
             self.program.start_afresh()
         plan = self.solve()
         return replace(
@@ -197,9 +204,9 @@ class ParticipationMaster(Master):
         self.program.drop_rows(self._added[priced])
         shifts = self.work.flow_limits.coefficients(rows)
         # A response beyond every farm's shift factor makes all of them worst at the same end.
-        beyond = 1 + abs(shifts).max(1, keepdims=True) * np.ones(len(self.period.balance))
+        beyond = 1 + abs(shifts).max(1, keepdims=True) * np.ones(len(self.period.wiring.balance))
         for relief in beyond, -beyond:
-            self._add_worst_flows(rows, self.period.widest, relief)
+            self._add_worst_flows(rows, self.period.farms.widest, relief)
 
     def plan(self) -> Plan:
         return replace(super().plan(), participation=Participation(self.factors(), []))
@@ -219,7 +226,9 @@ class ParticipationMaster(Master):
 
         `share_out` gives the growth of the sides for rows `coefficients @ growth <= room`.
         """
-        flow_limits, solved, (flows, effects) = self.work.flow_limits, self.box(), self._response()
+        flow_limits = self.work.flow_limits
+        solved = self.box()
+        flows, effects = self._response()
         totals = np.kron(np.eye(2), self._farm_islands)
         coefficients = np.r_[coefficients, totals]
         room = np.r_[room, totals @ (solved.sides - start.sides)]
@@ -232,9 +241,13 @@ class ParticipationMaster(Master):
                 return box
             if np.isin(rows, known).any():
                 raise Stuck
-            own, known = flow_limits.signed(rows, effects), np.r_[known, rows]
-            on_sides = np.hstack([own, -own]).clip(0)
-            left = flow_limits.ratings(rows) - flow_limits.signed(rows, flows) + own @ solved.centre
+            on_farms, known = flow_limits.signed(rows, effects), np.r_[known, rows]
+            on_sides = np.hstack([on_farms, -on_farms]).clip(0)
+            left = (
+                flow_limits.ratings(rows)
+                - flow_limits.signed(rows, flows)
+                + on_farms @ solved.centre
+            )
             coefficients, room = (
                 np.vstack([coefficients, on_sides]),
                 np.r_[room, left - on_sides @ start.sides],
@@ -278,29 +291,33 @@ class ParticipationMaster(Master):
 
     def _moves(self) -> Array:
         """Columns by islands: the MW that each gives up for one more from the island's farms."""
-        moves = np.zeros(self.period.balance.T.shape)
-        moves[self.period.movable] = (self._unit_islands * self.factors()).T
+        moves = np.zeros(self.period.wiring.balance.T.shape)
+        movable = self.period.columns.units[self.period.units.movable]
+        moves[movable] = (self._unit_islands * self.factors()).T
         return moves
 
     def _response(self) -> tuple[Array, Array]:
         """The flows with each farm at the centre of its limits, and their change per MW by farm."""
         flow_limits, values, box = self.work.flow_limits, self.program.values, self.box()
-        groups, moves = self.period.groups, self._moves()
+        groups, moves = self.period.farms.groups, self._moves()
         farms = groups.split(box)[0]
         middle = (values[self.all_units(self.floor)] + values[self.all_units(self.ceiling)]) / 2
         off_centre = self._farm_islands @ farms.centre - self._ends_islands @ box.centre
-        flows = flow_limits.flows(np.r_[middle, farms.centre] - moves @ off_centre)
+        flows = flow_limits.flows(
+            self.period.columns.join(middle, farms.centre) - moves @ off_centre
+        )
         effects = flow_limits.farm_factors - flow_limits.response(moves) @ self._farm_islands
         return flows, effects
 
     def _overloads(self) -> tuple[Array, Array]:
         """The flow rows that some output within the solution's limits breaks, and by how much."""
-        (flows, effects), box = self._response(), self.box()
+        flows, effects = self._response()
+        box = self.box()
         swing = effects * box.radius[: effects.shape[1]]
         return self.work.flow_limits.overloads_within(box, flows, swing)
 
     def _add_security(self, box: Box) -> bool:
-        """The response serves the solution's own limits, which hold `box`."""
+        """The response serves the solution's own limits, which contain `box`."""
         rows, excess = self._overloads()
         self.verdict = Verdict.BROKEN if len(rows) else Verdict.SECURE
         rows = self.work.flow_limits.worst(rows, excess)
@@ -313,8 +330,9 @@ class ParticipationMaster(Master):
         period, flow_limits = self.period, self.work.flow_limits
         shifts = flow_limits.coefficients(rows)
         relief = shifts @ self._moves() if relief is None else relief
-        on_units, effects = np.split(shifts - relief @ period.balance, [len(self.base)], axis=1)
-        worst, effects = period.groups.worst(box, effects)
+        net_shifts = shifts - relief @ period.wiring.balance
+        on_units = period.columns.of_units(net_shifts)
+        worst, effects = period.farms.groups.worst(box, period.columns.of_farms(net_shifts))
         high, ends = effects > 0, self._ends_islands
         rise = worst @ self._farm_islands.T - ends @ box.lower
         way = (rise / np.maximum(ends @ (2 * box.radius), 1e-12)).clip(0, 1) @ self._unit_islands

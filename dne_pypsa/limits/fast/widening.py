@@ -27,11 +27,11 @@ _NEARLY_FULL = 1.02  # a branch counts as full if flows this much higher overloa
 
 def side_rows(work: Workspace, plan: Plan) -> tuple[Array, Array]:
     """The known security rows, then the user's, as `coefficients @ growth <= room`."""
-    coefficients, room = work.prover.security.on_sides(
-        work.period.windows(plan.base_points), plan.box
-    )
-    if len((user := work.user_rows).limits):
-        output = np.concatenate([plan.base_points, plan.scheduled])
+    windows = work.period.units.windows(plan.base_points)
+    coefficients, room = work.prover.security.on_sides(windows, plan.box)
+    user = work.user_rows
+    if len(user.limits):
+        output = plan.base_case(work.period.columns)
         coefficients = np.vstack([coefficients, user.on_sides])
         room = np.concatenate([room, user.limits - user.on_output @ output])
     coefficients *= coefficients >= 1e-10
@@ -50,9 +50,9 @@ def widen(
     Before that, the upper limits take their `turns`.
     """
     period, runner, plan = work.period, work.runner, work.runner.plan
-    rising = period.groups.with_totals(upper * np.ones(len(period.farms))) > 0
+    rising = period.farms.groups.with_totals(upper * np.ones(len(period.farms))) > 0
     rising = np.concatenate([rising, np.ones(len(rising), bool)])
-    span = (period.widest.sides - plan.box.sides).clip(0) * rising
+    span = (period.farms.widest.sides - plan.box.sides).clip(0) * rising
     has_factors = plan.participation or not plan.box.radius.any()
     if has_factors and not work.proof.complete:
         if not runner.improve(lambda: _by_participation(work, plan, span, prices, turns)):
@@ -88,7 +88,7 @@ def _by_participation(
 def _in_turn(master: ParticipationMaster, plan: Plan, turns: Sequence[Turn]) -> Box:
     """The plan's room above the schedule, shared out anew in `turns`."""
     work, start = master.work, Box(plan.box.lower, plan.scheduled)
-    span = (work.period.widest.sides - start.sides).clip(0)
+    span = (work.period.farms.widest.sides - start.sides).clip(0)
     rows = side_rows(work, replace(plan, box=start))
     return master.regrown(start, partial(_share_out, work, span, None, turns), *rows)
 
@@ -120,17 +120,22 @@ def keep_some_range(work: Workspace) -> None:
     little longer than the first dispatch. Like that, it is not cut short.
     """
     period, runner, flow_limits = work.period, work.runner, work.flow_limits
-    if (plan := runner.plan).box.radius.any() or len(period.groups):
+    plan = runner.plan
+    if plan.box.radius.any() or len(period.farms.groups):
         return
 
     def solve() -> Plan:
         master, rising = _with_margin(work, False, None, True, _ANY_RANGE)
-        master.program.add_sums([(master.floor, 1), (master.base[period.movable], -1)], 0.0, 0.0)
-        flows = flow_limits.flows(np.r_[plan.base_points, plan.scheduled])
+        master.program.add_sums(
+            [(master.floor, 1), (master.base[period.units.movable], -1)], 0.0, 0.0
+        )
+        flows = flow_limits.flows(plan.base_case(period.columns))
         full = flow_limits.worst(*flow_limits.overloads(flows * _NEARLY_FULL), len(flows))
-        loads = flow_limits.against_typical_bus(full)[:, : len(period.units)] > work.real_part
-        held = np.array([flow_limits.key(row) in period.raised for row in full.tolist()], bool)
-        room = period.windows(plan.base_points).upper - plan.base_points
+        loads = period.columns.of_units(flow_limits.against_typical_bus(full)) > work.real_part
+        held = np.array(
+            [flow_limits.key(row) in period.ratings.raised for row in full.tolist()], bool
+        )
+        room = period.units.windows(plan.base_points).upper - plan.base_points
         # Units with room to rise take part: if any can, those that load no full branch by it.
         choices = room * ~loads.any(0), room * ~loads[held].any(0)
         room = next((each for each in choices if each.max(initial=0) > _NEGLIGIBLE), room)
@@ -150,13 +155,14 @@ def _with_margin(
     rising = np.repeat([upper, True], len(period.farms))
     weights = _weights(len(period.farms), prices if upper else np.ones(len(period.farms)))
     worth = price * period.price_level * (weights / weights.max()).clip(_LOWER_WEIGHT)
-    growth = reward_growth(master, np.tile(period.capacity, 2) * rising, worth)
+    growth = reward_growth(master, np.tile(period.farms.range.width, 2) * rising, worth)
     schedule = np.tile(master.scheduled, 2), np.repeat([-1, 1], len(period.farms))
     master.program.add_sums([(master.sides, 1), schedule, (growth.T, -1)], 0.0, 0.0)
     charge_base_case(master)
     if keeps_schedule:
         kept = work.runner.plan.scheduled
-        master.program.set_bounds(master.scheduled, _KEPT * kept, kept)
+        least = period.farms.least
+        master.program.set_bounds(master.scheduled, least + _KEPT * (kept - least), kept)
     return master, rising
 
 
@@ -169,7 +175,7 @@ def _by_proof(
     while verdict is Verdict.BROKEN:
         known = len(prover.security.limits)
         growth = share_out(*side_rows(work, plan))
-        sides = np.minimum(plan.box.sides + growth, work.period.widest.sides)
+        sides = np.minimum(plan.box.sides + growth, work.period.farms.widest.sides)
         verdict = prover.check(plan.base_points, Box.from_sides(sides), thorough=True)
         if verdict is Verdict.BROKEN and known == len(prover.security.limits):
             raise Stuck()
@@ -194,18 +200,20 @@ def _share_out(
 ) -> Array:
     limiting = coefficients @ span > room  # few do, so every step below has less to read
     coefficients, room = coefficients[limiting], room[limiting]
-    capacity = work.period.widest.upper
+    widest = work.period.farms.widest
+    sizes = widest.width
     if prices is not None and limiting.any():
-        pace = np.tile(capacity, 2)
+        pace = np.tile(sizes, 2)
         return _by_price(Program(work.runner.clock), coefficients, room, span, pace, prices)
-    growth, count = np.zeros(len(span)), len(capacity)
+    growth, count = np.zeros(len(span)), len(sizes)
     upper, lower = slice(count), slice(count, None)
-    moves = [(upper, pace, span[upper] - (capacity - up_to).clip(0)) for pace, up_to in turns]
+    moves = [(upper, pace, span[upper] - (widest.upper - up_to).clip(0)) for pace, up_to in turns]
     free = np.ones(len(span), bool)  # a side that a full row has stopped stays so in later turns
-    for side, pace, most in *moves, (upper, capacity, span[upper]), (lower, capacity, span[lower]):
+    for side, pace, most in *moves, (upper, sizes, span[upper]), (lower, sizes, span[lower]):
         if (wanted := np.maximum(most - growth[side], 0.0) * ((pace > 0) & free[side])).any():
             left = np.maximum(room - coefficients @ growth, 0.0)
-            growth[side] += (grown := evenly(coefficients[:, side], left, wanted, pace))
+            grown = evenly(coefficients[:, side], left, wanted, pace)
+            growth[side] += grown
             free[side] &= grown == wanted
     return growth
 

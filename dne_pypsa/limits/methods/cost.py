@@ -22,17 +22,22 @@ from dne_pypsa.limits.operation import Operator
 from dne_pypsa.limits.runner import Stage
 from dne_pypsa.limits.security import Verdict
 from dne_pypsa.limits.solver import TOLERANCE
-from dne_pypsa.model import Array, Box, Plan
+from dne_pypsa.model import Array, Box, Period, Plan
 
 _GAP = 1e-6  # of the cost; the accuracy to which quadratic costs are solved
 
 
 def decide(task: Task) -> None:
-    work, prices, runner, groups = task.work, task.prices, task.work.runner, task.work.period.groups
+    work, prices, runner, groups = (
+        task.work,
+        task.prices,
+        task.work.runner,
+        task.work.period.farms.groups,
+    )
     scenarios = Scenarios.of(task.samples.limits, work.period, _is_linear(task))
     if share := task.options.guarantee:
-        safe = lower_limits(task.samples, share, groups)
-        scenarios = replace(scenarios, guaranteed=np.minimum(safe, work.period.widest.upper))
+        safe = lower_limits(task.samples, share, work.period.farms)
+        scenarios = replace(scenarios, guaranteed=np.minimum(safe, work.period.farms.widest.upper))
     runner.note(f"fuel is priced in {counted(len(scenarios.weights), 'scenario')}")
     objective = partial(charge_total_cost, scenarios=scenarios, prices=prices)
     # With groups, the plan that stands is the best without them.
@@ -53,17 +58,14 @@ def decide(task: Task) -> None:
         runner.improve(lambda: judge.against_bound(runner.plan, found))
     runner.plan = replace(runner.plan, box=groups.tightened(runner.plan.box))
     steps.price(task)
-    steps.settle_free_units(task)
 
 
 class _Judge:
     def __init__(self, task: Task, scenarios: Scenarios) -> None:
-        self.task, self.work, self.scenarios, self.cost = (
-            task,
-            task.work,
-            scenarios,
-            cache(self._cost),
-        )
+        self.task = task
+        self.work = task.work
+        self.scenarios = scenarios
+        self.cost = cache(self._cost)
 
     def _cost(self, plan: Plan) -> float:
         """With each farm giving all that its limits let through."""
@@ -71,7 +73,7 @@ class _Judge:
         operator, shed = Operator(self.work.flow_limits, self.work.runner, plan), 0.0
         outputs, dispatches = scenarios.outputs(period, plan.box), []
         for output, share, solved in zip_longest(outputs, scenarios.weights, plan.dispatches):
-            if solved is None or abs(solved[len(period.units) :] - output).max() > TOLERANCE:
+            if solved is None or abs(period.columns.of_farms(solved) - output).max() > TOLERANCE:
                 operation = operator.at(output)
                 solved, shed = operation.output, shed + share * operation.unserved.clip(0).sum()
             dispatches.append(solved)
@@ -87,9 +89,9 @@ class _Judge:
         bound = self.scenarios.cost(period, self.task.prices, found.box, found.dispatches)
         bound += _GAP * max(abs(bound), period.price_level)
         # Where more output does harm, the limits must keep it out: no widening, or less still.
-        given = np.array(found.dispatches)[:, len(period.units) :]
-        held_back = given < self.scenarios.outputs(period, found.box) - TOLERANCE
-        less = np.where(held_back, given, upper).min(0).clip(lower, upper)
+        given = period.columns.of_farms(np.array(found.dispatches))
+        is_less = given < self.scenarios.outputs(period, found.box) - TOLERANCE
+        less = np.where(is_less, given, upper).min(0).clip(lower, upper)
         plans = [widened, *(replace(widened, box=Box(lower, each)) for each in (upper, less))]
         for plan in plans:
             if self.cost(plan) <= bound:
@@ -101,9 +103,9 @@ class _Judge:
         runner, standing = self.work.runner, self.work.runner.plan
         try:
             steps.economic_dispatch(self.task, self.work.period.favouring_farms())
-            # Its lower limits take long to find, and none can cost less than zero does.
-            upper = runner.plan.box.upper
-            if self.cost(replace(runner.plan, box=Box(0 * upper, upper))) >= to_beat:
+            # Its lower limits take long to find, and none cost less than the lowest.
+            lowest = Box(self.work.period.farms.widest.lower, runner.plan.box.upper)
+            if self.cost(replace(runner.plan, box=lowest)) >= to_beat:
                 return []
             steps.around_schedule(self.task, False)
             return [replace(runner.plan, dispatches=())]
@@ -113,18 +115,31 @@ class _Judge:
 
 def _is_linear(task: Task) -> bool:
     """Whether fuel is linear in the farms' output: one price, and no need for any farm."""
-    work, none = task.work, Box(0 * task.work.period.capacity, 0 * task.work.period.capacity)
-    one_price = work.period.has_one_price and not len(work.period.groups)
-    return one_price and work.prover.check(work.runner.plan.base_points, none) is Verdict.SECURE
+    work = task.work
+    farms = work.period.farms
+    if len(farms.groups) or not _has_one_price(work.period):
+        return False
+    all_curtailed = Box(farms.least, farms.least)
+    return work.prover.check(work.runner.plan.base_points, all_curtailed) is Verdict.SECURE
+
+
+def _has_one_price(period: Period) -> bool:
+    """Whether one infeed, over its whole range and at one price, takes up all change."""
+    costs = period.aim.costs
+    units = period.units
+    is_linear = not (costs.quadratic.any() or costs.rises.any())
+    is_free = (units.corrective >= units.range.width).all()
+    prices = set(period.columns.of_units(costs.linear)[units.movable])
+    return bool(period.redispatch.has_one_infeed and is_linear and is_free and len(prices) <= 1)
 
 
 def _worth_more(task: Task, high: Array) -> Array:
     """By farm: whether more output saves money on a good day. Behind a congestion it may not."""
     work, period, plan = task.work, task.work.period, task.work.runner.plan
-    economic = Economic(work.flow_limits, work.runner.clock, period.windows(plan.base_points))
-    operation = economic.at(period.groups.admitted(plan.box, high[None])[0])
-    own = period.favouring_farms(task.prices.curtailment).slope(operation.output)
-    return np.asarray(operation.prices > own[len(period.units) :])
+    economic = Economic(work.flow_limits, work.runner.clock, period.units.windows(plan.base_points))
+    operation = economic.at(period.farms.groups.admitted(plan.box, high[None])[0])
+    slopes = period.favouring_farms(task.prices.curtailment).slope(operation.output)
+    return np.asarray(operation.prices > period.columns.of_farms(slopes))
 
 
 METHOD = Method(
@@ -133,4 +148,5 @@ METHOD = Method(
     decide,
     own_options=("groups", "guarantee"),
     weighs_curtailment=True,
+    starts_from_schedule=False,
 )

@@ -19,11 +19,11 @@ def decide(task: Task) -> None:
             "limits of method='energy', which buys range at any price. Try method='cost'."
         )
         energy.choose_limits(task, first)
-    elif not first or first.box.holds(samples).sum() <= plan.box.holds(samples).sum():
+    elif not first or first.box.contains(samples).sum() <= plan.box.contains(samples).sum():
         runner.plan = plan
     steps.cheapest_base_points(task)
     plan = runner.plan
-    missed = int((~plan.box.holds(samples)).sum())
+    missed = int((~plan.box.contains(samples)).sum())
     optimal = plan.optimal and missed <= bound
     runner.plan = replace(plan, missed_bound=min(bound, missed), optimal=optimal)
 
@@ -32,4 +32,5 @@ METHOD = Method(
     "coverage",
     "the paper's method: the limits that hold the most likely outcomes, whatever they cost",
     decide,
+    starts_from_schedule=False,
 )

@@ -26,5 +26,8 @@ def decide(task: Task) -> None:
 
 
 METHOD = Method(
-    "energy", "the limits that leave the least energy outside them, whatever they cost", decide
+    "energy",
+    "the limits that leave the least energy outside them, whatever they cost",
+    decide,
+    starts_from_schedule=False,
 )

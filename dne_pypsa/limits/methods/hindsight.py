@@ -2,21 +2,19 @@
 
 from dataclasses import replace
 
+import numpy as np
+
 from dne_pypsa.limits.methods import steps
 from dne_pypsa.limits.methods.method import Method, Task
-from dne_pypsa.model import Array, Period
+from dne_pypsa.model import Array, Box, Period
 
 
 def foresee(period: Period, available: Array) -> Period:
     """The other methods ramp and then correct, so hindsight may go as far."""
-    return replace(
-        period,
-        forecast=available,
-        own_schedule=None,
-        capacity=period.capacity.clip(available),
-        ramp_floor=period.ramp_floor - period.corrective,
-        ramp_ceiling=period.ramp_ceiling + period.corrective,
-    )
+    farms = period.farms
+    whole = Box(farms.range.lower, np.maximum(farms.range.upper, available))
+    farms = replace(farms, range=whole, forecast=available, pinned_schedule=None)
+    return replace(period, units=period.units.with_corrections_as_ramps(), farms=farms)
 
 
 def decide(task: Task) -> None:

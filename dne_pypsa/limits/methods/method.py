@@ -49,5 +49,6 @@ class Method:
     yardstick: str = ""  # its name where other methods' costs are set against its own
     weighs_curtailment: bool = False  # against fuel, so that its price changes the limits
     rises_above_schedule: bool = True
+    starts_from_schedule: bool = True  # if not, its base points serve only the limits
     # For a method that knows the outcome: the period as it sees it. It gives no usable limits.
     foresee: Callable[[Period, Array], Period] | None = None

@@ -1,7 +1,6 @@
 """The steps that several methods share. Each improves the runner's plan, or leaves it standing."""
 
 from collections.abc import Callable, Sequence
-from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -43,13 +42,14 @@ def first_answer(task: Task, objective: Objective, until: float | None = None) -
 def _by_participation(task: Task, objective: Objective) -> bool:
     work, period, runner = task.work, task.work.period, task.work.runner
     # With many outages, choosing the factors takes longer than all else, and goes wrong more often.
-    strained = period.outage_burden > 1 and not len(period.groups)
+    strained = period.ratings.outage_burden > 1 and not len(period.farms.groups)
     tried: list[ParticipationMaster] = []
 
     def solve(warm: WarmStart | None, thorough: bool = False) -> Plan:
-        objective(master := ParticipationMaster(work.program(), work))
+        master = ParticipationMaster(work.program(), work)
+        objective(master)
         if warm:
-            plan = master.best_for(warm.factors[period.movable], warm.flow_rows)
+            plan = master.best_for(warm.factors[period.units.movable], warm.flow_rows)
         else:
             plan = master.optimise(thorough)
         runner.note(f"first secure limits have {_width(plan):,.0f} MW of range")
@@ -57,14 +57,14 @@ def _by_participation(task: Task, objective: Objective) -> bool:
         if master is not min(tried, key=lambda each: each.program.objective):
             return runner.plan
         if strained:
-            factors = np.bincount(period.movable, master.factors(), len(period.units))
+            factors = np.bincount(period.units.movable, master.factors(), len(period.units))
             width = warm.width if warm else _width(plan)
             work.prover.warm_start = WarmStart(factors, master.priced_flows(), width)
         return plan
 
     runner.enter(Stage.LIMITS, _FOR_ANY_RANGE)
     warm = work.prover.warm_start
-    if strained and warm and not warm.factors[period.steady].any():
+    if strained and warm and not warm.factors[period.units.steady].any():
         if runner.improve(lambda: solve(warm)) and _width(runner.plan) > _STILL_GOOD * warm.width:
             return True
         work.prover.warm_start = None
@@ -95,36 +95,6 @@ def cheapest_base_points(task: Task) -> None:
         runner.enter(Stage.WIDENING)
         widen(task.work, upper=True)
     price(task, cheap.box)
-    settle_free_units(task)
-
-
-def settle_free_units(task: Task) -> None:
-    """A unit that can correct over its whole range has the same window from any base point, so no
-    program has cared about that. Give it the one that is cheapest for the forecast."""
-    work, period, runner = task.work, task.work.period, task.work.runner
-    plan, count = runner.plan, len(period.units)
-    is_free = (period.corrective >= period.maximum - period.minimum) & (
-        period.highest > period.lowest
-    )
-    # A look-ahead has its own base points, and a user's rows may tie them to the limits.
-    if not is_free.any() or period.planned is not None or len(work.user_rows.limits):
-        return
-    if period.outage_burden > 1:  # one more dispatch would take time that the limits need
-        return
-    lower = np.where(is_free, period.lowest, plan.base_points)
-    upper = np.where(is_free, period.highest, plan.base_points)
-    # This only breaks a tie, so a solver that fails here has cost nothing.
-    with suppress(Stopped):
-        economic = Economic(
-            work.flow_limits, runner.clock, Box(lower, upper), period.favouring_farms()
-        )
-        let_through = period.groups.capped(plan.box, period.forecast)
-        operation = economic.serving(let_through) or economic.cheapest(
-            Box(0 * let_through, let_through)
-        )
-        if operation:
-            output = operation.output
-            runner.plan = replace(plan, base_points=output[:count], scheduled=output[count:])
 
 
 def economic_dispatch(
@@ -138,14 +108,14 @@ def economic_dispatch(
     prices = np.ones(len(period.farms))
 
     def solve() -> Plan:
-        economic, free = work.economic(costs), period.schedules
+        economic, free = work.economic(costs), period.farms.schedules
         operation = economic.cheapest(free) if farms is None else economic.serving(farms)
         if operation is None:
             raise Stopped("the economic dispatch has no solution")
         prices[:] = operation.prices
         optimal = shed_above == np.inf or economic.block.dearest_load() <= shed_above
         output = (economic.shared(operation, free) if farms is None else operation).output
-        base_points, scheduled = output[: len(period.units)], output[len(period.units) :]
+        base_points, scheduled = period.columns.of_units(output), period.columns.of_farms(output)
         return Plan(Box(scheduled, scheduled), base_points, scheduled, optimal)
 
     runner.enter(Stage.BASE_POINTS, Stage.LIMITS.until)
@@ -179,14 +149,14 @@ def price(task: Task, priced_for: Box | None = None) -> None:
         runner.plan = replace(plan, costs=np.full(count, period.fuel.constant))
         return
     samples = task.samples.costs
-    outputs = period.groups.admitted(plan.box, samples)
+    outputs = period.farms.groups.admitted(plan.box, samples)
     costs, open_ = np.zeros(count), np.ones(count, bool)
     if plan.costs is not None and priced_for is not None:
         costs = plan.costs.copy()
-        open_ = (outputs != samples.clip(priced_for.lower, priced_for.upper)).any(1)
+        open_ = (outputs != priced_for.clip(samples)).any(1)
 
     def solve() -> Plan:
-        economic = Economic(work.flow_limits, runner.clock, period.windows(plan.base_points))
+        economic = Economic(work.flow_limits, runner.clock, period.units.windows(plan.base_points))
         costs[open_] = period.fuel.of(economic.serving_each(outputs[open_]))
         if np.isnan(costs).any():
             raise Infeasible

@@ -78,7 +78,7 @@ class PaperAlgorithm:
 
     def least_fuel(self, secure: Plan, samples: Array) -> Plan:
         box = secure.box
-        samples = samples.clip(box.lower, box.upper)
+        samples = box.clip(samples)
 
         def read(problem: Formulation, plan: Plan) -> Plan:
             return replace(
@@ -120,25 +120,25 @@ class PaperAlgorithm:
         period = self.period
         names = "p", "dne_lower", "dne_upper"
         output, lower, upper = (problem.values(f"Generator-{name}")[0] for name in names)
-        units, farms = np.split(output, [len(period.units)])
-        upper = upper.clip(0, period.capacity)
-        units, farms = units.clip(period.lowest, period.highest), farms.clip(0, period.forecast)
-        return Plan(Box(lower.clip(0, upper), upper), units, farms)
+        base_points = period.units.base_range.clip(period.columns.of_units(output))
+        scheduled = period.farms.up_to(period.farms.forecast).clip(period.columns.of_farms(output))
+        return Plan(period.farms.range.trimmed(Box(lower, upper)), base_points, scheduled)
 
     def _add_outage_rows(self, problem: Formulation) -> bool:
         known, variables = len(self._rows), problem.model.variables
         for name in {"Generator-p", "corner-output", "sample-output"} & set(variables):
-            for output in problem.values(name) if len(self.period.outages) else []:
+            for output in problem.values(name) if len(self.period.ratings.outages) else []:
                 overloads = self.flow_limits.overloads(self.flow_limits.flows(output))
                 self._rows = np.union1d(self._rows, self.flow_limits.worst(*overloads))
         return len(self._rows) > known
 
     def _add_worst_corner(self, plan: Plan) -> bool:
-        windows, rows = self.period.windows(plan.base_points), self._intact
-        if len(self.period.outages):
+        windows, rows = self.period.units.windows(plan.base_points), self._intact
+        if len(self.period.ratings.outages):
             # Every row that any output within the windows and the box could break.
-            centre = np.r_[windows.centre, plan.box.centre]
-            swing = self.flow_limits.response(np.diag(np.r_[windows.radius, plan.box.radius]))
+            centre = self.period.columns.join(windows.centre, plan.box.centre)
+            radius = self.period.columns.join(windows.radius, plan.box.radius)
+            swing = self.flow_limits.response(np.diag(radius))
             rows, _ = self.flow_limits.all_overloads(self.flow_limits.flows(centre), swing)
         model = build_subproblem(self.period, windows, plan.box, self._branch_rows(rows))
         if not self.solver.solve(model):
@@ -148,7 +148,7 @@ class PaperAlgorithm:
         if slack <= _CONVERGED:
             return False
         corner = model.variables["high"].solution.to_numpy().round()
-        weights = model.variables["dual"].solution.to_numpy()[len(self.period.balance) :]
+        weights = model.variables["dual"].solution.to_numpy()[len(self.period.wiring.balance) :]
         known, self._rows = len(self._rows), np.union1d(self._rows, rows[weights > 1e-9])
         if not (self._corners == corner).all(1).any():
             self._corners = np.vstack([self._corners, corner])

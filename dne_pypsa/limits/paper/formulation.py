@@ -34,20 +34,17 @@ class Formulation:
 
     def __init__(self, period: Period) -> None:
         self.period, self.model = period, linopy.Model()
-        self.units, self.farms = list(period.units), list(period.farms)
-        self.names = self.units + self.farms
-        self._no_output = np.zeros(len(self.farms))
+        self.names = list(period.columns.names)
+        self.units = list(period.columns.unit_names)
+        self.farms = list(period.columns.farm_names)
         # PyPSA's name and axes, so that constraints written for `n.optimize` carry over.
-        span = period.base_case
-        self.output = self._first_stage("Generator-p", self.names, span.lower, span.upper)
-        self.lower, self.upper = (
-            self._first_stage(f"Generator-dne_{side}", self.farms, self._no_output, period.capacity)
-            for side in ("lower", "upper")
-        )
+        self.output = self._first_stage("Generator-p", self.names, period.base_case)
+        self.lower = self._first_stage("Generator-dne_lower", self.farms, period.farms.range)
+        self.upper = self._first_stage("Generator-dne_upper", self.farms, period.farms.range)
 
-    def _first_stage(self, variable: str, names: list[str], lower: Array, upper: Array) -> Any:
+    def _first_stage(self, variable: str, names: list[str], span: Box) -> Any:
         axes = {"snapshot": pd.Index([self.period.snapshot]), "name": names}
-        bounds = (labelled(bound[None], **axes) for bound in (lower, upper))
+        bounds = (labelled(bound[None], **axes) for bound in (span.lower, span.upper))
         return self.model.add_variables(*bounds, name=variable).isel(snapshot=0, drop=True)
 
     def values(self, variable: str) -> Array:
@@ -71,7 +68,7 @@ class Formulation:
 
     def _add_power_flow(self, stage: str, output: Any, rows: BranchRows) -> None:
         period = self.period
-        balance = labelled(period.balance, island=None, name=self.names)
+        balance = labelled(period.wiring.balance, island=None, name=self.names)
         demand = labelled(period.island_demand, island=None)
         self.model.add_constraints(
             (output * balance).sum("name") == demand, name=f"{stage}-balance"
@@ -85,21 +82,25 @@ class Formulation:
         """A dispatch for each line of the farms' bounds: (10)-(13), or (26)-(29)."""
         period, axes = self.period, {stage: None, "name": self.names}
         bounds = (
-            labelled(np.hstack([np.tile(units, (len(farms), 1)), farms]), **axes)
-            for units, farms in ((period.minimum, lower), (period.maximum, upper))
+            labelled(period.columns.join(units, farms), **axes)
+            for units, farms in ((period.units.minimum, lower), (period.units.maximum, upper))
         )
         output = self.model.add_variables(*bounds, name=f"{stage}-output")
         self._add_power_flow(stage, output, rows)
         move = output.sel(name=self.units) - self.output.sel(name=self.units)
-        reach = labelled(period.corrective, name=self.units)
+        reach = labelled(period.units.corrective, name=self.units)
         self.model.add_constraints(move <= reach, name=f"{stage}-move-up")
         self.model.add_constraints(move >= -reach, name=f"{stage}-move-down")
         return output
 
+    def _any_outputs(self, count: int) -> tuple[Array, Array]:
+        """The ends of the farms' ranges, for so many dispatches."""
+        whole = self.period.farms.range
+        return np.tile(whole.lower, (count, 1)), np.tile(whole.upper, (count, 1))
+
     def add_corners(self, corners: Array, rows: BranchRows) -> None:
         """(8)-(13) at the given corners, where 1 is a farm's upper limit and 0 its lower."""
-        capacity = np.tile(self.period.capacity, (len(corners), 1))
-        output = self._add_corrective("corner", 0 * capacity, capacity, rows)
+        output = self._add_corrective("corner", *self._any_outputs(len(corners)), rows)
         high = labelled(corners, corner=None, name=self.farms)
         self.model.add_constraints(
             output.sel(name=self.farms) - self.upper * high - self.lower * (1 - high) == 0,
@@ -113,8 +114,8 @@ class Formulation:
         self.model.add_objective(missed.sum())
         self.model.add_constraints(missed.sum() <= most_missed, name="most-missed")
         for side, limit, values, last in (
-            ("lower", -self.lower, -samples, -self.period.capacity),
-            ("upper", 1 * self.upper, samples, self._no_output),
+            ("lower", -self.lower, -samples, -self.period.farms.range.upper),
+            ("upper", 1 * self.upper, samples, self.period.farms.range.lower),
         ):
             order = np.argsort(-values, axis=0, kind="stable")
             ranked = np.vstack([np.take_along_axis(values, order, 0), last])[: most_missed + 1]
@@ -148,7 +149,7 @@ class Formulation:
         self.model.add_constraints(self.lower == self.by_farm(box.lower), name="fixed-lower")
         self.model.add_constraints(self.upper == self.by_farm(box.upper), name="fixed-upper")
         output = self._add_corrective("sample", samples, samples, rows)
-        self.model.add_objective(self._fuel(output, self.period.costs, np.ones(len(samples))))
+        self.model.add_objective(self._fuel(output, self.period.aim.costs, np.ones(len(samples))))
 
     def add_total_cost(self, scenarios: Scenarios, prices: Prices, rows: BranchRows) -> None:
         """Expected fuel, curtailment, shortfall and shedding. `scenarios` explains the terms."""
@@ -163,14 +164,16 @@ class Formulation:
             labelled(each, part=None, name=self.farms) for each in scenarios.lower_pieces
         )
         promised = model.add_variables(0, lower, name="lower-piece")
-        model.add_constraints(allowed.sum("piece") - self.upper == 0, name="upper-in-pieces")
-        model.add_constraints(promised.sum("part") - self.lower == 0, name="lower-in-pieces")
+        least = self.by_farm(period.farms.least)
+        model.add_constraints(allowed.sum("piece") - self.upper == -least, name="upper-in-pieces")
+        model.add_constraints(promised.sum("part") - self.lower == -least, name="lower-in-pieces")
 
-        capacity = np.tile(period.capacity, (len(weights), 1))
-        output = self._add_corrective("sample", 0 * capacity, capacity, rows)
-        shed = model.add_variables(0, labelled(capacity, sample=None, name=self.farms), name="shed")
+        lowest, highest = self._any_outputs(len(weights))
+        output = self._add_corrective("sample", lowest, highest, rows)
+        most_shed = labelled(highest - lowest, sample=None, name=self.farms)
+        shed = model.add_variables(0, most_shed, name="shed")
         given = output.sel(name=self.farms) - shed
-        model.add_constraints(given - (allowed * use).sum("piece") <= 0, name="capped-output")
+        model.add_constraints(given - (allowed * use).sum("piece") <= least, name="capped-output")
 
         # Each MWh given earns the curtailment price, and what is shed was not given.
         shed_price = self.by_farm(prices.unserved + prices.curtailment + period.tie_break_price)

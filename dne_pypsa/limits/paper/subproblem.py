@@ -13,11 +13,12 @@ def build_subproblem(period: Period, windows: Box, box: Box, rows: BranchRows) -
     Slack costs 1, so every dual lies within 1 of zero, and the shift factors bound the prices.
     """
     model = linopy.Model()
-    coefficients = np.vstack([period.balance, rows.coefficients])
+    coefficients = np.vstack([period.wiring.balance, rows.coefficients])
     limits = labelled(np.r_[period.island_demand, rows.limits], row=None)
-    least = np.r_[-np.ones(len(period.balance)), np.zeros(len(rows.limits))]
+    least = np.r_[-np.ones(len(period.wiring.balance)), np.zeros(len(rows.limits))]
     dual = model.add_variables(labelled(least, row=None), 1, name="dual")
-    on_units, on_farms = np.split(coefficients, [len(period.units)], axis=1)
+    on_units = period.columns.of_units(coefficients)
+    on_farms = period.columns.of_farms(coefficients)
 
     floor, ceiling = labelled(windows.lower, unit=None), labelled(windows.upper, unit=None)
     at_floor = model.add_variables(0, coords=floor.coords, name="at-floor")

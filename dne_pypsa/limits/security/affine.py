@@ -37,7 +37,7 @@ class AffineProof(Proof):
     def renew(self) -> None:
         """For the period that the security rows now hold."""
         period, self._work_left = self.security.flow_limits.period, _MOST_WORK
-        self.complete = period.has_one_infeed and not len(period.groups)
+        self.complete = period.redispatch.has_one_infeed and not len(period.farms.groups)
 
     def check(self, windows: Box, limits: Box, thorough: bool) -> Verdict:
         if len(limits.lower) > len(self.security.flow_limits.period.farms):
@@ -64,7 +64,7 @@ class AffineProof(Proof):
     def _check_with_groups(self, windows: Box, limits: Box, thorough: bool) -> Verdict:
         """Their vertices are not a box's, so there is nothing to split."""
         flow_limits = self.security.flow_limits
-        box = flow_limits.period.groups.split(limits)[0]
+        box = flow_limits.period.farms.groups.split(limits)[0]
         flows, swing, _ = self.corners.participation.response(windows, box)
         rows = flow_limits.worst(*flow_limits.overloads_within(limits, flows, swing), MOST_SUSPECTS)
         if self.corners.fails_towards(flow_limits.signed(rows, swing), windows, limits):
@@ -94,10 +94,13 @@ class Policy:
     def __init__(self, program: Program, flows: FlowLimits, windows: Box, limits: Box) -> None:
         self.program, self.flow_limits, self.windows, self.limits = program, flows, windows, limits
         self.period = period = flows.period
-        self.box, self.totals = period.groups.split(limits)
-        self.members = period.groups.members[: len(self.totals.lower)]  # none for a plain box
-        self.units, self.farms = (np.flatnonzero(each.radius > 0) for each in (windows, self.box))
-        self.centre = np.r_[windows.centre, self.box.centre]
+        self.box, self.totals = period.farms.groups.split(limits)
+        self.members = period.farms.groups.members[: len(self.totals.lower)]  # none for a plain box
+        # Only the units and the farms that have a range take part.
+        self.units = np.flatnonzero(windows.radius > 0)
+        self.farms = np.flatnonzero(self.box.radius > 0)
+        self.unit_columns = period.columns.units[self.units]
+        self.centre = period.columns.join(windows.centre, self.box.centre)
         # Line 0 is the move from the windows' centres; the others respond to one farm each.
         shape = 2, 1 + len(self.farms), len(self.units)
         self.rise, self.fall = program.add_columns(np.zeros(shape), np.inf)
@@ -111,20 +114,22 @@ class Policy:
         if not len(self.members):
             self.program.add_sums([(self.rise.T, 1), (self.fall.T, 1)], upper=radius)
             return
-        for own, room in zip(np.eye(len(self.centre))[self.units], radius, strict=True):
+        for alone, room in zip(np.eye(len(self.centre))[self.unit_columns], radius, strict=True):
             for sign in 1, -1:
-                self._add_greatest(sign * own, room + sign * own @ self.centre, relief=0.0)
+                self._add_greatest(sign * alone, room + sign * alone @ self.centre, relief=0.0)
 
     def _add_balance(self) -> None:
-        for balance, demand in zip(self.period.balance, self.period.island_demand, strict=True):
+        for balance, demand in zip(
+            self.period.wiring.balance, self.period.island_demand, strict=True
+        ):
             seen, swings = self._effects(balance)
             needed = np.r_[demand - balance @ self.centre, -swings]
             self.program.add_rows(self.moves, seen, needed, needed)
 
     def _effects(self, coefficients: Array) -> tuple[Array, Array]:
         """What a row sees of a line of `moves`, and of each farm's swing."""
-        on_units, on_farms = np.split(coefficients, [len(self.windows.lower)])
-        seen = on_units[self.units]
+        on_farms = self.period.columns.of_farms(coefficients)
+        seen = coefficients[self.unit_columns]
         return np.r_[seen, -seen], (on_farms * self.box.radius)[self.farms]
 
     def _add_greatest(self, coefficients: Array, limit: float, relief: float = 1.0) -> Array:
@@ -168,7 +173,7 @@ class Policy:
                 return np.vstack([radius, -radius])  # the balance itself is in the way
             response = np.zeros((len(self.centre), 1 + len(radius)))
             moves = program.values[self.rise] - program.values[self.fall]
-            response[np.ix_(self.units, np.r_[0, 1 + self.farms])] = moves.T
+            response[np.ix_(self.unit_columns, np.r_[0, 1 + self.farms])] = moves.T
             swing = flow_limits.farm_factors * radius + flow_limits.response(response[:, 1:])
             if program.objective > TOLERANCE:
                 return flow_limits.signed(added[program.duals()[caps] < 0], swing)

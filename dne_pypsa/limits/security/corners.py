@@ -44,10 +44,10 @@ class CornerProof(Proof):
         return DispatchBlock(
             program,
             self.security.flow_limits,
-            program.add_columns(np.zeros(period.injection.shape[1]), 0.0),
-            imbalance=program.add_columns(np.zeros((2, len(period.balance))), np.inf, 1.0),
+            program.add_columns(np.zeros(len(period.columns)), 0.0),
+            imbalance=program.add_columns(np.zeros((2, len(period.wiring.balance))), np.inf, 1.0),
             overload=program.add_columns([0.0], np.inf, 1.0),
-            used=period.first_alike == np.arange(len(period.first_alike)),
+            used=period.redispatch.first_alike == np.arange(len(period.columns)),
         )
 
     def move_to(self, flow_limits: FlowLimits) -> None:
@@ -56,7 +56,7 @@ class CornerProof(Proof):
 
     def takes(self, farms: int) -> bool:
         """With many outages a shifted dispatch serves few corners, and each takes longer."""
-        light = self.security.flow_limits.period.outage_burden == 1
+        light = self.security.flow_limits.period.ratings.outage_burden == 1
         return farms <= (MOST_FARMS if light else MOST_FARMS // 2)
 
     def check(self, windows: Box, limits: Box, thorough: bool) -> Verdict:
@@ -68,15 +68,20 @@ class CornerProof(Proof):
     def fails_towards(self, swings: Array, windows: Box, limits: Box) -> bool:
         """Whether the worst output for any line of swings by farm has no dispatch."""
         period = self.block.flow_limits.period
-        radius, alike = np.maximum(period.groups.split(limits)[0].radius, 1e-12), period.alike[1]
+        radius, alike = (
+            np.maximum(period.farms.groups.split(limits)[0].radius, 1e-12),
+            period.redispatch.alike_farms,
+        )
         return any(
             self._dispatch(windows, np.bincount(alike, output, len(alike))) is None
-            for output in period.groups.worst(limits, swings / radius)[0]
+            for output in period.farms.groups.worst(limits, swings / radius)[0]
         )
 
     def _dispatch(self, windows: Box, output: Array) -> Array | None:
         """The units' outputs for the farms' `output`. If none exist, adds the row that says so."""
-        block, span = self.block, windows.then(Box(output, output))
+        block = self.block
+        columns = block.flow_limits.period.columns
+        span = columns.join_ranges(windows, Box(output, output))
         block.program.set_bounds(block.columns, span.lower, span.upper)
         while True:
             block.program.solve_feasible()
@@ -86,7 +91,7 @@ class CornerProof(Proof):
                 self.security.add(islands[None], block.rows[used], weights[None, used])
                 return None
             if not block.add_overloaded():
-                return block.output[: len(windows.lower)]
+                return columns.of_units(block.output)
 
     def _all_secure(self, windows: Box, box: Box, first: Array) -> bool:
         """Check every corner, starting with the one nearest to the signs `first`.
@@ -98,8 +103,8 @@ class CornerProof(Proof):
         signs = _signs(len(wide))
         radius = box.radius[wide]
         farm_swing = flow_limits.farm_factors[:, wide] * radius
-        farm_surplus = period.balance[:, len(period.units) + wide] * radius
-        raises = (period.balance * period.home)[:, : len(period.units)].sum(0) > 0
+        farm_surplus = period.wiring.farm_balance[:, wide] * radius
+        raises = period.wiring.home_balance.sum(0) > 0
         worst, solved = int((signs @ first[wide]).argmax()), 0
         while True:
             corner = box.centre
@@ -118,7 +123,7 @@ class CornerProof(Proof):
             # Each open corner as weights on the columns of `swing`.
             weights = np.hstack([signs, np.maximum(-surplus, 0), np.maximum(surplus, 0)])
             swing = np.hstack([farm_swing, flow_limits.response(np.hstack([up, -down]))])
-            flows = flow_limits.flows(np.concatenate([output, box.centre]))
+            flows = flow_limits.flows(period.columns.join(output, box.centre))
             excess = np.maximum(surplus - down_reach, -surplus - up_reach).max(1)
             excess = np.maximum(excess, self._overload(flows, swing, weights))
             still_open = excess > TOLERANCE

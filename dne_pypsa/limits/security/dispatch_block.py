@@ -14,7 +14,7 @@ from dne_pypsa.model import Array, Box
 
 
 class DispatchBlock:
-    """`columns` are the units' outputs and then the farms'.
+    """`columns` are the program's, one for each in the period's table.
 
     With `imbalance` (two columns for each island) and `overload` (one column), the rows may be
     broken at those columns' cost. Columns that `used` masks out must stay at zero.
@@ -31,12 +31,12 @@ class DispatchBlock:
     ) -> None:
         self.program, self.flow_limits, self.columns = program, flow_limits, columns
         self._used, self._overload = used, np.empty(0, int) if overload is None else overload
-        balance, demand = flow_limits.period.balance, flow_limits.period.island_demand
+        balance, demand = flow_limits.period.wiring.balance, flow_limits.period.island_demand
         if imbalance is not None:
             columns = np.concatenate([columns, imbalance.ravel()])
             balance = np.hstack([balance, np.eye(len(demand)), -np.eye(len(demand))])
         self._balance_rows = program.add_rows(columns, balance, demand, demand)
-        self.rows = np.empty(0, int)  # the flow rows that it holds
+        self.rows = np.empty(0, int)  # the flow rows that it has
         self._program_rows = np.empty(0, int)
 
     @classmethod

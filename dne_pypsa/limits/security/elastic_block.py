@@ -58,10 +58,10 @@ class ElasticBlock(DispatchBlock):
         chosen = np.argsort(-lack, kind="stable")[: min(BATCH, (lack > 0).sum())]
         cuts = []
         for at in chosen.tolist():
-            own, by = rows[owners == at], excess[owners == at]
+            broken, by = rows[owners == at], excess[owners == at]
             # The worst row says most, as long as it is broken by itself.
             alone = by.max() > relieved[at] + TOLERANCE
-            cuts.append(own[[by.argmax()]] if alone else np.sort(own))
+            cuts.append(broken[[by.argmax()]] if alone else np.sort(broken))
         if any(each.tobytes() in self._cuts for each in cuts):
             self.program.restart()
         elif cuts:
@@ -77,9 +77,9 @@ class ElasticBlock(DispatchBlock):
             if key < flow_limits.rows_per_case:
                 program.set_coefficient(self._intact_total[0], self._relief[key], 1.0)
         weights = flow_limits.coefficients(np.array([each[0] for each in cuts]))
-        for line, rows in zip(weights, cuts, strict=True):
+        for at, rows in enumerate(cuts):
             if len(rows) > 1:
-                line[:] = flow_limits.summed(rows) / len(rows)
+                weights[at] = flow_limits.summed(rows) / len(rows)
         relief = (
             np.array([self._relief[key] for key in keys]),
             np.diag([-1 / len(each) for each in cuts]),

@@ -2,7 +2,6 @@
 
 import copy
 from collections.abc import Iterable, Iterator
-from functools import cached_property
 
 import numpy as np
 from scipy import sparse
@@ -36,13 +35,13 @@ class FlowLimits:
     """
 
     def __init__(self, period: Period, factors: ShiftFactors, outages: Lodf | None = None) -> None:
-        self.factors, self.injection = factors, period.injection
+        self.factors, self.injection = factors, period.wiring.injection
         self._real, columns = len(period.grid.branches), self.injection.shape[1]
         self._on_branches: Array | None = None  # branches by columns
         if max(self._real, len(period.demand)) * columns <= _DENSE_ENTRIES:
             self._on_branches = factors.flows(self.injection.toarray())
-        self._lost = np.concatenate([[0], period.outages]).astype(int)
-        self._outages = outages or (Lodf(factors, period) if len(period.outages) else None)
+        self._lost = np.concatenate([[0], period.ratings.outages]).astype(int)
+        self._outages = outages or (Lodf(factors, period) if len(period.ratings.outages) else None)
         self._loops = period.phase_shift, factors.loop_flows(period.phase_shift)
         self._take_rows(period)
         self._take_demand(period)
@@ -65,13 +64,13 @@ class FlowLimits:
     def fits(self, period: Period) -> bool:
         """Whether its rows have the same coefficients in that period."""
         same_columns = self.period.wiring.same_as(period.wiring)
-        return same_columns and self.linear_limits.same_weights(period.linear_limits)
+        return same_columns and self.linear_limits.same_weights(period.ratings.linear)
 
     def _take_rows(self, period: Period) -> None:
-        self.linear_limits = linear = period.linear_limits
+        self.linear_limits = linear = period.ratings.linear
         self._count, self._dense = self._real + len(linear), self._on_branches
         self._rows: dict[int, Array] = {}
-        vars(self).pop("farm_factors", None)
+        self._farm_factors: Array | None = None
         if self._on_branches is not None and len(linear):
             more = linear.of_grid(self._on_branches, self.injection) + linear.on_columns
             self._dense = np.vstack([self._on_branches, more])
@@ -85,15 +84,15 @@ class FlowLimits:
         self._unfed = self._loops[1] - self.factors.flows(period.demand)
 
     def _take_limits(self, period: Period) -> None:
-        self.period, linear, real = period, period.linear_limits, self._real
+        self.period, linear, real = period, period.ratings.linear, self._real
         self._idle, limits = np.empty(self._count), np.empty((self._count, 2))
         self._idle[:real] = self._unfed
         self._idle[real:] = linear.of_grid(self._unfed, -period.demand)
-        limits[:real], limits[real:, 0] = period.rating[:, None], linear.high
+        limits[:real], limits[real:, 0] = period.ratings.normal[:, None], linear.high
         limits[real:, 1] = -linear.low
         self._intact_limits = limits.ravel()
-        self._emergency = np.concatenate([period.emergency_rating, np.full(len(linear), np.inf)])
-        raised = sorted((self.row(*key), limit) for key, limit in period.raised.items())
+        self._emergency = np.concatenate([period.ratings.emergency, np.full(len(linear), np.inf)])
+        raised = sorted((self.row(*key), limit) for key, limit in period.ratings.raised.items())
         self._raised_rows = np.array([row for row, _ in raised], int)
         self._raised_limits = np.array([limit for _, limit in raised])
         if raised:
@@ -107,13 +106,16 @@ class FlowLimits:
     def is_dense(self) -> bool:
         return self._dense is not None
 
-    @cached_property
+    @property
     def farm_factors(self) -> Array:
         """Flows by farms."""
-        units, farms = len(self.period.units), len(self.period.farms)
+        columns = self.period.columns
         if self._dense is not None:
-            return self._dense[:, units : units + farms]
-        return self.response(np.eye(units + farms, farms, -units))
+            return columns.of_farms(self._dense)
+        if self._farm_factors is None:
+            by_farm = columns.join(0.0, np.eye(len(columns.farms)))
+            self._farm_factors = self.response(by_farm.T)
+        return self._farm_factors
 
     @property
     def rows_per_case(self) -> int:
@@ -137,7 +139,7 @@ class FlowLimits:
         period, added = self.period, self._dense @ moves.T
         slopes = self._dense
         if added.any():  # an infeed at its island's reference bus adds nothing
-            slopes = slopes + np.einsum("fi,ic->fc", added, period.balance)
+            slopes = slopes + np.einsum("fi,ic->fc", added, period.wiring.balance)
         middle = self._idle + slopes @ span.centre - added @ period.island_demand
         worst = middle[:, None] * [1, -1] + (abs(slopes) @ span.radius)[:, None]
         rows = np.flatnonzero((worst.ravel() > self._intact_limits) & self._proven)
@@ -217,7 +219,8 @@ class FlowLimits:
 
     def overloads_within(self, limits: Box, flows: Array, swing: Array) -> Found:
         """As `overloads` for the farms' swings, but only at outputs that their groups admit."""
-        if not len(groups := self.period.groups):
+        groups = self.period.farms.groups
+        if not len(groups):
             return self.overloads(flows, swing)
         farms = groups.split(limits)[0]
 
@@ -294,11 +297,11 @@ class FlowLimits:
         """The coefficients for a MW that an island's typical bus takes up, and not the one that
         its angles happen to refer to."""
         period, factors = self.period, self.coefficients(rows)
-        has_range = np.r_[period.maximum > period.minimum, period.forecast > 0]
-        for home in period.home & (period.balance == 1) & has_range:
+        has_range = period.without_ramps.width > 0
+        for home in period.wiring.home & (period.wiring.balance == 1) & has_range:
             if home.any() and len(rows):
-                own = factors[:, home]
-                factors[:, home] = own - np.quantile(own, 0.5, 1, method="lower", keepdims=True)
+                typical = np.quantile(factors[:, home], 0.5, 1, method="lower", keepdims=True)
+                factors[:, home] -= typical
         return factors
 
     def _intact(self, branches: Array) -> Array:
@@ -353,7 +356,7 @@ class FlowLimits:
     def describe(self, row: int) -> tuple[Constraint, str, str]:
         """A row's kind, its name, and its outage, which is empty for the intact grid."""
         case, flow, _ = self.key(row)
-        kind, name = self.period.row_name(flow)
+        kind, name = self.period.ratings.flow_name(flow)
         if not case:
             return kind, name, ""
         return Constraint.AFTER_OUTAGE, name, self.period.grid.branches[self._lost[case]]

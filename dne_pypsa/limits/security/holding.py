@@ -7,8 +7,6 @@ one dispatch of the whole grid, and leaves no farm any range. So columns that mo
 than a cut-off count as no cure: the limit leaves room for them, up to that share of the rating.
 """
 
-from dataclasses import replace
-
 import numpy as np
 
 from dne_pypsa.limits.security.dispatch_block import DispatchBlock
@@ -30,7 +28,7 @@ def with_held_overloads(flow_limits: FlowLimits, cutoff: float, ramps: bool = Fa
     span = period.base_case if ramps else period.without_ramps
     block = ElasticBlock.within(program, flow_limits, span)
     slopes = period.favouring_farms().slope(span.centre)
-    for outages in range(1 + bool(len(period.outages))):
+    for outages in range(1 + bool(len(period.ratings.outages))):
         if outages:
             block.add_outages()
         for costs in _STEERING * slopes / abs(slopes).max(initial=1), 0.0:
@@ -44,14 +42,15 @@ def with_held_overloads(flow_limits: FlowLimits, cutoff: float, ramps: bool = Fa
     limits = flow_limits.ratings(rows) + excess + room
     raised = dict(zip(map(flow_limits.key, rows.tolist()), limits.tolist(), strict=True))
     if ramps:
-        return replace(period, raised=raised, held=Held.RAMPS)
+        return period.with_held(raised, Held.RAMPS)
     traded = _any_is_traded(flow_limits, span, rows, flow_limits.limits(rows) + excess - room)
-    return replace(period, raised=raised, held=Held.TRADED if traded else Held.INCURABLE)
+    return period.with_held(raised, Held.TRADED if traded else Held.INCURABLE)
 
 
 def _any_is_traded(flow_limits: FlowLimits, span: Box, rows: Array, reached: Array) -> bool:
     """Whether a row's left side would fall below `reached` if no other flow had a limit."""
-    block = DispatchBlock.within(program := Program(Clock()), flow_limits, span)
+    program = Program(Clock())
+    block = DispatchBlock.within(program, flow_limits, span)
     for costs, least in zip(flow_limits.coefficients(rows[:_MOST_TRIED]), reached, strict=False):
         program.set_costs(block.columns, costs)
         program.solve_feasible()
@@ -66,7 +65,7 @@ def _room_for_distant_units(flow_limits: FlowLimits, rows: Array, cutoff: float)
     rows, places = np.unique(
         np.where(unfelt, rows % flow_limits.rows_per_case, rows), return_inverse=True
     )
-    ranges = np.r_[period.maximum - period.minimum, period.forecast]
+    ranges = period.without_ramps.width
     effects = abs(flow_limits.against_typical_bus(rows))
     room = (effects * (effects < cutoff) * (effects > 1e-9)) @ ranges
     return np.minimum(room[places], most)

@@ -28,16 +28,16 @@ class Lodf:
 
     def __init__(self, factors: ShiftFactors, period: Period) -> None:
         """The ratings of `period` decide which shares are kept, and so only the speed."""
-        self._factors, self._outages = factors, period.outages
-        self._across = factors.grid.incidence[period.outages]
+        self._factors, self._outages = factors, period.ratings.outages
+        self._across = factors.grid.incidence[period.ratings.outages]
         self._shares_of = lru_cache(_MOST_KEPT)(self._all_shares)
         # The flow that each lost branch is taken to carry. A tiny rating is easily outrun.
-        whole = 1 + abs(period.demand).sum() + period.capacity.sum()
-        full = period.rating[period.outages].clip(1.0, whole)
+        whole = 1 + abs(period.demand).sum() + period.farms.range.width.sum()
+        full = period.ratings.normal[period.ratings.outages].clip(1.0, whole)
         self._full = full.clip(np.quantile(full, 0.1))
         self._detours = np.empty(len(full))
-        self._weak = np.zeros(len(period.rating))  # by branch, the most MW that they move
-        self._strong = self._screen(_STRONG * period.emergency_rating.clip(1e-6))
+        self._weak = np.zeros(len(period.ratings.normal))  # by branch, the most MW that they move
+        self._strong = self._screen(_STRONG * period.ratings.emergency.clip(1e-6))
         self._powers = self._strong.power(_POWER)
         pairs = self._strong.tocoo()
         self._keys = np.r_[pairs.row.astype(int) * len(full) + pairs.col, np.iinfo(int).max]

@@ -12,10 +12,10 @@ MOST_SUSPECTS = 5  # of those, the rows whose worst corner is tried; each costs 
 
 def in_proportion(period: Period, room: Array) -> tuple[Array, Array]:
     """Columns by islands: a move that adds 1 MW in proportion to `room`; and how far it reaches."""
-    local = (period.balance * period.home)[:, : len(period.units)]
+    local = period.wiring.home_balance
     reach = (abs(local) * room).sum(1)
     moves = np.sign(local) * room / np.maximum(reach, 1e-12)[:, None]
-    return np.vstack([moves.T, np.zeros((len(period.farms), len(local)))]), reach
+    return period.columns.join(moves, 0.0).T, reach
 
 
 class ParticipationProof(Proof):
@@ -51,10 +51,10 @@ class ParticipationProof(Proof):
         """The flows at the box's centre, their swing by farm, and whether the room is enough."""
         flow_limits = self.security.flow_limits
         period = flow_limits.period
-        farm_balance = period.balance[:, len(period.units) :]
-        centre = np.concatenate([windows.centre, box.centre])
+        farm_balance = period.wiring.farm_balance
+        centre = period.columns.join(windows.centre, box.centre)
         moves, reach = in_proportion(period, windows.radius)
-        surplus = period.balance @ centre - period.island_demand
+        surplus = period.wiring.balance @ centre - period.island_demand
         balanced = (abs(surplus) + farm_balance @ box.radius <= reach + TOLERANCE).all()
         swing = (flow_limits.farm_factors - flow_limits.response(moves) @ farm_balance) * box.radius
         return flow_limits.flows(centre - moves @ surplus), swing, bool(balanced)

@@ -52,23 +52,29 @@ class Prover:
     def proof_for(self, limits: Box) -> Proof:
         """The rule of size. Farms or units that inject alike count as one."""
         period = self.flow_limits.period
-        units, farms = period.alike
+        units = period.redispatch.alike_units
+        farms = period.redispatch.alike_farms
         places = len(set(farms[limits.radius[: len(farms)] > 0].tolist()))
         is_box = len(limits.lower) == len(farms)
         if is_box and self.corners.takes(places):
             return self.corners
-        pairs = places * len(set(units[period.movable].tolist())) * period.outage_burden
+        pairs = (
+            places * len(set(units[period.units.movable].tolist())) * period.ratings.outage_burden
+        )
         return self.affine if self.affine.complete or pairs <= MOST_PAIRS else self.participation
 
     def check(self, base_points: Array, limits: Box, thorough: bool = False) -> Verdict:
         self.clock.remaining()
         period = self.flow_limits.period
-        windows, groups, (units, farms) = period.windows(base_points), period.groups, period.alike
+        windows = period.units.windows(base_points)
         if len(self.security.violated(windows, limits)):
             return Verdict.BROKEN
         if self.security.complete:
             return Verdict.SECURE
-        windows, limits = windows.pooled(units), groups.pooled(limits, farms)
+        groups = period.farms.groups
+        farms = period.redispatch.alike_farms
+        windows = windows.pooled(period.redispatch.alike_units)
+        limits = groups.pooled(limits, farms)
         box, totals = groups.split(limits)
         sums = Box(groups.members @ box.lower, groups.members @ box.upper)
         checked = limits if (totals.sides < sums.sides - _LOOSE).any() else box.pooled(farms)

@@ -17,7 +17,11 @@ def lists_all_rows(flow_limits: FlowLimits) -> bool:
     """With one infeed there is one response, so each flow limit makes just one security row.
     With outages, or on a large grid, they would be too many to list."""
     period = flow_limits.period
-    return period.has_one_infeed and flow_limits.is_dense and not len(period.outages)
+    return (
+        period.redispatch.has_one_infeed
+        and flow_limits.is_dense
+        and not len(period.ratings.outages)
+    )
 
 
 class SecurityRows:
@@ -25,11 +29,11 @@ class SecurityRows:
 
     def __init__(self, flow_limits: FlowLimits) -> None:
         self.flow_limits = flow_limits
-        balance = flow_limits.period.balance
-        self._units = len(flow_limits.period.units)
+        balance = flow_limits.period.wiring.balance
+        self._columns = flow_limits.period.columns
         # The branch weights of all rows, as (security row, branch row, weight).
         self._owners, self._rows, self._weights = np.empty(0, int), np.empty(0, int), np.empty(0)
-        islands = np.eye(len(balance))[balance[:, self._units :].any(1)]
+        islands = np.eye(len(balance))[self._columns.of_farms(balance).any(1)]
         self.island_weights = np.concatenate([islands, -islands])
         self.normals = self.island_weights @ balance
         self.complete = lists_all_rows(flow_limits)
@@ -40,13 +44,14 @@ class SecurityRows:
 
     def _add_infeed_rows(self) -> None:
         """Every row that some outputs of the farms and the steady units can break."""
-        period, balance = self.flow_limits.period, self.flow_limits.period.balance
+        period, balance = self.flow_limits.period, self.flow_limits.period.wiring.balance
         # Islands by columns: the move of an infeed that takes a MW out.
         moves = np.zeros(balance.shape)
-        for unit in period.infeeds:
-            island = period.home[:, unit].argmax()
+        for unit in period.columns.units[period.redispatch.infeeds]:
+            island = period.wiring.home[:, unit].argmax()
             moves[island, unit] = -1 / balance[island, unit]
-        rows, weights = self.flow_limits.at_risk(period.widest_outputs, moves)
+        any_output = period.columns.join_ranges(period.units.range, period.farms.range)
+        rows, weights = self.flow_limits.at_risk(any_output, moves)
         self.add(weights, rows)
 
     def add(self, island_weights: Array, rows: Array, weights: Array | None = None) -> Array:
@@ -58,7 +63,7 @@ class SecurityRows:
         else:
             owners, at = np.nonzero(weights)
             normals, used, shares = weights @ normals, rows[at], weights[owners, at]
-        normals = island_weights @ self.flow_limits.period.balance + normals
+        normals = island_weights @ self.flow_limits.period.wiring.balance + normals
         normals[abs(normals) < NEGLIGIBLE] = 0
         first = len(self.normals)
         self._owners = np.concatenate([self._owners, first + owners])
@@ -78,7 +83,10 @@ class SecurityRows:
 
     def on_limits(self, box: Box, rows: Array | slice = slice(None)) -> Array:
         """The weights on the limits. With groups they are exact at `box`, and safe elsewhere."""
-        groups, farms = self.flow_limits.period.groups, self.normals[rows, self._units :]
+        groups, farms = (
+            self.flow_limits.period.farms.groups,
+            self._columns.of_farms(self.normals[rows]),
+        )
         return groups.worst(box, farms)[1] if len(groups) else farms
 
     def on_sides(self, windows: Box, box: Box) -> tuple[Array, Array]:
@@ -87,7 +95,7 @@ class SecurityRows:
         return np.maximum(np.concatenate([farms, -farms], 1), 0.0), self._room(windows)
 
     def _room(self, windows: Box) -> Array:
-        units = self.normals[:, : self._units]
+        units = self._columns.of_units(self.normals)
         return self.limits - np.vecdot(units, np.where(units > 0, windows.lower, windows.upper))
 
     def violated(self, windows: Box, box: Box) -> Array:
@@ -106,13 +114,13 @@ class SecurityRows:
         """
         period = self.flow_limits.period
         coefficients = self.flow_limits.coefficients(rows)
-        centre = np.concatenate([windows.centre, box.centre])
-        radius = np.concatenate([-windows.radius, box.radius])
-        surplus = period.balance @ centre - period.island_demand
+        centre = period.columns.join(windows.centre, box.centre)
+        radius = period.columns.join(-windows.radius, box.radius)
+        surplus = period.wiring.balance @ centre - period.island_demand
         violation = coefficients @ centre - self.flow_limits.limits(rows)
         island_weights = np.zeros((len(rows), len(surplus)))
         each = np.arange(len(rows))
-        for island, balance in enumerate(period.balance):
+        for island, balance in enumerate(period.wiring.balance):
             moving = np.flatnonzero((balance != 0) & (radius != 0))
             if not (len(moving) and coefficients[:, moving].any()):
                 continue
@@ -125,7 +133,7 @@ class SecurityRows:
             gain += moment[:, -1:] - 2 * moment
             island_weights[:, island] = bends[each, gain.argmax(1)]
         violation += island_weights @ surplus
-        violation += abs(coefficients + island_weights @ period.balance) @ radius
+        violation += abs(coefficients + island_weights @ period.wiring.balance) @ radius
         broken = violation > 2 * TOLERANCE
         if not broken.any():
             return np.empty(0, int)

@@ -1,6 +1,6 @@
 """A dispatch that leaves no choice, as in a distribution grid with one external grid.
 
-If the balance, and the angles that external grids hold, fix the output of every unit that can move,
+If the balance, and the angles that external grids keep, fix the output of every unit that can move,
 then a dispatch is a product of matrices. It needs no solver, and many are found at once.
 """
 
@@ -46,13 +46,14 @@ class Slack:
     def of(cls, flow_limits: FlowLimits, units: Box) -> Self | None:
         """None if units within these ranges have a choice."""
         period, is_free = flow_limits.period, units.upper > units.lower
-        equations, values = period.balance, period.island_demand
+        equations, values = period.wiring.balance, period.island_demand
         if len(rows := flow_limits.bookkeeping):
             equations = np.vstack([equations, flow_limits.coefficients(rows)])
             values = np.concatenate([values, flow_limits.limits(rows)])
         if np.count_nonzero(is_free) > len(equations):
             return None
-        on_units, on_farms = equations[:, : len(is_free)], equations[:, len(is_free) :]
+        on_units = period.columns.of_units(equations)
+        on_farms = period.columns.of_farms(equations)
         inverse = _inverse(on_units.tobytes(), is_free.tobytes()) if len(is_free) else on_units
         if inverse is None:
             return None
@@ -69,9 +70,10 @@ class Slack:
         taken = (lacking - self.on_units @ np.where(upper > lower, 0, lower)) @ self.inverse
         units = np.maximum(np.minimum(taken, upper), lower)
         balanced = (abs(units @ self.on_units.T - lacking) <= TOLERANCE).all(1)
-        dispatches = np.concatenate([units, outputs], 1)
+        dispatches = self.flow_limits.period.columns.join(units, outputs)
         return dispatches, balanced & ~self.flow_limits.overloaded(dispatches)
 
     def prices(self, slopes: Array) -> Array:
         """By farm, what a MW more saves, given each column's marginal cost."""
-        return self.inverse @ slopes[: len(self.units.lower)] @ self.on_farms
+        of_units = self.flow_limits.period.columns.of_units(slopes)
+        return self.inverse @ of_units @ self.on_farms

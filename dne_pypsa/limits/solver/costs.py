@@ -50,8 +50,8 @@ class ConvexCost:
         free = span.upper > span.lower
         kinked = free & costs.rises[owner].any(1)
         if kinked.any():
-            own = Box(span.lower[kinked], span.upper[kinked])
-            segments = _Segments(program, columns[kinked], costs.kinks.shape[1] + 1, own)
+            within = Box(span.lower[kinked], span.upper[kinked])
+            segments = _Segments(program, columns[kinked], costs.kinks.shape[1] + 1, within)
             segments.place(costs.kinks[owner[kinked]])
             slopes = weight[kinked, None] * costs.rises[owner[kinked]].cumsum(1)
             program.set_costs(segments.pieces[:, 1:], slopes)

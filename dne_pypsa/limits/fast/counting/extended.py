@@ -21,7 +21,7 @@ from dne_pypsa.limits.solver import Clock, Program
 from dne_pypsa.model import Array
 
 _WHOLE = 1e-6  # a value this close to a whole number is one, but for the solver's rounding
-_PAIRS_BELOW = 0.75  # of the samples held; above it, conflicts between pairs rule out nothing
+_PAIRS_BELOW = 0.75  # of the samples covered; above it, conflicts between pairs rule out nothing
 
 
 class ExtendedFormulation:

@@ -14,8 +14,8 @@ _MOVES = 1000  # of one local search; a count, not a time, keeps runs repeatable
 def peel(cuts: Cuts, clock: Clock, start: Array | None = None) -> Array:
     """Drop the samples that free the most room until the rest fit, then take back what can be."""
     points = cuts.points
-    held = cuts.fits(points) if start is None else cuts.fits(points) & start
-    order = np.flatnonzero(held)[np.argsort(-points[held].T, axis=1, kind="stable")]
+    covered = cuts.fits(points) if start is None else cuts.fits(points) & start
+    order = np.flatnonzero(covered)[np.argsort(-points[covered].T, axis=1, kind="stable")]
     values = np.take_along_axis(points.T, order, 1)
     sides = np.arange(len(order))
     while count := order.shape[1]:
@@ -32,10 +32,10 @@ def peel(cuts: Cuts, clock: Clock, start: Array | None = None) -> Array:
         credit = (np.arange(deepest) <= depth[:, None]) * rate[sides, depth, None]
         credit[:, 0] *= 1.001  # of equals, the outermost goes first
         score = np.bincount(order[:, :deepest].ravel(), credit.ravel(), len(points))
-        held[np.where(held, score, -1).argmax()] = False
-        kept = held[order]
+        covered[np.where(covered, score, -1).argmax()] = False
+        kept = covered[order]
         order, values = order[kept].reshape(len(sides), -1), values[kept].reshape(len(sides), -1)
-    return held
+    return covered
 
 
 def _refill(cuts: Cuts, sides: Array, noise: Array | None = None) -> Array:
@@ -54,7 +54,7 @@ def _refill(cuts: Cuts, sides: Array, noise: Array | None = None) -> Array:
         sides = np.maximum(sides, outside[cheapest])
 
 
-def local_search(cuts: Cuts, held: Array, clock: Clock) -> Iterator[Array]:
+def local_search(cuts: Cuts, covered: Array, clock: Clock) -> Iterator[Array]:
     """Ever larger sets: pull a few sides in and grow the box again, at shuffled prices.
 
     As in annealing, a slightly smaller set is sometimes kept. The numbers only set the pace.
@@ -62,7 +62,7 @@ def local_search(cuts: Cuts, held: Array, clock: Clock) -> Iterator[Array]:
     random = np.random.default_rng(0)
     points = cuts.points
     limiting = np.flatnonzero(cuts.weights.any(0))
-    best = current = held
+    best = current = covered
     for _ in range(_MOVES):
         clock.remaining()
         kept = points[current]

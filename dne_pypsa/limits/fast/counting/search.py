@@ -18,8 +18,8 @@ from dne_pypsa.model import Array, Box, Plan
 # These choose between exact searches, so they change the time and not the count.
 _FEW_FARMS = 3  # the search over sides has two dimensions for each
 _MOST_RANKED = 10_000  # samples; it takes memory by their square
-_FEW_HELD = 12  # samples; with so few, trying subsets beats the weak relaxation
-_HARD_BELOW = 0.65  # of the samples held; above it, branching needs no better start
+_FEW_COVERED = 12  # samples; with so few, trying subsets beats the weak relaxation
+_HARD_BELOW = 0.65  # of the samples covered; above it, branching needs no better start
 # On more farms than this, branching cannot close a gap of over 3 % of the samples within a time
 # limit, and a box that holds only 3 % of them holds nothing that is to come.
 _MANY_FARMS = 12
@@ -46,7 +46,7 @@ class SampleSearch:
         self.cuts = Cuts(samples)
         self._necessary = Cuts(samples)  # without cuts that only come from a policy
         self.plan: Plan | None = None
-        self.held = np.zeros(len(samples), bool)
+        self.covered = np.zeros(len(samples), bool)
         self.most = len(samples)
         # A box around a handful of samples of a large fleet holds nothing that is to come.
         many = np.count_nonzero(np.ptp(samples, axis=0)) > _MANY_FARMS
@@ -54,10 +54,10 @@ class SampleSearch:
 
     @property
     def count(self) -> int:
-        return int(self.held.sum())
+        return int(self.covered.sum())
 
     def run(self) -> None:
-        if self._offer(~self.held):
+        if self._offer(~self.covered):
             return
         self._peel()
         if self.count <= self._too_few:
@@ -73,7 +73,7 @@ class SampleSearch:
 
     def _try(self, ever_larger: Iterator[Array]) -> bool:
         """Offer the last of the sets, also if time runs out. False if there is none to offer."""
-        found = self.held
+        found = self.covered
         try:
             with self.clock.share(_SEARCH_SHARE):
                 for each in ever_larger:
@@ -87,7 +87,7 @@ class SampleSearch:
 
     def _ever_better(self, few_farms: bool) -> Iterator[Array]:
         """Larger and larger sets under the known cuts, up to the largest. Lowers `most`."""
-        needed, held = self.count + 1, None
+        needed, covered = self.count + 1, None
         if few_farms:
             self._bound(len(self.cuts.candidates(needed)))
             found = search_sides(self.cuts, needed, self.clock)
@@ -99,28 +99,32 @@ class SampleSearch:
             if self._too_few >= 0 and self.most - self.count > _HOPELESS * len(self.samples):
                 self.runner.note("no proof of the best limits is in reach, so the search ends")
                 return
-            few_held = self.count <= _FEW_HELD
-            found = search_subsets(self.cuts, needed, self.clock) if few_held else extended.search()
-        for held in found if self.count < self.most else ():
-            yield held
-        self._bound(0 if held is None else int(held.sum()))
+            few_covered = self.count <= _FEW_COVERED
+            found = (
+                search_subsets(self.cuts, needed, self.clock) if few_covered else extended.search()
+            )
+        for covered in found if self.count < self.most else ():
+            yield covered
+        self._bound(0 if covered is None else int(covered.sum()))
 
     def _polish(self) -> None:
         """With many missed the relaxation is weak, and local search gets further than branching."""
         for _ in range(3):  # a new cut may spoil what it found
             known = len(self.cuts.limits)
-            if (start := peel(self.cuts, self.clock, self.held)).any():
+            if (start := peel(self.cuts, self.clock, self.covered)).any():
                 self._try(local_search(self.cuts, start, self.clock))
             if known == len(self.cuts.limits):
                 return
 
     def _peel(self, start: Array | None = None) -> None:
-        while (held := peel(self.cuts, self.clock, start)).sum() > max(self.count, self._too_few):
-            if self._offer(held):
+        while (covered := peel(self.cuts, self.clock, start)).sum() > max(
+            self.count, self._too_few
+        ):
+            if self._offer(covered):
                 return
 
-    def _offer(self, held: Array) -> bool:
-        box = Box.around(self.samples[held])
+    def _offer(self, covered: Array) -> bool:
+        box = Box.around(self.samples[covered])
         if not self.cuts.fits(box.sides):
             raise Stuck()
         answer = self.reach(box)
@@ -129,8 +133,8 @@ class SampleSearch:
             if answer.necessary:
                 self._necessary.add(answer)
             return False
-        self.plan, self.held = answer, self.cuts.inside(box.sides)
-        self.runner.note(f"secure limits miss {len(held) - self.count} samples")
+        self.plan, self.covered = answer, self.cuts.inside(box.sides)
+        self.runner.note(f"secure limits miss {len(covered) - self.count} samples")
         return True
 
     def _bound(self, most: int) -> None:

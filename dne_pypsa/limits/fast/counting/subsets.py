@@ -21,9 +21,9 @@ def search_subsets(cuts: Cuts, needed: int, clock: Clock) -> Iterator[Array]:
         if len(alive) < needed:
             continue
         if cuts.fits(sides := points[alive].max(0)):
-            held = cuts.inside(sides)
-            needed = int(held.sum()) + 1
-            yield held
+            covered = cuts.inside(sides)
+            needed = int(covered.sum()) + 1
+            yield covered
             continue
         # Taking in the sample that uses most of a cut rules out the most others.
         spare = cuts.limits - np.maximum(points[alive], floor) @ cuts.weights.T

@@ -1,0 +1,151 @@
+"""The table of columns: every power that a dispatch sets or has to take as it comes.
+
+Only this table knows which column is which. Code asks it for the part of an array that belongs to
+the units or the farms, and has it join such parts.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from enum import Enum, auto
+from functools import cached_property, reduce
+
+import numpy as np
+
+from dne_pypsa.model.box import Box
+from dne_pypsa.model.grid import Array
+
+
+class Kind(Enum):
+    GENERATOR = auto()
+    EXTERNAL_GRID = auto()  # one that keeps its angle, so that the flows decide its power
+    LINK = auto()
+    STORAGE = auto()
+    RENEWABLE = auto()
+    SHED_LOAD = auto()
+
+
+class Setter(Enum):
+    """Who sets a column's value."""
+
+    OPERATOR = auto()  # a *unit*: it gets a base point, and is corrected from there
+    WEATHER = auto()  # a *farm*: it gets limits, and a cap can take it down to its range's end
+    EMERGENCY = auto()  # it stands at zero, but in the programs that may shed load
+
+
+def renewable_range(capacity: Array) -> Box:
+    """Wind and sun give from nothing up to their capacity."""
+    return Box(np.zeros(len(capacity)), capacity)
+
+
+def _as_index(positions: Array) -> Array | slice:
+    """A slice if there are no gaps, since that copies nothing."""
+    if len(positions) and positions[-1] - positions[0] == len(positions) - 1:
+        return slice(int(positions[0]), int(positions[-1]) + 1)
+    return positions
+
+
+@dataclass(frozen=True, eq=False)
+class Columns:
+    """Each field has an entry for each column. They may stand in any order."""
+
+    names: tuple[str, ...]
+    kinds: Array  # of `Kind`
+    buses: Array  # a link's is that of its first port
+    range: Box  # signed MW; it contains the range of every period
+    set_by: Array  # of `Setter`
+
+    def __len__(self) -> int:
+        return len(self.names)
+
+    @classmethod
+    def concatenate(cls, tables: Sequence["Columns"]) -> "Columns":
+        return cls(
+            tuple(name for each in tables for name in each.names),
+            np.concatenate([each.kinds for each in tables]),
+            np.concatenate([each.buses for each in tables]),
+            reduce(Box.concatenate, [each.range for each in tables]),
+            np.concatenate([each.set_by for each in tables]),
+        )
+
+    @cached_property
+    def is_unit(self) -> Array:
+        return np.asarray(self.set_by == Setter.OPERATOR, bool)
+
+    @cached_property
+    def is_farm(self) -> Array:
+        return np.asarray(self.set_by == Setter.WEATHER, bool)
+
+    @cached_property
+    def units(self) -> Array:
+        """By unit, its column."""
+        return np.flatnonzero(self.is_unit)
+
+    @cached_property
+    def farms(self) -> Array:
+        """By farm, its column."""
+        return np.flatnonzero(self.is_farm)
+
+    @cached_property
+    def storage(self) -> Array:
+        """By storage unit, its column."""
+        return np.flatnonzero(self.kinds == Kind.STORAGE)
+
+    @cached_property
+    def external_grids(self) -> Array:
+        """The columns of those that keep their angles."""
+        return np.flatnonzero(self.kinds == Kind.EXTERNAL_GRID)
+
+    @cached_property
+    def places(self) -> Array:
+        """By column, its position among the units or among the farms."""
+        return self.join(np.arange(len(self.units)), np.arange(len(self.farms)))
+
+    @cached_property
+    def unit_names(self) -> tuple[str, ...]:
+        return tuple(self.names[column] for column in self.units)
+
+    @cached_property
+    def farm_names(self) -> tuple[str, ...]:
+        return tuple(self.names[column] for column in self.farms)
+
+    @cached_property
+    def farm_range(self) -> Box:
+        return Box(self.of_farms(self.range.lower), self.of_farms(self.range.upper))
+
+    @cached_property
+    def _unit_index(self) -> Array | slice:
+        return _as_index(self.units)
+
+    @cached_property
+    def _farm_index(self) -> Array | slice:
+        return _as_index(self.farms)
+
+    def of_units(self, values: Array) -> Array:
+        """The units' part of values whose last axis is by column."""
+        return values[..., self._unit_index]
+
+    def of_farms(self, values: Array) -> Array:
+        """The farms' part of values whose last axis is by column."""
+        return values[..., self._farm_index]
+
+    def join(self, units: Array | float, farms: Array | float) -> Array:
+        """Values by column, from those by unit and by farm. A number stands for all alike."""
+        units = np.asarray(units)
+        farms = np.asarray(farms)
+        rows = units.shape[:-1] or farms.shape[:-1]
+        values = np.zeros((*rows, len(self.names)), np.promote_types(units.dtype, farms.dtype))
+        values[..., self._unit_index] = units
+        values[..., self._farm_index] = farms
+        return values
+
+    def join_ranges(self, units: Box, farms: Box) -> Box:
+        return Box(self.join(units.lower, farms.lower), self.join(units.upper, farms.upper))
+
+    def with_shedding(self, buses: Array) -> "Columns":
+        """With a further column at each of the buses."""
+        count = len(buses)
+        unbounded = Box(np.full(count, -np.inf), np.full(count, np.inf))
+        kinds = np.full(count, Kind.SHED_LOAD)
+        set_by = np.full(count, Setter.EMERGENCY)
+        shedding = Columns(("shed load",) * count, kinds, buses, unbounded, set_by)
+        return Columns.concatenate([self, shedding])
