@@ -16,7 +16,7 @@ import dne_pypsa as dne
 from dne_pypsa.limits.ac.solver import AcSolver
 from dne_pypsa.model import Array, Circuit
 from dne_pypsa.options import Options
-from dne_pypsa.simulation.problem import prepare
+from dne_pypsa.simulation.preparation.problem import prepare
 
 RURAL = "1-MV-rural--2-sw"
 warnings.simplefilter("ignore")

@@ -17,7 +17,7 @@ from rsome_baseline import least_missed
 import dne_pypsa as dne
 from dne_pypsa.cases import builders, iit
 from dne_pypsa.options import Options
-from dne_pypsa.simulation.problem import prepare
+from dne_pypsa.simulation.preparation.problem import prepare
 
 Row = dict[str, Any]
 SPREAD = range(0, 240, 10)

@@ -11,7 +11,7 @@ from measurements import Row, peak_mb, timed
 
 import dne_pypsa as dne
 from dne_pypsa.options import Options
-from dne_pypsa.simulation.problem import load_system
+from dne_pypsa.simulation.preparation.system import load_system
 
 PRICES = {"method": "cost", "curtailment_price": 30}
 OUTAGES = {"branch_outages": "all", "existing_overloads": "hold"}

@@ -25,19 +25,20 @@ from dne_pypsa.keywords import (
 )
 from dne_pypsa.limits.methods import COMPARED, METHODS, OWNERS, parse_options
 from dne_pypsa.limits.solver import Stopped
-from dne_pypsa.model import MadeUpErrors
 from dne_pypsa.options import SECURITY, Options, Running
 from dne_pypsa.results.connection import Connection
 from dne_pypsa.results.fields import Comparison, Dispatch, Study
 from dne_pypsa.results.schedule import Schedule
-from dne_pypsa.simulation.assembly import assemble_dispatch
-from dne_pypsa.simulation.connection import Applicant, checked_sizes
-from dne_pypsa.simulation.deciding import Decider, with_cyclic_start
-from dne_pypsa.simulation.figures import expected_total_cost
-from dne_pypsa.simulation.problem import Problem, prepare
-from dne_pypsa.simulation.replay import Claim, Replay
-from dne_pypsa.simulation.runner import run, run_schedule
-from dne_pypsa.simulation.troubles import Kind, as_text
+from dne_pypsa.simulation.assembly.dispatch import assemble_dispatch
+from dne_pypsa.simulation.assembly.study import assemble_schedule, assemble_study
+from dne_pypsa.simulation.period.decision import Decider
+from dne_pypsa.simulation.period.incidents import Kind
+from dne_pypsa.simulation.preparation.applicant import Applicant, checked_sizes
+from dne_pypsa.simulation.preparation.problem import Problem, prepare
+from dne_pypsa.simulation.replay.claims import Claim
+from dne_pypsa.simulation.replay.replay import Replay
+from dne_pypsa.simulation.run.cyclic_start import with_cyclic_start
+from dne_pypsa.simulation.run.studies import run_schedule, run_studies
 from dne_pypsa.verification.ac import AcCheck
 from dne_pypsa.verification.check import DEFAULT_SECONDS, Verification
 
@@ -73,6 +74,11 @@ def _problem(
         raise InputError("observed must be a DataFrame of available MW, a column per unit.")
     chosen = slice(None) if snapshots is None else snapshots
     return with_cyclic_start(prepare(network, history, chosen, options, observed))
+
+
+def _studies(problems: list[Problem], running: Running) -> list[Study]:
+    runs = zip(problems, run_studies(problems, running), strict=True)
+    return [assemble_study(problem, stretches, int(running.blocks)) for problem, stretches in runs]
 
 
 @with_options()
@@ -133,23 +139,14 @@ def dispatch(
     problem = prepare(network, history, _one(snapshot), _ahead({**options, "method": method}))
     logger.info("Deciding the period %s with '%s'.", problem.snapshots[0], problem.options.method)
     decider = Decider(problem)
-    decided, runner = decider.decide(0, problem.system.state_before(0), 0, began), decider.runner
-    if (decision := decided.decision) is None:
-        proven = decided.troubles[0].kind is Kind.EMERGENCY
-        raise (InfeasibleError if proven else Stopped)(decided.cause)
-    total_cost = expected_total_cost(decider.dispatcher, decision, decided.samples.costs)
-    state, guidance = decided.state, decided.guidance
-    total_cost += decider.keeping_cost(state, decision, guidance)
-    # Counting that cost can run out of time too, so the troubles are gathered again.
-    troubles = decider.troubles(state, decision, decided.samples, guidance)
-    figures: dict[str, Any] = {**decided.figures, "warning": as_text(troubles)}
-    figures |= {"total_cost": total_cost, "hours": decided.period.hours}
-    runner.note(f"{figures['status']}, {figures['missed_samples']} samples missed")
-    if figures["warning"]:
-        warn(figures["warning"], FallbackWarning)
-    if any(isinstance(each, MadeUpErrors) for each in problem.assumptions):
-        figures["made_up_errors"] = True
-    return assemble_dispatch(problem, decided, runner, figures | decider.verified(decided))
+    decided = decider.decide(0, problem.system.state_before(0), 0, began)
+    if decided.decision is None:
+        is_proven = decided.incidents[0].kind is Kind.EMERGENCY
+        raise (InfeasibleError if is_proven else Stopped)(decided.cause)
+    result = assemble_dispatch(decider, decided)
+    if result.summary["warning"]:
+        warn(result.summary["warning"], FallbackWarning)
+    return result
 
 
 @with_options(look_ahead=None)
@@ -209,7 +206,7 @@ def schedule(
     problem = prepare(network, history, slice(None) if snapshots is None else snapshots, parsed)
     if options.get("look_ahead") is None and parsed.base_points is None:
         problem = replace(problem, options=replace(problem.options, look_ahead=problem.count - 1))
-    return run_schedule(problem, progress)
+    return assemble_schedule(problem, run_schedule(problem, progress))
 
 
 def verify(
@@ -396,7 +393,8 @@ def simulate(
     (6, 2)
     """
     running, given = Running.split({**options, "method": method})
-    return run([_problem(network, history, observed, snapshots, parse_options(given))], running)[0]
+    problem = _problem(network, history, observed, snapshots, parse_options(given))
+    return _studies([problem], running)[0]
 
 
 @with_options()
@@ -460,7 +458,7 @@ def sweep(
     parsed = [parse_options(each) for each in given]
     with warning_once():
         problems = [_problem(network, history, observed, snapshots, each) for each in parsed]
-    return Comparison(option, dict(zip(labels, run(problems, running), strict=True)))
+    return Comparison(option, dict(zip(labels, _studies(problems, running), strict=True)))
 
 
 @with_options()
@@ -571,8 +569,8 @@ def connect(
     new, problems = Applicant(network, history, parse_options(given), like, rank), []
     with warning_once():
         for size in sizes:
-            grown, past, outcomes, own = new.inputs(bus, size, observed)
-            problems.append(_problem(grown, past, outcomes, snapshots, own))
+            grown, past, outcomes, with_unit = new.inputs(bus, size, observed)
+            problems.append(_problem(grown, past, outcomes, snapshots, with_unit))
     request = new.request(problems[0].system)
-    studies = dict(zip(sizes, run(problems, running), strict=True))
+    studies = dict(zip(sizes, _studies(problems, running), strict=True))
     return Connection("size", studies, new.name, request)

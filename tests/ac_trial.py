@@ -8,8 +8,8 @@ import pandas as pd
 import dne_pypsa as dne
 from dne_pypsa.limits.methods import parse_options
 from dne_pypsa.limits.operation import Operator
-from dne_pypsa.simulation.deciding import Decider
-from dne_pypsa.simulation.problem import prepare
+from dne_pypsa.simulation.period.decision import Decider
+from dne_pypsa.simulation.preparation.problem import prepare
 
 BAND = 0.95, 1.05
 POINTS = 200 if "DNE_SEEDS" in os.environ else 12
@@ -41,7 +41,7 @@ def hold_to_toolkit(random, network, forecast, capacity, power_flow, **options):
     problem = prepare(network, dne.History(past, actual), slice(None), options)
     decider, system, step = Decider(problem), problem.system, problem.count - 1
     decided = decider.decide(step, system.state_before(step), 0)
-    assert decided.figures["ac_passed"], decided.troubles
+    assert decided.figures["ac_passed"], decided.incidents
     assert not decider.flow.dispute
     plan, groups, table = decided.decision.plan, system.groups, decided.decision.ac.findings.table
 

@@ -11,7 +11,8 @@ from dne_pypsa.cli.inputs import Inputs
 from dne_pypsa.errors import InputError, listing, warn
 from dne_pypsa.history.files.reading import Reader
 from dne_pypsa.results.storing import all_results, read_results
-from dne_pypsa.simulation.replay import Claim, Replay
+from dne_pypsa.simulation.replay.claims import Claim
+from dne_pypsa.simulation.replay.replay import Replay
 
 
 def from_files(

@@ -43,7 +43,7 @@ from dne_pypsa.limits.solver import Stopped
 from dne_pypsa.options import SECURITY
 from dne_pypsa.results.folder import check_folder, write_folder
 from dne_pypsa.results.notes import UNUSABLE
-from dne_pypsa.simulation import checkpoints
+from dne_pypsa.simulation.run import checkpoints
 from dne_pypsa.verification.ac import AcCheck
 
 app = typer.Typer(

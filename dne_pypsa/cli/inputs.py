@@ -20,7 +20,7 @@ from dne_pypsa.history.files.reading import Reader
 from dne_pypsa.history.files.sources import paths_of
 from dne_pypsa.history.history import History, clock_free, folded
 from dne_pypsa.options import DATA, SOLVED
-from dne_pypsa.simulation.base_points import read_file
+from dne_pypsa.simulation.preparation.base_points import read_file
 
 
 class Inputs:

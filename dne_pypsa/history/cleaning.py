@@ -68,7 +68,7 @@ def _clipped(values: Array, system: System, what: str, notes: list[str]) -> Arra
 
 
 def clean_history(history: History, system: System) -> tuple[pd.DataFrame, pd.DataFrame, list[str]]:
-    """The forecast and the actual in the order of `system.farm_names`, and what was done to them."""
+    """The forecast and the actual in the order of the farms, and what was done to them."""
     notes: list[str] = []
     frames = {"past forecast": history.forecast, "past actual": history.actual}
     wild = np.zeros(history.forecast.shape, bool)
@@ -108,8 +108,8 @@ def refuse_shares(values: Array, system: System, option: str) -> None:
         first = odd.argmax()
         raise InputError(
             f"{option} never exceeds 1 and looks per-unit: the network expects "
-            f"{expected[first]:g} MW of '{system.farm_names[first]}'. Multiply by capacity, or read it "
-            "with --unit pu. If it is in MW, bring the network's own forecast up to date."
+            f"{expected[first]:g} MW of '{system.farm_names[first]}'. Multiply by capacity, or "
+            "read it with --unit pu. If it is in MW, bring the network's own forecast up to date."
         )
 
 

@@ -73,8 +73,9 @@ class EnsembleSampler(Sampler):
         forecast, slack = system.forecast[:count], rounding(system.columns.farm_range.width)
         apart = np.maximum(self.values.min(1) - forecast, forecast - self.values.max(1)) > slack
         if apart.any() and options.latest_forecast is None:
+            names = listing(np.array(system.farm_names)[apart.any(0)])
             notes.append(
-                f"The network's forecast of {listing(np.array(system.farm_names)[apart.any(0)])} lies "
+                f"The network's forecast of {names} lies "
                 f"outside the {self.option}, and the base points still balance it. To replace "
                 "it, give latest_forecast (--latest-forecast)."
             )

@@ -14,8 +14,8 @@ from dne_pypsa.model.linear_limits import LinearLimits
 from dne_pypsa.model.operation import Operation, last_resort
 from dne_pypsa.model.outages import with_outages
 from dne_pypsa.model.period import Aim, Guidance, Period
-from dne_pypsa.model.ratings import Ratings
-from dne_pypsa.model.units import Units
 from dne_pypsa.model.plan import Participation, Plan
+from dne_pypsa.model.ratings import Ratings
 from dne_pypsa.model.rules import with_groups, with_interfaces
 from dne_pypsa.model.system import Inherited, State, Storage, System
+from dne_pypsa.model.units import Units

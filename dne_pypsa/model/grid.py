@@ -173,6 +173,6 @@ class ShiftFactors:
         return rows
 
     def loop_flows(self, phase_shift: Array) -> Array:
-        """What phase shifters (radians by branch) and external grids' angles drive with no injection."""
+        """What phase shifts (radians by branch) and external grids drive with no injection."""
         pushed = -self.grid.susceptance * (phase_shift + self.grid.external_shift)
         return pushed - self.flows(self.grid.incidence.T @ pushed) if pushed.any() else pushed

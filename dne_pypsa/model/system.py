@@ -71,7 +71,7 @@ class Inherited:
 
 @dataclass(frozen=True, eq=False)
 class System:
-    """Arrays have a line per snapshot unless marked. See `Period` and its parts for their meaning."""
+    """Arrays have a row per snapshot unless marked. `Period` and its parts explain them."""
 
     snapshots: pd.Index
     hours: Array

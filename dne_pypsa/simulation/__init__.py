@@ -1,1 +1,1 @@
-"""A run over many periods, in stretches, here or on Dask."""
+"""The way of a run: `preparation`, each `period`, the whole `run`, `assembly` and `replay`."""

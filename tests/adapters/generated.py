@@ -11,8 +11,9 @@ import dne_pypsa as dne
 from dne_pypsa.limits.dispatcher import Dispatcher
 from dne_pypsa.limits.operation import Operator
 from dne_pypsa.options import Options, Running
-from dne_pypsa.simulation.problem import prepare
-from dne_pypsa.simulation.runner import run
+from dne_pypsa.simulation.assembly.study import assemble_study
+from dne_pypsa.simulation.preparation.problem import prepare
+from dne_pypsa.simulation.run.studies import run_studies
 from dne_pypsa.verification.check import Verifier
 
 FARMS = ["w0", "w1"]
@@ -46,7 +47,9 @@ class Trial:
         return replace(self.problem, options=replace(self.problem.options, **options))
 
     def hindsight(self):
-        return run([self._with(method="hindsight")], Running())[0].summary
+        problem = self._with(method="hindsight")
+        (stretches,) = run_studies([problem], Running())
+        return assemble_study(problem, stretches, 1).summary
 
     def corners(self, random):
         """For each corner of the last period's limits: outputs, base points and flows by name."""

@@ -10,7 +10,7 @@ from dne_pypsa.limits.security import DispatchBlock, FlowLimits
 from dne_pypsa.limits.solver import Clock, Program
 from dne_pypsa.model import ShiftFactors
 from dne_pypsa.options import Options
-from dne_pypsa.simulation.problem import prepare
+from dne_pypsa.simulation.preparation.problem import prepare
 
 SPREAD = history_of({"W": [-12, -4, 0, 3, 5, 14]})
 

@@ -17,8 +17,8 @@ from dne_pypsa.limits.security import FlowLimits, corners, lodf, prover
 from dne_pypsa.model import ShiftFactors
 from dne_pypsa.options import Options
 from dne_pypsa.results.report import render
-from dne_pypsa.simulation.problem import load_system
-from dne_pypsa.simulation.replay import Replay
+from dne_pypsa.simulation.preparation.system import load_system
+from dne_pypsa.simulation.replay.replay import Replay
 from dne_pypsa.verification import outages
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")

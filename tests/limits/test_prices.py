@@ -14,7 +14,7 @@ from dne_pypsa.limits.runner import Runner
 from dne_pypsa.limits.security import FlowLimits
 from dne_pypsa.model import Box, Plan, ShiftFactors
 from dne_pypsa.options import Options
-from dne_pypsa.simulation.problem import load_system
+from dne_pypsa.simulation.preparation.system import load_system
 
 pytestmark = pytest.mark.filterwarnings("ignore::dne_pypsa.InputWarning")
 

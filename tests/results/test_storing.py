@@ -8,7 +8,7 @@ from grids import history_of, observed_of, random_grid, two_buses
 
 import dne_pypsa as dne
 from dne_pypsa.results.report import render
-from dne_pypsa.simulation.replay import Replay
+from dne_pypsa.simulation.replay.replay import Replay
 
 pytestmark = pytest.mark.versions
 

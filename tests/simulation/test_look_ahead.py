@@ -11,7 +11,7 @@ from grids import history_of, observed_of, random_grid, two_buses
 import dne_pypsa as dne
 from dne_pypsa.limits.ahead.window import Window
 from dne_pypsa.limits.solver import Stopped
-from dne_pypsa.simulation.replay import Replay
+from dne_pypsa.simulation.replay.replay import Replay
 
 SEEDS = range(*map(int, os.environ.get("DNE_SEEDS", "0:4").split(":")))
 METHODS = ["coverage", "energy", "cost", "odne", "forecast", "pro-rata"]

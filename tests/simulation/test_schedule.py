@@ -11,7 +11,7 @@ from grids import history_of, random_grid, two_buses
 
 import dne_pypsa as dne
 from dne_pypsa.results.folder import write_folder
-from dne_pypsa.simulation.replay import Replay
+from dne_pypsa.simulation.replay.replay import Replay
 
 SEEDS = range(*map(int, os.environ.get("DNE_SEEDS", "0:6").split(":")))
 METHODS = ["cost", "coverage", "energy", "odne", "forecast", "pro-rata"]

@@ -9,7 +9,7 @@ from grids import history_of, observed_of, two_buses
 
 import dne_pypsa as dne
 from dne_pypsa.options import Options
-from dne_pypsa.simulation.problem import prepare
+from dne_pypsa.simulation.preparation.problem import prepare
 
 NEAR = history_of({"W": [-5, 5]})
 

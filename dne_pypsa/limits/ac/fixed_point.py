@@ -1,4 +1,4 @@
-"""The power flow of a circuit in which only slacks regulate their voltage, as in a distribution grid.
+"""The power flow of a circuit in which only slacks set the voltage, as in a distribution grid.
 
 The steps V ← V₀ + Y⁻¹·conj(S/V) need one factorisation for all points and periods. So do slopes.
 A quantity that moves by Re(c·dV) moves by Re(λ·conj(dS/V)), where λ is the limit of the steps

@@ -1,7 +1,7 @@
 """The AC power flow of a circuit, for many points at once. Arrays have a line for each point.
 
 With node voltages V = |V|·exp(jθ), the currents are I = Y·V and the injections S = V·conj(I).
-Where only slacks regulate their voltage, `FixedPoint` is tried first. Whatever it leaves unsolved goes
+Where only slacks set the voltage, `FixedPoint` is tried first. Whatever it leaves unsolved goes
 to Newton's method. Its Jacobians follow from
 
     dV = jV·dθ + V/|V|·d|V|        dS = conj(I)·dV + V·conj(Y·dV)

@@ -23,16 +23,16 @@ def outcome_of(
     unserved = operation.unserved.clip(0).sum() * period.hours
     cost = (float(period.fuel.of(operation.output)) + keeping) * period.weight
     lost = curtailment_prices(options, period) @ spilled + options.unserved_price * unserved
-    ramps, totals = (
-        Box(period.units.ramp_floor, period.units.ramp_ceiling),
-        period.farms.groups.with_totals,
-    )
+    ramps = Box(period.units.ramp_floor, period.units.ramp_ceiling)
+    groups = period.farms.groups
+    covered = guaranteed = False
+    if plan:
+        capped = groups.capped(plan.box, available)
+        covered = bool(plan.box.contains(groups.with_totals(available), INSIDE))
+        guaranteed = bool(plan.box.contains(groups.with_totals(capped), INSIDE))
     return {
-        "covered": bool(plan and plan.box.contains(totals(available), INSIDE)),
-        "guaranteed": bool(
-            plan
-            and plan.box.contains(totals(period.farms.groups.capped(plan.box, available)), INSIDE)
-        ),
+        "covered": covered,
+        "guaranteed": guaranteed,
         "available_mwh": available.sum() * period.hours,
         "curtailed_mwh": spilled.sum(),
         "unserved_mwh": unserved,

@@ -1,4 +1,4 @@
-"""The figures that describe one period's decision."""
+"""What a decision is expected to cover and to cost, before the outcome is known."""
 
 import math
 from typing import Any
@@ -13,7 +13,7 @@ from dne_pypsa.limits.runner import Stage
 from dne_pypsa.model import Array
 from dne_pypsa.results.fields import ESTIMATES
 from dne_pypsa.results.notes import UNUSABLE
-from dne_pypsa.simulation.troubles import Trouble, as_text, guaranteed_share
+from dne_pypsa.simulation.period.incidents import Incident, as_text, guaranteed_share
 
 NO_PLAN: dict[str, Any] = {
     "status": "emergency",
@@ -30,28 +30,27 @@ NO_PLAN: dict[str, Any] = {
 
 
 def figures_of(
-    dispatcher: Dispatcher, decision: Decision, samples: Samples, troubles: list[Trouble]
+    dispatcher: Dispatcher, decision: Decision, samples: Samples, incidents: list[Incident]
 ) -> dict[str, Any]:
     plan, period, spent = decision.plan, decision.period, dispatcher.runner.spent
     assert plan.costs is not None
-    held, unseen = samples.within(plan.box, period.farms.groups)
+    inside, unseen = samples.within(plan.box, period.farms.groups)
     # A method that knows the outcome does not look at the samples.
     fitted = not dispatcher.method.foresee
     estimate = float(unseen.mean()) if fitted and len(unseen) else math.nan
+    guarantee = math.nan if math.isnan(estimate) else guaranteed_share(decision, samples)
     usable = decision.ac is None or decision.ac.findings.passed
     return {
         "status": ("optimal" if plan.optimal else "feasible") if usable else UNUSABLE,
-        "samples": len(held),
-        "missed_samples": int((~held).sum()),
+        "samples": len(inside),
+        "missed_samples": int((~inside).sum()),
         "missed_bound": plan.missed_bound,
-        "fitted_coverage": float(held.mean()) if fitted else math.nan,
+        "fitted_coverage": float(inside.mean()) if fitted else math.nan,
         **dict(zip(ESTIMATES, (estimate, *wilson_interval(estimate, len(unseen))), strict=True)),
-        "estimated_guarantee": math.nan
-        if math.isnan(estimate)
-        else guaranteed_share(decision, samples),
+        "estimated_guarantee": guarantee,
         "expected_cost": float(np.mean(plan.costs)) * period.weight,
         "limit_seconds": spent[Stage.START] + spent[Stage.LIMITS],
-        "warning": as_text(troubles),
+        "warning": as_text(incidents),
         **({} if decision.ac is None else decision.ac.findings.figures),
     }
 

@@ -16,7 +16,7 @@ from dne_pypsa.history.history import History, match_names
 from dne_pypsa.limits.methods import OWNERS
 from dne_pypsa.model import System
 from dne_pypsa.options import DATA, Options
-from dne_pypsa.simulation.data import unit_labels, with_files_read
+from dne_pypsa.simulation.preparation.renewables import farm_labels, with_files_read
 
 _NAME = "new unit"
 
@@ -41,7 +41,7 @@ class Applicant:
     ) -> None:
         self.network, self.history = network, history
         self.options = with_files_read(options, network, history)
-        labels, capacities = unit_labels(history, self.options), networks.capacities(network)
+        labels, capacities = farm_labels(history, self.options), networks.capacities(network)
         farms = networks.generator_names(network, labels)
         (self.like,) = networks.generator_names(network, [str(like)])
         if self.like not in farms:
@@ -53,7 +53,7 @@ class Applicant:
             raise InputError(
                 f"like: '{like}' has no capacity, so it has no output per MW to follow."
             )
-        names = (_NAME + f" {at}" * (at > 1) for at in range(1, len(capacities) + 2))
+        names = [_NAME, *(f"{_NAME} {number}" for number in range(2, len(capacities) + 2))]
         self.name = next(each for each in names if each not in capacities)
         self._priority, self._place = self._queue(farms, rank)
 
@@ -100,7 +100,8 @@ class Applicant:
         for name in ("forecast", "actual", "_awaited") if history else ():
             setattr(history, name, self._with_column(getattr(history, name), size))
         changes = {name: self._with_column(getattr(options, name), size) for name in DATA}
-        if isinstance(prices := options.curtailment_price, Mapping) and self.like in prices:
+        prices = options.curtailment_price
+        if isinstance(prices, Mapping) and self.like in prices:
             changes["curtailment_price"] = {**prices, self.name: prices[self.like]}
         options = replace(options, profiles=profiles, priority=self._priority, **changes)
         return network, history, self._with_column(observed, size), options

@@ -8,21 +8,21 @@ import numpy as np
 
 from dne_pypsa.limits.ac.findings import worst_of
 from dne_pypsa.model import Array, Box, Columns, State
-from dne_pypsa.simulation.deciding import Decided, Decider
-from dne_pypsa.simulation.operating import follow, operate
-from dne_pypsa.simulation.problem import Problem
-from dne_pypsa.simulation.tally import Tally
-from dne_pypsa.simulation.troubles import as_text
+from dne_pypsa.simulation.period.decision import Decided, Decider
+from dne_pypsa.simulation.period.operation import Operated, follow, operate
+from dne_pypsa.simulation.preparation.problem import Problem
+from dne_pypsa.simulation.run.tally import Tally
+from dne_pypsa.simulation.period.incidents import as_text
 
-# Only the state crosses from one stretch to the next. So memory stays flat, and a run that is
-# resumed or spread over workers breaks ties exactly as an unbroken one does.
+# Only the state crosses from one stretch to the next. So the solvers' memory stays bounded, and a
+# run that is resumed or spread over workers breaks ties exactly as an unbroken one does.
 STRETCH = 24
 # An AC stretch starts with no tangents and ends with the toolkit, which takes ten periods' time.
 # This is a day of five-minute dispatch.
 AC_STRETCH = 288
 
-Told = tuple[int, str, str]  # a step, and the kind and text of what went wrong in it
-Tick = Callable[[int, list[Told]], None]  # takes how many steps are done, and their troubles
+IncidentRow = tuple[int, str, str]  # a step, and the kind and text of what went wrong in it
+Tick = Callable[[int, list[IncidentRow]], None]  # takes how many steps are done, and their incidents
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,7 +35,10 @@ class Stretch:
     causes: list[tuple[str, str, str, str, float]]  # unit, constraint, branch, outage, MWh lost
     overloads: list[tuple[Any, ...]]  # see `HELD`
     ac: list[tuple[Any, ...]]  # each bus's and branch's worst row, and its step
-    troubles: list[Told]
+    incidents: list[IncidentRow]
+
+    def __len__(self) -> int:
+        return len(self.figures["seconds"])
 
     def last_state(self, columns: Columns) -> State:
         output = columns.of_units(self.arrays["output"][-1])
@@ -51,41 +54,43 @@ class Horizon:
 
     def run(self, steps: range, state: State | None, tick: Tick | None = None) -> Stretch:
         """Without a `state`, start from the network's own record."""
-        if flow := self.decider.flow:
-            flow.forget()
+        if self.decider.flow:
+            self.decider.flow.forget()
         stretch = self._run(steps, state, tick)
         if not self.decider.confirmed():
-            stretch = self._run(steps, state, tick and (lambda _, told: tick(0, told)))
+            # These periods have been counted as done already.
+            stretch = self._run(steps, state, tick and (lambda _, rows: tick(0, rows)))
         return stretch
 
     def _run(self, steps: range, state: State | None, tick: Tick | None) -> Stretch:
-        system, decider = self.problem.system, self.decider
+        decider = self.decider
         simulated = self.problem.available is not None
         decider.dispatcher.forget()
         decider.planner.forget()
-        state = state or system.state_before(steps[0])
-        arrays, figures, tally = [], [], Tally()
-        told: list[Told] = []
+        state = state or self.problem.system.state_before(steps[0])
+        arrays = []
+        figures = []
+        tally = Tally()
+        incidents: list[IncidentRow] = []
         for step in steps:
             decided = decider.decide(step, state, step if simulated else 0)
             if decided.decision and decided.decision.ac:
                 tally.ac[step] = decided.decision.ac.findings
-            decided = decided if simulated else decided.withheld()
-            done = (operate if simulated else follow)(decider, decided, tally)
+            if simulated:
+                operated = operate(decider, decided)
+            else:
+                decided = decided.withheld()
+                operated = follow(decider, decided)
+            tally.add(decided, operated)
             charges = {"initial_charge": state.charge}
-            state = done.state
+            state = operated.state
             charges["state_of_charge" if simulated else "planned_charge"] = state.charge
-            arrays.append(_decisions(decided, done.output) | done.vectors | charges)
-            notes = {
-                "seconds": decider.runner.clock.elapsed,
-                "cause": decided.cause,
-                "warning": as_text(done.troubles[bool(decided.cause) :]),
-            }
-            figures.append(done.figures | decided.figures | notes | decider.verified(decided))
-            own = [(step, each.kind.value, each.text) for each in done.troubles]
-            told += own
+            arrays.append(_decisions(decided, operated.output) | operated.vectors | charges)
+            figures.append(self._figures(decided, operated))
+            rows = [(step, each.kind.value, each.text) for each in operated.incidents]
+            incidents += rows
             if tick:
-                tick(1, own)
+                tick(1, rows)
         return Stretch(
             _stacked(arrays),
             _stacked(figures),
@@ -93,8 +98,17 @@ class Horizon:
             [(*key, energy) for key, energy in tally.lost.items()],
             tally.overloads,
             worst_of(tally.ac),
-            told,
+            incidents,
         )
+
+    def _figures(self, decided: Decided, operated: Operated) -> dict[str, Any]:
+        warnings = operated.incidents[1:] if decided.cause else operated.incidents
+        notes = {
+            "seconds": self.decider.runner.clock.elapsed,
+            "cause": decided.cause,
+            "warning": as_text(warnings),
+        }
+        return operated.figures | decided.figures | notes | self.decider.verified(decided)
 
 
 def _decisions(decided: Decided, output: Array) -> dict[str, Array]:
@@ -113,5 +127,5 @@ def _decisions(decided: Decided, output: Array) -> dict[str, Array]:
     }
 
 
-def _stacked(lines: list[dict[str, Any]]) -> dict[str, Array]:
-    return {name: np.array([line[name] for line in lines]) for name in lines[0]}
+def _stacked(rows: list[dict[str, Any]]) -> dict[str, Array]:
+    return {name: np.array([row[name] for row in rows]) for name in rows[0]}

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -10,45 +10,21 @@ import numpy as np
 import pandas as pd
 
 from dne_pypsa.adapters import networks
-from dne_pypsa.adapters.pypsa.time import positions
 from dne_pypsa.errors import Faults, InputError, listing, suggestion
 from dne_pypsa.limits.ac.findings import worst_of
 from dne_pypsa.limits.ac.power_flow import PowerFlow
 from dne_pypsa.limits.ac.stress import StressTest
 from dne_pypsa.limits.runner import Runner
 from dne_pypsa.limits.security import FlowLimits, with_held_overloads
-from dne_pypsa.model import Array, Box, Held, Period, Plan, ShiftFactors, System
-from dne_pypsa.options import SECURITY, Options
-from dne_pypsa.results.fields import Dispatch, Study
-from dne_pypsa.results.schedule import Schedule
-from dne_pypsa.results.storing import Result, frames_of, read_results
-from dne_pypsa.simulation.ac_check import examine
-from dne_pypsa.simulation.claimed_overloads import raised_by
-from dne_pypsa.simulation.problem import load_system
+from dne_pypsa.model import Array, Box, Period, Plan, ShiftFactors, System
+from dne_pypsa.options import Options
+from dne_pypsa.results.storing import Result, read_results
+from dne_pypsa.simulation.preparation.system import load_system
+from dne_pypsa.simulation.replay.ac_check import examine
+from dne_pypsa.simulation.replay.claims import SIDES, Claim, claims_of
+from dne_pypsa.simulation.replay.overloads import raised_by
 from dne_pypsa.verification.ac import COLUMNS, AcCheck, worst_rows
 from dne_pypsa.verification.check import DEFAULT_SECONDS, Verification, Verifier
-
-_SIDES = ["lower", "upper"]
-
-
-@dataclass(frozen=True, eq=False)
-class Claim:
-    """One period's limits and base points, as anyone gives them."""
-
-    limits: pd.DataFrame
-    base_points: pd.Series
-    group_limits: pd.DataFrame | None = None
-    scheduled: pd.Series | None = None
-    previous: pd.Series | None = None  # what the period starts from, if not the network's own
-    charge: pd.Series | None = None
-    failure: str = ""  # why there are no limits
-    forecast: pd.Series | None = None  # if not the network's own; held overloads depend on it
-    overloads: pd.DataFrame | None = None  # those that are held, if they are known
-    held: Held = Held.INCURABLE
-
-    @property
-    def totals(self) -> pd.DataFrame:
-        return pd.DataFrame(columns=_SIDES) if self.group_limits is None else self.group_limits
 
 
 class Replay:
@@ -61,11 +37,8 @@ class Replay:
         self.options = Options.parse({**options, "ac": True})
         first = claims[0]
         for name, table in ("limits", first.limits), ("group_limits", first.totals):
-            if (
-                not isinstance(table, pd.DataFrame)
-                or first.limits.empty
-                or set(_SIDES) - set(table)
-            ):
+            is_table = isinstance(table, pd.DataFrame) and set(SIDES) <= set(table)
+            if not is_table or first.limits.empty:
                 raise InputError(
                     f"{name} must be a DataFrame with the columns 'lower' and 'upper'."
                 )
@@ -86,7 +59,7 @@ class Replay:
         if result.settings.get("flexible") and "base_points" not in result.settings:
             # Before format 7, `flexible` took no heed of set points.
             network = networks.with_set_points_freed(network)
-        return cls(network, *_claims(result, snapshot, options))
+        return cls(network, *claims_of(result, snapshot, options))
 
     def _periods(self) -> Iterator[tuple[Period, Plan | None, Claim]]:
         system = self.system
@@ -124,7 +97,7 @@ class Replay:
                 yield with_held_overloads(flow_limits, self.options.cure_cutoff, ramps)
             with suppress(InputError):  # there is none, or it has other outages
                 result = read_results(self.network, period.snapshot)
-                (own,) = _claims(result, period.snapshot, {})[0]
+                (own,) = claims_of(result, period.snapshot, {})[0]
                 if _same(own.limits, claim.limits) and _same(own.base_points, claim.base_points):
                     yield from self._holding(period, own) if own.overloads is not None else ()
 
@@ -135,7 +108,7 @@ class Replay:
                 _numbers(claim.limits[side], self._farms, f"{side} limit", faults),
                 _numbers(claim.totals[side], system.groups.names, f"{side} limit", faults),
             ]
-            for side in _SIDES
+            for side in SIDES
         )
         points = _numbers(claim.base_points, system.unit_names, "base point", faults)
         faults.raise_any()
@@ -179,64 +152,9 @@ def _beyond_ramp(period: Period, points: Array, given: Mapping[str, float]) -> s
     return ""
 
 
-def _claims(
-    result: Result, snapshot: Any, options: Mapping[str, Any]
-) -> tuple[list[Claim], pd.Index, dict[str, Any]]:
-    """With their snapshots, and the options to check them under."""
-    index = frames_of(result)["lower"].index
-    steps = positions(index, index if snapshot is None else [snapshot], "result")
-    stored = {name: result.settings.get(name) for name in (*SECURITY, "voltage_band")}
-    holds = stored["existing_overloads"] == "hold"
-    if steps[0] or not (stored["strict_ramps"] or holds):
-        del stored["previous"]
-    if isinstance(result, Dispatch):
-        claims = [Claim(result.limits, result.base_points, result.group_limits, result.scheduled)]
-    else:
-        own = not options.get("state_of_charge")
-        claims = [_claim(result, step, own) for step in steps]
-        del stored["state_of_charge"]
-    if result.settings.get("latest_forecast") or result.settings.get("nowcast"):
-        used = frames_of(result)["forecast"].iloc[steps]
-        claims = [replace(each, forecast=used.iloc[at]) for at, each in enumerate(claims)]
-    # Under other rules than its own, other overloads are incurable.
-    if holds and all(options[name] == stored.get(name) for name in options.keys() & SECURITY):
-        claims = list(_with_overloads(claims, result, index[steps]))
-    return claims, index[steps], {**stored, **options}
-
-
 def _same(stored: Any, given: Any) -> bool:
     """To the digits that a CSV file keeps."""
     return bool(np.allclose(stored, given.rename(str).reindex_like(stored).astype(float), 0, 1e-6))
-
-
-def _with_overloads(claims: list[Claim], result: Result, snapshots: pd.Index) -> Iterator[Claim]:
-    """Earlier releases had another rule, and stored only each overload's worst over all periods."""
-    by_period = dict(iter(result.overloads_by_period.groupby("snapshot")))
-    for claim, snapshot in zip(claims, snapshots, strict=True):
-        if by_period:
-            yield replace(claim, overloads=by_period.get(str(snapshot), result.overloads[:0]))
-        else:
-            yield replace(claim, overloads=result.overloads, held=Held.UNJUDGED)
-
-
-def _claim(study: Study | Schedule, step: int, own_charge: bool) -> Claim:
-    count, blocks = len(study.periods), study.settings.get("blocks", 1)
-    previous = None
-    if step not in {count * block // blocks for block in range(blocks)}:
-        previous = (study.output if isinstance(study, Study) else study.base_points).iloc[step - 1]
-    elif step:
-        previous = pd.Series(dtype=float)  # the study has replaced what this block started from
-    return Claim(
-        pd.DataFrame({"lower": study.lower.iloc[step], "upper": study.upper.iloc[step]}),
-        study.base_points.iloc[step],
-        pd.DataFrame(
-            {"lower": study.group_lower.iloc[step], "upper": study.group_upper.iloc[step]}
-        ),
-        study.scheduled.iloc[step],
-        previous,
-        study.initial_charge.iloc[step] if own_charge else None,
-        study.periods["cause"].iloc[step],
-    )
 
 
 def _numbers(given: pd.Series, names: Sequence[str], what: str, faults: Faults) -> Array:

@@ -14,8 +14,8 @@ from scipy import sparse
 
 from dne_pypsa.errors import InputError
 from dne_pypsa.results.atomic import written_whole
-from dne_pypsa.simulation.horizon import Stretch
-from dne_pypsa.simulation.problem import Problem
+from dne_pypsa.simulation.run.horizon import Stretch
+from dne_pypsa.simulation.preparation.problem import Problem
 
 _TABLES = [each.name for each in dataclasses.fields(Stretch)][2:]  # after arrays and figures
 
@@ -46,7 +46,7 @@ def _digest(*values: Any) -> str:
 
 def _release() -> str:
     """The version, and a digest of the code, since a checkout changes under one number."""
-    sources = sorted(Path(__file__).parents[1].rglob("*.py"))
+    sources = sorted(Path(__file__).parents[2].rglob("*.py"))
     return f"{version('dne-pypsa')}+{_digest([each.read_text('utf-8') for each in sources])[:12]}"
 
 
@@ -104,14 +104,8 @@ class Checkpoints:
             return None
         try:
             with np.load(path, allow_pickle=False) as saved:
-                arrays, figures = (
-                    {
-                        name.removeprefix(kind): saved[name]
-                        for name in saved
-                        if name.startswith(kind)
-                    }
-                    for kind in ("array.", "figure.")
-                )
+                arrays = _prefixed(saved, "array.")
+                figures = _prefixed(saved, "figure.")
                 tables = [
                     [tuple(row) for row in json.loads(saved[name].item())] for name in _TABLES
                 ]
@@ -129,6 +123,10 @@ class Checkpoints:
         named["extra_rows"] = _extra_rows(self.problems[study], steps)
         with written_whole(self._path(study, steps)) as path:
             np.savez(path, **named)
+
+
+def _prefixed(saved: Any, prefix: str) -> dict[str, np.ndarray]:
+    return {name.removeprefix(prefix): saved[name] for name in saved if name.startswith(prefix)}
 
 
 def mark_delivered(folder: Path) -> None:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from dne_pypsa.model import Array, Period, Plan, State, System
-from dne_pypsa.simulation.troubles import Kind, Trouble
+from dne_pypsa.simulation.period.incidents import Incident, Kind
 
 _CYCLE_SHORT = 0.01  # of a storage's size; the last forecast error alone may take that much
 _ROUNDING = 1e-4  # MW or MWh; a solver or a file may lose this
@@ -20,7 +20,7 @@ def moves(period: Period, plan: Plan) -> Array:
     return np.where(away > rounding, away, 0.0)
 
 
-def missed_base_points(period: Period, plan: Plan) -> list[Trouble]:
+def missed_base_points(period: Period, plan: Plan) -> list[Incident]:
     if period.aim.wanted is None:
         return []
     away = moves(period, plan)
@@ -31,10 +31,10 @@ def missed_base_points(period: Period, plan: Plan) -> list[Trouble]:
         f"energy, so the nearest that do are taken. They are {away.sum():,.6g} MW away in all, and "
         f"'{period.columns.unit_names[away.argmax()]}' moves most."
     )
-    return [Trouble(Kind.MOVED, text)]
+    return [Incident(Kind.MOVED, text)]
 
 
-def missed_levels(system: System, step: int, after: State) -> list[Trouble]:
+def missed_levels(system: System, step: int, after: State) -> list[Incident]:
     """The levels and set points that storage has missed."""
     storage, level = system.storage, after.charge
     if not len(storage.units):
@@ -68,4 +68,4 @@ def missed_levels(system: System, step: int, after: State) -> list[Trouble]:
         texts.append(text)
     if len(texts) > _MOST_NAMED:
         texts[_MOST_NAMED:] = [f"So it is with {len(texts) - _MOST_NAMED} more."]
-    return [Trouble(Kind.LEVEL, " ".join(texts))] if texts else []
+    return [Incident(Kind.LEVEL, " ".join(texts))] if texts else []

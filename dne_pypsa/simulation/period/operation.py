@@ -11,37 +11,34 @@ from dne_pypsa.limits.operation import Operator
 from dne_pypsa.limits.prices import bus_prices
 from dne_pypsa.limits.runner import Stage
 from dne_pypsa.model import Array, Operation, Plan, State, System, last_resort
-from dne_pypsa.simulation.deciding import Decided, Decider
-from dne_pypsa.simulation.misses import missed_levels
-from dne_pypsa.simulation.outcome import outcome_of, use_of_caps
-from dne_pypsa.simulation.tally import Tally
-from dne_pypsa.simulation.troubles import Kind, Trouble, remedies
+from dne_pypsa.simulation.period.decision import Decided, Decider
+from dne_pypsa.simulation.period.deviations import missed_levels
+from dne_pypsa.simulation.period.incidents import Incident, Kind, remedies
+from dne_pypsa.simulation.period.outcome import outcome_of, use_of_caps
 
 
-class Done(NamedTuple):
+class Operated(NamedTuple):
     output: Array  # by column
     state: State  # after it
     vectors: dict[str, Array]  # for the result's frames
     figures: dict[str, Any]  # for its `periods`
-    troubles: list[Trouble]  # the decision's too
+    incidents: list[Incident]  # the decision's too
 
 
-def follow(decider: Decider, decided: Decided, tally: Tally) -> Done:
+def follow(decider: Decider, decided: Decided) -> Operated:
     """The units keep to their base points."""
     problem, period, decision = decider.problem, decided.period, decided.decision
     if decision:
-        plan, troubles = decision.plan, decided.troubles
+        plan, incidents = decision.plan, decided.incidents
         output = plan.base_case(period.columns)
-        capped = period.farms.groups.capped(plan.box, period.farms.forecast)
-        tally.add(period, decision, period.farms.forecast, capped)
     else:
-        operation, troubles = _operation(decider, decided, period.farms.forecast)
+        operation, incidents = _operation(decider, decided, period.farms.forecast)
         output = operation.output
     if not problem.toolkit:  # the AC check gains too much from its warm start
         decider.dispatcher.forget()  # so that ties fall as they do in `dispatch`
     validity = "advisory" if decided.step and problem.system.is_coupled else "binding"
     figures = {"validity": validity if decision else "none", "hours": period.hours}
-    return Done(output, _state_after(problem.system, decided, output), {}, figures, troubles)
+    return Operated(output, _state_after(problem.system, decided, output), {}, figures, incidents)
 
 
 def _state_after(system: System, decided: Decided, output: Array) -> State:
@@ -49,18 +46,18 @@ def _state_after(system: System, decided: Decided, output: Array) -> State:
     return system.state_after(decided.step, decided.state, of_units, decided.guidance)
 
 
-def operate(decider: Decider, decided: Decided, tally: Tally) -> Done:
+def operate(decider: Decider, decided: Decided) -> Operated:
     """The units correct for the output that is really available."""
     problem, period, decision = decider.problem, decided.period, decided.decision
     assert problem.available is not None
     plan = decision.plan if decision else None
     available, flow_limits = problem.available[decided.step], decider.dispatcher.flow_limits
-    operation, troubles = _operation(decider, decided, available)
+    operation, incidents = _operation(decider, decided, available)
     shed = operation.unserved.clip(0).sum()
-    if plan and shed and (advice := remedies(problem, decided.step, period)):
-        others = [each for each in troubles if each not in advice]
-        troubles = [*others, Trouble(Kind.SHED, f"{amount(shed)} MW of load is shed."), *advice]
-    tally.add(period, decision, available, period.columns.of_farms(operation.output))
+    advice = remedies(problem, decided.step, period) if plan and shed else []
+    if advice:
+        others = [each for each in incidents if each not in advice]
+        incidents = [*others, Incident(Kind.SHED, f"{amount(shed)} MW of load is shed."), *advice]
     flows = flow_limits.flows(operation.output)
     if operation.unserved.any():
         flows = flows + flow_limits.of_injection(operation.unserved)
@@ -69,7 +66,7 @@ def operate(decider: Decider, decided: Decided, tally: Tally) -> Done:
         "output": operation.output,
         "flows": flows[: len(period.ratings.normal)],
         "unserved": operation.unserved,
-        "prices": _prices(decider, plan, operation, flows, available, troubles),
+        "prices": _prices(decider, plan, operation, flows, available, incidents),
     }
     if decider.plans:
         guidance, unknown = decided.guidance, np.nan * problem.system.storage.units
@@ -79,8 +76,8 @@ def operate(decider: Decider, decided: Decided, tally: Tally) -> Done:
     keeping = system.keeping_cost(step, decided.state, after)
     figures = outcome_of(period, plan, operation, available, keeping, problem.options)
     figures |= use_of_caps(system, period, operation.output, decided.state.charge - after.charge)
-    troubles = [*troubles, *missed_levels(system, step, after)]
-    return Done(operation.output, after, vectors, figures, troubles)
+    incidents = [*incidents, *missed_levels(system, step, after)]
+    return Operated(operation.output, after, vectors, figures, incidents)
 
 
 def _prices(
@@ -89,13 +86,13 @@ def _prices(
     operation: Operation,
     flows: Array,
     available: Array,
-    troubles: list[Trouble],
+    incidents: list[Incident],
 ) -> Array:
     """NaN if no solver has found the dispatch, or its prices."""
     dispatcher, problem = decider.dispatcher, decider.problem
     flow_limits, period = dispatcher.flow_limits, dispatcher.flow_limits.period
     unknown = np.full(len(period.demand), np.nan)
-    if any(each.kind is Kind.UNBALANCED for each in troubles):
+    if any(each.kind is Kind.UNBALANCED for each in incidents):
         return unknown
     foresees = dispatcher.method.foresee is not None
     units = period.units.windows(plan.base_points) if plan else period.released().units.ramped
@@ -114,12 +111,12 @@ def _prices(
 
 def _operation(
     decider: Decider, decided: Decided, available: Array
-) -> tuple[Operation, list[Trouble]]:
+) -> tuple[Operation, list[Incident]]:
     dispatcher, runner, period = decider.dispatcher, decider.runner, decided.period
     plan = decided.decision.plan if decided.decision else None
     runner.enter(Stage.OPERATING)
     if operation := runner.attempt(lambda: _solved(dispatcher, plan, available)):
-        return operation, decided.troubles
+        return operation, decided.incidents
     capped = period.farms.groups.capped(plan.box, available) if plan else available
     operation = last_resort(period, Operator(dispatcher.flow_limits, runner, plan).units, capped)
     text = (
@@ -127,7 +124,7 @@ def _operation(
         "only balance the load in proportion, and branches may be overloaded. Check the "
         "period's flows."
     )
-    return operation, [*decided.troubles, Trouble(Kind.UNBALANCED, text)]
+    return operation, [*decided.incidents, Incident(Kind.UNBALANCED, text)]
 
 
 def _solved(dispatcher: Dispatcher, plan: Plan | None, available: Array) -> Operation:

@@ -3,12 +3,11 @@
 import logging
 from dataclasses import dataclass, replace
 from functools import partial
-from itertools import compress
 from typing import Any
 
 import numpy as np
 
-from dne_pypsa.errors import listing, moment, warn
+from dne_pypsa.errors import moment
 from dne_pypsa.history.sampling import Samples
 from dne_pypsa.limits.ac.findings import NO_FINDINGS
 from dne_pypsa.limits.ac.power_flow import PowerFlow
@@ -18,11 +17,11 @@ from dne_pypsa.limits.methods import METHODS
 from dne_pypsa.limits.runner import Stage
 from dne_pypsa.model import Array, Guidance, Period, State
 from dne_pypsa.results.notes import UNUSABLE
-from dne_pypsa.simulation.diagnosis import infeasible
-from dne_pypsa.simulation.figures import NO_PLAN, figures_of
-from dne_pypsa.simulation.misses import missed_base_points, missed_levels, moves
-from dne_pypsa.simulation.problem import Problem
-from dne_pypsa.simulation.troubles import Kind, Trouble, remedies, troubles_of
+from dne_pypsa.simulation.period.deviations import missed_base_points, missed_levels, moves
+from dne_pypsa.simulation.period.estimates import NO_PLAN, figures_of
+from dne_pypsa.simulation.period.incidents import Incident, Kind, incidents_of, remedies
+from dne_pypsa.simulation.period.infeasibility import infeasible
+from dne_pypsa.simulation.preparation.problem import Problem
 from dne_pypsa.verification.check import Verifier
 
 logger = logging.getLogger(__name__)
@@ -36,19 +35,19 @@ class Decided:
     samples: Samples
     guidance: Guidance | None
     decision: Decision | None
-    troubles: list[Trouble]  # with no decision, the one that says why
+    incidents: list[Incident]  # with no decision, the one that says why
     figures: dict[str, Any]
 
     @property
     def cause(self) -> str:
-        return "" if self.decision else self.troubles[0].text
+        return "" if self.decision else self.incidents[0].text
 
     def withheld(self) -> "Decided":
         """With no limits if the AC check fails at them, so that nobody can act on them."""
         if self.figures["status"] != UNUSABLE:
             return self
         figures = self.figures | NO_PLAN
-        return replace(self, decision=None, troubles=self.troubles[:1], figures=figures)
+        return replace(self, decision=None, incidents=self.incidents[:1], figures=figures)
 
 
 class Decider:
@@ -90,49 +89,66 @@ class Decider:
         return False
 
     def _decide(self, step: int, state: State, issued: int, began: float | None) -> Decided:
-        problem, dispatcher, runner = self.problem, self.dispatcher, self.runner
-        runner.start(problem.options.time_limit, began)
+        problem = self.problem
+        self.runner.start(problem.options.time_limit, began)
         samples = problem.sampler.select(step, issued)
         period = problem.system.period(step, state).with_forecast(samples.forecast)
+        has_own_dispatch = problem.base_points is not None
         if problem.base_points is not None:
             period = replace(period, aim=replace(period.aim, wanted=problem.base_points[step]))
         logger.debug("Deciding the period %s.", period.snapshot)
-        available = None if problem.available is None else problem.available[step]
-        guidance = None
-        if self.plans:
-            runner.enter(Stage.PLANNING)
-            forecasts = self.forecasts(step, issued)
-            guidance = runner.attempt(partial(self.planner.guide, step, period, state, forecasts))
-            runner.enter(Stage.START)
-
-        def decide() -> Decision | Trouble:
-            decision = dispatcher.decide(period, samples, available, guidance)
-            return decision or Trouble(Kind.EMERGENCY, str(infeasible(dispatcher)))
-
-        if (answer := runner.attempt(decide)) is None:
-            reason = [*runner.setbacks.values()][-1]
-            text = f"No dispatch could be proven secure at {moment(period.snapshot)}: {reason}."
-            answer = Trouble(Kind.UNPROVEN, text)
-        if isinstance(answer, Trouble):
-            advice = remedies(problem, step, period) if answer.kind is Kind.EMERGENCY else []
-            cause = answer._replace(text=" ".join([answer.text, *(each.text for each in advice)]))
+        guidance = self._look_ahead(period, state, issued) if self.plans else None
+        decision = self._decision(period, samples, guidance)
+        if isinstance(decision, Incident):
             figures = NO_PLAN | (NO_FINDINGS if self.flow else {})
-            figures |= {"moved_mw": np.nan} if problem.base_points is not None else {}
-            return Decided(step, state, period, samples, guidance, None, [cause], figures)
-        if answer.period.ratings.raised:
-            period = period.with_held(answer.period.ratings.raised, answer.period.ratings.why_held)
-        troubles = self.troubles(state, answer, samples, guidance)
-        figures = figures_of(dispatcher, answer, samples, troubles)
-        figures["expected_cost"] += self.keeping_cost(state, answer, guidance)
-        if problem.base_points is not None:
-            figures["moved_mw"] = float(moves(period, answer.plan).sum())
-        return Decided(step, state, period, samples, guidance, answer, troubles, figures)
+            figures |= {"moved_mw": np.nan} if has_own_dispatch else {}
+            return Decided(step, state, period, samples, guidance, None, [decision], figures)
+        ratings = decision.period.ratings
+        if ratings.raised:
+            period = period.with_held(ratings.raised, ratings.why_held)
+        incidents = self.incidents(state, decision, samples, guidance)
+        figures = figures_of(self.dispatcher, decision, samples, incidents)
+        figures["expected_cost"] += self.keeping_cost(state, decision, guidance)
+        if has_own_dispatch:
+            figures["moved_mw"] = float(moves(period, decision.plan).sum())
+        return Decided(step, state, period, samples, guidance, decision, incidents, figures)
 
-    def troubles(
+    def _look_ahead(self, period: Period, state: State, issued: int) -> Guidance | None:
+        self.runner.enter(Stage.PLANNING)
+        forecasts = self.forecasts(period.step, issued)
+        guide = partial(self.planner.guide, period.step, period, state, forecasts)
+        guidance = self.runner.attempt(guide)
+        self.runner.enter(Stage.START)
+        return guidance
+
+    def _decision(
+        self, period: Period, samples: Samples, guidance: Guidance | None
+    ) -> Decision | Incident:
+        """Or the incident that says why there is none."""
+        problem = self.problem
+        available = None if problem.available is None else problem.available[period.step]
+
+        def decide() -> Decision | Incident:
+            decision = self.dispatcher.decide(period, samples, available, guidance)
+            return decision or self._emergency(period)
+
+        found = self.runner.attempt(decide)
+        if found is not None:
+            return found
+        reason = [*self.runner.setbacks.values()][-1]
+        text = f"No dispatch could be proven secure at {moment(period.snapshot)}: {reason}."
+        return Incident(Kind.UNPROVEN, text)
+
+    def _emergency(self, period: Period) -> Incident:
+        cause = str(infeasible(self.dispatcher))
+        advice = [each.text for each in remedies(self.problem, period.step, period)]
+        return Incident(Kind.EMERGENCY, " ".join([cause, *advice]))
+
+    def incidents(
         self, state: State, decision: Decision, samples: Samples, guidance: Guidance | None
-    ) -> list[Trouble]:
+    ) -> list[Incident]:
         problem, step = self.problem, decision.period.step
-        found = troubles_of(problem, step, self.dispatcher, decision, samples)
+        found = incidents_of(problem, step, self.dispatcher, decision, samples)
         found += missed_base_points(decision.period, decision.plan)
         if problem.available is None:  # a simulation tells of the levels that are really reached
             after = problem.system.state_after(step, state, decision.plan.base_points, guidance)
@@ -149,34 +165,7 @@ class Decider:
         """The figure that `verify=True` adds."""
         if self._verifier is None:
             return {}
-        plan = decided.decision and decided.decision.plan
-        check = plan and self._verifier.check(decided.period, plan.box, plan.base_points)
-        return {"verified": bool(check)}
-
-
-def with_cyclic_start(problem: Problem) -> Problem:
-    """PyPSA lets the optimum choose where cyclic storage starts. So does a simulation that sees
-    the whole cycle at once, for storage of which neither the network nor the user gives a level."""
-    system, options, names = problem.system, problem.options, problem.system.names["storage"]
-    storage, charge = system.storage, system.previous.charge.copy()
-    last = min(options.look_ahead, len(system.hours) - 1)
-    free = (storage.closes[last] > 0) & (storage.open_start[0] > 0)
-    free &= ~np.isin(names, list(options.state_of_charge)) & (storage.size[0] > 0)
-    if not (options.look_ahead and free.any()):
-        return problem
-    decider = Decider(problem)
-    known, period = system.period(0, system.state_before(0)), system.period(0, None)
-    period = replace(
-        period, units=period.units.with_ramps(known.units.ramp_floor, known.units.ramp_ceiling)
-    )
-    start = partial(decider.planner.cyclic_start, period, decider.forecasts(0, 0), free)
-    if (levels := decider.runner.attempt(start)) is None:
-        return problem
-    charge[0] = levels
-    note = (
-        f"The cyclic storage {listing(compress(names, free), 4)} has no given level, so it starts "
-        "at the one that suits the whole cycle best. To set it, give state_of_charge."
-    )
-    warn(note)
-    system = replace(system, previous=State(system.previous.output, charge))
-    return replace(problem, system=system, assumptions=(*problem.assumptions, note))
+        if decided.decision is None:
+            return {"verified": False}
+        plan = decided.decision.plan
+        return {"verified": bool(self._verifier.check(decided.period, plan.box, plan.base_points))}

@@ -1,64 +1,21 @@
-"""A decision as a `Dispatch`, and a run's stretches as one `Study` or `Schedule`."""
+"""A run's stretches as one `Study` or `Schedule`."""
 
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from dne_pypsa.limits.runner import Runner
-from dne_pypsa.model import Array, IndependentBlocks, System
-from dne_pypsa.results.fields import BRANCH, CAP, HELD, OVERLOAD, SITE, Dispatch, Study
+from dne_pypsa.model import Array, IndependentBlocks
+from dne_pypsa.results.fields import CAP, HELD, Study
 from dne_pypsa.results.layout import layouts
 from dne_pypsa.results.notes import CAUSE
 from dne_pypsa.results.schedule import Schedule
-from dne_pypsa.simulation.deciding import Decided
-from dne_pypsa.simulation.horizon import Stretch
-from dne_pypsa.simulation.outcome import cap_figure
-from dne_pypsa.simulation.problem import Problem
-from dne_pypsa.simulation.tally import held_in
+from dne_pypsa.simulation.assembly.geography import geography
+from dne_pypsa.simulation.period.outcome import cap_figure
+from dne_pypsa.simulation.preparation.problem import Problem
+from dne_pypsa.simulation.run.horizon import Stretch
 from dne_pypsa.verification.ac import COLUMNS as AC
 from dne_pypsa.verification.ac import worst_rows
-
-
-def assemble_dispatch(
-    problem: Problem, decided: Decided, runner: Runner, figures: dict[str, Any]
-) -> Dispatch:
-    system, decision, guidance = problem.system, decided.decision, decided.guidance
-    assert decision
-    plan, samples = decision.plan, decided.samples.limits
-    farms, units = (
-        pd.Index(system.farm_names, name="name"),
-        pd.Index(system.unit_names, name="name"),
-    )
-    limited = pd.Index(system.farm_names + system.groups.names, name="name")
-    limits = pd.DataFrame({"lower": plan.box.lower, "upper": plan.box.upper}, limited)
-    sides = pd.MultiIndex.from_product([["upper", "lower"], limited], names=["side", "name"])
-    reasons = [(*each.cause, each.gain, each.room) for each in decision.reasons]
-    charge = dict(zip(system.names["storage"], system.previous.charge[0].tolist(), strict=True))
-    return Dispatch(
-        snapshot=decision.period.snapshot,
-        limits=limits[: len(farms)].copy(),
-        base_points=pd.Series(plan.base_points, units, name="base_point"),
-        scheduled=pd.Series(plan.scheduled, farms, name="scheduled"),
-        forecast=pd.Series(decided.period.farms.forecast, farms, name="forecast"),
-        samples=pd.DataFrame(samples, columns=farms),
-        binding=pd.DataFrame(reasons, sides.swaplevel(), [*CAUSE, "gain", "room_mw"]).sort_index(),
-        log=pd.DataFrame(runner.log, columns=["seconds", "stage", "event"]),
-        summary=pd.Series({**figures, "seconds": runner.clock.elapsed}),
-        settings={**problem.options.settings(), "state_of_charge": charge},
-        assumptions=problem.assumptions,
-        group_limits=limits[len(farms) :].copy(),
-        overloads=pd.DataFrame(decision.period.ratings.overloads(), columns=OVERLOAD),
-        overloads_by_period=pd.DataFrame(held_in(decision.period), columns=HELD),
-        ac=pd.DataFrame(columns=AC)
-        if decision.ac is None
-        else worst_rows(decision.ac.findings.table),
-        planned_charge=pd.DataFrame(
-            guidance.levels if guidance else None,
-            pd.Index(system.snapshots.astype(str) if guidance else [], name="snapshot"),
-            pd.Index(system.names["storage"] if guidance else [], name="name"),
-        ),
-    )
 
 
 def _shared(problem: Problem, stretches: list[Stretch], kind: type, lost: str) -> dict[str, Any]:
@@ -105,7 +62,7 @@ def assemble_schedule(problem: Problem, stretch: Stretch) -> Schedule:
     return Schedule(**_shared(problem, [stretch], Schedule, "above_limit_mwh"))
 
 
-def assemble(problem: Problem, stretches: list[Stretch], blocks: int) -> Study:
+def assemble_study(problem: Problem, stretches: list[Stretch], blocks: int) -> Study:
     fields = _shared(problem, stretches, Study, "curtailed_mwh")
     fields["unserved"] = fields["unserved"].loc[:, fields["unserved"].any()]
     fields["settings"]["blocks"] = blocks
@@ -122,14 +79,11 @@ def assemble(problem: Problem, stretches: list[Stretch], blocks: int) -> Study:
         for at, cap in enumerate(system.caps)
     ]
     inherited = {
-        name: frame.iloc[: problem.count].rename_axis(columns="name")
-        if frame.size
-        else pd.DataFrame()
-        for name, frame in vars(system.inherited).items()
+        name: _first_rows(frame, problem.count) for name, frame in vars(system.inherited).items()
     }
     return Study(
         **fields,
-        **_geography(system, fields["flows"].to_numpy()),
+        **geography(system, fields["flows"].to_numpy()),
         _caps=pd.DataFrame([each for each in caps if each[0]], columns=CAP),
         _charge_worth=_charge_worth(problem, fields["prices"].to_numpy()),
         _fixed_output=inherited["output"],
@@ -137,6 +91,10 @@ def assemble(problem: Problem, stretches: list[Stretch], blocks: int) -> Study:
         _fixed_charge=inherited["charge"],
         _commitment=inherited["status"],
     )
+
+
+def _first_rows(frame: pd.DataFrame, count: int) -> pd.DataFrame:
+    return frame.iloc[:count].rename_axis(columns="name") if frame.size else pd.DataFrame()
 
 
 def _charge_worth(problem: Problem, prices: Array) -> pd.DataFrame:
@@ -157,26 +115,3 @@ def _charge_worth(problem: Problem, prices: Array) -> pd.DataFrame:
     # After the network's last snapshot, only a cycle has a use for it.
     worth = np.where(storage.expires[last] > 0, 0.0, worth)
     return pd.DataFrame({"name": pd.Series(system.names["storage"], dtype=object), "worth": worth})
-
-
-def _geography(system: System, flows: Array) -> dict[str, pd.DataFrame]:
-    grid = system.grid
-    buses = np.array(grid.buses, object)
-    homes = system.columns.of_farms(system.columns.buses)
-    rating = system.rating[: len(flows)]
-    rated = np.isfinite(rating) & (rating > 0)
-    loading = pd.DataFrame(100 * abs(flows) / np.where(rated, rating, np.nan))
-    sites = [system.farm_names, buses[homes], *system.places[homes].T]
-    places = np.hstack([system.places[grid.start], system.places[grid.end]]).T
-    branches = [
-        grid.branches,
-        buses[grid.start],
-        buses[grid.end],
-        *places,
-        loading.max(),
-        loading.mean(),
-    ]
-    return {
-        "sites": pd.DataFrame(dict(zip(SITE, sites, strict=True))),
-        "branches": pd.DataFrame(dict(zip(BRANCH, branches, strict=True))),
-    }

@@ -23,13 +23,14 @@ def with_files_read(options: Options, network: Any, history: History | None) -> 
     """Each option that names files, with a frame in their place."""
     frames = {}
     for name in DATA:
-        if not isinstance(source := getattr(options, name), pd.DataFrame | None):
+        source = getattr(options, name)
+        if not isinstance(source, pd.DataFrame | None):
             reader = Reader(Form(capacity=networks.capacities(network), lead=0))
             frames[name] = read_coming(reader, name, source, history)
     return replace(options, **frames)
 
 
-def unit_labels(history: Any, options: Options) -> list[str]:
+def farm_labels(history: Any, options: Options) -> list[str]:
     """The names of the renewable units, as the data has them."""
     own = options.quantiles if options.samples is None else options.samples
     if isinstance(history, History):
@@ -44,11 +45,11 @@ def unit_labels(history: Any, options: Options) -> list[str]:
     )
 
 
-def read_data(
+def read_renewables(
     system: System, count: int, history: History | None, observed: Any, options: Options
 ) -> tuple[System, Sampler, Array | None, list[str]]:
     """The system with its latest forecast, the sampler, the outcomes, and what was done to them."""
-    labels, available = unit_labels(history, options), None
+    labels, available = farm_labels(history, options), None
     forecast, actual, notes = clean_history(history, system) if history else (None, None, [])
     if observed is not None:
         available, more = clean_given(observed, "observed output", system, count, labels)

@@ -17,7 +17,7 @@ from dne_pypsa.limits.runner import Runner, Stage
 from dne_pypsa.limits.solver import OutOfTime
 from dne_pypsa.model import Constraint, Period, Reason
 from dne_pypsa.options import Options
-from dne_pypsa.simulation.problem import Problem
+from dne_pypsa.simulation.preparation.problem import Problem
 from dne_pypsa.verification.ac import AcCheck
 
 _COLLAPSED = 0.01  # of the samples' spread; no outcome will fall within such ranges
@@ -62,71 +62,75 @@ class Kind(StrEnum):
     SET_LEVEL = "set level"
 
 
-class Trouble(NamedTuple):
+class Incident(NamedTuple):
     kind: Kind
     text: str
 
 
-def as_text(found: Iterable[Trouble]) -> str:
+def as_text(found: Iterable[Incident]) -> str:
     return " ".join(each.text for each in found)
 
 
-def troubles_of(
+def incidents_of(
     problem: Problem, step: int, dispatcher: Dispatcher, decision: Decision, samples: Samples
-) -> list[Trouble]:
+) -> list[Incident]:
     method, runner, options = dispatcher.method, dispatcher.runner, dispatcher.options
     plan, checked, period = decision.plan, decision.ac, decision.period
     found, setbacks = list(_of_ac(checked) if checked else ()), list(_of_steps(runner, options))
-    if (flow := dispatcher.flow) and flow.dispute:
+    flow = dispatcher.flow
+    if flow and flow.dispute:
         text = f"So {flow.toolkit.name} has solved every point, which takes longer."
-        found.append(Trouble(Kind.AC_DISPUTED, f"{flow.dispute} {text}"))
+        found.append(Incident(Kind.AC_DISPUTED, f"{flow.dispute} {text}"))
     if not method.foresee and is_narrow(plan, samples, _COLLAPSED, method.rises_above_schedule):
         advice = "" if setbacks else f" {_advice(period, decision.binding.values(), options)}"
         text = f"The limits have collapsed: they leave the units next to no range.{advice}"
-        found += [Trouble(Kind.COLLAPSE, text), *remedies(problem, step, period)]
-    elif _lacks_reserve(decision, samples) and (more := remedies(problem, step, period)):
-        found += [Trouble(Kind.RESERVE, "A lack of reserve narrows the limits."), *more]
+        found += [Incident(Kind.COLLAPSE, text), *remedies(problem, step, period)]
+    elif _lacks_reserve(decision, samples):
+        unused = remedies(problem, step, period)
+        if unused:
+            found += [Incident(Kind.RESERVE, "A lack of reserve narrows the limits."), *unused]
     if decision.borrowed > 1e-6:
         text = (
             "The ramps alone reach no dispatch for the forecast, so the base points balance it "
             f"only with a correction of {amount(decision.borrowed)} MW, which the limits then lack."
         )
-        found.append(Trouble(Kind.RAMPS, text + " Try nowcast=True." * (not options.nowcast)))
+        found.append(Incident(Kind.RAMPS, text + " Try nowcast=True." * (not options.nowcast)))
     if options.guarantee:
         found += _of_guarantee(options.guarantee, decision, samples, options)
     if runner.substitute and Stage.LIMITS not in runner.setbacks:
-        setbacks.append(Trouble(Kind.SUBSTITUTE, runner.substitute))
+        setbacks.append(Incident(Kind.SUBSTITUTE, runner.substitute))
     return found + setbacks
 
 
-def remedies(problem: Problem, step: int, period: Period) -> list[Trouble]:
+def remedies(problem: Problem, step: int, period: Period) -> list[Incident]:
     """For a period that lacks power or range: what was left unused, and the option that uses it."""
     system, storage, found = problem.system, problem.system.storage.units, []
     if system.unsolved:
         text = "Extendable assets stand at their existing capacity, so solve the network first."
-        found.append(Trouble(Kind.UNSOLVED, text))
+        found.append(Incident(Kind.UNSOLVED, text))
     is_set = system.storage.least[step] == system.storage.most[step]
     is_set &= system.storage.size[step] > 0
     if is_set.any():
         names = listing((system.unit_names[at] for at in storage[is_set]), 3)
         text = f"The storage {names} has to reach a set level in this period, and cannot help."
-        found.append(Trouble(Kind.SET_LEVEL, text))
+        found.append(Incident(Kind.SET_LEVEL, text))
     if system.frozen:
         text = (
             f"The links or storage {listing(system.frozen, 3)} keep their schedule and do not "
             "help. Try flexible=True (--flexible)."
         )
-        found.append(Trouble(Kind.FROZEN, text))
+        found.append(Incident(Kind.FROZEN, text))
     if not problem.options.look_ahead and len(system.hours) > 1 and problem.base_points is None:
         power = np.minimum(
             system.maximum[step, storage], system.storage.size[step] * _SPENT / period.hours
         )
         if (spent := storage[period.units.maximum[storage] < power - 1e-6]).size:
+            names = listing((system.unit_names[at] for at in spent), 3)
             text = (
-                f"The storage {listing((system.unit_names[at] for at in spent), 3)} is spent, as no "
+                f"The storage {names} is spent, as no "
                 "period saves for a later one. Try look_ahead=24 (--look-ahead 24)."
             )
-            found.append(Trouble(Kind.MYOPIC, text))
+            found.append(Incident(Kind.MYOPIC, text))
     return found
 
 
@@ -143,7 +147,7 @@ def _lacks_reserve(decision: Decision, samples: Samples) -> bool:
 
 def _of_guarantee(
     share: float, decision: Decision, samples: Samples, options: Options
-) -> Iterator[Trouble]:
+) -> Iterator[Incident]:
     count, needed = len(samples.unseen), samples_needed(share)
     reached = guaranteed_share(decision, samples)
     if reached < share:
@@ -151,14 +155,14 @@ def _of_guarantee(
         binding = [each for side, each in decision.binding.items() if side >= first_lower]
         advice = f" {_advice(decision.period, binding, options)}" * bool(binding)
         text = f"guarantee={share:g} is not reached: the proof covers {reached:.0%} of the samples."
-        yield Trouble(Kind.GUARANTEE, text + advice)
+        yield Incident(Kind.GUARANTEE, text + advice)
     if count < needed:
         text = (
             f"The history is too short to tell whether guarantee={share:g} holds: that takes "
             f"{needed} samples that were not fitted, and there are {count}. Give more rows or "
             "members, or lower limit_samples."
         )
-        yield Trouble(Kind.UNJUDGED, text)
+        yield Incident(Kind.UNJUDGED, text)
 
 
 def guaranteed_share(decision: Decision, samples: Samples) -> float:
@@ -171,35 +175,35 @@ def guaranteed_share(decision: Decision, samples: Samples) -> float:
     return float(box.contains(groups.with_totals(outputs), 1e-6).mean())
 
 
-def _of_steps(runner: Runner, options: Options) -> Iterator[Trouble]:
+def _of_steps(runner: Runner, options: Options) -> Iterator[Incident]:
     """The first that ran out of time, and the first that failed."""
     stages = {stage: reason for stage, reason in runner.setbacks.items() if stage in _STAGES}
     late = [stage for stage, reason in stages.items() if isinstance(reason, OutOfTime)]
     for stage in late[:1]:
         doing, effect = _STAGES[stage]
         text = f"The time limit of {options.time_limit:g} s ran out while {doing}, so {effect}."
-        yield Trouble(Kind.TIME, f"{text} Try a longer time_limit, or fewer samples.")
+        yield Incident(Kind.TIME, f"{text} Try a longer time_limit, or fewer samples.")
     for stage in [stage for stage in stages if stage not in late][:1]:
         doing, effect = _STAGES[stage]
         other = "other solver_options" if options.solver_options else "another method"
         text = f"A step failed while {doing} ({stages[stage]}), so {effect}. Try {other}."
-        yield Trouble(Kind.FAILURE, text)
+        yield Incident(Kind.FAILURE, text)
 
 
-def _of_ac(checked: Checked) -> Iterator[Trouble]:
+def _of_ac(checked: Checked) -> Iterator[Incident]:
     if not checked.findings.passed:
         text = (
             f"These limits must not be used. {AcCheck(checked.findings.table)._verdict} Check "
             "the network's own power flow, with no renewable output."
         )
-        yield Trouble(Kind.AC_FAILED, text)
+        yield Incident(Kind.AC_FAILED, text)
     elif checked.findings.holds_any:
         text = f"No dispatch cures every AC violation: {checked.findings.held}."
         advice = "The limits make it no worse. Check the taps and the voltage set points."
-        yield Trouble(Kind.AC_HELD, f"{text} {advice}")
+        yield Incident(Kind.AC_HELD, f"{text} {advice}")
     if checked.findings.passed and not checked.settled:
         text = "The AC check did not settle, so the limits may be narrower than it needs."
-        yield Trouble(Kind.AC_NARROWED, text)
+        yield Incident(Kind.AC_NARROWED, text)
 
 
 def _advice(period: Period, binding: Iterable[Reason], options: Options) -> str:

@@ -1,0 +1,1 @@
+"""What was decided and operated, as the results that users get."""

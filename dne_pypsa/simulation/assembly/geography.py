@@ -1,0 +1,30 @@
+"""Where a study's farms and branches lie, and how full the branches were."""
+
+import numpy as np
+import pandas as pd
+
+from dne_pypsa.model import Array, System
+from dne_pypsa.results.fields import BRANCH, SITE
+
+
+def geography(system: System, flows: Array) -> dict[str, pd.DataFrame]:
+    grid = system.grid
+    buses = np.array(grid.buses, object)
+    homes = system.columns.of_farms(system.columns.buses)
+    rating = system.rating[: len(flows)]
+    rated = np.isfinite(rating) & (rating > 0)
+    loading = pd.DataFrame(100 * abs(flows) / np.where(rated, rating, np.nan))
+    sites = [system.farm_names, buses[homes], *system.places[homes].T]
+    places = np.hstack([system.places[grid.start], system.places[grid.end]]).T
+    branches = [
+        grid.branches,
+        buses[grid.start],
+        buses[grid.end],
+        *places,
+        loading.max(),
+        loading.mean(),
+    ]
+    return {
+        "sites": pd.DataFrame(dict(zip(SITE, sites, strict=True))),
+        "branches": pd.DataFrame(dict(zip(BRANCH, branches, strict=True))),
+    }

@@ -1,0 +1,1 @@
+"""A user's network, data and options, checked and turned into one `Problem`."""

@@ -1,0 +1,142 @@
+"""A user's network, history and options, checked and turned into plain arrays."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from dne_pypsa.adapters import networks
+from dne_pypsa.adapters.pypsa.time import positions
+from dne_pypsa.errors import listing, warn
+from dne_pypsa.history.history import History
+from dne_pypsa.history.sampling import Sampler
+from dne_pypsa.model import (
+    Array,
+    System,
+    Toolkit,
+)
+from dne_pypsa.options import Options
+from dne_pypsa.simulation.preparation.base_points import read_base_points
+from dne_pypsa.simulation.preparation.renewables import (
+    farm_labels,
+    read_renewables,
+    with_files_read,
+)
+from dne_pypsa.simulation.preparation.system import load_system
+from dne_pypsa.verification.ac import NO_BAND
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """All that a run needs. It travels to other processes."""
+
+    system: System  # over the periods to decide, and then those that are only looked ahead to
+    count: int  # of the periods to decide
+    sampler: Sampler
+    options: Options
+    available: Array | None  # NaN beyond those, where it is unknown
+    extension: Any
+    assumptions: tuple[str, ...]
+    toolkit: Toolkit | None  # for the AC check
+    base_points: Array | None  # by snapshot and column, the user's own; NaN where they are open
+
+    @property
+    def snapshots(self) -> pd.Index:
+        return self.system.snapshots[: self.count]
+
+
+def _with_window(
+    network: Any, snapshots: Iterable[Any] | slice, options: Options
+) -> tuple[pd.Index, int]:
+    """The snapshots and those after them that a look-ahead reaches; and how many the first are."""
+    known = networks.snapshots_of(network, options.profiles)
+    steps = positions(known, snapshots)
+    ahead = known[steps[-1] + 1 :][: options.look_ahead]
+    return known[steps].append(ahead), len(steps)
+
+
+def prepare(
+    network: Any,
+    history: History | None,
+    snapshots: Iterable[Any] | slice,
+    options: Options,
+    observed: Any = None,
+) -> Problem:
+    options = with_files_read(options, network, history)
+    count = None
+    if options.look_ahead and options.base_points is None:
+        snapshots, count = _with_window(network, snapshots, options)
+    system = load_system(network, farm_labels(history, options), snapshots, options)
+    count = count or len(system.snapshots)
+    system, sampler, available, notes = read_renewables(system, count, history, observed, options)
+    base_points = None
+    if options.base_points is not None:
+        base_points, remarks = read_base_points(network, system, options)
+        notes += map(_warned, remarks)
+        options = replace(options, look_ahead=0)
+    toolkit = networks.toolkit(network, options.profiles, system) if options.ac else None
+    notes += _assumed(system, options, toolkit)
+    of_history = history.assumptions if history else ()
+    assumptions = (*of_history, *system.assumptions, *notes, *sampler.assumptions)
+    extension = _extension(network, options)
+    return Problem(
+        system, count, sampler, options, available, extension, assumptions, toolkit, base_points
+    )
+
+
+def _extension(network: Any, options: Options) -> Any:
+    """What gives a period's rows of `extra_functionality`, if there is any."""
+    if not options.extra_functionality:
+        return None
+    from dne_pypsa.simulation.preparation.extra_functionality import user_rows  # loads linopy
+
+    plain = networks.without_solver(network)
+    return partial(user_rows, partial(networks.call_with_model, options.extra_functionality, plain))
+
+
+def _warned(note: str) -> str:
+    warn(note)
+    return note
+
+
+def _assumed(system: System, options: Options, toolkit: Toolkit | None) -> Iterator[str]:
+    """What the limits rest on. Whatever a user should act on is also a warning."""
+    if options.groups:
+        yield (
+            "The units' limits are secure only together with their groups' ranges. "
+            "Each group needs a controller that holds its total."
+        )
+    yield from _assumed_of_voltages(system, toolkit)
+    if options.look_ahead and system.frozen and not system.is_coupled:
+        yield _warned(
+            f"look_ahead has nothing to plan while {listing(system.frozen, 3)} keep their "
+            "schedule. Add flexible=True (--flexible)."
+        )
+    has_ramps = np.isfinite(system.ramp_up[0] + system.ramp_down[0])
+    if not (has_ramps & np.isfinite(system.previous.output[0])).any():
+        yield "No ramp limit restricts the first period."
+
+
+def _assumed_of_voltages(system: System, toolkit: Toolkit | None) -> Iterator[str]:
+    has_band = np.isfinite(system.band.sides).any()
+    if toolkit is None:
+        if system.resistive and has_band:
+            yield _warned(
+                "The network has voltage bands and resistive lines, so voltage may bind before any "
+                "rating. These limits ignore it; ac=True (--ac) keeps the bands too."
+            )
+        return
+    yield (
+        "Voltages and AC loadings are checked at the points that stress the limits most, and "
+        "are not proven. Taps and reactive set points stay as the network has them."
+    )
+    if not has_band:
+        yield _warned(NO_BAND)
+    if toolkit.beyond_circuit:
+        yield _warned(
+            f"The fast AC solver has no model of {', '.join(toolkit.beyond_circuit)}, so "
+            f"{toolkit.name} solves every point. That takes some twenty times as long."
+        )

@@ -1,0 +1,1 @@
+"""Limits that are already decided, checked again against the network."""

@@ -1,0 +1,91 @@
+"""Limits and base points as a user or a stored result gives them."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import pandas as pd
+
+from dne_pypsa.adapters.pypsa.time import positions
+from dne_pypsa.model import Held
+from dne_pypsa.options import SECURITY
+from dne_pypsa.results.fields import Dispatch, Study
+from dne_pypsa.results.schedule import Schedule
+from dne_pypsa.results.storing import Result, frames_of
+
+SIDES = ["lower", "upper"]
+
+
+@dataclass(frozen=True, eq=False)
+class Claim:
+    """One period's limits and base points, as anyone gives them."""
+
+    limits: pd.DataFrame
+    base_points: pd.Series
+    group_limits: pd.DataFrame | None = None
+    scheduled: pd.Series | None = None
+    previous: pd.Series | None = None  # what the period starts from, if not the network's own
+    charge: pd.Series | None = None
+    failure: str = ""  # why there are no limits
+    forecast: pd.Series | None = None  # if not the network's own; held overloads depend on it
+    overloads: pd.DataFrame | None = None  # those that are held, if they are known
+    held: Held = Held.INCURABLE
+
+    @property
+    def totals(self) -> pd.DataFrame:
+        return pd.DataFrame(columns=SIDES) if self.group_limits is None else self.group_limits
+
+
+def claims_of(
+    result: Result, snapshot: Any, options: Mapping[str, Any]
+) -> tuple[list[Claim], pd.Index, dict[str, Any]]:
+    """With their snapshots, and the options to check them under."""
+    index = frames_of(result)["lower"].index
+    steps = positions(index, index if snapshot is None else [snapshot], "result")
+    stored = {name: result.settings.get(name) for name in (*SECURITY, "voltage_band")}
+    holds = stored["existing_overloads"] == "hold"
+    if steps[0] or not (stored["strict_ramps"] or holds):
+        del stored["previous"]
+    if isinstance(result, Dispatch):
+        claims = [Claim(result.limits, result.base_points, result.group_limits, result.scheduled)]
+    else:
+        own_charge = not options.get("state_of_charge")
+        claims = [_claim(result, step, own_charge) for step in steps]
+        del stored["state_of_charge"]
+    if result.settings.get("latest_forecast") or result.settings.get("nowcast"):
+        used = frames_of(result)["forecast"].iloc[steps]
+        claims = [replace(each, forecast=used.iloc[at]) for at, each in enumerate(claims)]
+    # Under other rules than its own, other overloads are incurable.
+    if holds and all(options[name] == stored.get(name) for name in options.keys() & SECURITY):
+        claims = list(_with_overloads(claims, result, index[steps]))
+    return claims, index[steps], {**stored, **options}
+
+
+def _with_overloads(claims: list[Claim], result: Result, snapshots: pd.Index) -> Iterator[Claim]:
+    """Earlier releases had another rule, and stored only each overload's worst over all periods."""
+    by_period = dict(iter(result.overloads_by_period.groupby("snapshot")))
+    for claim, snapshot in zip(claims, snapshots, strict=True):
+        if by_period:
+            yield replace(claim, overloads=by_period.get(str(snapshot), result.overloads[:0]))
+        else:
+            yield replace(claim, overloads=result.overloads, held=Held.UNJUDGED)
+
+
+def _claim(study: Study | Schedule, step: int, own_charge: bool) -> Claim:
+    count, blocks = len(study.periods), study.settings.get("blocks", 1)
+    previous = None
+    if step not in {count * block // blocks for block in range(blocks)}:
+        previous = (study.output if isinstance(study, Study) else study.base_points).iloc[step - 1]
+    elif step:
+        previous = pd.Series(dtype=float)  # the study has replaced what this block started from
+    return Claim(
+        pd.DataFrame({"lower": study.lower.iloc[step], "upper": study.upper.iloc[step]}),
+        study.base_points.iloc[step],
+        pd.DataFrame(
+            {"lower": study.group_lower.iloc[step], "upper": study.group_upper.iloc[step]}
+        ),
+        study.scheduled.iloc[step],
+        previous,
+        study.initial_charge.iloc[step] if own_charge else None,
+        study.periods["cause"].iloc[step],
+    )

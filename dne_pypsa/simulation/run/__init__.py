@@ -1,0 +1,1 @@
+"""Periods one after another, in stretches, here or on Dask."""
