@@ -42,7 +42,7 @@ from dne_pypsa.limits.methods import COMPARED
 from dne_pypsa.limits.solver import Stopped
 from dne_pypsa.options import SECURITY
 from dne_pypsa.results.folder import check_folder, write_folder
-from dne_pypsa.results.notes import UNUSABLE
+from dne_pypsa.results.summaries import UNUSABLE
 from dne_pypsa.simulation.run import checkpoints
 from dne_pypsa.verification.ac import AcCheck
 

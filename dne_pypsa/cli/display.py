@@ -18,10 +18,13 @@ from dne_pypsa.results.connection import Connection
 from dne_pypsa.results.fields import Comparison, Dispatch, Study
 from dne_pypsa.results.folder import records, summary_fields, timed_limits
 from dne_pypsa.results.measures import Measure
-from dne_pypsa.results.notes import UNUSABLE
 from dne_pypsa.results.schedule import Schedule
 from dne_pypsa.results.storing import plain
-from dne_pypsa.results.tables import at_zero, base_points_table, limits_table, summary_table
+from dne_pypsa.results.summaries import UNUSABLE
+from dne_pypsa.results.wording.connection import causes_table, others_table, sizes_table
+from dne_pypsa.results.wording.opening import as_comparison, leader, opening
+from dne_pypsa.results.wording.schedule import totals_table
+from dne_pypsa.results.wording.tables import at_zero, base_points_table, limits_table, summary_table
 from dne_pypsa.verification.ac import AcCheck
 from dne_pypsa.verification.check import Verification
 
@@ -93,7 +96,7 @@ def progress_bar() -> Iterator[Callable[[int, int], None]]:
 
 
 def _show_dispatch(result: Dispatch) -> None:
-    lines, summary = result._opening(), result.summary
+    lines, summary = opening(result), result.summary
     if result.status == UNUSABLE:
         return _say_once(lines)
     if "verified" in summary:
@@ -113,13 +116,13 @@ def _show_dispatch(result: Dispatch) -> None:
 
 
 def _show_studies(comparison: Comparison) -> None:
-    _say_once(comparison._opening())
+    _say_once(opening(comparison))
     if isinstance(comparison, Connection):
-        for table in comparison._table(), comparison._causes(), comparison._others():
-            _print_table(table)
+        for table in sizes_table, causes_table, others_table:
+            _print_table(table(comparison))
         return
     _print_table(summary_table(comparison), comparison.option)
-    best = comparison._leader()
+    best = leader(comparison)
     study, measure = comparison[best], Measure.of(comparison[best])
     units = study.units.query("cause != ''").nlargest(_MOST_CURTAILED, "curtailed_mwh")
     columns = {
@@ -151,12 +154,12 @@ def show(result: Dispatch | Schedule | Study | Comparison, as_json: bool) -> Non
             fields["assumptions"] = result.assumptions
         print_json(fields)
     elif isinstance(result, Schedule):
-        _say_once(result._opening())
-        _print_table(result._table(), "all units together")
+        _say_once(opening(result))
+        _print_table(totals_table(result), "all units together")
     elif isinstance(result, Dispatch):
         _show_dispatch(result)
     else:
-        _show_studies(result._alone() if isinstance(result, Study) else result)
+        _show_studies(as_comparison(result))
 
 
 def show_checks(checks: list[tuple[Any, Verification]], ac: AcCheck | None, as_json: bool) -> None:

@@ -12,8 +12,8 @@ from dne_pypsa.adapters.pypsa.time import positions
 from dne_pypsa.errors import InputError, counted, warn
 from dne_pypsa.model import Box, Groups, renewable_range
 from dne_pypsa.results.fields import Dispatch, Study
-from dne_pypsa.results.notes import UNUSABLE
 from dne_pypsa.results.storing import Result, frames_of, last_study, meta_of, store_of
+from dne_pypsa.results.summaries import UNUSABLE
 
 
 def as_operated(network: Any, study: Study | None = None) -> Any:

@@ -7,24 +7,14 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import pandas as pd
 
-from dne_pypsa.errors import joined
 from dne_pypsa.limits.methods import METHODS
-from dne_pypsa.results.answer import best_studies, comparison_answer, dispatch_answer
 from dne_pypsa.results.layout import Csv, by_period, series, table
-from dne_pypsa.results.notes import (
-    CAUSE,
-    as_html,
-    held,
-    main_causes,
-    opening,
-    provisos,
-    remarks,
-    troubles,
-)
 from dne_pypsa.results.plots import costs as cost_plots
 from dne_pypsa.results.plots import grid as grid_plots
 from dne_pypsa.results.plots import limits as limit_plots
 from dne_pypsa.results.plots.storage import storage_plot
+from dne_pypsa.results.shown import Shown
+from dne_pypsa.results.summaries import CAUSE, main_causes, remarks
 from dne_pypsa.verification.ac import COLUMNS as AC
 
 if TYPE_CHECKING:
@@ -45,7 +35,7 @@ def empty_table(*columns: str) -> pd.DataFrame:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Dispatch:
+class Dispatch(Shown):
     """Limits and base points for one period, as `dispatch` gives them. Power is in MW.
 
     See docs/results.md#dispatch for every field and column.
@@ -152,30 +142,9 @@ class Dispatch:
             cuts[name] = beyond.clip(lower=0).mean()
         return cuts
 
-    def _answer(self) -> list[str]:
-        return dispatch_answer(self)
-
-    def _cautions(self) -> list[str]:
-        warning = self.summary.get("warning")
-        return [*[f"Warning: {warning}"] * bool(warning), *held(self), *provisos(self)]
-
-    def _limits(self) -> pd.DataFrame:
-        groups = self.group_limits.rename(index="{} (group total)".format)
-        return pd.concat([groups, self.limits]) if len(groups) else self.limits
-
-    def _opening(self) -> list[str]:
-        return opening(self._answer(), self._cautions())
-
-    def __repr__(self) -> str:
-        table = self._limits().round(2).to_string(max_rows=12)
-        return "\n".join([*self._opening(), table])
-
-    def _repr_html_(self) -> str:
-        return as_html(self._opening(), self._limits())
-
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Study:
+class Study(Shown):
     """A simulation, as `simulate` gives it. Its frames have a row for each snapshot, in MW.
 
     See docs/results.md#study for every field and column.
@@ -352,16 +321,6 @@ class Study:
         """Map the curtailment and the binding constraints, if the buses have coordinates."""
         return grid_plots.grid_map(self)
 
-    def _alone(self) -> "Comparison":
-        """A comparison of one, which is how a study is put into words and into a report."""
-        return Comparison("method", {self.settings["method"]: self})
-
-    def __repr__(self) -> str:
-        return "\n".join(self._alone()._opening())
-
-    def _repr_html_(self) -> str:
-        return as_html(self._alone()._opening(), self._shown().dropna().to_frame())
-
     def _shown(self) -> pd.Series:
         """The summary for tables. Hindsight gives no limits, so it has no coverage to show."""
         summary = self.summary
@@ -370,7 +329,7 @@ class Study:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Comparison:
+class Comparison(Shown):
     """Studies of the same data that differ in one option, as `compare` and `sweep` give them.
 
     Attributes
@@ -449,36 +408,3 @@ class Comparison:
         In a sweep of `curtailment_price`, the slope is what one more renewable MWh costs.
         """
         return cost_plots.tradeoff(self.summary)
-
-    def _leader(self) -> Any:
-        """The value whose study the first sentences and the report open with."""
-        return best_studies(self)[0]
-
-    def _answer(self) -> list[str]:
-        return comparison_answer(self)
-
-    def _cautions(self) -> list[str]:
-        """Fallbacks, emergencies, held overloads and provisos. Each is said once for all."""
-        owners: dict[str, list[str]] = {}
-        for name, study in self._named().items():
-            for text in troubles(study):
-                owners.setdefault(text, []).append(name)
-        found = [
-            text if len(names) == len(self.studies) else f"With {joined(names)}: {text}"
-            for text, names in owners.items()
-        ]
-        widest = max(self._all, key=lambda each: each.summary.get("highest_voltage", 0))
-        return [*found, *provisos(widest)]
-
-    def _opening(self) -> list[str]:
-        return opening(self._answer(), self._cautions())
-
-    def _table(self) -> pd.DataFrame:
-        shown = ["coverage", "guaranteed", "curtailed_mwh", "unserved_mwh", "cost", "total_cost"]
-        return self._shown().filter([*shown, "adjusted_cost", "emissions_t", "seconds"])
-
-    def __repr__(self) -> str:
-        return "\n".join([*self._opening(), self._table().round(3).to_string(na_rep="-")])
-
-    def _repr_html_(self) -> str:
-        return as_html(self._opening(), self._table())

@@ -19,10 +19,10 @@ from dne_pypsa.errors import InputError
 from dne_pypsa.results.connection import Connection
 from dne_pypsa.results.fields import Comparison, Dispatch, Study
 from dne_pypsa.results.layout import Csv, layouts
-from dne_pypsa.results.notes import UNUSABLE
 from dne_pypsa.results.report import render
 from dne_pypsa.results.schedule import Schedule, ends_of
 from dne_pypsa.results.storing import Result, all_results, frames_of, plain, write_results
+from dne_pypsa.results.summaries import UNUSABLE
 
 _LAYOUTS = [each for kind in (Dispatch, Study, Schedule) for each in layouts(kind).items()]
 _TABLES = "|".join(

@@ -11,20 +11,23 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dne_pypsa.errors import InputError
+from dne_pypsa.errors import InputError, counted, moment
 from dne_pypsa.limits.methods import METHODS
 from dne_pypsa.options import Options
 from dne_pypsa.results.atomic import written_whole
 from dne_pypsa.results.connection import Connection
 from dne_pypsa.results.fields import Comparison, Dispatch, Study
 from dne_pypsa.results.measures import Measure
-from dne_pypsa.results.notes import UNUSABLE, extent
 from dne_pypsa.results.plots.grid import binding, has_places
 from dne_pypsa.results.plots.limits import ranges
 from dne_pypsa.results.plots.style import thinned
 from dne_pypsa.results.schedule import Schedule
 from dne_pypsa.results.storing import Result, frames_of
-from dne_pypsa.results.tables import at_zero, base_points_table, limits_table, summary_table
+from dne_pypsa.results.summaries import UNUSABLE
+from dne_pypsa.results.wording.connection import causes_table, others_table, sizes_table
+from dne_pypsa.results.wording.opening import answer, as_comparison, cautions, leader
+from dne_pypsa.results.wording.schedule import totals_table
+from dne_pypsa.results.wording.tables import at_zero, base_points_table, limits_table, summary_table
 
 _MOST_VALUES = 1_000_000  # in all units' series together; more periods are drawn as means
 _LEVELS = 65_534  # a value takes two bytes, and the last code stands for none
@@ -77,7 +80,7 @@ def render(result: Result | Comparison, title: str) -> str:
     from plotly.io.json import to_json_plotly
     from plotly.offline import get_plotlyjs
 
-    shown = result._alone() if isinstance(result, Study) else result
+    shown = as_comparison(result) if isinstance(result, Study) else result
     if isinstance(shown, Comparison):
         page = _of_studies(shown)
     else:
@@ -86,8 +89,8 @@ def render(result: Result | Comparison, title: str) -> str:
     template = assets.joinpath("report.html.jinja").read_text(encoding="utf-8")
     return jinja2.Template(template, autoescape=True).render(
         **page,
-        answer=shown._answer(),
-        cautions=shown._cautions(),
+        answer=answer(shown),
+        cautions=cautions(shown),
         title=title,
         plotly=get_plotlyjs(),
         plot_style=json.loads(to_json_plotly(templates["plotly_white"])),
@@ -100,11 +103,17 @@ def _about(results: Sequence[Result]) -> dict[str, Any]:
     lower = frames_of(results[0])["lower"]
     methods = dict.fromkeys(each.settings["method"] for each in results)
     return {
-        "extent": extent(lower.shape[1], lower.index),
+        "extent": _extent(lower.shape[1], lower.index),
         "methods": {name: METHODS[name].sentence for name in methods},
         "settings": _settings(results),
         "assumptions": dict.fromkeys(each for result in results for each in result.assumptions),
     }
+
+
+def _extent(farms: int, snapshots: pd.Index) -> str:
+    first, last = moment(snapshots[0]), moment(snapshots[-1])
+    periods = f"{len(snapshots):,} periods from {first} to {last}" if snapshots[1:].size else first
+    return f"{counted(farms, 'renewable unit')}, {periods}"
 
 
 def _of_dispatch(result: Dispatch) -> dict[str, Any]:
@@ -122,7 +131,7 @@ def _of_dispatch(result: Dispatch) -> dict[str, Any]:
 
 
 def _of_studies(comparison: Comparison) -> dict[str, Any]:
-    named, best = comparison._named(), list(comparison).index(comparison._leader())
+    named, best = comparison._named(), list(comparison).index(leader(comparison))
     shown = {name: each for name, each in named.items() if not each._knows_outcome} or named
     studies = list(shown.values())
     measure, quote = Measure.of(studies[0]), None
@@ -130,9 +139,9 @@ def _of_studies(comparison: Comparison) -> dict[str, Any]:
     overall = [comparison.plot_tradeoff()] if comparison.option == "curtailment_price" else []
     if isinstance(comparison, Connection):
         quote = {
-            "sizes": comparison._table(),
-            "causes": comparison._causes(),
-            "others": comparison._others(),
+            "sizes": sizes_table(comparison),
+            "causes": causes_table(comparison),
+            "others": others_table(comparison),
         }
         for size, own in zip(comparison, details, strict=True):
             own["when"] = [_plain(comparison.plot_loss(size))] if size else []
@@ -169,7 +178,7 @@ def _of_schedule(schedule: Schedule) -> dict[str, Any]:
     }
     return _about([schedule]) | {
         "kind": "schedule",
-        "summary": schedule._table(),
+        "summary": totals_table(schedule),
         "choices": [""],
         "headings": [
             f"First lower limit, {measure.power}",

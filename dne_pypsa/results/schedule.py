@@ -7,13 +7,12 @@ from typing import TYPE_CHECKING, Annotated, Any
 import numpy as np
 import pandas as pd
 
-from dne_pypsa.results.answer import schedule_answer
 from dne_pypsa.results.fields import HELD, empty_table
 from dne_pypsa.results.layout import Csv, by_period, series, table
-from dne_pypsa.results.measures import Measure
-from dne_pypsa.results.notes import as_html, main_causes, opening, provisos, remarks, troubles
 from dne_pypsa.results.plots import limits as limit_plots
 from dne_pypsa.results.plots.storage import storage_plot
+from dne_pypsa.results.shown import Shown
+from dne_pypsa.results.summaries import main_causes, remarks
 
 if TYPE_CHECKING:
     from plotly.graph_objects import Figure
@@ -27,7 +26,7 @@ def ends_of(starts: pd.Index, hours: Any) -> pd.Index:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Schedule:
+class Schedule(Shown):
     """Limits for the coming periods, as `schedule` gives them. Power is in MW.
 
     See docs/results.md#schedule for every field and column.
@@ -125,27 +124,3 @@ class Schedule:
     def plot_storage(self) -> "Figure":
         """Plot the energy in corrective storage, if it follows its base points."""
         return storage_plot({"planned": self.planned_charge})
-
-    def _answer(self) -> list[str]:
-        return schedule_answer(self)
-
-    def _cautions(self) -> list[str]:
-        return [*troubles(self), *provisos(self)]
-
-    def _table(self) -> pd.DataFrame:
-        """The totals by period, as text."""
-        totals, periods = limit_plots.totals(self), self.periods
-        totals.insert(1, "forecast", self.forecast.sum(axis=1))
-        measure = Measure.of(self)
-        table = measure.texts(totals).add_suffix(f", {measure.power}")
-        return table.assign(validity=periods["validity"]).rename_axis(index=None, columns="start")
-
-    def _opening(self) -> list[str]:
-        return opening(self._answer(), self._cautions())
-
-    def __repr__(self) -> str:
-        table = self._table().to_string(max_rows=12)
-        return "\n".join([*self._opening(), table])
-
-    def _repr_html_(self) -> str:
-        return as_html(self._opening(), self._table())

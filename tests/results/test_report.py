@@ -11,7 +11,7 @@ from grids import history_of, observed_of, two_buses
 
 import dne_pypsa as dne
 from dne_pypsa.results.report import render
-from dne_pypsa.results.tables import summary_table
+from dne_pypsa.results.wording.tables import summary_table
 
 pytestmark = pytest.mark.versions
 

@@ -7,6 +7,7 @@ from grids import history_of, observed_of, two_buses
 
 import dne_pypsa as dne
 from dne_pypsa.results.report import render
+from dne_pypsa.results.wording.connection import causes_table, others_table
 
 pytestmark = pytest.mark.versions
 
@@ -63,8 +64,8 @@ def test_at_equal_rank_the_cut_is_shared_by_size(toolkit):
     """Together they have 15, 37.5 and 60 MW. The new unit bears a third of the 37.5 MWh cut."""
     result = connected(toolkit, "farm", 25, "W", rank="equal")
     assert list(result.summary.loc[25, FIGURES]) == pytest.approx([37.5, 12.5, 25], abs=1e-5)
-    assert result._others().to_dict() == {"25 MW": {"W": "15.0"}}
-    assert result._causes().to_dict() == {"25 MW": {"branch tie": "12.5"}}
+    assert others_table(result).to_dict() == {"25 MW": {"W": "15.0"}}
+    assert causes_table(result).to_dict() == {"25 MW": {"branch tie": "12.5"}}
 
 
 def test_a_rank_puts_it_first_and_another_bus_costs_nothing():

@@ -7,7 +7,7 @@ import pandas as pd
 from dne_pypsa.limits.dispatcher import Decision
 from dne_pypsa.model import Guidance, MadeUpErrors, System
 from dne_pypsa.results.fields import HELD, OVERLOAD, Dispatch
-from dne_pypsa.results.notes import CAUSE
+from dne_pypsa.results.summaries import CAUSE
 from dne_pypsa.simulation.period.decision import Decided, Decider
 from dne_pypsa.simulation.period.estimates import expected_total_cost
 from dne_pypsa.simulation.period.incidents import as_text

@@ -8,8 +8,8 @@ import pandas as pd
 from dne_pypsa.model import Array, IndependentBlocks
 from dne_pypsa.results.fields import CAP, HELD, Study
 from dne_pypsa.results.layout import layouts
-from dne_pypsa.results.notes import CAUSE
 from dne_pypsa.results.schedule import Schedule
+from dne_pypsa.results.summaries import CAUSE
 from dne_pypsa.simulation.assembly.geography import geography
 from dne_pypsa.simulation.period.outcome import cap_figure
 from dne_pypsa.simulation.preparation.problem import Problem

@@ -16,7 +16,7 @@ from dne_pypsa.limits.dispatcher import Decision, Dispatcher
 from dne_pypsa.limits.methods import METHODS
 from dne_pypsa.limits.runner import Stage
 from dne_pypsa.model import Array, Guidance, Period, State
-from dne_pypsa.results.notes import UNUSABLE
+from dne_pypsa.results.summaries import UNUSABLE
 from dne_pypsa.simulation.period.deviations import missed_base_points, missed_levels, moves
 from dne_pypsa.simulation.period.estimates import NO_PLAN, figures_of
 from dne_pypsa.simulation.period.incidents import Incident, Kind, incidents_of, remedies

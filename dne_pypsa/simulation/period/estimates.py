@@ -12,7 +12,7 @@ from dne_pypsa.limits.operation import Operator
 from dne_pypsa.limits.runner import Stage
 from dne_pypsa.model import Array
 from dne_pypsa.results.fields import ESTIMATES
-from dne_pypsa.results.notes import UNUSABLE
+from dne_pypsa.results.summaries import UNUSABLE
 from dne_pypsa.simulation.period.incidents import Incident, as_text, guaranteed_share
 
 NO_PLAN: dict[str, Any] = {

@@ -1,0 +1,74 @@
+"""What a new unit would lose, to what, and what the others lose by it."""
+
+import pandas as pd
+
+from dne_pypsa.errors import joined
+from dne_pypsa.model import cause_text
+from dne_pypsa.results.connection import Connection
+from dne_pypsa.results.measures import Measure
+from dne_pypsa.results.summaries import CAUSE
+from dne_pypsa.results.wording.security import security
+
+_MOST_ROWS = 8  # of causes, and of other units
+_NOTHING = 0.005  # MWh or kWh; less would be shown as 0
+
+
+def connection_answer(quote: Connection) -> list[str]:
+    measure = quote._measure
+    energies = quote.summary.drop(0)[["new_available_mwh", "new_curtailed_mwh"]]
+    losses = []
+    for size, available, lost in energies.itertuples():
+        percent = 100 * lost / max(available, 1e-12)
+        losses.append(f"{measure.of_energy(lost)} ({percent:.1f} %) at {measure.of_power(size)}")
+    hours = quote[0].periods["hours"].sum()
+    span = f"{hours / 24:,.4g} days" if hours >= 48 else f"{hours:,.4g} h"
+    without = measure.of_energy(quote._units[0]["curtailed_mwh"].sum())
+    return [
+        f"In {span}, the new unit loses {joined(losses)}.",
+        f"{quote._request} Without it, the others lose {without}.",
+        security(quote[max(quote.studies)], " and the largest size"),
+    ]
+
+
+def sizes_table(quote: Connection) -> pd.DataFrame:
+    summary = quote.summary
+    measure = quote._measure
+    available = summary["new_available_mwh"]
+    lost = summary["new_curtailed_mwh"]
+    others = summary["others_curtailed_mwh"]
+    columns = {
+        f"Available, {measure.energy}": available.map(measure.number),
+        f"Lost, {measure.energy}": lost.map(measure.number),
+        "Lost, %": (100 * lost / available.clip(lower=1e-12)).map("{:.1f}".format),
+        f"Others lose more, {measure.energy}": (others - others[0]).map(measure.number),
+    }
+    table = pd.DataFrame(columns).drop(0).rename(index=measure.of_power)
+    return table.rename_axis(index=None, columns="Size")
+
+
+def causes_table(quote: Connection) -> pd.DataFrame:
+    lost = {}
+    for size, study in quote.studies.items():
+        causes = study.causes[study.causes["name"] == quote.unit]
+        texts = [cause_text(*each) for each in causes[CAUSE].to_numpy()]
+        lost[size] = causes["curtailed_mwh"].astype(float).set_axis(texts).groupby(level=0).sum()
+    return _by_size(lost, quote._measure, "Its loss by cause")
+
+
+def others_table(quote: Connection) -> pd.DataFrame:
+    lost = {size: each["curtailed_mwh"].drop(quote.unit) for size, each in quote._units.items()}
+    more = {size: each - lost[0] for size, each in lost.items()}
+    return _by_size(more, quote._measure, "More lost than without it")
+
+
+def _by_size(columns: dict[float, pd.Series], measure: Measure, corner: str) -> pd.DataFrame:
+    """The largest few rows, as text, with a column for each size but the baseline."""
+    table = pd.DataFrame({size: each for size, each in columns.items() if size}).fillna(0.0)
+    largest = abs(table).max(axis=1)
+    shown = largest[largest * measure.per_mw > _NOTHING].nlargest(len(table))
+    table = table.loc[shown.index]
+    if len(table) > _MOST_ROWS:
+        rest = table[_MOST_ROWS:].sum().to_frame(f"{len(table) - _MOST_ROWS:,} others").T
+        table = pd.concat([table[:_MOST_ROWS], rest])
+    table = table.map(measure.number).rename(columns=measure.of_power)
+    return table.rename_axis(index=None, columns=f"{corner}, {measure.energy}")

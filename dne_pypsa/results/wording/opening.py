@@ -1,0 +1,97 @@
+"""The first lines of any result, and the table that follows them."""
+
+from html import escape
+from typing import Any
+
+import pandas as pd
+
+from dne_pypsa.results.connection import Connection
+from dne_pypsa.results.fields import Comparison, Dispatch, Study
+from dne_pypsa.results.schedule import Schedule
+from dne_pypsa.results.wording import cautions as caution
+from dne_pypsa.results.wording.comparison import best_studies, comparison_answer
+from dne_pypsa.results.wording.connection import connection_answer, sizes_table
+from dne_pypsa.results.wording.dispatch import dispatch_answer
+from dne_pypsa.results.wording.schedule import schedule_answer, totals_table
+
+Worded = Dispatch | Schedule | Study | Comparison
+_MOST_ROWS = 12  # of limits in a console; more would push the sentences off the screen
+_COMPARED = [
+    "coverage",
+    "guaranteed",
+    "curtailed_mwh",
+    "unserved_mwh",
+    "cost",
+    "total_cost",
+    "adjusted_cost",
+    "emissions_t",
+    "seconds",
+]
+
+
+def as_comparison(result: Study | Comparison) -> Comparison:
+    """A study is put into words and into a report as a comparison of one."""
+    if isinstance(result, Study):
+        return Comparison("method", {result.settings["method"]: result})
+    return result
+
+
+def leader(comparison: Comparison) -> Any:
+    """The value whose study the first sentences and the report open with."""
+    if isinstance(comparison, Connection):
+        return max(comparison.studies)
+    return best_studies(comparison)[0]
+
+
+def answer(result: Worded) -> list[str]:
+    if isinstance(result, Dispatch):
+        return dispatch_answer(result)
+    if isinstance(result, Schedule):
+        return schedule_answer(result)
+    if isinstance(result, Connection):
+        return connection_answer(result)
+    return comparison_answer(as_comparison(result))
+
+
+def cautions(result: Worded) -> list[str]:
+    if isinstance(result, Dispatch):
+        return caution.of_dispatch(result)
+    if isinstance(result, Schedule):
+        return [*caution.incidents(result), *caution.provisos(result)]
+    return caution.of_comparison(as_comparison(result))
+
+
+def opening(result: Worded) -> list[str]:
+    """The cautions come right after the first sentence, so that nobody reads past them."""
+    first, *rest = answer(result)
+    if isinstance(result, Connection):  # what is proven comes last in its answer
+        return [first, *rest, *cautions(result)]
+    return [first, *cautions(result), *rest]
+
+
+def _table(result: Worded) -> pd.DataFrame:
+    if isinstance(result, Dispatch):
+        groups = result.group_limits.rename(index="{} (group total)".format)
+        return pd.concat([groups, result.limits]) if len(groups) else result.limits
+    if isinstance(result, Schedule):
+        return totals_table(result)
+    if isinstance(result, Study):
+        return result._shown().dropna().to_frame()
+    if isinstance(result, Connection):
+        return sizes_table(result)
+    return result._shown().filter(_COMPARED)
+
+
+def as_text(result: Worded) -> str:
+    lines = opening(result)
+    if isinstance(result, Comparison):
+        lines.append(_table(result).round(3).to_string(na_rep="-"))
+    elif not isinstance(result, Study):
+        lines.append(_table(result).round(2).to_string(max_rows=_MOST_ROWS))
+    return "\n".join(lines)
+
+
+def as_html(result: Worded) -> str:
+    paragraphs = [f"<p>{escape(line)}</p>" for line in opening(result)]
+    table = _table(result).to_html(max_rows=20, float_format="{:,.3f}".format, na_rep="-")
+    return "".join([*paragraphs, table])

@@ -1,0 +1,35 @@
+"""What a schedule's limits leave of the forecast."""
+
+import pandas as pd
+
+from dne_pypsa.results.measures import Measure
+from dne_pypsa.results.plots.limits import totals
+from dne_pypsa.results.schedule import Schedule
+from dne_pypsa.results.wording.cautions import UNPRICED, cuts_for_free
+from dne_pypsa.results.wording.security import security
+
+
+def schedule_answer(schedule: Schedule) -> list[str]:
+    summary, units = schedule.summary, schedule.units
+    above, forecast = units["above_limit_mwh"].sum(), units["forecast_mwh"].sum()
+    sentences, energy = [security(schedule)], Measure.of(schedule).of_energy
+    if summary["emergency_periods"] < summary["periods"]:
+        sentences.append(
+            f"Of a forecast of {energy(forecast)}, {energy(above)} lie above the limits."
+        )
+    if summary["advisory_periods"]:
+        sentences.append(
+            "Only the first period's limits are binding. The later ones are advisory: they hold "
+            "if units and storage follow their base points, so issue them again as time passes."
+        )
+    return sentences + [UNPRICED] * cuts_for_free(schedule, above, forecast)
+
+
+def totals_table(schedule: Schedule) -> pd.DataFrame:
+    """The totals by period, as text."""
+    by_period = totals(schedule)
+    by_period.insert(1, "forecast", schedule.forecast.sum(axis=1))
+    measure = Measure.of(schedule)
+    table = measure.texts(by_period).add_suffix(f", {measure.power}")
+    table = table.assign(validity=schedule.periods["validity"])
+    return table.rename_axis(index=None, columns="start")

@@ -1,0 +1,44 @@
+"""The sentence that says what is proven of a run, and what is not."""
+
+from dne_pypsa.errors import counted
+from dne_pypsa.limits.methods import METHODS
+from dne_pypsa.model import held_text
+from dne_pypsa.results.fields import Study
+from dne_pypsa.results.schedule import Schedule
+from dne_pypsa.results.wording.cautions import why_held
+
+
+def security(result: Study | Schedule, setting: str = "") -> str:
+    """What is proven and what is not. `setting` names what else sets this run apart."""
+    summary, held, method = result.summary, len(result.overloads), result.settings["method"]
+    count, failed = summary["periods"], summary["emergency_periods"]
+    if METHODS[method].foresee:
+        return (
+            f"Method '{method}' knows the outcome of {counted(count, 'period')} beforehand. It is "
+            "a yardstick, and gives no limits that could be issued."
+        )
+    text = f"With method '{method}'{setting}, "
+    if failed == count:
+        return f"{text}no period has secure limits."
+    which = f"{count - failed:,.0f} of {count:,.0f} periods" if failed else counted(count, "period")
+    but = f", but for overloads {held_text(why_held(result), held)}" * bool(held)
+    text += f"the limits of {which} are proven secure in the DC model{but}."
+    if "verified_periods" in summary:
+        text += (
+            f" The independent verifier confirms {counted(summary['verified_periods'], 'proof')}."
+        )
+    periods = result.periods[result.periods["status"] != "emergency"]
+    if "guaranteed" in periods and (short := (~periods["guaranteed"].astype(bool)).sum()):
+        text += (
+            f" In {counted(short, 'period')} a unit fell below its lower limit, where no proof "
+            "holds."
+        )
+    if "ac_passed_periods" not in summary:
+        return f"{text} Voltages were not checked."
+    passed = summary["ac_passed_periods"]
+    some = f"only {passed:,.0f} of them" if passed < count - failed else counted(passed, "period")
+    return (
+        f"{text} The AC check, which is no proof, passes in {some if passed else 'none of them'}; "
+        f"it found voltages from {summary['lowest_voltage']:.3f} to "
+        f"{summary['highest_voltage']:.3f} per unit."
+    )
