@@ -249,7 +249,7 @@ def verify(
     corrective, flexible, state_of_charge, strict_ramps
         How far the units can correct their output, as in `dispatch`.
     previous
-        Each unit's output before the period. Base points are held to their ramps only against
+        Each unit's output before the period. Base points must keep their ramps only against
         outputs that are given here.
     branch_outages, emergency_factor, interfaces
         The limits on flows besides the ratings, as in `dispatch`.
@@ -566,7 +566,8 @@ def connect(
     """
     sizes = checked_sizes(sizes)
     running, given = Running.split({**options, "method": method or "pro-rata"})
-    new, problems = Applicant(network, history, parse_options(given), like, rank), []
+    new = Applicant(network, history, parse_options(given), like, rank)
+    problems = []
     with warning_once():
         for size in sizes:
             grown, past, outcomes, with_unit = new.inputs(bus, size, observed)

@@ -52,7 +52,8 @@ class Faults:
         return bool(self._kinds)
 
     def raise_any(self) -> None:
-        lines, count = [], sum(map(len, self._kinds.values()))
+        lines = []
+        count = sum(map(len, self._kinds.values()))
         for kind, found in self._kinds.items():
             rest = len(found) - _EXAMPLES
             lines += [
@@ -79,13 +80,17 @@ def warning_once() -> Iterator[None]:
 
 def warn(message: str, category: type[InputWarning] = InputWarning) -> None:
     """Warn, pointing at the first caller outside this package."""
-    if (warned := _warned.get()) is not None:
+    warned = _warned.get()
+    if warned is not None:
         if message in warned:
             return
         warned.add(message)
-    package, level, frame = str(Path(__file__).parent), 1, inspect.currentframe()
+    package = str(Path(__file__).parent)
+    level = 1
+    frame = inspect.currentframe()
     while frame and frame.f_code.co_filename.startswith(package):
-        level, frame = level + 1, frame.f_back
+        level = level + 1
+        frame = frame.f_back
     warnings.warn(message, category, stacklevel=level)
 
 

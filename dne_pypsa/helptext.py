@@ -49,7 +49,8 @@ def with_options(**own_defaults: Any) -> Callable[[Call], Call]:
     """Puts every keyword that a call takes into its signature and its docstring."""
 
     def decorate(call: Call) -> Call:
-        signature, values = inspect.signature(call), defaults() | own_defaults
+        signature = inspect.signature(call)
+        values = defaults() | own_defaults
         *named, rest = signature.parameters.values()
         types = get_args(rest.annotation)[0].__annotations__
         more = [
@@ -62,8 +63,8 @@ def with_options(**own_defaults: Any) -> Callable[[Call], Call]:
             for name, text in descriptions().items()
             if name in types
         )
-        own = inspect.cleandoc(call.__doc__ or "")
-        call.__doc__ = _PLACE.sub(lambda _: described, own)
+        docstring = inspect.cleandoc(call.__doc__ or "")
+        call.__doc__ = _PLACE.sub(lambda _: described, docstring)
         return call
 
     return decorate

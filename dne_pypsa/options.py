@@ -246,7 +246,8 @@ class Options:
         cls, given: Mapping[str, Any], check: Callable[[Self, Faults], None] | None = None
     ) -> Self:
         """Check everything at once. None stands for the default, except as `time_limit`."""
-        faults, values = Faults(), {}
+        faults = Faults()
+        values = {}
         for name, value in given.items():
             if name not in SPECS:
                 faults.add(f"There is no option '{name}'.{suggestion(name, SPECS)}")
@@ -305,8 +306,8 @@ class Running:
     @classmethod
     def split(cls, given: Mapping[str, Any]) -> tuple[Self, dict[str, Any]]:
         """Those among the `given` keywords, and the others."""
-        own = {each.name: given[each.name] for each in fields(cls) if each.name in given}
-        return cls(**own), {name: value for name, value in given.items() if name not in own}
+        running = {each.name: given[each.name] for each in fields(cls) if each.name in given}
+        return cls(**running), {name: value for name, value in given.items() if name not in running}
 
 
 SPECS: dict[str, Spec] = {each.name: each.metadata["spec"] for each in fields(Options)}

@@ -117,7 +117,8 @@ def _read_pandapower(path: Path, suffix: str) -> Any:
 
     with warnings.catch_warnings(action="ignore", category=FutureWarning):
         if suffix == ".json":
-            screen_json(text := _text(path, "strict"), path)
+            text = _text(path, "strict")
+            screen_json(text, path)
             return pandapower.from_json_string(text, convert=True)
         if suffix == ".xlsx":
             screen_workbook(path)

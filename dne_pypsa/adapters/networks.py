@@ -105,10 +105,12 @@ def read(
     if is_pandapower(network):
         from dne_pypsa.adapters.pandapower.network import convert
 
-        elements, snapshots = Elements(network, profiles, snapshots), slice(None)
+        elements = Elements(network, profiles, snapshots)
+        snapshots = slice(None)
         farms = elements.generators(farms)
         network = convert(elements, farms, Steering(corrective, flexible, charged))
-        notes, defaults = elements.notes, elements.defaults
+        notes = elements.notes
+        defaults = elements.defaults
     elif profiles:
         raise InputError("profiles is for pandapower nets; a PyPSA network holds its own series.")
     refuse_dimensions(network)
@@ -206,9 +208,10 @@ def duplicate(network: Any) -> Any:
     if is_pandapower(network):
         return copy.deepcopy(network)
     other = copy.deepcopy(network, {id(network._model): None})
-    islands, own = other.c.sub_networks.static, network.c.sub_networks.static
+    islands = other.c.sub_networks.static
+    sub_networks = network.c.sub_networks.static
     # In PyPSA 1.2 the copy's sub-networks would still point to the original.
-    if "obj" in islands and len(islands) and islands["obj"].iloc[0] is own["obj"].iloc[0]:
+    if "obj" in islands and len(islands) and islands["obj"].iloc[0] is sub_networks["obj"].iloc[0]:
         import pypsa
 
         islands["obj"] = [pypsa.SubNetwork(other, name) for name in islands.index]

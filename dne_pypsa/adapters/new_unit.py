@@ -18,8 +18,10 @@ def with_new_unit(
     network = networks.duplicate(network)
     if networks.is_pandapower(network):
         return network, _add_sgen(network, profiles, name, bus, size, like)
-    buses, generators = network.c.buses.static.index, network.c.generators
-    if (found := match_names([bus], buses)[0]) not in buses:
+    buses = network.c.buses.static.index
+    generators = network.c.generators
+    found = match_names([bus], buses)[0]
+    if found not in buses:
         raise InputError(f"bus: the network has no bus '{bus}'.{suggestion(bus, buses)}")
     followed = {
         column: generators.dynamic[column].get(like, generators.static.at[like, column])
@@ -48,11 +50,12 @@ def _add_sgen(
         raise InputError(f"bus: '{buses[index]}' is out of service.")
     table = "sgen" if like in elements.names["sgen"].to_numpy() else "gen"
     at = list(elements.names[table]).index(like)
-    element, forecast = net[table].index[at], elements.power(table)[:, at]
+    element = net[table].index[at]
+    forecast = elements.power(table)[:, at]
     forecast = forecast * size / elements.capacity(table)[at]
-    own = {"name": name, "sn_mva": size, "max_p_mw": size, "controllable": False}
+    fields = {"name": name, "sn_mva": size, "max_p_mw": size, "controllable": False}
     new = pandapower.create_sgen(
-        net, index, forecast[0], type=net[table].at[element, "type"], **own
+        net, index, forecast[0], type=net[table].at[element, "type"], **fields
     )
     costs = net.poly_cost[(net.poly_cost["et"] == table) & (net.poly_cost["element"] == element)]
     for price in costs["cp1_eur_per_mw"][:1]:

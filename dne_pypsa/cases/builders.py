@@ -20,7 +20,10 @@ def as_pypsa(name: str, tables: Tables) -> Any:
     network.set_snapshots(tables.load.index)
     hours = (tables.load.index[1] - tables.load.index[0]) / pd.Timedelta(hours=1)
     network.snapshot_weightings = network.snapshot_weightings * hours
-    units, farms, links, storage = tables.units, tables.farms, tables.links, tables.storage
+    units = tables.units
+    farms = tables.farms
+    links = tables.links
+    storage = tables.storage
     lines = tables.branches[~tables.branches["transformer"]]
     transformers = tables.branches[tables.branches["transformer"]]
     network.add("Carrier", ["AC", "thermal", *farms["carrier"].unique()])
@@ -93,7 +96,9 @@ def as_pandapower(name: str, tables: Tables) -> tuple[Any, dict[tuple[str, str],
     import pandapower as pp
 
     net = pp.create_empty_network(name=name, sn_mva=100)
-    kv, units, farms = tables.buses["kv"], tables.units, tables.farms
+    kv = tables.buses["kv"]
+    units = tables.units
+    farms = tables.farms
     bus = pd.Series(pp.create_buses(net, len(kv), kv.to_numpy(), name=list(kv.index)), kv.index)
     lines = tables.branches[~tables.branches["transformer"]]
     pp.create_lines_from_parameters(

@@ -91,7 +91,8 @@ def load_case(
         raise InputError(f"There is no case '{name}', only {known}.{suggestion(name, LEADS)}")
     leads = LEADS.get(name, tuple(_SIMBENCH_STEPS))
     toolkits = ("pypsa", "pandapower") if name in LEADS else ("pandapower",)
-    age, kind = lead or leads[0], toolkit or toolkits[0]
+    age = lead or leads[0]
+    kind = toolkit or toolkits[0]
     for option, value, choices in ("lead", age, leads), ("toolkit", kind, toolkits):
         if value not in choices:
             raise InputError(

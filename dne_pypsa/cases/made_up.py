@@ -97,7 +97,8 @@ def make_case(
     spread = error * whole.width * np.where(solar, np.sqrt(share / _DAYLIGHT).clip(0, 1), 1)
     errors = spread * _weather(system, solar, len(forecast), np.random.default_rng(seed))
     actual = whole.clip(forecast + errors)
-    past, farms = _earlier(system.snapshots, cycles), list(system.farm_names)
+    past = _earlier(system.snapshots, cycles)
+    farms = list(system.farm_names)
     history = History(*(pd.DataFrame(each[:-count], past, farms) for each in (forecast, actual)))
     history.assumptions = (
         MadeUpErrors(
@@ -113,7 +114,8 @@ def make_case(
 def _dark_at_night(system: System) -> Array:
     """By unit: whether its forecast is zero at every night hour that there is, and not by day."""
     hours = getattr(system.snapshots, "hour", np.full(len(system.snapshots), 12))
-    night, idle = np.asarray((hours < 3) | (hours > 22)), system.forecast == 0
+    night = np.asarray((hours < 3) | (hours > 22))
+    idle = system.forecast == 0
     return idle[night].all(0) & ~idle.all(0) & (night.sum() >= 3)
 
 
@@ -142,6 +144,7 @@ def _earlier(snapshots: pd.Index, cycles: int) -> pd.Index:
     if days * cycles > _MOST_DAYS:  # few snapshots far apart, so the days between them go
         dates = snapshots.normalize()
         packed = pd.to_timedelta(pd.factorize(dates, sort=True)[0], "D")
-        snapshots, days = dates.min() + packed + (snapshots - dates), dates.nunique()
+        snapshots = dates.min() + packed + (snapshots - dates)
+        days = dates.nunique()
     copies = [snapshots - pd.Timedelta(days=days * cycle) for cycle in range(cycles, 0, -1)]
     return copies[0].append(copies[1:])

@@ -23,7 +23,8 @@ def build(lead: str) -> Tables:
         forecast = hourly.reindex(actual.index, method="ffill")
     else:
         forecast = actual.shift(12 if lead == "hour-ahead" else 1)
-    farms, load = plants.loc[actual.columns], _net_load(buses, plants)
+    farms = plants.loc[actual.columns]
+    load = _net_load(buses, plants)
     link = source_table("dc_branch").astype({"From Bus": str, "To Bus": str}).set_index("UID")
     return Tables(
         buses=pd.DataFrame({"kv": buses["BaseKV"]}),

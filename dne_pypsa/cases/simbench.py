@@ -19,7 +19,8 @@ def build(code: str, steps: int) -> tuple[Any, History, pd.DataFrame, dict[Any, 
     require_extra("simbench", "simbench")
     import simbench
 
-    if code not in (codes := simbench.collect_all_simbench_codes()):
+    codes = simbench.collect_all_simbench_codes()
+    if code not in codes:
         raise InputError(f"SimBench has no grid '{code}'.{suggestion(code, codes)}")
     with quiet("simbench"), quiet("pandapower"):
         net = simbench.get_simbench_net(code)

@@ -25,7 +25,8 @@ def from_files(
 ) -> Replay:
     read = Reader(inputs.reading.form()).table
     points = read(base_points, ["base_point"])["base_point"]
-    box, totals = read(limits, ["lower", "upper"]), None
+    box = read(limits, ["lower", "upper"])
+    totals = None
     grouped = box["group"][box["group"] != ""] if "group" in box else pd.Series()
     if len(grouped) and not group_limits:
         raise InputError(
@@ -34,10 +35,8 @@ def from_files(
         )
     if group_limits:
         members = {name: list(units) for name, units in grouped.groupby(grouped).groups.items()}
-        totals, options = (
-            read(group_limits, ["lower", "upper"]),
-            {"groups": members, **options},
-        )
+        totals = read(group_limits, ["lower", "upper"])
+        options = {"groups": members, **options}
     if "start" in box and box["start"].nunique() == 1 and not snapshot:
         known = networks.snapshots_of(inputs.network, inputs.profiles)
         # A spreadsheet may have written the time in a form of its own.

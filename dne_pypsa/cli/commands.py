@@ -321,20 +321,22 @@ def _start(flags: Deciding) -> Inputs:
     return Inputs(flags.data, flags.reading)
 
 
-def _options(flags: Deciding, inputs: Inputs, **own: Any) -> dict[str, Any]:
+def _options(flags: Deciding, inputs: Inputs, **more: Any) -> dict[str, Any]:
     """Also refuses an --out that cannot be used, now that all input files are known."""
-    if out := flags.output.out:
+    out = flags.output.out
+    if out:
         check_folder(out, inputs.files, flags.output.overwrite)
-    return merged(flags.security.options(), flags.search.options()) | inputs.options() | own
+    return merged(flags.security.options(), flags.search.options()) | inputs.options() | more
 
 
-def _study(call: Callable[..., Any], flags: Deciding, running: Running, **own: Any) -> None:
+def _study(call: Callable[..., Any], flags: Deciding, running: Running, **more: Any) -> None:
     output = flags.output
     if running.resume and not output.out:
         raise InputError("--resume needs the --out folder of the run to continue.")
     inputs = _start(flags)
-    history, observed = inputs.history, inputs.observed(running)
-    options = _options(flags, inputs, **own) | ({"learn": True} if running.learn else {})
+    history = inputs.history
+    observed = inputs.observed(running)
+    options = _options(flags, inputs, **more) | ({"learn": True} if running.learn else {})
     saved = output.out and output.out / "checkpoint"
     if saved and not running.resume:
         checkpoints.discard_if_delivered(saved)

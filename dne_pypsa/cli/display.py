@@ -59,7 +59,8 @@ def _say_once(lines: list[str]) -> None:
     said = " ".join(f"Warning: {each}" for each in _warnings)
     for line in lines:
         sentences = re.split(r"(?<=\.) (?=[A-Z'])", line)
-        if new := [each for each in sentences if each not in said]:
+        new = [each for each in sentences if each not in said]
+        if new:
             say(" ".join(new))
         said += f" {line}"
 
@@ -96,7 +97,8 @@ def progress_bar() -> Iterator[Callable[[int, int], None]]:
 
 
 def _show_dispatch(result: Dispatch) -> None:
-    lines, summary = opening(result), result.summary
+    lines = opening(result)
+    summary = result.summary
     if result.status == UNUSABLE:
         return _say_once(lines)
     if "verified" in summary:
@@ -105,7 +107,8 @@ def _show_dispatch(result: Dispatch) -> None:
     if len(result.ac):
         lines.append(AcCheck(result.ac)._verdict)
     _say_once(lines)
-    limits, points = limits_table(result), base_points_table(result)
+    limits = limits_table(result)
+    points = base_points_table(result)
     _print_table(limits, most=_MOST_ROWS if len(limits) <= _MOST_ROWS else _MOST_CURTAILED)
     if len(points) > _MOST_ROWS:
         total = f"{result.base_points.sum():,.1f} MW"
@@ -123,14 +126,15 @@ def _show_studies(comparison: Comparison) -> None:
         return
     _print_table(summary_table(comparison), comparison.option)
     best = leader(comparison)
-    study, measure = comparison[best], Measure.of(comparison[best])
-    units = study.units.query("cause != ''").nlargest(_MOST_CURTAILED, "curtailed_mwh")
+    study = comparison[best]
+    measure = Measure.of(comparison[best])
+    by_farm = study.units.query("cause != ''").nlargest(_MOST_CURTAILED, "curtailed_mwh")
     columns = {
-        measure.energy: units["curtailed_mwh"].map(measure.number),
-        "%": (100 * units["curtailed_mwh"] / units["available_mwh"]).map("{:.1f}".format),
-        "caused by": units["cause"],
+        measure.energy: by_farm["curtailed_mwh"].map(measure.number),
+        "%": (100 * by_farm["curtailed_mwh"] / by_farm["available_mwh"]).map("{:.1f}".format),
+        "caused by": by_farm["cause"],
     }
-    whose = f" with {best}" * (len(comparison.studies) > 1)
+    whose = f" with {best}" if len(comparison.studies) > 1 else ""
     _print_table(pd.DataFrame(columns), f"most curtailed{whose}")
     _say_once([each for each in study.assumptions if isinstance(each, IndependentBlocks)])
 

@@ -168,7 +168,8 @@ class Reading:
         given = {name: each for name, each in vars(self).items() if name != "column"}
         roles = [each.partition("=") for each in self.values or ()]
         given["values"] = {header: role or None for header, _, role in roles}
-        given["where"], given["columns"] = pairs("--where", self.where), {}
+        given["where"] = pairs("--where", self.where)
+        given["columns"] = {}
         given |= {name: False for name in ("issued", "keys") if given[name] == ["none"]}
         for header, target in pairs("--column", self.column).items():
             name, _, role = target.rpartition(":")
@@ -183,7 +184,8 @@ def _with_options(security: bool) -> Callable[[type], type]:
         annotations = {}
         for name, spec in SPECS.items():
             if spec.flag and spec.security == security:
-                default, word = getattr(Options(), name), name.replace("_", "-")
+                default = getattr(Options(), name)
+                word = name.replace("_", "-")
                 shown = f"{default:,g}" if isinstance(default, float) else default
                 shown = "on" if default is True else shown
                 text = flag_help(name) + f" By default {shown}." * bool(default)
@@ -205,8 +207,10 @@ class _Flags:
         given = {name: each for name, each in vars(self).items() if each not in (None, [])}
         if given.get("branch_outages") == ["all"]:
             given["branch_outages"] = "all"
-        own = {name: each for name, each in given.items() if name in SPECS}
-        return own | {name: _numbers(name, own[name]) for name in own if SPECS[name].flag is dict}
+        known = {name: each for name, each in given.items() if name in SPECS}
+        return known | {
+            name: _numbers(name, known[name]) for name in known if SPECS[name].flag is dict
+        }
 
 
 @_with_options(security=True)
@@ -323,12 +327,12 @@ def _filled(call: Callable[..., Any], values: dict[str, Any]) -> Any:
 
 def grouped(command: Callable[..., None]) -> Callable[..., None]:
     """Show Typer the fields of a command's dataclass parameters as flags of their own."""
-    own = inspect.signature(command).parameters
+    declared = inspect.signature(command).parameters
 
     def place(parameter: inspect.Parameter) -> int:
         """The arguments keep their order, and a command's own flags come before the shared."""
         is_argument = isinstance(parameter.annotation.__metadata__[0], ArgumentInfo)
-        return 0 if is_argument else 1 if parameter.name in own else 2
+        return 0 if is_argument else 1 if parameter.name in declared else 2
 
     @functools.wraps(command)
     def call(**values: Any) -> None:

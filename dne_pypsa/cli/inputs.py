@@ -25,13 +25,16 @@ from dne_pypsa.simulation.preparation.base_points import read_file
 
 class Inputs:
     def __init__(self, data: Data, reading: Reading) -> None:
-        self.data, self.reading, self.case = data, reading, None
+        self.data = data
+        self.reading = reading
+        self.case = None
         self.files: list[Path] = []
         if is_case(data.source):
             # `load_case` checks the two texts.
             choices: list[Any] = [data.toolkit, None if data.forecast else reading.lead]
             self.case = load_case(data.source, *choices)
-            self.network, self.profiles = self.case.network, self.case.profiles
+            self.network = self.case.network
+            self.profiles = self.case.profiles
         elif not Path(data.source).exists():
             raise InputError(
                 f"'{data.source}' is neither a file nor one of the cases {listing(LEADS)}."
@@ -43,7 +46,8 @@ class Inputs:
             )
         else:
             self.files.append(Path(data.source))
-            self.network, self.profiles = read_network(data.source), None
+            self.network = read_network(data.source)
+            self.profiles = None
             if networks.is_pandapower(self.network):
                 self.profiles = stored_profiles(self.network)
         self.network = networks.select(self.network, data.scenario, data.investment_period)
@@ -63,12 +67,14 @@ class Inputs:
 
     def _profile(self, table: str, column: str, path: str) -> pd.DataFrame:
         """`--unit` is that of generators' output, so other profiles go by their headers."""
-        generates, unit = table in ("gen", "sgen") and column.endswith("p_mw"), self.reading.unit
+        generates = table in ("gen", "sgen") and column.endswith("p_mw")
+        unit = self.reading.unit
         if unit and not generates and folded(unit) != "mw":
             warn(f"--unit {unit} is not applied to {table}.{column}; only its headers count.")
         capacity = networks.capacities(self.network, table)
         form = self.reading.form(columns=None, unit=unit if generates else None, capacity=capacity)
-        frame, names = Reader(form).profile(path), self.reading.form().targets
+        frame = Reader(form).profile(path)
+        names = self.reading.form().targets
         return frame.rename(
             columns=lambda name: names.get(folded(name), (name,))[0] if generates else name
         )
@@ -96,12 +102,16 @@ class Inputs:
         history = self.history
         options: dict[str, Any] = {"profiles": self.profiles}
         for name in DATA:
-            if source := getattr(self.data, name):
+            source = getattr(self.data, name)
+            if source:
                 # The history's options for keys, values and issues are about its own columns.
-                own = dict.fromkeys(("keys", "values", "where", "issued") if history else ())
-                form = self.reading.form(capacity=networks.capacities(self.network), lead=0, **own)
+                of_history = dict.fromkeys(("keys", "values", "where", "issued") if history else ())
+                form = self.reading.form(
+                    capacity=networks.capacities(self.network), lead=0, **of_history
+                )
                 options[name] = read_coming(Reader(form), name, source, history)
-        if (source := self.data.base_points) == SOLVED:
+        source = self.data.base_points
+        if source == SOLVED:
             options["base_points"] = SOLVED
         elif source:
             reading = self.reading
@@ -145,7 +155,8 @@ class Inputs:
         if running.observed:
             self._note(running.observed)
             return self._renewables.observed(running.observed)
-        if (case := self._made_up or self.case) and not (self.data.forecast or self.data.actual):
+        case = self._made_up or self.case
+        if case and not (self.data.forecast or self.data.actual):
             return case.observed
         history = self.history
         if not (history and self.snapshots(running).isin(clock_free(history.actual.index)).any()):

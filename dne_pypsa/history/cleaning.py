@@ -19,9 +19,11 @@ _LONG = 2000  # rows; more than any calm lasts
 
 
 def _check_scale(values: Array, system: System, what: str, notes: list[str]) -> None:
-    farms, capacity = np.array(system.farm_names), system.columns.farm_range.width
+    farms = np.array(system.farm_names)
+    capacity = system.columns.farm_range.width
     huge = (values > 20 * capacity).sum(0) > 0.5 * (values > 0).sum(0)
-    if (huge := huge & (capacity > 0)).any():
+    huge = huge & (capacity > 0)
+    if huge.any():
         first = huge.argmax()
         raise InputError(
             f"The {what} of {listing(farms[huge])} looks like kW: '{farms[first]}' reaches "
@@ -29,8 +31,10 @@ def _check_scale(values: Array, system: System, what: str, notes: list[str]) -> 
             "Divide by 1000, or read it with unit='kW'."
         )
     # A calm day or a small unit stays below 1 MW too, but then so does its forecast.
-    peak, expected = values.max(0), system.forecast.mean(0)
-    tiny, large = (peak > 0) & (peak <= 1.05), (capacity >= 20) & (len(values) >= _LONG)
+    peak = values.max(0)
+    expected = system.forecast.mean(0)
+    tiny = (peak > 0) & (peak <= 1.05)
+    large = (capacity >= 20) & (len(values) >= _LONG)
     tiny &= (expected > 5) | (large & (2 * (tiny & large).sum() >= large.sum()))
     if len(values) >= 10 and tiny.any():
         notes.append(
@@ -104,7 +108,8 @@ def _is_finer(times: pd.DatetimeIndex, starts: pd.DatetimeIndex, lengths: pd.Ser
 def refuse_shares(values: Array, system: System, option: str) -> None:
     """A few periods are too few for `_check_scale`, so the network's forecast is the witness."""
     expected = system.forecast[: len(values)].mean(0)
-    if values.max() <= 1 and (odd := values.any(0) & (expected > 5)).any():
+    odd = values.any(0) & (expected > 5)
+    if values.max() <= 1 and odd.any():
         first = odd.argmax()
         raise InputError(
             f"{option} never exceeds 1 and looks per-unit: the network expects "
@@ -124,7 +129,8 @@ def other_forecast(history: History, system: System, count: int) -> list[str]:
             steps = steps[steps >= 0]
             differs = abs(values - system.forecast[steps]) > rounding(whole.width)
             for row, farm in np.argwhere(differs)[:1]:
-                step, name = steps[row], system.farm_names[farm]
+                step = steps[row]
+                name = system.farm_names[farm]
                 return [
                     f"The history forecasts {values[row, farm]:g} MW for '{name}' at "
                     f"{snapshots[step]}, and the network {system.forecast[step, farm]:g} MW. "
@@ -156,7 +162,9 @@ def clean_given(
             )
     faults.raise_any()
     frame = frame[list(system.farm_names)].set_axis(clock_free(frame.index))
-    notes, snapshots, step = [], system.snapshots, step_of(frame.index)
+    notes = []
+    snapshots = system.snapshots
+    step = step_of(frame.index)
     if isinstance(snapshots, pd.DatetimeIndex) and squeezed(snapshots).any():
         frame = frame.set_axis(unrepeated(frame.index)).sort_index()
     if frame.index.has_duplicates and frame.index[frame.index.duplicated()].isin(snapshots).any():
@@ -172,7 +180,8 @@ def clean_given(
             notes.append(f"The {what} is averaged over each period.")
     values = frame.reindex(snapshots).to_numpy()
     for at, name in enumerate(system.farm_names):
-        if (gaps := ~np.isfinite(values[:count, at])).any():
+        gaps = ~np.isfinite(values[:count, at])
+        if gaps.any():
             faults.add(
                 f"The {what} of '{name}' is missing at {gaps.sum()} of {len(gaps)} snapshots, "
                 f"first at {snapshots[gaps.argmax()]}. Fill them, or leave them out of snapshots.",

@@ -51,7 +51,8 @@ def second_pass(index: pd.Index) -> Array:
 
 def unrepeated(index: pd.Index) -> pd.Index:
     """Snapshots must differ, so the second pass is squeezed into its hour's last minute."""
-    if not (second := second_pass(index)).any():
+    second = second_pass(index)
+    if not second.any():
         return index
     hour = index.floor("h")
     return index.where(~second, hour + _LAST_MINUTE + (index - hour) / 60)
@@ -72,7 +73,8 @@ def step_of(index: pd.Index) -> pd.Timedelta | None:
 def lengths_of(times: pd.DatetimeIndex, ending: bool = False) -> pd.TimedeltaIndex | None:
     """How long each row lasts. A run of equal steps is a resolution; any other step is a gap."""
     distinct = times.unique().sort_values()
-    if (usual := step_of(distinct)) is None:
+    usual = step_of(distinct)
+    if usual is None:
         return None
     steps = pd.Series(distinct).diff().shift(0 if ending else -1)
     run = steps.groupby((steps != steps.shift()).cumsum()).transform("size")

@@ -64,13 +64,16 @@ class EnsembleSampler(Sampler):
         options: Options,
         history: HistorySampler | None,
     ) -> None:
-        self.system, self.options, self.history = system, options, history
+        self.system = system
+        self.options = options
+        self.history = history
         given = getattr(options, self.option)
         self.values, self.keys, notes = _stacked(
             given, self.option, self.part, system, count, labels
         )
         self._check()
-        forecast, slack = system.forecast[:count], rounding(system.columns.farm_range.width)
+        forecast = system.forecast[:count]
+        slack = rounding(system.columns.farm_range.width)
         apart = np.maximum(self.values.min(1) - forecast, forecast - self.values.max(1)) > slack
         if apart.any() and options.latest_forecast is None:
             names = listing(np.array(system.farm_names)[apart.any(0)])
@@ -88,7 +91,7 @@ class EnsembleSampler(Sampler):
 
     def _source(self) -> str:
         used = self.options.fitted_samples
-        first = f"the first {used} of " * (len(self.keys) > used)
+        first = f"the first {used} of " if len(self.keys) > used else ""
         return f"The samples are {first}the {len(self.keys)} members given."
 
     @property
@@ -116,7 +119,8 @@ class QuantileSampler(EnsembleSampler):
                 "ones from 0 to 1, such as 0.1, 0.5 and 0.9."
             )
         order = levels.argsort()
-        self.keys, self.values = pd.Index(levels[order]), self.values[:, order]
+        self.keys = pd.Index(levels[order])
+        self.values = self.values[:, order]
         falls = np.diff(self.values, axis=1) < -1e-6
         for step, at, farm in np.argwhere(falls)[:1]:
             low, high = self.values[step, at : at + 2, farm]
@@ -151,7 +155,8 @@ class QuantileSampler(EnsembleSampler):
         """Straight between the quantiles on a normal scale, and on beyond the outer ones."""
         shares = (errors.argsort(0).argsort(0) + 0.5) / max(len(errors), 1)
         # Levels 0 and 1 are the ends themselves, which lie beyond every sample.
-        knots, scores = ndtri(self.keys.to_numpy().clip(1e-6, 1 - 1e-6)), ndtri(shares)
+        knots = ndtri(self.keys.to_numpy().clip(1e-6, 1 - 1e-6))
+        scores = ndtri(shares)
         piece = (knots.searchsorted(scores) - 1).clip(0, len(knots) - 2)
         low, high = (np.take_along_axis(self.values[step], at, 0) for at in (piece, piece + 1))
         outputs = low + (high - low) * (scores - knots[piece]) / np.diff(knots)[piece]

@@ -28,6 +28,6 @@ def lower_limits(samples: Samples, share: float, farms: Farms) -> Array:
     for outputs in fitted, unseen:
         needs = np.sort(((mean - outputs) / spread).max(1))
         # So many must hold that chance alone would not have shown the share.
-        held = math.ceil(len(needs) * wilson_interval(share, 1 + len(needs) // _ALIKE)[1])
-        reach = max([reach, *needs[:held]])
+        kept = math.ceil(len(needs) * wilson_interval(share, 1 + len(needs) // _ALIKE)[1])
+        reach = max([reach, *needs[:kept]])
     return (mean - reach * spread).clip(least)

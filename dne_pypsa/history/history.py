@@ -103,9 +103,13 @@ def averaged(fine: pd.DataFrame, starts: pd.DatetimeIndex, lengths: pd.Series) -
     owner = (starts.searchsorted(fine.index, "right") - 1).clip(0)
     offset = fine.index - starts[owner]
     inside = (offset >= pd.Timedelta(0)) & (offset < pd.TimedeltaIndex(lengths)[owner])
-    keys, own = [owner[inside], passes(fine.index)[inside]], lengths_of(fine.index)
-    seconds = np.ones(len(fine)) if own is None else own.total_seconds().to_numpy()
-    seconds, values = seconds[inside, None], fine[inside]
+    keys = [owner[inside], passes(fine.index)[inside]]
+    fine_lengths = lengths_of(fine.index)
+    seconds = (
+        np.ones(len(fine)) if fine_lengths is None else fine_lengths.total_seconds().to_numpy()
+    )
+    seconds = seconds[inside, None]
+    values = fine[inside]
     covered = (values.notna() * seconds).groupby(keys).sum()
     means = (values * seconds).groupby(keys).sum() / covered
     owners = means.index.get_level_values(0)
@@ -156,7 +160,8 @@ class History:
     _awaited: pd.DataFrame | None = None  # forecasts for times after the last outcome
 
     def __init__(self, forecast: pd.DataFrame, actual: pd.DataFrame, *, _own: bool = False) -> None:
-        forecast, actual = checked_frame(forecast, "forecast"), checked_frame(actual, "actual")
+        forecast = checked_frame(forecast, "forecast")
+        actual = checked_frame(actual, "actual")
         actual = _renamed(actual, match_names(actual.columns, forecast.columns))
         faults = Faults()
         for one, other, has, lacks in (
@@ -187,7 +192,8 @@ class History:
                 f"(gaps in {listing(missing.columns[missing.any()])}) and are left out."
             )
             self._awaited = forecast.iloc[np.flatnonzero(~gaps)[-1] + 1 :].copy()
-            forecast, actual = forecast[~gaps], actual[~gaps]
+            forecast = forecast[~gaps]
+            actual = actual[~gaps]
         self.forecast: pd.DataFrame = forecast.copy(deep=not _own)
         self.actual: pd.DataFrame = actual.copy(deep=not _own)
         self.assumptions: tuple[str, ...] = ()  # results that rest on this history repeat them
@@ -230,7 +236,8 @@ class History:
             raise InputError(
                 f"steps is {steps!r}; it must be a whole number from 1 to {len(actual) - 1}."
             )
-        if step := step_of(actual.index):
+        step = step_of(actual.index)
+        if step:
             actual = actual.iloc[unrepeated(actual.index).argsort()]
         forecast = actual.shift(steps)
         if step:
@@ -268,7 +275,8 @@ def _paired(forecast: pd.DataFrame, actual: pd.DataFrame) -> tuple[pd.DataFrame,
     if all(dated) and forecast.index.tz is not None:
         actual = actual.tz_convert(forecast.index.tz)
     actual = actual.rename_axis(forecast.index.name) if actual.index.nlevels == 1 else actual
-    frames, keyed = [forecast, actual], [_keyed(forecast), _keyed(actual)]
+    frames = [forecast, actual]
+    keyed = [_keyed(forecast), _keyed(actual)]
     lengths = [
         each for frame in frames if all(dated) and (each := lengths_of(frame.index)) is not None
     ]

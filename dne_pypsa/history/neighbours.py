@@ -16,7 +16,7 @@ _ROUNDING = 4 * np.finfo(float).eps  # bounds the error that each unit adds to a
 
 @dataclass(frozen=True, eq=False)
 class Past:
-    """A line of each array for each row."""
+    """Each array has an entry for each row of the history."""
 
     forecast: Array
     errors: Array
@@ -43,7 +43,7 @@ class Past:
         return replace(self, coordinates=coordinates, axes=axes, residual=residual)
 
     def neighbours(self, forecasts: Array, known: int) -> list["Neighbours"]:
-        """For each line of `forecasts`, among the first `known` rows. One product serves all."""
+        """For each row of `forecasts`, among the first `known` rows. One product serves all."""
         along = forecasts if self.axes is None else forecasts @ self.axes.T
         rough = (-2 * along) @ self.coordinates[:known].T
         rough += self.norms[:known]
@@ -64,19 +64,22 @@ class Neighbours:
         """Those of the `rows` that may be among the `count` nearest."""
         if len(rows) <= count:
             return rows
-        own = self.rough.take(rows)
-        last, size = np.partition(own, count - 1)[count - 1], self.size
+        distances = self.rough.take(rows)
+        last = np.partition(distances, count - 1)[count - 1]
+        size = self.size
         # By the triangle inequality, |row|² is at most 2·|row - forecast|² + 2·|forecast|².
         doubt = self._doubt(2 * (last + size) + 3 * size)
-        return rows.compress(own <= last + 10.0**-_DIGITS + 2 * doubt)
+        return rows.compress(distances <= last + 10.0**-_DIGITS + 2 * doubt)
 
     def nearest(self, rows: Array, count: int) -> Array:
         """The nearest first. A distance is summed anew only where rounding could change a digit."""
-        rows, size = self.near(rows, count), self.size
+        rows = self.near(rows, count)
+        size = self.size
         distances = (self.rough.take(rows) + size) * 10.0**_DIGITS
         rounded = np.rint(distances)
         doubt = self._doubt(self.past.norms.take(rows) + size) * 10.0**_DIGITS
-        if len(unsure := np.flatnonzero(abs(distances - rounded) + doubt >= 0.5)):
+        unsure = np.flatnonzero(abs(distances - rounded) + doubt >= 0.5)
+        if len(unsure):
             apart = self.past.forecast.take(rows[unsure], 0) - self.forecast
             rounded[unsure] = np.rint(np.square(apart, out=apart).sum(1) * 10.0**_DIGITS)
         return rows[rounded.argsort(kind="stable")[:count]]

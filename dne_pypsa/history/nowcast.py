@@ -41,8 +41,12 @@ class Nowcast:
         solar: Array,
         observed: Array | None,
     ) -> None:
-        self.system, self._forecast, self.actual = system, forecast, actual
-        self._known, self._solar, self.observed = known, solar, observed
+        self.system = system
+        self._forecast = forecast
+        self.actual = actual
+        self._known = known
+        self._solar = solar
+        self.observed = observed
         self._weights: dict[int, Array] = {}
         self.assumptions: list[str] = []
         # Times count rows of history.
@@ -56,7 +60,8 @@ class Nowcast:
                 ((each - times[0]) / self._step).to_numpy().round(6)
                 for each in (times, system.snapshots)
             )
-        if doubt := self._doubt():
+        doubt = self._doubt()
+        if doubt:
             self.assumptions.append(doubt)
             warn(doubt)
 
@@ -66,12 +71,13 @@ class Nowcast:
                 "nowcast changes nothing: in this history, a unit's last error says too little "
                 "about its next."
             )
-        lead, first = self.lead(0, 0), self.system.snapshots[0]
+        lead = self.lead(0, 0)
+        first = self.system.snapshots[0]
         if self._fit(lead).any():
             return ""
         age = f"{lead * self._step}" if self._step else counted(lead, "row")
         found = f"the newest measurement is {age} old, which is too old to help"
-        later = " Later periods use those that have passed." * (self.observed is not None)
+        later = " Later periods use those that have passed." if self.observed is not None else ""
         return (
             f"nowcast: at {first}, {found if lead else 'no measurement is known yet'}. "
             f"Extend the history up to that time.{later}"
@@ -79,7 +85,8 @@ class Nowcast:
 
     def _newest(self, issued: int) -> tuple[float, Array, Array] | None:
         """The time, forecast and output of the last row that has ended before that snapshot."""
-        now, found = self._starts[issued], []
+        now = self._starts[issued]
+        found = []
         if issued and self.observed is not None and self._starts[issued - 1] < now:
             at = issued - 1
             found.append((self._starts[at], self.system.forecast[at], self.observed[at]))
@@ -96,7 +103,8 @@ class Nowcast:
 
     def forecast(self, step: int, issued: int) -> Array:
         """For a snapshot, as known at the start of the snapshot `issued`."""
-        forecast, newest = self.system.forecast[step], self._newest(issued)
+        forecast = self.system.forecast[step]
+        newest = self._newest(issued)
         if newest is None:
             return forecast
         return self._corrected(self.lead(step, issued), forecast, newest[1], newest[2])
@@ -106,7 +114,8 @@ class Nowcast:
         corrected = self._forecast.copy()
         rows, earlier = self._pairs(lead, len(corrected))
         for first in range(0, len(rows) * self._fit(lead).any(), _MOST_ROWS):
-            now, then = rows[first : first + _MOST_ROWS], earlier[first : first + _MOST_ROWS]
+            now = rows[first : first + _MOST_ROWS]
+            then = earlier[first : first + _MOST_ROWS]
             corrected[now] = self._corrected(
                 lead, self._forecast[now], self._forecast[then], self.actual[then]
             )
@@ -133,14 +142,17 @@ class Nowcast:
         rows, earlier = self._pairs(lead, self._known)
         # An even choice could fall on one hour of the day.
         chosen = np.random.default_rng(0).permutation(len(rows))[:_MOST_ROWS]
-        rows, earlier = rows[chosen], earlier[chosen]
-        forecast, before = self._forecast[rows], self._forecast[earlier]
+        rows = rows[chosen]
+        earlier = earlier[chosen]
+        forecast = self._forecast[rows]
+        before = self._forecast[earlier]
         used = ~(self._solar & (forecast == 0))
         errors = ((self.actual[rows] - forecast) * used).T
         whole = self.system.columns.farm_range
         terms = _terms(forecast, before, self.actual[earlier] - before, whole)
         terms = (terms * used[..., None]).transpose(1, 0, 2)
-        gram, moments = terms.transpose(0, 2, 1) @ terms, (errors[:, None] @ terms)[:, 0]
+        gram = terms.transpose(0, 2, 1) @ terms
+        moments = (errors[:, None] @ terms)[:, 0]
 
         def solved(count: int) -> tuple[Array, Array]:
             # Terms can repeat each other, as they do under a constant forecast.
@@ -148,7 +160,8 @@ class Nowcast:
             weights = np.einsum("ijk,ik->ij", inverse, moments[:, :count])
             return weights, (errors**2).sum(1) - (weights * moments[:, :count]).sum(1)
 
-        (weights, left), (_, unaided) = solved(5), solved(3)
+        weights, left = solved(5)
+        _, unaided = solved(3)
         needed = _LEAST_GAIN + _CHANCE / np.maximum(used.sum(0), 1)
         gain = (unaided - left) * (unaided - left > needed * unaided + 1e-9 * gram[:, 0, 0])
         # In a large fleet some unit always passes by chance.

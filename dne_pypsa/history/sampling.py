@@ -29,7 +29,7 @@ _DARK_SHARE = 0.25  # a unit with no forecast and no output this often is taken 
 
 @dataclass(frozen=True, eq=False)
 class Samples:
-    """Outputs in MW, a line per sample. They are cut to the installed range only when they are
+    """Outputs in MW, a row per sample. They are cut to the installed range only when they are
     read, since a simple rule needs no more than their span and `within`."""
 
     _fitted: Array
@@ -115,22 +115,27 @@ class HistorySampler(Sampler):
         options: Options,
         observed: Array | None = None,
     ) -> None:
-        self.system, self.options = system, options
+        self.system = system
+        self.options = options
         self.assumptions = []
-        times, snapshots = clock_free(forecast.index), system.snapshots
+        times = clock_free(forecast.index)
+        snapshots = system.snapshots
         self._dated = isinstance(times, pd.DatetimeIndex) and isinstance(
             snapshots, pd.DatetimeIndex
         )
         known_from = self._known_from(times) if self._dated else np.zeros(len(times), int)
-        predicted, seen = forecast.to_numpy(), actual.to_numpy()
+        predicted = forecast.to_numpy()
+        seen = actual.to_numpy()
         if observed is not None and options.learn:
             new = np.flatnonzero(~(snapshots.isin(times) & self._dated)[: len(observed)])
             predicted = np.vstack([predicted, system.forecast[new]])
-            seen, known_from = np.vstack([seen, observed[new]]), np.r_[known_from, new + 1]
+            seen = np.vstack([seen, observed[new]])
+            known_from = np.r_[known_from, new + 1]
             times = times.append(snapshots[new]) if self._dated else times
         order = known_from.argsort(kind="stable")
         self._known = known_from[order].searchsorted(np.arange(len(snapshots)), "right")
-        predicted, seen = predicted[order], seen[order]
+        predicted = predicted[order]
+        seen = seen[order]
         self._past = Past.of(predicted, seen)
         searches_these_rows = options.sampling != "random" and not options.nowcast
         if searches_these_rows and len(snapshots) > len(system.farm_names):
@@ -142,13 +147,12 @@ class HistorySampler(Sampler):
         self.solar = (idle.mean(0) >= _DARK_SHARE) & ~idle.all(0) & self._daily(idle)
         self._lit = predicted[:, self.solar].any(1)
         self._dawn = ~self._lit & seen[:, self.solar].any(1)
-        self._lit_rows, self._dawn_rows = np.flatnonzero(self._lit), np.flatnonzero(self._dawn)
+        self._lit_rows = np.flatnonzero(self._lit)
+        self._dawn_rows = np.flatnonzero(self._dawn)
         self._dark_rows = np.flatnonzero(~self._lit & ~self._dawn)
         if self._dated:
-            self._snapshot_hour, self._snapshot_day = (
-                _hour(snapshots),
-                snapshots.day_of_year.to_numpy(),
-            )
+            self._snapshot_hour = _hour(snapshots)
+            self._snapshot_day = snapshots.day_of_year.to_numpy()
         self._coming: tuple[int, list[Neighbours]] = 0, []  # from a step on
         if self._known[0] < options.limit_samples:
             self.assumptions.append(f"The history holds only {self._known[0]} usable rows.")
@@ -172,7 +176,8 @@ class HistorySampler(Sampler):
         snapshots = self.system.snapshots
         earliest_ahead = np.minimum.accumulate(snapshots.to_numpy()[::-1])[::-1]
         known_from = earliest_ahead.searchsorted(times.to_numpy(), "right")
-        if later := np.count_nonzero(known_from):
+        later = np.count_nonzero(known_from)
+        if later:
             message = f"{later} of {len(times)} history rows are from {snapshots[0]} or later. "
             if later == len(times):
                 message += "With no earlier rows, all are used: the results look ahead."
@@ -187,16 +192,20 @@ class HistorySampler(Sampler):
         return self._nowcast.forecast(step, issued) if self._nowcast else self.system.forecast[step]
 
     def select(self, step: int, issued: int) -> Samples:
-        forecast, (fitted, unseen) = self.forecast(step, issued), self.errors(step, issued)
+        forecast = self.forecast(step, issued)
+        fitted, unseen = self.errors(step, issued)
         fitted += forecast
         unseen += forecast
         return self._samples(forecast, fitted, unseen, self.solar)
 
     def errors(self, step: int, issued: int) -> tuple[Array, Array]:
         """Those of the nearest rows, and of the unseen ones."""
-        options, known = self.options, self._known[issued]
-        count, more = options.fitted_samples, unseen_count(options)
-        eligible, past = self._eligible(step, known), self._past_for(step, issued)
+        options = self.options
+        known = self._known[issued]
+        count = options.fitted_samples
+        more = unseen_count(options)
+        eligible = self._eligible(step, known)
+        past = self._past_for(step, issued)
         choose: Callable[[Array, int], Array] = partial(self._drawn, step)
         if options.sampling != "random":
             neighbours = self._neighbours(past, step, issued)
@@ -232,7 +241,8 @@ class HistorySampler(Sampler):
         if not first <= step < first + len(coming):
             steps = slice(step, step + 1 + _AT_ONCE // len(past.norms))
             coming = past.neighbours(self.system.forecast[steps], self._known[steps][-1])
-            self._coming = (first := step), coming
+            first = step
+            self._coming = first, coming
         return coming[step - first]
 
     def _eligible(self, step: int, known: int) -> Array:
@@ -240,7 +250,8 @@ class HistorySampler(Sampler):
         is_day = self.system.forecast[step, self.solar].any()
         rows = self._lit_rows if is_day else self._dark_rows
         if self._dated and not is_day:
-            hour, day = self._snapshot_hour[step], self._snapshot_day[step]
+            hour = self._snapshot_hour[step]
+            day = self._snapshot_day[step]
             dawn = self._dawn_rows[: self._dawn_rows.searchsorted(known)]
             dawn = dawn[_within(self._hour[dawn], hour, 1, 24)]
             if len(dawn) and (

@@ -43,7 +43,7 @@ _ROUNDING = 1e-6  # MW; the solver's, which the price of shedding would blow up
 class Pieces:
     """Arrays are pieces by farms. The pieces cover the farm's whole range."""
 
-    edges: Array  # one line more than there are pieces
+    edges: Array  # one row more than there are pieces
 
     @classmethod
     def between(cls, samples: Array, whole: Box, levels: Array | None) -> Self:
@@ -110,13 +110,12 @@ class Scenarios:
     @classmethod
     def of(cls, samples: Array, period: Period, by_mean: bool = False) -> Self:
         """`by_mean` says that the cost is linear in the output, so that one stratum is exact."""
-        count, size = len(samples), len(period.units.movable) + len(period.farms)
+        count = len(samples)
+        size = len(period.units.movable) + len(period.farms)
         levels = FINE if size + len(period.farms) <= max(STRATA) else COARSE
         size *= period.ratings.outage_burden
-        order, samples = (
-            samples.sum(1).argsort(kind="stable"),
-            period.farms.groups.with_totals(samples),
-        )
+        order = samples.sum(1).argsort(kind="stable")
+        samples = period.farms.groups.with_totals(samples)
         pieces = Pieces.between(samples, period.farms.widest, levels)
         edges = next((edges for most, edges in STRATA.items() if size <= most), np.arange(2))
         edges = np.arange(2) if by_mean else edges
@@ -143,7 +142,8 @@ class Scenarios:
     @property
     def lower_pieces(self) -> tuple[Array, Array]:
         """Their widths, and the chance that a MW of each is promised and not there."""
-        risk, safe = 1 - self.mean_use, self.guaranteed
+        risk = 1 - self.mean_use
+        safe = self.guaranteed
         if safe is None:
             return self.widths, risk
         free = safe - self.least

@@ -25,13 +25,16 @@ def explain(work: Workspace, plan: Plan) -> list[Reason]:
     if not (plan.known_reasons or proven.all()):
         work.runner.attempt(lambda: _probe(work, plan, proven))
     coefficients, distances, to_capacity = _distances(work, plan)
-    nearest, weights = distances.min(0, initial=np.inf), cache(partial(_weights, work))
+    nearest = distances.min(0, initial=np.inf)
+    weights = cache(partial(_weights, work))
     full = to_capacity <= nearest + _TIGHT
     room = np.where(full, to_capacity, nearest)
     touches = np.minimum(nearest, to_capacity) <= _TIGHT
     room[room <= _TIGHT] = 0
-    reasons, known = [AT_CAPACITY] * len(room), (touches | proven).tolist()
-    stopped, tight = np.flatnonzero(~full | (room > 0)), defaultdict(list)
+    reasons = [AT_CAPACITY] * len(room)
+    known = (touches | proven).tolist()
+    stopped = np.flatnonzero(~full | (room > 0))
+    tight = defaultdict(list)
     at, rows = np.nonzero(distances.T[stopped] <= nearest[stopped, None] + _TIGHT)
     found = stopped[at].tolist(), rows.tolist(), coefficients[rows, stopped[at]].tolist()
     for side, row, coefficient in zip(*found, strict=True):
@@ -67,7 +70,8 @@ def _probe(work: Workspace, plan: Plan, proven: Array) -> None:
                 reach = np.vstack([distances, to_capacity]).min(0)
             if reach[side] <= _TIGHT:
                 break
-            sides, known = plan.box.sides, len(work.prover.security.limits)
+            sides = plan.box.sides
+            known = len(work.prover.security.limits)
             sides[side] += reach[side]
             verdict = work.prover.check(plan.base_points, Box.from_sides(sides))
             proven[side] = verdict is Verdict.SECURE
@@ -81,7 +85,8 @@ def _weights(work: Workspace, row: int) -> dict[Name, float]:
     security = work.prover.security
     if row >= len(security.limits):
         return {(Constraint.USER, "", ""): 1.0}
-    if branch_weights := security.branch_weights(row):
+    branch_weights = security.branch_weights(row)
+    if branch_weights:
         describe = security.flow_limits.describe
         return {describe(each): weight for each, weight in branch_weights.items()}
     islands = security.island_weights[row]

@@ -55,8 +55,11 @@ class Dispatcher:
     ) -> None:
         """`first` is the run's first period, so that each part of a run screens outages alike."""
         self.flow_limits = FlowLimits(first, ShiftFactors(first.grid))
-        self.options, self.extension, self.flow = options, extension, flow
-        self.method, self.runner = METHODS[options.method], Runner()
+        self.options = options
+        self.extension = extension
+        self.flow = flow
+        self.method = METHODS[options.method]
+        self.runner = Runner()
         if options.solver_name == "highs" and "threads" in options.solver_options:
             use_threads(options.solver_options["threads"])
         if options.algorithm == "fast":  # refuses wrong options, even if no period needs a solver
@@ -87,7 +90,8 @@ class Dispatcher:
         """None if no dispatch is secure. The caller has started the runner."""
         if self.options.existing_overloads != "hold":
             return self._as_given(period, samples, available, guidance)
-        flow_limits, cutoff = self.flow_limits_of(period), self.options.cure_cutoff
+        flow_limits = self.flow_limits_of(period)
+        cutoff = self.options.cure_cutoff
         least = with_held_overloads(flow_limits, cutoff)
         decision = self._as_given(least, samples, available, guidance)
         if decision or not period.ramps_restrict:
@@ -102,10 +106,10 @@ class Dispatcher:
         self, period: Period, samples: Samples, available: Array | None, guidance: Guidance | None
     ) -> Decision | None:
         forecast = np.minimum(period.farms.forecast, samples.range.upper)
-        period = replace(
-            period, farms=replace(period.farms, range=samples.range, forecast=forecast)
-        )
-        foresee, ramped = self.method.foresee, period.units.ramped
+        farms = replace(period.farms, range=samples.range, forecast=forecast)
+        period = replace(period, farms=farms)
+        foresee = self.method.foresee
+        ramped = period.units.ramped
         if foresee and available is not None:
             if period.aim.wanted is not None:  # only its corrections know the outcome
                 user = self._user_rows(period)
@@ -127,7 +131,8 @@ class Dispatcher:
 
     def _guided(self, period: Period, samples: Samples, guidance: Guidance) -> Decision | None:
         guided = period.guided(guidance)
-        if decision := self._decide(guided, samples):
+        decision = self._decide(guided, samples)
+        if decision:
             return decision
         released = guided.released()
         if (guided.base_case.sides < released.base_case.sides).any():
@@ -166,7 +171,8 @@ class Dispatcher:
     def _decide(self, period: Period, samples: Samples) -> Decision | None:
         runner = self.runner
         user = self._user_rows(period)
-        solve, checked = partial(self._solve, samples, user), None
+        solve = partial(self._solve, samples, user)
+        checked = None
         if self.flow:
             test = StressTest(self.flow, period, self.flow_limits, runner)
             checked = linearise(test, solve, self._warm_start)
@@ -191,7 +197,8 @@ class Dispatcher:
         return Decision(plan, reasons, period, checked)
 
     def _workspace(self, period: Period, user: UserRows) -> Workspace:
-        prover, options = self._load(period), self.options
+        prover = self._load(period)
+        options = self.options
         solver_options = options.solver_options if options.algorithm == "fast" else {}
         return Workspace(
             period,
@@ -204,7 +211,10 @@ class Dispatcher:
         )
 
     def _solve(self, samples: Samples, user: UserRows, period: Period) -> Solved | None:
-        options, runner, groups, plain = self.options, self.runner, period.farms.groups, None
+        options = self.options
+        runner = self.runner
+        groups = period.farms.groups
+        plain = None
         if period.aim.wanted is not None:
             runner.enter(Stage.START)
             pinned = pin(self.flow_limits_of(period), runner.clock, user)
@@ -239,13 +249,12 @@ class Dispatcher:
 
     def _verify(self, period: Period, otherwise: Plan) -> None:
         """A user's gaps and tolerances can make a solver call anything optimal."""
-        runner, plan, verifier = (
-            self.runner,
-            self.runner.plan,
-            Verifier(period, self.options.cure_cutoff),
-        )
+        runner = self.runner
+        plan = runner.plan
+        verifier = Verifier(period, self.options.cure_cutoff)
         runner.enter(Stage.LIMITS, 1.0)
         seconds = max(runner.clock.left, _LEAST_CHECK)
-        if not (check := verifier.check(period, plan.box, plan.base_points, seconds)):
+        check = verifier.check(period, plan.box, plan.base_points, seconds)
+        if not check:
             runner.stopped(Stopped(f"the solver's answer is discarded. {check.message[:-1]}"))
             runner.plan = otherwise

@@ -20,7 +20,9 @@ class Operator:
     """Runs one plan, or a period that has none, for one output after another."""
 
     def __init__(self, flow_limits: FlowLimits, runner: Runner, plan: Plan | None) -> None:
-        self.flow_limits, self.runner, self.plan = flow_limits, runner, plan
+        self.flow_limits = flow_limits
+        self.runner = runner
+        self.plan = plan
 
     def _units(self, period: Period) -> Box:
         return period.units.windows(self.plan.base_points) if self.plan else period.units.ramped
@@ -69,24 +71,31 @@ class Rescue:
         program.add_sums(
             [(self.net, 1), (self.shed, -1), (forced[0], -1), (forced[1], 1)], 0.0, 0.0
         )
-        overload, columns = program.add_columns([0.0], np.inf), np.r_[self.output, self.net]
+        overload = program.add_columns([0.0], np.inf)
+        columns = np.r_[self.output, self.net]
         self.block = DispatchBlock(program, flow_limits.of(extended), columns, overload=overload)
         self.farms = period.columns.of_farms(self.output)
-        self._drastic, self._most = np.r_[overload, forced.ravel()], np.r_[np.inf, most, most]
-        self._order = (overload, 1), (forced.ravel(), 1), (self.shed, 1), (self.farms, -1)
+        self._drastic = np.r_[overload, forced.ravel()]
+        self._most = np.r_[np.inf, most, most]
+        self._drastic_aims = [(overload, 1), (forced.ravel(), 1)]
 
     def at(self, available: Array, prices: Prices | None = None) -> Operation:
         """With `prices`, curtailment and shedding are weighed against fuel instead."""
-        program, period = self.program, self.period
+        program = self.program
+        period = self.period
         levels: list[int] = []
         program.set_bounds(self.farms, period.farms.least, available)
         # Shedding is nearly always enough, which spares the first two aims.
         program.set_bounds(self._drastic, 0.0, 0.0)
         program.set_costs(self.shed, 1.0)
-        if not (enough := self.block.solve()):
+        enough = self.block.solve()
+        if not enough:
             program.set_bounds(self._drastic, 0.0, self._most)
         program.set_costs(self.shed, 0.0)
-        for columns, sign in self._order[2 * enough : 2 if prices else 4]:
+        aims = [] if enough else [*self._drastic_aims]
+        if not prices:
+            aims += [(self.shed, 1), (self.farms, -1)]
+        for columns, sign in aims:
             program.set_costs(columns, sign)
             self.block.solve_feasible()
             levels.extend(program.add_rows(columns, sign, upper=program.objective + _SLACK))

@@ -48,7 +48,8 @@ def _has_base_case(flow_limits: FlowLimits, clock: Clock) -> bool:
 
 def _nearest(flow_limits: FlowLimits, clock: Clock, user: UserRows, wanted: Array) -> Array | None:
     """By column. Those that were left open get their cheapest output."""
-    period, program = flow_limits.period, Program(clock)
+    period = flow_limits.period
+    program = Program(clock)
     span = period.base_case
     block = DispatchBlock.within(program, flow_limits, span)
     user.add_to(program, block.columns)
@@ -75,7 +76,8 @@ def _steering(flow_limits: FlowLimits, clock: Clock, point: Array) -> tuple[Cost
     columns = period.columns
     base_points = columns.of_units(point)
     scheduled = columns.of_farms(point)
-    windows, farms = period.units.windows(base_points), Box(scheduled, scheduled)
+    windows = period.units.windows(base_points)
+    farms = Box(scheduled, scheduled)
     is_storage = columns.kinds == Kind.STORAGE
     values = costs = period.aim.costs
     if is_storage.any():

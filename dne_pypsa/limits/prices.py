@@ -71,7 +71,8 @@ def bus_prices(
 
     With `by_price`, the dispatch has weighed curtailment and shedding against fuel.
     """
-    period, output = flow_limits.period, operation.output
+    period = flow_limits.period
+    output = operation.output
     rows = flow_limits.tight(flows, _TIGHT)
     if len(period.units.movable) == len(period.wiring.balance) == 1 and not (by_price or len(rows)):
         # One infeed serves every bus, as in most periods of a distribution grid.
@@ -103,8 +104,10 @@ class _Point:
         by_price: bool,
     ) -> None:
         self.period = period = flow_limits.period
-        self.output, self.unserved = operation.output, operation.unserved
-        self.prices, self.by_price = prices, by_price
+        self.output = operation.output
+        self.unserved = operation.unserved
+        self.prices = prices
+        self.by_price = by_price
         self.rises = self.output < span.upper - _TIGHT
         self.falls = self.output > span.lower + _TIGHT
         self.responds = period.wiring.touched @ (self.rises | self.falls)
@@ -123,7 +126,8 @@ class _Point:
 
     def _moves_at(self, point: Array) -> _Moves:
         """A MW more of each column, with the slopes that it has at that point."""
-        period, dearest = self.period, self.period.dearest_fuel
+        period = self.period
+        dearest = self.period.dearest_fuel
         farms = period.columns.farms
         values = _slopes(period.aim.values, point, self.output)
         is_steered = period.aim.costs is not period.aim.values and not self.by_price
@@ -148,7 +152,8 @@ class _Point:
         """The costs and values by bus, in any case."""
         is_marginal = self.rises & self.falls & (self.up.costs - self.down.costs <= _NEGLIGIBLE)
         fitted, open_ = _fit(_Moves.joined(self.up[is_marginal], self._unserved_moves()))
-        found, needs = fitted @ self.of_load, open_ @ self.of_load
+        found = fitted @ self.of_load
+        needs = open_ @ self.of_load
         if abs(needs).max(initial=0) <= _NEGLIGIBLE:
             return np.asarray(found)
         up = self.up[self.rises & ~is_marginal]
@@ -163,7 +168,8 @@ class _Point:
 
     def _unserved_moves(self) -> _Moves:
         """Where some load is shed or some power forced, that can be more or less."""
-        demand, unserved = self.period.demand, self.unserved
+        demand = self.period.demand
+        unserved = self.unserved
         is_shed = (unserved > 0) & (unserved < demand - _TIGHT)
         is_forced = (unserved < 0) | (unserved > demand.clip(0) + _TIGHT)
         costs = np.where(is_shed, self.shedding, _FORCING * np.sign(unserved))
@@ -182,14 +188,18 @@ def _uncongested(moves: _Moves, of_load: Array, islands: int) -> Array | None:
     feeds = balance > _NEGLIGIBLE
     if (feeds.sum(0) > 1).any():  # a by-product ties two prices together
         return None
-    fed, taken = np.where(feeds, balance, np.nan), np.minimum(balance, 0)
-    costs, chosen = np.full(islands, _FORCING), np.zeros(islands, int)
+    fed = np.where(feeds, balance, np.nan)
+    taken = np.minimum(balance, 0)
+    costs = np.full(islands, _FORCING)
+    chosen = np.zeros(islands, int)
     for _ in range(islands + 1):
         offers = np.fmin((moves.costs - costs @ taken) / fed, np.inf)
         cheapest = offers.min(1)
-        if not (lower := cheapest < costs - _NEGLIGIBLE).any():
+        lower = cheapest < costs - _NEGLIGIBLE
+        if not lower.any():
             break
-        costs[lower], chosen[lower] = cheapest[lower], offers.argmin(1)[lower]
+        costs[lower] = cheapest[lower]
+        chosen[lower] = offers.argmin(1)[lower]
     else:
         return None
     if (costs > _SHEDDING).any():  # some island has no way in
@@ -199,7 +209,7 @@ def _uncongested(moves: _Moves, of_load: Array, islands: int) -> Array | None:
     mixes = inverse @ of_load[:islands]
     if len(of_load) > islands:
         room = basis.effects[islands:] @ mixes - of_load[islands:]
-        # A move that would save more than that is held back by a row, which then has a price.
+        # A move that would save more than that is stopped by a row, which then has a price.
         if (room < -_NEGLIGIBLE).any() or (costs @ balance > moves.costs + _NEGLIGIBLE).any():
             return None
     return np.asarray(basis.rates @ mixes)
@@ -214,7 +224,8 @@ def _slopes(costs: Costs, point: Array, output: Array) -> Array:
 
 def _fit(marginal: _Moves) -> tuple[Array, Array]:
     """The rows' multipliers for the costs and for the values, and the null space by rows."""
-    effects, slopes = marginal.effects, marginal.rates
+    effects = marginal.effects
+    slopes = marginal.rates
     if not effects.shape[1]:
         return np.zeros((2, len(effects))), np.eye(len(effects))
     axes, sizes, mixes = np.linalg.svd(effects, full_matrices=effects.shape[1] < len(effects))
@@ -228,7 +239,8 @@ def _cheapest(moves: _Moves, needs: Array) -> Array:
     One basis serves every bus for which it stays feasible, so few solves are needed.
     """
     moves = moves[abs(moves.effects).max(0) > _NEGLIGIBLE]
-    program, size = Program(Clock()), len(needs)
+    program = Program(Clock())
+    size = len(needs)
     columns = program.add_columns(0.0, _LONGEST_MOVE, moves.costs)
     rows = program.add_rows(columns, moves.effects, 0.0, 0.0)
     # A row's own slack may be in the basis too, and has to stay at zero.
@@ -250,7 +262,8 @@ def _cheapest(moves: _Moves, needs: Array) -> Array:
         settled = ((lengths > -_TIGHT) & (lengths < most[basic, None] + _TIGHT)).all(0)
         taken = settled | (priced[0] > found[0, left])
         found[:, left[taken]] = priced[:, taken]
-        if not len(left := left[~settled]):
+        left = left[~settled]
+        if not len(left):
             break
         need = needs[:, left[0]]
     return found

@@ -37,7 +37,8 @@ class Stage(Enum):
     OPERATING = "operating", math.inf
 
     def __init__(self, label: str, until: float) -> None:
-        self.label, self.until = label, until
+        self.label = label
+        self.until = until
 
 
 class Runner:
@@ -51,7 +52,8 @@ class Runner:
 
     def start(self, limit: float | None, began: float | None = None) -> None:
         self.clock.start(limit, began)
-        self._stage, self._stage_began = Stage.START, self.clock.elapsed
+        self._stage = Stage.START
+        self._stage_began = self.clock.elapsed
         self.spent: dict[Stage, float] = defaultdict(float)
         self.setbacks: dict[Stage, Stopped] = {}  # the first reason why a step gave up
         self.substitute = ""  # what a method did in place of its own aim, in a user's words
@@ -61,7 +63,8 @@ class Runner:
         """`until` replaces the share of the time limit by which the stage ends."""
         now = self.clock.elapsed
         self.spent[self._stage] += now - self._stage_began
-        self._stage, self._stage_began = stage, now
+        self._stage = stage
+        self._stage_began = now
         self.clock.end_by(stage.until if until is None else until)
 
     def attempt(self, step: Callable[[], T], share: float = 1.0) -> T | None:

@@ -60,7 +60,7 @@ class Toolkit(Protocol):
         """By branch, in percent."""
 
     def run(self, period: Period, outputs: Array) -> Array:
-        """The quantities for each line of outputs by column, from its public power flow.
+        """The quantities for each row of outputs by column, from its public power flow.
 
-        They are NaN where there is no supply, and throughout a line that does not converge.
+        They are NaN where there is no supply, and throughout a row that does not converge.
         """

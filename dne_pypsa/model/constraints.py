@@ -72,7 +72,9 @@ def held_text(reasons: Collection[str], count: int) -> str:
 
 
 def trade_text(reasons: Collection[str]) -> str:
+    if Held.TRADED not in reasons:
+        return ""
     return (
         " Overloads trade against each other here: one could be lower, but only if another flow "
         "went further beyond its limit. Intact ratings come first."
-    ) * (Held.TRADED in reasons)
+    )

@@ -43,7 +43,8 @@ class Costs:
     def with_kink(self, output: Array, rise: Array) -> "Costs":
         if not rise.any():
             return self
-        kinks, rises = np.c_[self.kinks, output], np.c_[self.rises, rise]
+        kinks = np.c_[self.kinks, output]
+        rises = np.c_[self.rises, rise]
         order = kinks.argsort(1, kind="stable")
         kinks, rises = (np.take_along_axis(each, order, 1) for each in (kinks, rises))
         return replace(self, kinks=kinks, rises=rises)

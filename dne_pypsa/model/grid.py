@@ -122,7 +122,8 @@ class Grid:
 
     def check_outages(self, outages: Array, detours: Array) -> None:
         """`detours` are the shares of a transfer across each lost branch that go round it."""
-        if len(weak := outages[~(abs(detours) >= _LEAST_DETOUR)]):
+        weak = outages[~(abs(detours) >= _LEAST_DETOUR)]
+        if len(weak):
             raise InputError(
                 f"branch_outages: flows after losing {listing(self.branches[at] for at in weak)} "
                 "cannot be computed, because the reactance is next to nothing or those that "
@@ -156,17 +157,18 @@ class ShiftFactors:
         return Substitution(self._factors, self._flow_per_angle)
 
     def rows(self, weights: sparse.csr_array) -> Array:
-        """The shift factors to every bus of weighted sums of flows, one for each line."""
+        """The shift factors to every bus of weighted sums of flows, one for each row."""
         rows = np.zeros((weights.shape[0], len(self.grid.buses)))
         rows[:, self._free] = self._factors.solve((weights @ self._flow_per_angle).toarray().T).T
         return rows
 
     def of_branches(self, branches: Array) -> Array:
-        """The shift factors to every bus, with a line for each of the branches."""
-        grid, lines = self.grid, np.arange(len(branches))
+        """The shift factors to every bus, with a row for each of the branches."""
+        grid = self.grid
+        each = np.arange(len(branches))
         pushed = np.zeros((len(branches), len(grid.buses)))
-        pushed[lines, grid.start[branches]] += grid.susceptance[branches]
-        pushed[lines, grid.end[branches]] -= grid.susceptance[branches]
+        pushed[each, grid.start[branches]] += grid.susceptance[branches]
+        pushed[each, grid.end[branches]] -= grid.susceptance[branches]
         rows = np.zeros(pushed.shape)
         if rows.size:
             rows[:, self._free] = self._factors.solve(pushed[:, self._free].T).T

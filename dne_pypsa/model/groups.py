@@ -25,7 +25,7 @@ class Groups:
         return Groups((), self.members[:0], self.least)
 
     def with_totals(self, outputs: Array) -> Array:
-        """The farms' outputs (one set, or one per line), then the groups'."""
+        """The farms' outputs (one set, or one per row), then the groups'."""
         return np.concatenate([outputs, outputs @ self.members.T], -1) if self.names else outputs
 
     def split(self, box: Box) -> tuple[Box, Box]:
@@ -49,7 +49,7 @@ class Groups:
         return Box.concatenate(farms.pooled(first[kinds]), totals)
 
     def capped(self, box: Box, available: Array) -> Array:
-        """What the upper limits let through, of one output or of each line. A group is cut pro
+        """What the upper limits let through, of one output or of each row. A group is cut pro
         rata, down to the lower limits."""
         if not self.names:
             return np.minimum(available, box.upper)
@@ -65,7 +65,7 @@ class Groups:
         return output
 
     def admitted(self, box: Box, samples: Array) -> Array:
-        """Each line of `samples` capped, then raised until the limits admit it."""
+        """Each row of `samples` capped, then raised until the limits admit it."""
         farms, totals = self.split(box)
         outputs = samples.clip(farms.lower, farms.upper)
         if self.names:
@@ -76,7 +76,7 @@ class Groups:
         return outputs
 
     def worst(self, box: Box, weights: Array) -> tuple[Array, Array]:
-        """For each line of weights by farm: the admitted output with the greatest weighted sum,
+        """For each row of weights by farm: the admitted output with the greatest weighted sum,
         and the weights on all entries of the limits that give the same sum over a plain box.
 
         Each group is a continuous knapsack. If γ is the weight of the farm at which its total
@@ -86,16 +86,18 @@ class Groups:
             return np.where(weights > 0, box.upper, box.lower), weights
         farms, totals = self.split(box)
         points = np.where(weights > 0, farms.upper, farms.lower)
-        margins, lines = np.zeros((len(weights), len(self))), np.arange(len(weights))[:, None]
+        margins = np.zeros((len(weights), len(self)))
+        rows = np.arange(len(weights))[:, None]
         for group, members in enumerate(self.members):
             order = np.flatnonzero(members)[np.argsort(-weights[:, members], axis=1, kind="stable")]
             free = points[:, members].sum(1)
             total = free.clip(totals.lower[group], totals.upper[group])
-            widths, needed = 2 * farms.radius[order], total - farms.lower[members].sum()
+            widths = 2 * farms.radius[order]
+            needed = total - farms.lower[members].sum()
             filled = widths.cumsum(1)
-            points[lines, order] = farms.upper[order] - (filled - needed[:, None]).clip(0, widths)
+            points[rows, order] = farms.upper[order] - (filled - needed[:, None]).clip(0, widths)
             last = (filled < needed[:, None] - 1e-9).sum(1).clip(None, order.shape[1] - 1)
-            margin = weights[lines[:, 0], order[lines[:, 0], last]]
+            margin = weights[rows[:, 0], order[rows[:, 0], last]]
             margins[:, group] = np.where(free > total, margin.clip(0), margin.clip(None, 0))
             margins[abs(free - total) < 1e-9, group] = 0
         return points, np.hstack([weights - margins @ self.members, margins])

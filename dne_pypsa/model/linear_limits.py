@@ -23,7 +23,7 @@ def _zeros(height: int, width: int) -> sparse.csr_array:
 
 @dataclass(frozen=True, eq=False)
 class LinearLimits:
-    """A line of each array for each row."""
+    """Each array has an entry for each limit."""
 
     kinds: Array  # of `Constraint`
     names: Array
@@ -86,6 +86,6 @@ class LinearLimits:
         if self is other or not (len(self) and len(other)):
             return len(self) == len(other)
         return np.array_equal(self.on_columns, other.on_columns) and all(
-            own is theirs or (own != theirs).nnz == 0
-            for own, theirs in ((self.on_flows, other.on_flows), (self.on_buses, other.on_buses))
+            ours is theirs or (ours != theirs).nnz == 0
+            for ours, theirs in ((self.on_flows, other.on_flows), (self.on_buses, other.on_buses))
         )

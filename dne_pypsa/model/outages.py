@@ -15,7 +15,8 @@ def with_outages(system: System, chosen: BranchOutages, emergency_factor: float)
     """Branches go by name or, as in PyPSA, by (component, name)."""
     if chosen is None:
         return system
-    branches, bridges = system.grid.branches, system.grid.bridges()
+    branches = system.grid.branches
+    bridges = system.grid.bridges()
     notes = []
     if isinstance(chosen, str) and chosen == "all":
         outages = [at for at in range(len(branches)) if at not in bridges]
@@ -25,7 +26,8 @@ def with_outages(system: System, chosen: BranchOutages, emergency_factor: float)
             warn(notes[-1])
     else:
         positions = {name: at for at, name in enumerate(branches)}
-        faults, outages = Faults(), []
+        faults = Faults()
+        outages = []
         for branch in [chosen] if isinstance(chosen, str) else chosen:
             name = str(branch)
             if isinstance(branch, tuple | list):

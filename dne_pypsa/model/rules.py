@@ -28,7 +28,8 @@ def with_groups(system: System, groups: Mapping[str, Sequence[str]], faults: Fau
             )
         if len(set(islands[is_member])) > 1:
             faults.add(f"groups: '{name}' spans several islands. Make it a group for each.")
-    if (twice := members.sum(0) > 1).any():
+    twice = members.sum(0) > 1
+    if twice.any():
         faults.add(f"groups: {listing(farms[twice])} may be in one group only.")
     return replace(system, groups=Groups(tuple(groups), members, columns.farm_range.lower))
 

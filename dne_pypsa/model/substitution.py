@@ -18,7 +18,8 @@ class Substitution:
     def __init__(self, factors: Any, seen: sparse.sparray) -> None:
         """`factors` are those of `Grid.factorised`."""
         pivots = factors.U.diagonal()
-        lower, upper = sparse.tril(factors.L, -1), sparse.triu(factors.U, 1) / pivots
+        lower = sparse.tril(factors.L, -1)
+        upper = sparse.triu(factors.U, 1) / pivots
         forward, self._forward = _levels(sparse.csr_array(lower))
         backward, self._backward = _levels(sparse.csr_array(upper))
         self._entries = forward.argsort()[factors.perm_r]
@@ -44,11 +45,13 @@ def _levels(
 ) -> tuple[NDArray[Any], list[tuple[slice, sparse.csr_array]]]:
     """The unknowns in the order of solving, so that a level is a slice. For each level but the
     first, also its weights on those before."""
-    needs, levels = abs(triangle.sign()), []
+    needs = abs(triangle.sign())
+    levels = []
     pending = np.ones(triangle.shape[0], bool)
     while pending.any():
         levels.append(np.flatnonzero(pending & (needs @ pending == 0)))
         pending[levels[-1]] = False
-    order, ends = np.concatenate(levels), np.cumsum([len(each) for each in levels]).tolist()
+    order = np.concatenate(levels)
+    ends = np.cumsum([len(each) for each in levels]).tolist()
     ordered = triangle[order][:, order]
     return order, [(slice(*pair), ordered[slice(*pair)]) for pair in pairwise(ends)]

@@ -61,7 +61,8 @@ class Wiring:
 
     def _by_island(self, entries: Array) -> Array:
         """Values on the entries of `injection`, added up as islands by columns."""
-        matrix, islands = self.injection, self.grid.island
+        matrix = self.injection
+        islands = self.grid.island
         sums = np.zeros((islands.max() + 1, matrix.shape[1]))
         columns = np.arange(matrix.shape[1]).repeat(np.diff(matrix.indptr))
         np.add.at(sums, (islands[matrix.indices], columns), entries)

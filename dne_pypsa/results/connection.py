@@ -52,8 +52,11 @@ class Connection(Comparison):
         size = max(self.studies) if size is None else size
         if size not in self.studies:
             raise InputError(f"size is {size!r}; the studies are for {listing(self.studies)} MW.")
-        own, hours = self._series(size), self[size].periods["hours"]
-        return loss_by_time((own["available"] - own["output"]).clip(0) * hours, size, self._measure)
+        series = self._series(size)
+        hours = self[size].periods["hours"]
+        return loss_by_time(
+            (series["available"] - series["output"]).clip(0) * hours, size, self._measure
+        )
 
     def _series(self, size: float) -> pd.DataFrame:
         """The new unit's MW by snapshot."""

@@ -108,14 +108,16 @@ def apply_limits(network: Any, result: Result, snapshot: Any = None) -> Any:
         failed = result.status == UNUSABLE
     if failed:
         warn(f"The limits of {counted(failed, 'period')} fail the AC check and must not be used.")
-    if (open_ended := upper.isna().any(axis=1)).any():
+    open_ended = upper.isna().any(axis=1)
+    if open_ended.any():
         warn(f"{open_ended.sum()} emergency periods have no limits and stay as they are.")
     if networks.is_pandapower(network) and len(upper) > 1:
         raise InputError("A pandapower net holds one moment. Choose it with snapshot=.")
     capped = networks.duplicate(network)
     store = store_of(capped)
     forecast = store.forecast(upper, frames_of(result).get("forecast"))
-    if groups := result.settings.get("groups"):
+    groups = result.settings.get("groups")
+    if groups:
         upper = _shared_out(result, groups, np.minimum(upper, forecast))
     store.cap(np.fmin(upper, forecast) if networks.is_pandapower(network) else upper)
     return capped
@@ -126,7 +128,8 @@ def _shared_out(result: Result, members: dict[str, list[str]], upper: pd.DataFra
     is_member = np.array([upper.columns.isin(each) for each in members.values()])
     least = renewable_range(upper.max().to_numpy()).lower
     groups = Groups(tuple(members), is_member, least)
-    lower, upper = frames_of(result)["lower"], upper.copy()
+    lower = frames_of(result)["lower"]
+    upper = upper.copy()
     for when in upper.dropna().index:
         most = (
             result.group_limits["upper"]

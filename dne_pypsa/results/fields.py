@@ -250,7 +250,8 @@ class Study(Shown):
     @property
     def units(self) -> pd.DataFrame:
         """A row per renewable unit: its energy, coverage and loss, and the main cause of that."""
-        farms, hours = self.available.columns, self.periods["hours"]
+        farms = self.available.columns
+        hours = self.periods["hours"]
         lost = hours @ (self.available - self.output[farms]).clip(lower=0)
         return pd.DataFrame(
             {

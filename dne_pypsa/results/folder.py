@@ -88,10 +88,12 @@ def _as_text(times: Any) -> list[str | None]:
 
 
 def _dispatch_limits(result: Dispatch) -> pd.DataFrame:
-    limits, start = result.limits, pd.Index([result.snapshot])
+    limits = result.limits
+    start = pd.Index([result.snapshot])
     if result.status == UNUSABLE:  # a program that reads the file sees no status
         limits = limits * math.nan
-    if owners := _owners(result):
+    owners = _owners(result)
+    if owners:
         limits = limits.assign(group=pd.Series(owners))
     (end,) = _as_text(ends_of(start, [result.summary["hours"]]))
     return limits.assign(start=str(result.snapshot), end=end)
@@ -100,7 +102,8 @@ def _dispatch_limits(result: Dispatch) -> pd.DataFrame:
 def timed_limits(result: Schedule) -> dict[str, pd.DataFrame]:
     """The long tables as files have them. Each row says what a program needs to act on it."""
     tables = {"limits": result.limits}
-    if owners := _owners(result):
+    owners = _owners(result)
+    if owners:
         tables["limits"]["group"] = tables["limits"]["unit"].map(owners)
         tables["group_limits"] = result.group_limits
     for table in tables.values():
@@ -124,7 +127,8 @@ def _write_one(folder: Path, network: Any, profiles: Any, result: Result) -> Non
             ran = known[known.isin(stored[0].append(stored[1:]))]
             store_profiles(Elements(network, profiles, ran), network)
         pandapower.to_json(network, str(folder / "network.json"))
-        settings, farms = result.settings, list(frames_of(result)["lower"])
+        settings = result.settings
+        farms = list(frames_of(result)["lower"])
         steering = Steering(
             settings["corrective"], settings["flexible"], settings["state_of_charge"]
         )

@@ -42,4 +42,8 @@ def stored_name(field: str) -> str:
 def layouts(result: Any, *kinds: Kind) -> dict[str, Layout]:
     """Of a result or its class, by field; of the given kinds, or all."""
     notes = {each.name: getattr(each.type, "__metadata__", ()) for each in fields(result)}
-    return {name: own[0] for name, own in notes.items() if own and own[0].kind in (kinds or Kind)}
+    return {
+        name: marks[0]
+        for name, marks in notes.items()
+        if marks and marks[0].kind in (kinds or Kind)
+    }

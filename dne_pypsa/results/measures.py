@@ -33,7 +33,8 @@ class Measure:
     def texts(self, table: pd.DataFrame) -> pd.DataFrame:
         """A table of MW as text in this measure."""
         shown = table * self.per_mw
-        digits = 1 if (largest := abs(shown).max(axis=None)) >= 1000 else 2 if largest >= 10 else 3
+        largest = abs(shown).max(axis=None)
+        digits = 1 if largest >= 1000 else 2 if largest >= 10 else 3
         texts = shown.round(digits).add(0.0).map(f"{{:,.{digits}f}}".format)
         return texts.mask(shown.isna(), "-")
 

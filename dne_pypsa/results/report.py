@@ -111,7 +111,8 @@ def _about(results: Sequence[Result]) -> dict[str, Any]:
 
 
 def _extent(farms: int, snapshots: pd.Index) -> str:
-    first, last = moment(snapshots[0]), moment(snapshots[-1])
+    first = moment(snapshots[0])
+    last = moment(snapshots[-1])
     periods = f"{len(snapshots):,} periods from {first} to {last}" if snapshots[1:].size else first
     return f"{counted(farms, 'renewable unit')}, {periods}"
 
@@ -131,10 +132,12 @@ def _of_dispatch(result: Dispatch) -> dict[str, Any]:
 
 
 def _of_studies(comparison: Comparison) -> dict[str, Any]:
-    named, best = comparison._named(), list(comparison).index(leader(comparison))
+    named = comparison._named()
+    best = list(comparison).index(leader(comparison))
     shown = {name: each for name, each in named.items() if not each._knows_outcome} or named
     studies = list(shown.values())
-    measure, quote = Measure.of(studies[0]), None
+    measure = Measure.of(studies[0])
+    quote = None
     details = [_details(study, measure) for study in studies]
     overall = [comparison.plot_tradeoff()] if comparison.option == "curtailment_price" else []
     if isinstance(comparison, Connection):
@@ -143,8 +146,8 @@ def _of_studies(comparison: Comparison) -> dict[str, Any]:
             "causes": causes_table(comparison),
             "others": others_table(comparison),
         }
-        for size, own in zip(comparison, details, strict=True):
-            own["when"] = [_plain(comparison.plot_loss(size))] if size else []
+        for size, of_size in zip(comparison, details, strict=True):
+            of_size["when"] = [_plain(comparison.plot_loss(size))] if size else []
     elif len(named) > 1:
         overall += [comparison.plot_summary(), comparison.plot_output()]
     energy = [f"{name}, {measure.energy}" for name in ("Available", "Curtailed")]
@@ -164,17 +167,16 @@ def _of_studies(comparison: Comparison) -> dict[str, Any]:
 
 
 def _of_schedule(schedule: Schedule) -> dict[str, Any]:
-    units, storage = schedule.units, schedule.planned_charge.size
+    by_farm = schedule.units
+    storage = schedule.planned_charge.size
     numbers = [schedule.lower.iloc[0], schedule.upper.iloc[0]]
-    numbers, measure = (
-        [*numbers, units["forecast_mwh"], units["above_limit_mwh"]],
-        Measure.of(schedule),
-    )
+    numbers = [*numbers, by_farm["forecast_mwh"], by_farm["above_limit_mwh"]]
+    measure = Measure.of(schedule)
     details = {
         "fleet": _plain(schedule.plot_fleet()),
         "storage": [_plain(schedule.plot_storage())] if storage else [],
         "grid": [_plain(binding({"": schedule}))] if len(schedule.binding) else [],
-        "units": _rows([each * measure.per_mw for each in numbers], units["cause"]),
+        "units": _rows([each * measure.per_mw for each in numbers], by_farm["cause"]),
     }
     return _about([schedule]) | {
         "kind": "schedule",
@@ -209,15 +211,15 @@ def _details(study: Study, measure: Measure) -> dict[str, Any]:
     grid += [study.plot_binding()] if len(study.binding) else []
     grid += [study.plot_branches()] if study.branches["peak_loading"].notna().any() else []
     grid += [study.plot_voltages()] if len(study.ac) else []
-    units = study.units
-    share = 100 * units["curtailed_mwh"] / units["available_mwh"].clip(lower=1e-9)
-    numbers = [measure.per_mw * units[name] for name in ("available_mwh", "curtailed_mwh")]
-    numbers += [share, 100 * units["coverage"]]
+    by_farm = study.units
+    share = 100 * by_farm["curtailed_mwh"] / by_farm["available_mwh"].clip(lower=1e-9)
+    numbers = [measure.per_mw * by_farm[name] for name in ("available_mwh", "curtailed_mwh")]
+    numbers += [share, 100 * by_farm["coverage"]]
     return {
         "fleet": _plain(study.plot_fleet()),
         "grid": [_plain(figure) for figure in grid],
         "storage": [_plain(study.plot_storage())] if study.state_of_charge.size else [],
-        "units": _rows(numbers, units["cause"]),
+        "units": _rows(numbers, by_farm["cause"]),
     }
 
 

@@ -66,7 +66,8 @@ class Schedule(Shown):
     )
 
     def _long(self, lower: pd.DataFrame, upper: pd.DataFrame, name: str) -> pd.DataFrame:
-        starts, count = self.periods.index, lower.shape[1]
+        starts = self.periods.index
+        count = lower.shape[1]
         return pd.DataFrame(
             {
                 "start": starts.repeat(count),

@@ -177,7 +177,8 @@ def write_results(network: Any, result: Result) -> None:
     >>> list(case.network.generators_t.dne_upper)
     ['W1', 'W2']
     """
-    store, frames = store_of(network), frames_of(result)
+    store = store_of(network)
+    frames = frames_of(result)
     try:
         records = _records(store)
     except DamagedResults:
@@ -217,7 +218,8 @@ def _from_format_1(periods: pd.DataFrame, frames: dict[str, pd.DataFrame]) -> pd
 
 def _require_group_limits(record: Record) -> None:
     """Without their groups' ranges, such limits would pass for a plain box."""
-    groups, tables = record["settings"].get("groups", {}), record["tables"]
+    groups = record["settings"].get("groups", {})
+    tables = record["tables"]
     if record["kind"] != "dispatch":
         stored = [set(tables.get(name, ())) for name in ("group_lower", "group_upper")]
     else:
@@ -268,7 +270,8 @@ def _result(store: PypsaStore | PandapowerStore, record: Record) -> Result:
 
 
 def _assumptions(record: Record) -> tuple[str, ...]:
-    sentences, types = record["assumptions"], record.get("assumption_types")
+    sentences = record["assumptions"]
+    types = record.get("assumption_types")
     if types is None:
         types = {
             str(at): name
@@ -281,9 +284,10 @@ def _assumptions(record: Record) -> tuple[str, ...]:
 
 
 def _some_records(store: PypsaStore | PandapowerStore) -> list[Record]:
-    if records := _records(store):
+    records = _records(store)
+    if records:
         return records
-    where = " for the snapshots that it has now" * bool(store.meta())
+    where = " for the snapshots that it has now" if store.meta() else ""
     raise InputError(f"The network holds no DNE results{where}. Store some with write_results.")
 
 
@@ -294,7 +298,8 @@ def all_results(network: Any) -> list[Result]:
 
 def last_study(network: Any) -> Study:
     store = store_of(network)
-    if not (studies := [each for each in _records(store) if each["kind"] == "study"]):
+    studies = [each for each in _records(store) if each["kind"] == "study"]
+    if not studies:
         raise InputError("The network holds no study. Give one, or store it with write_results.")
     return cast(Study, _result(store, studies[-1]))
 

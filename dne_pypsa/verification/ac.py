@@ -25,8 +25,8 @@ def unbounded(table: pd.DataFrame) -> list[str]:
     free = voltages["limit"].isna().groupby(voltages["name"]).all()
     if not free.any():
         return []
-    own = voltages["value"][voltages["name"].isin(free.index[free])]
-    span = f"{own.min():.3f} to {own.max():.3f} per unit"
+    values = voltages["value"][voltages["name"].isin(free.index[free])]
+    span = f"{values.min():.3f} to {values.max():.3f} per unit"
     if free.all():
         return [f"No voltage was bounded, and the check found {span}. {_GIVE_A_BAND}"]
     some = f"{free.sum():,} of {len(free):,} buses"

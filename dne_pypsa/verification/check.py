@@ -62,7 +62,8 @@ class Verifier:
     """`cutoff` is the share of its rating by which a held limit may exceed the least overload."""
 
     def __init__(self, first: Period, cutoff: float) -> None:
-        physics, self.cutoff = Physics(first.grid), cutoff
+        physics = Physics(first.grid)
+        self.cutoff = cutoff
         self.model = Model(physics, Outages(physics, first) if len(first.ratings.outages) else None)
 
     def check(
@@ -70,7 +71,8 @@ class Verifier:
     ) -> Verification:
         """`box` has the farms' limits and then the groups'."""
         reading = Reading(period)
-        if fault := _out_of_range(reading, box, base_points):
+        fault = _out_of_range(reading, box, base_points)
+        if fault:
             return Verification(False, f"Not secure: {fault}.")
         deadline = time.perf_counter() + (seconds or math.inf)
         setting = Setting(self.model, reading, base_points, deadline)
@@ -93,7 +95,8 @@ class Verifier:
         if not period.ratings.raised or period.ratings.why_held is Held.UNJUDGED:
             return "", period.ratings.why_held
         audit = Audit(self.model, period, self.cutoff, deadline, ramps=False)
-        if not (needless := audit.needless()):
+        needless = audit.needless()
+        if not needless:
             return "", Held.TRADED if audit.is_traded() else Held.INCURABLE
         if period.ramps_restrict:
             needless = Audit(self.model, period, self.cutoff, deadline, ramps=True).needless()
@@ -112,9 +115,11 @@ def _failure_in_box(setting: Setting, box: Box) -> tuple[Array, Obstacle] | None
         part = parts.pop()
         obstacles: list[Obstacle] = []
         for rule in rules(setting, Region.box(part)):
-            if not (obstacles := rule.obstacles()):
+            obstacles = rule.obstacles()
+            if not obstacles:
                 break
-            if failure := _suspect_corners(setting, part, obstacles):
+            failure = _suspect_corners(setting, part, obstacles)
+            if failure:
                 high = (failure[0] == pooled.upper)[owners]
                 return np.where(high, box.upper, box.lower), failure[1]
         if obstacles:
@@ -141,7 +146,8 @@ def _out_of_range(reading: Reading, box: Box, base_points: Array) -> str | None:
     whole = period.farms.range
     farms, totals = period.farms.groups.split(box)
     least, most = (period.farms.groups.members @ side for side in (farms.lower, farms.upper))
-    groups, anything = period.farms.groups.names, np.full(len(least), np.inf)
+    groups = period.farms.groups.names
+    anything = np.full(len(least), np.inf)
     for what, names, values, low, high in (
         ("base point", reading.unit_names, base_points, period.units.minimum, period.units.maximum),
         ("lower limit", reading.farm_names, farms.lower, whole.lower, whole.upper),
@@ -164,7 +170,8 @@ def _suspect_corners(
     directions += [np.sum(directions, axis=0), box.radius, -box.radius]
     for high in dict.fromkeys(tuple(direction > 0) for direction in directions):
         corner = np.where(high, box.upper, box.lower)
-        if found := Rule.at(setting, corner).obstacles(exact=True):
+        found = Rule.at(setting, corner).obstacles(exact=True)
+        if found:
             return corner, found[0]
     return None
 
@@ -180,7 +187,8 @@ def _faces(box: Box, obstacles: list[Obstacle]) -> list[Box]:
 
 def _breach(reading: Reading, corner: Array, obstacle: Obstacle) -> Verification:
     period = reading.period
-    outputs, amount = pd.Series(corner, reading.farm_names), float(obstacle.megawatts)
+    outputs = pd.Series(corner, reading.farm_names)
+    amount = float(obstacle.megawatts)
     shown = ", ".join(f"{name} = {value:.6g}" for name, value in outputs.head(10).items())
     start = f"Not secure: at {shown}{', ...' if len(outputs) > 10 else ''} MW, the best dispatch"
     if obstacle.row is None:

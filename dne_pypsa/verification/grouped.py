@@ -25,12 +25,14 @@ def find_failure(
     owners = setting.reading.first_alike(slice(setting.count, None), labels)
     pooled = region.pooled(owners)
     for rule in rules(setting, pooled):
-        if not (obstacles := rule.obstacles()):
+        obstacles = rule.obstacles()
+        if not obstacles:
             return None
         effects = np.array([each.direction for each in obstacles[:10]])
         effects = (effects / np.maximum(pooled.farms.radius, 1e-12))[:, owners]
         weights = np.vstack([effects, np.ones(len(owners)), -np.ones(len(owners))])
-        if failure := _first_failure(setting, region.outputs(weights)):
+        failure = _first_failure(setting, region.outputs(weights))
+        if failure:
             return failure
     if box_is_secure():
         return None
@@ -39,7 +41,8 @@ def find_failure(
 
 def _first_failure(setting: Setting, outputs: Iterable[Array]) -> tuple[Array, Obstacle] | None:
     for output in outputs:
-        if found := Rule.at(setting, output).obstacles(exact=True):
+        found = Rule.at(setting, output).obstacles(exact=True)
+        if found:
             return output, found[0]
     return None
 
@@ -52,7 +55,8 @@ def _vertices(members: Array, farms: Box, totals: Box) -> Iterator[Array]:
     if count > _MOST_VERTICES:
         raise Undecided("the groups admit too many combinations of outputs to try them all")
     ends = [sorted({low, high}) for low, high in zip(farms.lower, farms.upper, strict=True)]
-    parts, choices = [*members, *np.eye(len(ends), dtype=bool)[~members.any(0)]], []
+    parts = [*members, *np.eye(len(ends), dtype=bool)[~members.any(0)]]
+    choices = []
     for at, part in enumerate(parts):
         corners = np.array(list(itertools.product(*itertools.compress(ends, part))))
         if at < len(members):

@@ -31,7 +31,9 @@ class Audit:
     def __init__(
         self, model: Model, period: Period, cutoff: float, deadline: float, ramps: bool
     ) -> None:
-        self.period, self.cutoff, self.deadline = period, cutoff, deadline
+        self.period = period
+        self.cutoff = cutoff
+        self.deadline = deadline
         self.reading = Reading(period.with_held({}, period.ratings.why_held))
         self.span = self.reading.base_cases(ramps)
         self.rated = Setting(model, self.reading, period.units.minimum, deadline)
@@ -46,7 +48,8 @@ class Audit:
         self.highs.addRow(-np.inf, np.inf, 0, [], [])
 
     def _balanced(self) -> Any:
-        highs, count = new_solver(), len(self.span.lower)
+        highs = new_solver()
+        count = len(self.span.lower)
         highs.addVars(count, self.span.lower, self.span.upper)
         for balance, demand in zip(self.reading.balance, self.period.island_demand, strict=True):
             highs.addRow(demand, demand, count, np.arange(count), balance)
@@ -79,7 +82,8 @@ class Audit:
 
     def is_traded(self) -> bool:
         """Whether one of them could be lower if no other flow had a limit."""
-        highs, columns = self._balanced(), np.arange(len(self.span.lower))
+        highs = self._balanced()
+        columns = np.arange(len(self.span.lower))
         curable: dict[tuple[int, int], bool] = {}  # in every direction in which it is held
         for row in list(self.excess)[:_MOST_SINGLE]:
             coefficients, limit = self.rated.row(row)
@@ -93,13 +97,15 @@ class Audit:
         """The least sum of overloads, or a lower bound on it that is `enough`."""
         while True:
             values = run(self.highs, self.deadline)
-            if (least := self.highs.getObjectiveValue()) >= enough:
+            least = self.highs.getObjectiveValue()
+            if least >= enough:
                 return float(least)
             lacks = []
             for rows, excess in self.rated.by_limit(values[: len(self.span.lower)], after):
                 key = bool(rows[0][0]), *rows[0][1:]
                 relief = values[self._relief[key]] if key in self._relief else 0.0
-                if (lack := (excess - TOLERANCE / 10).sum() - relief) > 0:
+                lack = (excess - TOLERANCE / 10).sum() - relief
+                if lack > 0:
                     alone = excess.max() > relief + TOLERANCE
                     lacks.append((lack, [rows[excess.argmax()]] if alone else rows))
             if not lacks:
@@ -114,7 +120,8 @@ class Audit:
         if tuple(rows) in self._added:
             return False
         self._added.add(tuple(rows))
-        highs, key = self.highs, (bool(rows[0][0]), *rows[0][1:])
+        highs = self.highs
+        key = (bool(rows[0][0]), *rows[0][1:])
         if key not in self._relief:
             self._relief[key] = highs.getNumCol()
             counted: Array = np.full(int(not key[0]), self._intact_sum)

@@ -21,20 +21,25 @@ Pairs = tuple[Array, Array, Array]  # branches, outages by their position, and s
 
 class Outages:
     def __init__(self, physics: Physics, period: Period) -> None:
-        self.physics, self.lost, grid = physics, period.ratings.outages, period.grid
+        self.physics = physics
+        self.lost = period.ratings.outages
+        grid = period.grid
         self.onto = lru_cache(_REMEMBERED)(self._onto)
         all_power = abs(period.demand).sum() + period.farms.range.width.sum()
         rated = period.ratings.normal[self.lost].clip(None, all_power)
         self._usual = np.maximum(rated, 1 + 0.1 * np.median(rated))
         enough = _LISTED * period.ratings.emergency + 1e-6
-        self._detours, self._unlisted, parts = np.empty(len(rated)), np.zeros(len(enough)), []
+        self._detours = np.empty(len(rated))
+        self._unlisted = np.zeros(len(enough))
+        parts = []
         for first in range(0, len(rated), _AT_ONCE):
             some = slice(first, first + _AT_ONCE)
-            lost, flows = self.lost[some], physics.across(self.lost[some])
-            own = lost, np.arange(len(lost))
-            self._detours[some] = 1 - flows[own]
+            lost = self.lost[some]
+            flows = physics.across(self.lost[some])
+            on_itself = lost, np.arange(len(lost))
+            self._detours[some] = 1 - flows[on_itself]
             grid.check_outages(lost, self._detours[some])
-            flows[own] = 0
+            flows[on_itself] = 0
             flows *= self._usual[some] / self._detours[some]
             largest = np.maximum(flows.max(1), -flows.min(1))
             self._unlisted = np.maximum(self._unlisted, np.minimum(largest, enough))

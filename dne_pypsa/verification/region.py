@@ -42,23 +42,23 @@ class Region:
         return Region(Box(*ends), self.members, self.totals)
 
     def outputs(self, weights: Array) -> Array:
-        """For each line of weights per MW: the admitted output with the greatest weighted sum."""
+        """For each row of weights per MW: the admitted output with the greatest weighted sum."""
         farms = self.farms
         points = np.where(weights > 0, farms.upper, farms.lower)
-        for own, least, most in zip(
+        for is_member, least, most in zip(
             self.members, self.totals.lower, self.totals.upper, strict=True
         ):
             # The total is as near to that of the best corner as it may be. From the lower limits,
             # it is handed to the farms in order of their weight.
-            spare = points[:, own].sum(1).clip(least, most) - farms.lower[own].sum()
-            order = np.flatnonzero(own)[np.argsort(-weights[:, own], axis=1)]
+            spare = points[:, is_member].sum(1).clip(least, most) - farms.lower[is_member].sum()
+            order = np.flatnonzero(is_member)[np.argsort(-weights[:, is_member], axis=1)]
             widths = (farms.upper - farms.lower)[order]
             taken = (spare[:, None] - widths.cumsum(1) + widths).clip(0, widths)
             np.put_along_axis(points, order, farms.lower[order] + taken, 1)
         return points
 
     def worst(self, swings: Array) -> Array:
-        """For each line of MW per position: the positions with the greatest sum."""
+        """For each row of MW per position: the positions with the greatest sum."""
         if not len(self.members):
             return np.where(swings > 0, 1.0, -1.0)
         radius = np.maximum(self.farms.radius, 1e-12)

@@ -41,21 +41,24 @@ class Rule:
     def by_island(cls, setting: Setting, region: Region) -> "Rule":
         """Each island's total output is a signal."""
         totals = setting.reading.balance[:, setting.count :] * region.farms.radius
-        above, below = region.reach(totals), region.reach(-totals)
-        varies, half = above + below > 1e-9, (above + below) / 2
-        signals, offsets = (
-            totals[varies] / half[varies, None],
-            (above - half)[varies] / half[varies],
-        )
+        above = region.reach(totals)
+        below = region.reach(-totals)
+        varies = above + below > 1e-9
+        half = (above + below) / 2
+        signals = totals[varies] / half[varies, None]
+        offsets = (above - half)[varies] / half[varies]
         return cls(setting, region, signals, offsets)
 
     def __init__(
         self, setting: Setting, region: Region, signals: Array, offsets: Array | None = None
     ) -> None:
-        self.setting, self.signals = setting, signals
+        self.setting = setting
+        self.signals = signals
         self.by_farm = offsets is None and bool(len(signals))
         self.offsets = np.zeros(len(signals)) if offsets is None else offsets
-        self.region, self.box, self.highs = region, region.farms, new_solver()
+        self.region = region
+        self.box = region.farms
+        self.highs = new_solver()
         self.centre = np.r_[setting.base_points, self.box.centre]
         # Up and down parts of each unit's move: at the centre, then with each signal.
         self.moves = self._columns((1 + len(signals), 2, len(setting.free)))
@@ -65,20 +68,25 @@ class Rule:
         self._add_balance()
 
     def _add_windows(self) -> None:
-        setting, free, box = self.setting, self.setting.free, self.box
+        setting = self.setting
+        free = self.setting.free
+        box = self.box
         swings = self.moves[1:].reshape(2 * len(self.signals), len(free)).T
         for sign, room in (1, setting.headroom), (-1, setting.footroom):
             if self.by_farm and len(self.region.members):
-                for at, own in enumerate(sign * np.eye(len(free))):
-                    self._bound(np.r_[own, -own], 0 * box.radius, room[free[at]], relief=0)
+                for at, alone in enumerate(sign * np.eye(len(free))):
+                    self._bound(np.r_[alone, -alone], 0 * box.radius, room[free[at]], relief=0)
             else:
                 weights = np.r_[sign, -sign, np.ones(swings.shape[1])]
                 self._rows(np.c_[self.moves[0].T, swings], weights, -np.inf, room[free])
 
     def _add_balance(self) -> None:
         """Its slack costs most, so a point that can be balanced is blamed on a branch."""
-        setting, signals, box = self.setting, self.signals, self.box
-        period, free = setting.period, setting.free
+        setting = self.setting
+        signals = self.signals
+        box = self.box
+        period = setting.period
+        free = setting.free
         imbalance = self._columns((len(period.island_demand), len(self.moves), 2), cost=1e4)
         for island, balance in enumerate(setting.reading.balance):
             swing = balance[setting.count :] * box.radius
@@ -90,7 +98,8 @@ class Rule:
             self._rows(columns, np.r_[balance[free], -balance[free], 1, -1], -surplus, -surplus)
 
     def _columns(self, shape: tuple[int, ...], cost: float = 0.0, lower: float = 0.0) -> Array:
-        first, count = self.highs.getNumCol(), int(np.prod(shape))
+        first = self.highs.getNumCol()
+        count = int(np.prod(shape))
         bounds = np.full(count, lower), np.full(count, np.inf)
         self.highs.addCols(count, np.full(count, cost), *bounds, 0, [], [], [])
         return np.arange(first, first + count).reshape(shape)
@@ -113,7 +122,8 @@ class Rule:
     def _add(self, obstacle: Obstacle) -> None:
         """Keep a branch within its limit: at its worst corner, or at all with a signal per farm."""
         assert obstacle.row is not None
-        setting, signs = self.setting, self.region.worst(obstacle.direction[None])[0]
+        setting = self.setting
+        signs = self.region.worst(obstacle.direction[None])[0]
         key = obstacle.row, b"" if self.by_farm else signs.tobytes()
         if key in self._corners:
             raise Undecided("the solver's rounding hides whether a branch limit holds")
@@ -132,10 +142,14 @@ class Rule:
     def _bound(self, seen: Array, direct: Array, limit: float, relief: float = 1) -> None:
         """With a signal per farm: bound a quantity everywhere. Of each farm's effect, a part may
         be booked on its group's total, and the rest counts at full size."""
-        members, count = self.region.members, len(self.signals)
-        totals, middle = self.region.totals, members @ self.box.centre
-        parts, booked = self._columns((count, 2)), self._columns((2 * len(members),))
-        radii, effect = self.signals @ (members * self.box.radius).T, self.signals @ direct
+        members = self.region.members
+        count = len(self.signals)
+        totals = self.region.totals
+        middle = members @ self.box.centre
+        parts = self._columns((count, 2))
+        booked = self._columns((2 * len(members),))
+        radii = self.signals @ (members * self.box.radius).T
+        effect = self.signals @ direct
         self._rows(
             np.c_[self.moves[1:].reshape(count, -1), parts, np.tile(booked, (count, 1))],
             np.c_[np.tile(np.r_[seen, -1, 1], (count, 1)), -radii, radii],
@@ -154,23 +168,24 @@ class Rule:
 
         The solver only proposes. Its rule is checked against the limits by plain arithmetic.
         """
-        setting, period = self.setting, self.setting.period
+        setting = self.setting
+        period = self.setting.period
         while True:
             values = run(self.highs, setting.deadline)
             moves = np.zeros((len(self.moves), setting.count))
             moves[:, setting.free] = values[self.moves[:, 0]] - values[self.moves[:, 1]]
-            shift, unit_swings = moves[0] - self.offsets @ moves[1:], moves[1:].T @ self.signals
-            up, down = (
-                shift + self.region.reach(unit_swings),
-                self.region.reach(-unit_swings) - shift,
-            )
+            shift = moves[0] - self.offsets @ moves[1:]
+            unit_swings = moves[1:].T @ self.signals
+            up = shift + self.region.reach(unit_swings)
+            down = self.region.reach(-unit_swings) - shift
             if np.r_[up - setting.headroom, down - setting.footroom].max(initial=0) > TOLERANCE:
                 raise Undecided("the solver's answer breaks a unit's limits")
             output = self.centre + np.r_[shift, 0 * self.box.centre]
             on_units, on_farms = np.split(setting.reading.balance, [setting.count], axis=1)
             surplus = setting.reading.balance @ output - period.island_demand
             drift = on_units @ unit_swings + on_farms * self.box.radius
-            above, below = surplus + self.region.reach(drift), self.region.reach(-drift) - surplus
+            above = surplus + self.region.reach(drift)
+            below = self.region.reach(-drift) - surplus
             unmet = np.maximum(above, below)
             if unmet.max() > TOLERANCE:
                 island = int(unmet.argmax())
@@ -194,7 +209,8 @@ class Rule:
 
 def rules(setting: Setting, region: Region) -> Iterator[Rule]:
     """By each island's total output, which is cheap; then by each farm's own, which is stronger."""
-    yield (by_island := Rule.by_island(setting, region))
+    by_island = Rule.by_island(setting, region)
+    yield by_island
     radius = by_island.box.radius
     by_farm = np.eye(len(radius))[radius > 0]
     if len(by_island.signals) < len(by_farm) <= _MOST_RESPONSES / max(1, len(setting.free)):

@@ -52,7 +52,8 @@ def new_solver() -> Any:
 
 def run(highs: Any, deadline: float) -> Array:
     """The optimum's values."""
-    if (left := deadline - time.perf_counter()) > 0:
+    left = deadline - time.perf_counter()
+    if left > 0:
         highs.setOptionValue("time_limit", highs.getRunTime() + left)
         highs.run()
         if highs.getModelStatus() != highspy.HighsModelStatus.kOptimal:
@@ -82,7 +83,8 @@ class Setting:
         self.reading = reading
         self.period = period = reading.period
         self.deadline = deadline
-        self.base_points, self.count = base_points, reading.count
+        self.base_points = base_points
+        self.count = reading.count
         self.headroom = np.minimum(
             period.units.corrective, period.units.maximum - base_points
         ).clip(0)
@@ -109,17 +111,21 @@ class Setting:
         """The sum of one limit's rows, in one direction, over some cases."""
         period = self.period
         _, at, direction = rows[0]
-        linear, own = period.ratings.linear, at - len(period.ratings.normal)
-        if own < 0:
-            on_flows, on_buses = np.zeros(len(period.ratings.normal)), np.zeros(len(period.demand))
-            on_flows[at], on_columns = len(rows), 0.0
-            if self.outages and (outages := [case - 1 for case, _, _ in rows if case]):
+        linear = period.ratings.linear
+        linear_row = at - len(period.ratings.normal)
+        if linear_row < 0:
+            on_flows = np.zeros(len(period.ratings.normal))
+            on_buses = np.zeros(len(period.demand))
+            on_flows[at] = len(rows)
+            on_columns = 0.0
+            outages = [case - 1 for case, _, _ in rows if case]
+            if self.outages and outages:
                 on_flows[period.ratings.outages[outages]] += self.outages.onto(at)[outages]
         else:
             on_flows, on_buses = (
-                each[[own]].toarray()[0] for each in (linear.on_flows, linear.on_buses)
+                each[[linear_row]].toarray()[0] for each in (linear.on_flows, linear.on_buses)
             )
-            on_columns = self.reading.on_columns[own]
+            on_columns = self.reading.on_columns[linear_row]
         coefficients = (self.physics.on_buses(on_flows) + on_buses) @ self.reading.injection
         standing = on_flows @ self.standing - on_buses @ period.demand
         limit = sum(period.ratings.raised.get(row, period.ratings.rated(*row)) for row in rows)
@@ -127,7 +133,8 @@ class Setting:
 
     def _changes(self, outputs: Array) -> Array:
         """What each column of `outputs` adds to the branch flows, then to the linear limits."""
-        linear, injected = self.period.ratings.linear, self.reading.injection @ outputs
+        linear = self.period.ratings.linear
+        injected = self.reading.injection @ outputs
         flows = self.physics.intact(injected)
         more = linear.on_flows @ flows + linear.on_buses @ injected
         more += self.reading.on_columns @ outputs
@@ -151,7 +158,8 @@ class Setting:
 
     @cached_property
     def _intact_limits(self) -> dict[int, Array]:
-        period, linear = self.period, self.period.ratings.linear
+        period = self.period
+        linear = self.period.ratings.linear
         limits = {
             1: np.r_[period.ratings.normal, linear.high],
             -1: np.r_[period.ratings.normal, -linear.low],
@@ -165,12 +173,16 @@ class Setting:
         self, output: Array, swings: Array, region: Region, allowed: float
     ) -> list[Obstacle]:
         """Some limits' worst excess. If any is above `allowed`, such a one is among them."""
-        values, real, found = self._values(output), len(self.period.ratings.normal), []
+        values = self._values(output)
+        real = len(self.period.ratings.normal)
+        found = []
         unproven = np.r_[np.zeros(real, bool), self.period.ratings.linear.bookkeeping]
         for direction, limits in self._intact_limits.items():
-            flows, moves = direction * values, direction * swings
+            flows = direction * values
+            moves = direction * swings
             worst = np.where(unproven, -np.inf, flows + region.reach(moves) - limits)
-            cases, spills = np.zeros(len(flows), int), np.zeros(len(flows))
+            cases = np.zeros(len(flows), int)
+            spills = np.zeros(len(flows))
             for pairs, listed in self._suspects(flows, moves):
                 if not listed and worst.max() > allowed:
                     break
@@ -179,7 +191,8 @@ class Setting:
                 )
                 np.maximum.at(worst, branches, excess)
                 tops = excess == worst[branches]
-                cases[branches[tops]], spills[branches[tops]] = outages[tops] + 1, spill[tops]
+                cases[branches[tops]] = outages[tops] + 1
+                spills[branches[tops]] = spill[tops]
             lost = np.r_[0, self.period.ratings.outages]
             for at in np.argsort(-worst)[: min(_MOST_OBSTACLES, (worst > TOLERANCE).sum())]:
                 swing = moves[at] + spills[at] * moves[lost[cases[at]]]
@@ -192,22 +205,25 @@ class Setting:
         values = self._values(output)
         none = np.zeros((len(values), 0))
         for direction, limits in self._intact_limits.items():
-            flows, found = direction * values, defaultdict[int, dict[int, float]](dict)
+            flows = direction * values
+            found = defaultdict[int, dict[int, float]](dict)
             for at in np.flatnonzero(flows - limits > TOLERANCE / 10).tolist():
                 yield [(0, at, direction)], (flows - limits)[[at]]
             for pairs, _ in self._suspects(flows, none) if outages else ():
                 branches, lost, _, excess = self._after(pairs, direction, flows, none, None)
                 for at, outage, by in zip(branches.tolist(), lost.tolist(), excess, strict=True):
                     found[at][outage + 1] = by
-            for at, own in found.items():
-                yield [(case, at, direction) for case in own], np.array(list(own.values()))
+            for at, by_case in found.items():
+                yield [(case, at, direction) for case in by_case], np.array(list(by_case.values()))
 
     def _suspects(self, flows: Array, swings: Array) -> Iterator[tuple[Pairs, bool]]:
         """All that may be overloaded, and whether they are listed. Those that are come first."""
         if not self.outages:
             return
-        reach, real = abs(swings).sum(1), len(self.period.ratings.normal)
-        sizes, spare = abs(flows) + reach, self.period.ratings.emergency - (flows + reach)[:real]
+        reach = abs(swings).sum(1)
+        real = len(self.period.ratings.normal)
+        sizes = abs(flows) + reach
+        spare = self.period.ratings.emergency - (flows + reach)[:real]
         listed = self.outages.listed(sizes, spare)
         for first in range(0, len(listed[0]), _PAIRS_AT_ONCE):
             branches, outages, spills = (each[first : first + _PAIRS_AT_ONCE] for each in listed)
@@ -221,7 +237,8 @@ class Setting:
         """Those of the pairs that are overloaded, and by how much."""
         branches, outages, spills = pairs
         period = self.period
-        lost, limits = period.ratings.outages[outages], period.ratings.emergency[branches]
+        lost = period.ratings.outages[outages]
+        limits = period.ratings.emergency[branches]
         for at in np.flatnonzero(np.isin(branches, self._held)).tolist():
             limits[at] = period.ratings.raised.get(
                 (outages[at] + 1, branches[at], direction), limits[at]

@@ -42,10 +42,12 @@ def build_net(case: dict[str, Any], path: Path) -> Any:
         )
     for name, table in ("gen", gen), ("branch", branch), ("dcline", dcline):
         for column in {"bus", "start", "end"} & set(table):
-            if len(unknown := set(table[column].astype(int)) - set(bus.index + 1)):
+            unknown = set(table[column].astype(int)) - set(bus.index + 1)
+            if len(unknown):
                 raise InputError(f"'{path}': mpc.{name} names the unknown bus {listing(unknown)}.")
             table[column] = table[column].astype(int) - 1
-    if unread := [name for name in case if name not in _READ and not name.endswith("_name")]:
+    unread = [name for name in case if name not in _READ and not name.endswith("_name")]
+    if unread:
         warn(f"'{path}': {listing(f'mpc.{name}' for name in unread)} is not applied.")
     net = pp.create_empty_network(sn_mva=base.item())
     if (
@@ -68,7 +70,8 @@ def build_net(case: dict[str, Any], path: Path) -> Any:
 
 
 def _table(case: dict[str, Any], name: str, path: Path) -> pd.DataFrame:
-    columns, needed = _COLUMNS[name][0].split(), _COLUMNS[name][1]
+    columns = _COLUMNS[name][0].split()
+    needed = _COLUMNS[name][1]
     values = case.get(name, np.empty(0) if name == "dcline" else None)
     if isinstance(values, np.ndarray) and not values.size:
         values = np.empty((0, needed))
@@ -132,7 +135,8 @@ def _set_points(bus: pd.DataFrame, gen: pd.DataFrame, dcline: pd.DataFrame) -> p
 def _add_generators(net: Any, bus: pd.DataFrame, gen: pd.DataFrame) -> pd.DataFrame:
     """Gives each generator's table and index."""
     at = bus.loc[gen["bus"]].set_axis(gen.index)
-    first, on = ~gen["bus"].duplicated(), (gen["status"] > 0) & (at["type"] != _ISOLATED)
+    first = ~gen["bus"].duplicated()
+    on = (gen["status"] > 0) & (at["type"] != _ISOLATED)
     kinds = np.select(
         [first & (at["type"] == _REFERENCE), first & (at["type"] == _PV), at["type"] != _ISOLATED],
         ["ext_grid", "gen", "sgen"],
@@ -141,60 +145,64 @@ def _add_generators(net: Any, bus: pd.DataFrame, gen: pd.DataFrame) -> pd.DataFr
     voltage = bus["vg"][gen["bus"]].fillna(1.0).to_numpy()
     places = pd.DataFrame({"table": kinds, "element": -1})
     for kind in "ext_grid", "gen", "sgen":
-        own = gen[kinds == kind]
+        of_kind = gen[kinds == kind]
         shared = {
-            "name": own["name"].to_numpy(),
-            "in_service": (own["status"] > 0).to_numpy(),
-            "min_p_mw": own["pmin"].to_numpy(),
-            "max_p_mw": own["pmax"].to_numpy(),
-            "min_q_mvar": own["qmin"].to_numpy(),
-            "max_q_mvar": own["qmax"].to_numpy(),
-            "type": own["fuel"].to_numpy(),
-            "corrective_mw": own["ramp_10"].where(own["ramp_10"] > 0).to_numpy(),
+            "name": of_kind["name"].to_numpy(),
+            "in_service": (of_kind["status"] > 0).to_numpy(),
+            "min_p_mw": of_kind["pmin"].to_numpy(),
+            "max_p_mw": of_kind["pmax"].to_numpy(),
+            "min_q_mvar": of_kind["qmin"].to_numpy(),
+            "max_q_mvar": of_kind["qmax"].to_numpy(),
+            "type": of_kind["fuel"].to_numpy(),
+            "corrective_mw": of_kind["ramp_10"].where(of_kind["ramp_10"] > 0).to_numpy(),
         }
         if kind == "ext_grid":
             made = [
                 pp.create_ext_grid(
                     net,
-                    own["bus"].iloc[row],
+                    of_kind["bus"].iloc[row],
                     voltage[index],
                     at["va"][index],
                     controllable=False,
                     **{name: values[row] for name, values in shared.items()},
                 )
-                for row, index in enumerate(own.index)
+                for row, index in enumerate(of_kind.index)
             ]
         else:
             create = pp.create_gens if kind == "gen" else pp.create_sgens
             setting = (
-                {"vm_pu": voltage[own.index]} if kind == "gen" else {"q_mvar": own["qg"].to_numpy()}
+                {"vm_pu": voltage[of_kind.index]}
+                if kind == "gen"
+                else {"q_mvar": of_kind["qg"].to_numpy()}
             )
             made = create(
                 net,
-                own["bus"].to_numpy(),
-                own["pg"].to_numpy(),
-                sn_mva=own["base"].to_numpy(),
+                of_kind["bus"].to_numpy(),
+                of_kind["pg"].to_numpy(),
+                sn_mva=of_kind["base"].to_numpy(),
                 controllable=True,
                 **setting,
                 **shared,
             )
-        places.loc[own.index, "element"] = np.asarray(made, int)
+        places.loc[of_kind.index, "element"] = np.asarray(made, int)
     _add_stand_ins(net, bus, gen[on].assign(kind=kinds[on], **at.loc[on, ["type", "island"]]))
     return places
 
 
 def _add_stand_ins(net: Any, bus: pd.DataFrame, running: pd.DataFrame) -> None:
     """Only a bus's first unit can hold its voltage here. If that is off, an idle one does it."""
-    idle, voltage = {"min_p_mw": 0.0, "max_p_mw": 0.0}, bus["vg"].fillna(1.0)
+    idle = {"min_p_mw": 0.0, "max_p_mw": 0.0}
+    voltage = bus["vg"].fillna(1.0)
     served = set(running["bus"][running["kind"] != "sgen"])
     # MATPOWER takes another bus where the reference has no unit; pandapower would drop the island.
     for island in set(running["island"]) - set(running["island"][running["kind"] == "ext_grid"]):
-        own = running[running["island"] == island]
-        served.add(where := own["bus"][own["type"].idxmax()])
+        nearby = running[running["island"] == island]
+        where = nearby["bus"][nearby["type"].idxmax()]
+        served.add(where)
         pp.create_gen(net, where, 0.0, voltage[where], slack=True, controllable=True, **idle)
     unheld = running[running["type"].isin([_PV, _REFERENCE]) & ~running["bus"].isin(served)]
-    for where, own in unheld.groupby("bus"):
-        low, high = ((own[end] - own["qg"]).sum() for end in ("qmin", "qmax"))
+    for where, nearby in unheld.groupby("bus"):
+        low, high = ((nearby[end] - nearby["qg"]).sum() for end in ("qmin", "qmax"))
         marks = {"controllable": False, "min_q_mvar": low, "max_q_mvar": high, VOLTAGE_ONLY: True}
         pp.create_gen(net, where, 0.0, voltage[where], **idle, **marks)
 
@@ -231,7 +239,8 @@ def _add_branches(net: Any, bus: pd.DataFrame, branch: pd.DataFrame, path: Path)
     branch["tap"] = branch["tap"].replace(0, 1.0)
     changes = (branch["tap"] != 1) | (branch["shift"] != 0)
     kinds = np.select([changes, start["kv"] == end["kv"]], ["trafo", "line"], "impedance")
-    joins, on = branch["x"] == 0, branch["status"] > 0
+    joins = branch["x"] == 0
+    on = branch["status"] > 0
     for row in branch.index[joins & on & (branch["shift"] != 0)][:1]:
         raise InputError(
             f"'{path}': row {row + 1} of mpc.branch has a phase shift but no reactance."
@@ -255,11 +264,12 @@ def _add_branches(net: Any, bus: pd.DataFrame, branch: pd.DataFrame, path: Path)
         ("trafo", _add_transformers),
         ("impedance", _add_impedances),
     ):
-        if len(own := branch[(kinds == kind) & ~joins]):
-            add(net, own)
+        of_kind = branch[(kinds == kind) & ~joins]
+        if len(of_kind):
+            add(net, of_kind)
             for column in "name", "max_loading_percent", "max_loading_percent_nminus1":
-                net[kind][column] = own[column].to_numpy()
-            net[kind]["in_service"] = (own["status"] > 0).to_numpy()
+                net[kind][column] = of_kind[column].to_numpy()
+            net[kind]["in_service"] = (of_kind["status"] > 0).to_numpy()
     for each in branch[joins].itertuples():
         current = each.size / each.start_kv / np.sqrt(3) if each.max_loading_percent else np.nan
         pp.create_switch(
@@ -267,45 +277,45 @@ def _add_branches(net: Any, bus: pd.DataFrame, branch: pd.DataFrame, path: Path)
         )
 
 
-def _arrays(own: pd.DataFrame, **columns: Any) -> dict[str, Array]:
+def _arrays(rows: pd.DataFrame, **columns: Any) -> dict[str, Array]:
     return {
-        name: np.asarray(values) for name, values in {**columns, "index": own["element"]}.items()
+        name: np.asarray(values) for name, values in {**columns, "index": rows["element"]}.items()
     }
 
 
-def _add_lines(net: Any, own: pd.DataFrame) -> None:
-    ohms = own["start_kv"] ** 2 / net.sn_mva
+def _add_lines(net: Any, rows: pd.DataFrame) -> None:
+    ohms = rows["start_kv"] ** 2 / net.sn_mva
     values = _arrays(
-        own,
-        from_buses=own["start"],
-        to_buses=own["end"],
-        r_ohm_per_km=own["r"] * ohms,
-        x_ohm_per_km=own["x"] * ohms,
-        c_nf_per_km=own["b"] / ohms / (2 * np.pi * net.f_hz) * 1e9,
-        max_i_ka=own["size"] / np.minimum(own["start_kv"], own["end_kv"]) / np.sqrt(3),
+        rows,
+        from_buses=rows["start"],
+        to_buses=rows["end"],
+        r_ohm_per_km=rows["r"] * ohms,
+        x_ohm_per_km=rows["x"] * ohms,
+        c_nf_per_km=rows["b"] / ohms / (2 * np.pi * net.f_hz) * 1e9,
+        max_i_ka=rows["size"] / np.minimum(rows["start_kv"], rows["end_kv"]) / np.sqrt(3),
     )
     pp.create_lines_from_parameters(net, length_km=1.0, **values)
 
 
-def _add_transformers(net: Any, own: pd.DataFrame) -> None:
+def _add_transformers(net: Any, rows: pd.DataFrame) -> None:
     """The "hv" side is always the from bus, so tap, shift and flow keep their sense."""
-    percent = 100 * own["size"] / net.sn_mva
+    percent = 100 * rows["size"] / net.sn_mva
     values = _arrays(
-        own,
-        hv_buses=own["start"],
-        lv_buses=own["end"],
-        sn_mva=own["size"],
-        vn_hv_kv=own["start_kv"],
-        vn_lv_kv=own["end_kv"],
-        vk_percent=np.sign(own["x"]) * np.hypot(own["r"], own["x"]) * percent,
-        vkr_percent=own["r"] * percent,
-        shift_degree=own["shift"],
-        tap_pos=np.sign(own["tap"] - 1),
-        tap_step_percent=100 * abs(own["tap"] - 1),
+        rows,
+        hv_buses=rows["start"],
+        lv_buses=rows["end"],
+        sn_mva=rows["size"],
+        vn_hv_kv=rows["start_kv"],
+        vn_lv_kv=rows["end_kv"],
+        vk_percent=np.sign(rows["x"]) * np.hypot(rows["r"], rows["x"]) * percent,
+        vkr_percent=rows["r"] * percent,
+        shift_degree=rows["shift"],
+        tap_pos=np.sign(rows["tap"] - 1),
+        tap_step_percent=100 * abs(rows["tap"] - 1),
     )
     taps = {"tap_side": "hv", "tap_neutral": 0, "tap_changer_type": "Ratio"}
     pp.create_transformers_from_parameters(net, pfe_kw=0.0, i0_percent=0.0, **taps, **values)
-    charged = own[(own["b"] != 0) & (own["status"] > 0)]
+    charged = rows[(rows["b"] != 0) & (rows["status"] > 0)]
     for side, ratio in ("start", charged["tap"]), ("end", 1.0):
         drawn = (-charged["b"] / 2 / ratio**2 * net.sn_mva).to_numpy()
         pp.create_shunts(
@@ -313,16 +323,16 @@ def _add_transformers(net: Any, own: pd.DataFrame) -> None:
         )
 
 
-def _add_impedances(net: Any, own: pd.DataFrame) -> None:
-    scale = own["size"] / net.sn_mva
+def _add_impedances(net: Any, rows: pd.DataFrame) -> None:
+    scale = rows["size"] / net.sn_mva
     values = _arrays(
-        own,
-        from_buses=own["start"],
-        to_buses=own["end"],
-        rft_pu=own["r"] * scale,
-        xft_pu=own["x"] * scale,
-        bf_pu=own["b"] / scale / 2,
+        rows,
+        from_buses=rows["start"],
+        to_buses=rows["end"],
+        rft_pu=rows["r"] * scale,
+        xft_pu=rows["x"] * scale,
+        bf_pu=rows["b"] / scale / 2,
         gf_pu=0 * scale,
-        sn_mva=own["size"],
+        sn_mva=rows["size"],
     )
     pp.create_impedances(net, **values)

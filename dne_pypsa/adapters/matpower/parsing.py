@@ -34,7 +34,8 @@ def parse_case(text: str, path: Path) -> dict[str, Any]:
     if not re.search(r"\w\.bus\s*=", text):
         raise InputError(f"'{path}' is not a MATPOWER case of version 2: it sets no mpc.bus.")
     fields: dict[str, Any] = {}
-    case, at = "mpc", len(text) - len(text.lstrip())
+    case = "mpc"
+    at = len(text) - len(text.lstrip())
     while at < len(text):
         found = _STATEMENT.match(text, at)
         try:
@@ -52,7 +53,8 @@ def parse_case(text: str, path: Path) -> dict[str, Any]:
                 f"'{path}', line {line}: \"{text[at:].splitlines()[0].strip()[:60]}\" cannot be "
                 f"evaluated ({error}). Load the case in MATPOWER and write it out with savecase."
             ) from error
-        case, at = found["case"] or case, found.end()
+        case = found["case"] or case
+        at = found.end()
     return fields
 
 

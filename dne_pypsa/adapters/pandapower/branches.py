@@ -90,11 +90,13 @@ def solved_copy(elements: Elements) -> Any:
 
 def add_buses(network: Any, elements: Elements, solved: Any) -> pd.Series:
     """Gives each pandapower bus's PyPSA bus. Buses joined by closed switches become one."""
-    buses, names = solved.bus, elements.names["bus"]
+    buses = solved.bus
+    names = elements.names["bus"]
     nodes = solved._pd2ppc_lookups["bus"][buses.index]
     merged = names.groupby(nodes).transform("first")
     first = (merged == names).to_numpy()
-    low, high = elements.column("bus", "min_vm_pu", 0), elements.column("bus", "max_vm_pu", np.inf)
+    low = elements.column("bus", "min_vm_pu", 0)
+    high = elements.column("bus", "max_vm_pu", np.inf)
     high = np.where(high < _NO_BAND, high, np.inf)
     x, y = np.array([_place(each) for each in buses.get("geo", names)]).T
     columns = {
@@ -145,11 +147,14 @@ def _place(text: object) -> list[float]:
 
 
 def add_branches(network: Any, elements: Elements, solved: Any, merged: pd.Series) -> None:
-    lookups, model = solved._pd2ppc_lookups, solved._ppc["branch"].real
+    lookups = solved._pd2ppc_lookups
+    model = solved._ppc["branch"].real
     for table, (first, last) in lookups["branch"].items():
         if table == "xward":  # its inner branch ends in a voltage source and carries no power
             continue
-        rows, frame, names = model[first:last], solved[table], labels(elements, solved, table)
+        rows = model[first:last]
+        frame = solved[table]
+        names = labels(elements, solved, table)
         if table == "switch":
             frame = frame[solved._impedance_bb_switches]
         if table == "trafo3w":
@@ -173,7 +178,8 @@ def add_branches(network: Any, elements: Elements, solved: Any, merged: pd.Serie
         unrated = np.isinf(rating)
         if table.startswith("trafo"):
             base = np.where(unrated, solved.sn_mva, rating)
-            kind, scale = "Transformer", base / solved.sn_mva
+            kind = "Transformer"
+            scale = base / solved.sn_mva
             more = {
                 "s_nom": base,
                 "s_max_pu": np.where(unrated, np.inf, 1.0),
@@ -183,7 +189,8 @@ def add_branches(network: Any, elements: Elements, solved: Any, merged: pd.Serie
             }
         else:
             voltage = network.c.buses.static["v_nom"][ends[0]].to_numpy()
-            kind, scale = "Line", voltage**2 / solved.sn_mva
+            kind = "Line"
+            scale = voltage**2 / solved.sn_mva
             more = {"s_nom": rating}
         if np.isfinite(emergency).any():
             more["s_nom_emergency"] = emergency

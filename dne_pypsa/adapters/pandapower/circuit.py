@@ -14,7 +14,8 @@ _COMPENSATORS = ("svc", "ssc")
 
 
 def beyond_circuit(net: Any) -> list[str]:
-    options, loads = net.user_pf_options, net.load[net.load["in_service"].astype(bool)]
+    options = net.user_pf_options
+    loads = net.load[net.load["in_service"].astype(bool)]
     follows_voltage = loads.filter(regex="^const_[zi]").fillna(0).to_numpy(float).any()
     in_use = {
         **{f"net.{table}": net[table]["in_service"].any() for table in _COMPENSATORS},
@@ -31,11 +32,15 @@ def read_circuit(net: Any, buses: Array, meters: Meters) -> tuple[Circuit, Array
 
     `buses` are the grid's, as indices of `net.bus`.
     """
-    model, lookups, base = net._ppc, net._pd2ppc_lookups, float(net._ppc["baseMVA"])
+    model = net._ppc
+    lookups = net._pd2ppc_lookups
+    base = float(net._ppc["baseMVA"])
     bus = model["bus"][model["bus"][:, idx_bus.BUS_TYPE] != idx_bus.NONE].real  # these come first
-    count, ends = len(bus), model["branch"][:, [idx_brch.F_BUS, idx_brch.T_BUS]].real.astype(int)
+    count = len(bus)
+    ends = model["branch"][:, [idx_brch.F_BUS, idx_brch.T_BUS]].real.astype(int)
     live = (model["branch"][:, idx_brch.BR_STATUS].real > 0) & (ends < count).all(1)
-    branch, ends = model["branch"][live].real, ends[live]
+    branch = model["branch"][live].real
+    ends = ends[live]
     to_to, from_from, from_to, to_from = branch_vectors(branch, len(branch))
     currents = np.array([[from_from, from_to], [to_from, to_to]]).transpose(2, 0, 1)
     rows = np.concatenate([[], *(np.arange(*lookups["branch"][name]) for name in meters.tables)])
@@ -62,9 +67,12 @@ def read_circuit(net: Any, buses: Array, meters: Meters) -> tuple[Circuit, Array
 
 def _controls(net: Any, bus: Array) -> dict[str, Any]:
     """The fields of a circuit that say who regulates which voltage."""
-    count, options, gen = len(bus), net.user_pf_options, net._ppc["gen"].real
+    count = len(bus)
+    options = net.user_pf_options
+    gen = net._ppc["gen"].real
     gen = gen[(gen[:, idx_gen.GEN_STATUS] > 0) & (gen[:, idx_gen.GEN_BUS] < count)]
-    homes, magnitudes = gen[:, idx_gen.GEN_BUS].astype(int), np.full(count, np.nan)
+    homes = gen[:, idx_gen.GEN_BUS].astype(int)
+    magnitudes = np.full(count, np.nan)
     low, high, weights = (
         np.bincount(homes, gen[:, column], count)
         for column in (idx_gen.QMIN, idx_gen.QMAX, idx_gen.SL_FAC)

@@ -20,7 +20,8 @@ _MIRRORED = ("load", "storage", "dcline")
 
 def read_costs(elements: Elements, table: str, needed: Array, counted: Array) -> dict[str, Array]:
     """A missing cost is reported for the `needed` elements. Only the `counted` have any."""
-    net, index = elements.net, elements.net[table].index
+    net = elements.net
+    index = elements.net[table].index
     polynomials, curves = (each[each["et"] == table] for each in (net.poly_cost, net.pwl_cost))
     curves = curves[curves["power_type"] == "p"]
     for name, rows in ("poly_cost", polynomials), ("pwl_cost", curves):
@@ -29,7 +30,8 @@ def read_costs(elements: Elements, table: str, needed: Array, counted: Array) ->
     priced = index.isin(polynomials["element"]) | index.isin(curves["element"])
     usual = net.poly_cost.empty and net.pwl_cost.empty
     elements.note(table, needed & ~priced, "the cost is missing, so it is taken as 0", usual)
-    by_element, costs = polynomials.drop_duplicates("element").set_index("element"), {}
+    by_element = polynomials.drop_duplicates("element").set_index("element")
+    costs = {}
     for attribute, column in _TERMS.items():
         values = by_element[column].reindex(index, fill_value=0.0).to_numpy(float)
         values = np.where(counted & elements.in_service(table), values, 0.0)
@@ -50,7 +52,7 @@ def read_costs(elements: Elements, table: str, needed: Array, counted: Array) ->
     return {**costs, "stand_by_cost": costs["no_load_cost"], "cost_curve": texts.to_numpy()}
 
 
-def _curve(elements: Elements, table: str, own: Array, points: Any) -> str:
+def _curve(elements: Elements, table: str, is_chosen: Array, points: Any) -> str:
     try:
         # Excel holds the pieces as text.
         pieces = (
@@ -62,7 +64,9 @@ def _curve(elements: Elements, table: str, own: Array, points: Any) -> str:
     except (ValueError, TypeError):
         start = end = slope = np.empty(0)
     if not (len(start) and np.allclose(start[1:], end[:-1])):
-        elements.refuse(table, own, "pwl_cost", np.array(str(points)), "must be pieces that join")
+        elements.refuse(
+            table, is_chosen, "pwl_cost", np.array(str(points)), "must be pieces that join"
+        )
         return ""
     curve = np.c_[np.r_[start[0], end], np.r_[start[0] * slope[0], (end - start) * slope].cumsum()]
     if table in _MIRRORED:
@@ -70,7 +74,7 @@ def _curve(elements: Elements, table: str, own: Array, points: Any) -> str:
             curve = -curve[::-1]
         else:
             message = "its pwl_cost is read over the power taken; rundcopp gives another cost"
-            elements.note(table, own, message)
+            elements.note(table, is_chosen, message)
     if table == "storage":  # PyPSA counts discharging
         curve = curve[::-1] * [-1, 1]
     return json.dumps(curve.tolist())

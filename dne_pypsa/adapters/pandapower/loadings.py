@@ -31,7 +31,8 @@ class Meters:
     def of(cls, elements: Elements, solved: Any, grid: Grid) -> Self:
         net = elements.net
         tables = tuple(name for name in solved._pd2ppc_lookups["branch"] if name != "xward")
-        in_mva, parts = bool(net.get(RATED_IN_MVA)), []
+        in_mva = bool(net.get(RATED_IN_MVA))
+        parts = []
         for table in tables:
             option = net.get("user_pf_options", {}).get("trafo_loading") == "power"
             by_power = table == "impedance" or (in_mva and table != "switch")
@@ -62,7 +63,8 @@ class Meters:
 
 def _sizes(elements: Elements, solved: Any, table: str) -> tuple[Array, Array]:
     """At each end of a table's branches, the rated MVA and the kV that it is rated at."""
-    column, frame = partial(elements.column, table), solved[table]
+    column = partial(elements.column, table)
+    frame = solved[table]
     if table == "trafo3w":  # a winding is measured at its outer end
         mva, kilovolts = (
             np.concatenate([column(name.format(side)) for side in _WINDINGS])[:, None]
@@ -77,7 +79,8 @@ def _sizes(elements: Elements, solved: Any, table: str) -> tuple[Array, Array]:
         return np.c_[column("sn_mva"), column("sn_mva")], np.ones((len(frame), 1))
     if table == "switch":
         joining = solved._impedance_bb_switches
-        amperes, buses = column("in_ka")[joining], frame.loc[joining, ["bus", "element"]]
+        amperes = column("in_ka")[joining]
+        buses = frame.loc[joining, ["bus", "element"]]
     else:
         amperes = column("max_i_ka") * column("df", 1.0) * column("parallel", 1.0)
         buses = frame[["from_bus", "to_bus"]]

@@ -68,7 +68,8 @@ class Pandapower:
         return self._meters.most_loading(period.ratings.normal)
 
     def circuit(self, period: Period) -> tuple[Circuit, Array]:
-        step, read = period.step, self._read
+        step = period.step
+        read = self._read
         key = b"".join(values[step].tobytes() for values in self._settings)
         if not (read and read[0] == key):  # blocks may run side by side, so it is swapped whole
             net = self._copy(step)
@@ -89,21 +90,21 @@ class Pandapower:
 
     def run(self, period: Period, outputs: Array) -> Array:
         net = self._copy(period.step)
-        own = dict(net.user_pf_options)
-        if not own.keys() & _STARTS:  # to choose a start takes pandapower a third of its time
-            own["init_vm_pu"] = 1.0
+        options = dict(net.user_pf_options)
+        if not options.keys() & _STARTS:  # to choose a start takes pandapower a third of its time
+            options["init_vm_pu"] = 1.0
             if len(net.svc) or len(net.ssc):  # from flat angles it can end at a false solution
-                own["init_va_degree"] = self._thorough["init_va_degree"]
+                options["init_va_degree"] = self._thorough["init_va_degree"]
         # An SVC's firing angle converges from some voltages only.
         later = [{}, *({"init_vm_pu": each} for each in _OTHER_STARTS if len(net.svc))]
         found = np.full((len(outputs), len(self._buses) + len(period.ratings.normal)), np.nan)
-        for line, output in zip(found, outputs, strict=True):
+        for row, output in zip(found, outputs, strict=True):
             self._set(net, output)
             retries = (self._runpp(net, self._thorough | each) for each in later)
-            if self._runpp(net, own, lenient=True) or any(retries):
+            if self._runpp(net, options, lenient=True) or any(retries):
                 voltages = net.res_bus["vm_pu"].reindex(self._buses).to_numpy(float)
-                line[:] = np.concatenate([voltages, self._meters.read(net)])
-            net.user_pf_options = own
+                row[:] = np.concatenate([voltages, self._meters.read(net)])
+            net.user_pf_options = options
         return found
 
     def _copy(self, step: int) -> Any:
@@ -113,10 +114,12 @@ class Pandapower:
         for (table, column), values in self._series.items():
             net[table][column] = values[step]
         for table, (rows, _) in self._columns.items():
-            if "scaling" in (frame := net[table]):
+            frame = net[table]
+            if "scaling" in frame:
                 scaling = frame["scaling"].fillna(1).to_numpy(float, copy=True)
                 moved = np.ones(len(frame))
-                moved[rows], scaling[rows] = scaling[rows], 1.0
+                moved[rows] = scaling[rows]
+                scaling[rows] = 1.0
                 frame["scaling"] = scaling
                 for column in ("q_mvar", "min_q_mvar", "max_q_mvar") * (table != "gen"):
                     if column in frame and (moved != 1).any():
@@ -135,7 +138,8 @@ class Pandapower:
     def _runpp(net: Any, options: dict[str, Any], lenient: bool = False) -> bool:
         """`options` replace the net's own. With `lenient`, any error counts as no solution."""
         kept = {name: each for name, each in net.user_pf_options.items() if name not in _STARTS}
-        net.user_pf_options, generators = kept | options, len(net.gen)
+        net.user_pf_options = kept | options
+        generators = len(net.gen)
         try:
             with quiet("pandapower"), warnings.catch_warnings(action="ignore"):
                 pp.runpp(net)

@@ -41,14 +41,16 @@ def _impedance_sizes(elements: Elements) -> Array:
 
     `from_cim` writes the net's own base there, which is no rating. Nor is pandapower's default.
     """
-    net, sizes = elements.net, elements.column("impedance", "sn_mva")
+    net = elements.net
+    sizes = elements.column("impedance", "sn_mva")
     is_base = (sizes == net.sn_mva) & (net.sn_mva == 1 or "origin_id" in net.impedance)
     return np.where(is_base, np.inf, sizes)
 
 
 def full_loading(elements: Elements, solved: Any, table: str) -> tuple[Array, Array]:
     """By branch of the table: the MW at a loading of 100 %, and those that its switches carry."""
-    frame, root = solved[table], np.sqrt(3)
+    frame = solved[table]
+    root = np.sqrt(3)
     if table == "switch":
         joining = solved._impedance_bb_switches
         voltage = np.minimum(
@@ -62,7 +64,8 @@ def full_loading(elements: Elements, solved: Any, table: str) -> tuple[Array, Ar
         voltage = np.minimum(*(_kilovolts(solved, frame[end]) for end in ("from_bus", "to_bus")))
         current = elements.column(table, "max_i_ka") * scale
         return root * voltage * current, root * voltage * _switches(solved, "l", frame.index)
-    windings, switched = [], []
+    windings = []
+    switched = []
     for side in _SIDES if table == "trafo3w" else ("hv", "lv"):
         buses = frame[f"{side}_bus"]
         voltage = _kilovolts(solved, buses)
@@ -79,7 +82,8 @@ def ratings(
     elements: Elements, solved: Any, table: str, names: Array, active: Array
 ) -> tuple[Array, Array]:
     """The normal ratings, inf for none, and the emergency ratings, NaN for none."""
-    emergency, waived = np.full(len(names), np.nan), np.zeros(len(names), bool)
+    emergency = np.full(len(names), np.nan)
+    waived = np.zeros(len(names), bool)
     full, switched = full_loading(elements, solved, table)
     if table == "switch":
         normal = full
@@ -98,7 +102,8 @@ def ratings(
             elements.note(
                 table, np.isfinite(full) & (RATED_IN_MVA not in elements.net), message, usual=True
             )
-        normal, waived = full * np.where(shares > 0, shares, 1.0), shares == 0
+        normal = full * np.where(shares > 0, shares, 1.0)
+        waived = shares == 0
         normal = np.where(waived | (shares < 0), 0.0, normal)
         emergency = np.minimum(full * np.where(after > 0, after, np.nan), switched)
     for chosen, message, notes in (

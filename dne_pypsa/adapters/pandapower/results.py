@@ -79,7 +79,8 @@ class PandapowerStore:
             for table in ("gen", "sgen")
             for index, name in names[table].items()
         }
-        if unknown := [name for name in units if name not in owners]:
+        unknown = [name for name in units if name not in owners]
+        if unknown:
             raise InputError(f"The result is for another net: this has no {listing(unknown)}.")
         return owners
 
@@ -91,7 +92,8 @@ class PandapowerStore:
         for field in {*frames, *stored}:
             parts = [self._table(field).drop(rows, errors="ignore")]
             parts += [frames[field].set_axis(rows)] if field in frames else []
-            if parts := [part for part in parts if not part.empty]:
+            parts = [part for part in parts if not part.empty]
+            if parts:
                 table = pd.concat(parts).rename_axis(columns=None)
                 label = "snapshot_" if "snapshot" in table else "snapshot"
                 tables[f"res_dne_{field}"] = table.rename_axis(label).reset_index()

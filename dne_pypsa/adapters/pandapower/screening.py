@@ -44,7 +44,8 @@ def screen_json(text: str, path: Path) -> None:
     def check(pairs: list[tuple[str, Any]]) -> None:
         entry = dict(pairs)
         if "_module" in entry:
-            module, kind = str(entry["_module"]), str(entry.get("_class"))
+            module = str(entry["_module"])
+            kind = str(entry.get("_class"))
             if not any(
                 re.fullmatch(modules, module) and re.fullmatch(classes, kind)
                 for modules, classes in _ALLOWED.items()

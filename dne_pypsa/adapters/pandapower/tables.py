@@ -101,7 +101,8 @@ class Elements:
         profiles: Mapping[tuple[str, str], pd.DataFrame] | None,
         chosen: Iterable[Any] | slice = slice(None),
     ) -> None:
-        self.net, self.faults = net, Faults()
+        self.net = net
+        self.faults = Faults()
         self.notes: list[str] = []  # what the user may not expect
         self.defaults: list[str] = list(net.get("dne_assumptions", []))  # what is usual
         self._in_service: dict[str, Array] = {}
@@ -119,12 +120,17 @@ class Elements:
             self._add_profile(key, frame)
         self.faults.raise_any()
         self._steps = positions(self.snapshots, chosen)
-        self.snapshots, self.hours = self.snapshots[self._steps], self._hours()[self._steps]
+        self.hours = self._hours()[self._steps]  # from the gaps between all snapshots
+        self.snapshots = self.snapshots[self._steps]
 
     def _hours(self) -> Array:
         """SimBench numbers the rows of its profiles, and keeps their times in the net."""
-        own = self.net.get("profiles")
-        times = own["load"].get("time", ()) if isinstance(own, dict) and "load" in own else ()
+        profiles = self.net.get("profiles")
+        times = (
+            profiles["load"].get("time", ())
+            if isinstance(profiles, dict) and "load" in profiles
+            else ()
+        )
         if self.snapshots.dtype.kind in "iu" and len(times) > max(1, self.snapshots.max()):
             step = pd.to_datetime(times[:2], dayfirst=True).diff().iloc[1] / pd.Timedelta(hours=1)
             return np.full(len(self.snapshots), step)
@@ -187,12 +193,14 @@ class Elements:
 
     def generators(self, labels: Iterable[str]) -> list[str]:
         """The names of the gens and sgens that are meant by name, by index or as `table:index`."""
-        known, by_index = [*self.names["gen"], *self.names["sgen"]], defaultdict(list)
+        known = [*self.names["gen"], *self.names["sgen"]]
+        by_index = defaultdict(list)
         for table in "gen", "sgen":
             for index, name in self.names[table].items():
                 by_index[str(index)].append(name)
                 by_index[f"{table}:{index}"].append(name)
-        names, named = [], set(known)
+        names = []
+        named = set(known)
         for label in match_names(labels, known):
             found = [label] if label in named else by_index.get(label, [label])
             if len(found) > 1:
@@ -218,7 +226,8 @@ class Elements:
     def series(self, table: str, column: str, default: float = np.nan) -> Array:
         """Snapshots by elements."""
         values = np.tile(self.column(table, column, default), (len(self.snapshots), 1))
-        if (frame := self._profiles.get((table, column))) is not None:
+        frame = self._profiles.get((table, column))
+        if frame is not None:
             numbers = _numbers(frame.iloc[self._steps])
             values[:, self.net[table].index.get_indexer(frame.columns)] = numbers
             gaps = self.net[table].index.isin(frame.columns[~np.isfinite(numbers).all(0)])
@@ -241,7 +250,8 @@ class Elements:
     def capacity(self, table: str) -> Array:
         """`max_p_mw`, or else `sn_mva`."""
         high = self.column(table, "max_p_mw")
-        if (frame := self._profiles.get((table, "max_p_mw"))) is not None:
+        frame = self._profiles.get((table, "max_p_mw"))
+        if frame is not None:
             high[self.net[table].index.get_indexer(frame.columns)] = _numbers(frame).max(0)
         return np.where(np.isfinite(high), high, self.column(table, "sn_mva"))
 
@@ -272,7 +282,8 @@ class Elements:
         return ~self.net[table][column].isin(self.unsupplied).to_numpy()
 
     def note(self, table: str, chosen: Array, message: str, usual: bool = False) -> None:
-        if (chosen := chosen & self.in_service(table)).any():
+        chosen = chosen & self.in_service(table)
+        if chosen.any():
             (self.defaults if usual else self.notes).append(
                 f"{table} {listing(self.names[table][chosen], 4)}: {message}."
             )

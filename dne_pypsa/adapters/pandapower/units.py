@@ -68,7 +68,8 @@ class UnitConverter:
 
     def _plenty(self, solved: Any) -> float:
         """Stands in for an external grid's missing limits: more than it could be asked for."""
-        elements, network = self.elements, self.network
+        elements = self.elements
+        network = self.network
         sizes = [solved.res_bus["p_mw"].to_numpy()]
         for table in "load", "gen", "sgen", "storage", "dcline", "ext_grid":
             columns = [elements.series(table, name) for name in ("min_p_mw", "max_p_mw", "sn_mva")]
@@ -83,7 +84,8 @@ class UnitConverter:
     def _add_generators(self, table: str, solved: Any, farm: Array, plenty: float) -> None:
         elements = self.elements
         slack = elements.flag(table, "slack", table == "ext_grid")
-        low, high = elements.series(table, "min_p_mw"), elements.series(table, "max_p_mw")
+        low = elements.series(table, "min_p_mw")
+        high = elements.series(table, "max_p_mw")
         power = np.zeros(low.shape) if table == "ext_grid" else elements.power(table)
         free = slack | elements.flag(table, "controllable", table == "gen")
         real = ~elements.flag(table, VOLTAGE_ONLY, False)
@@ -119,7 +121,8 @@ class UnitConverter:
         high = np.where(np.isfinite(high), high, plenty)
         crossed = free & (low > high).any(0) & elements.in_service(table)
         elements.refuse(table, crossed, "min_p_mw", low.max(0), "must not exceed max_p_mw")
-        low, high = np.where(free, low, power * ~farm), np.where(free, high, power)
+        low = np.where(free, low, power * ~farm)
+        high = np.where(free, high, power)
         nominal = np.fmax(np.maximum(abs(low), abs(high)).max(0), np.where(free, 0, capacity))
         scale = np.where(nominal > 0, nominal, 1.0)
         ramp = elements.column(table, "ramp_mw_per_hour") * elements.hours[:, None] / scale
@@ -166,12 +169,15 @@ class UnitConverter:
 
     def add_storage(self) -> None:
         """pandapower counts charging as positive; PyPSA counts discharging."""
-        elements, net = self.elements, self.elements.net
+        elements = self.elements
+        net = self.elements.net
         if net.storage.empty:
             return
-        power, rated = elements.power("storage"), elements.column("storage", "sn_mva")
+        power = elements.power("storage")
+        rated = elements.column("storage", "sn_mva")
         rated = np.fmax(rated, abs(power).max(0))
-        low, high = elements.column("storage", "min_p_mw"), elements.column("storage", "max_p_mw")
+        low = elements.column("storage", "min_p_mw")
+        high = elements.column("storage", "max_p_mw")
         low = np.where(np.isfinite(low), low, -rated)
         high = np.where(np.isfinite(high), high, rated)
         nominal = np.maximum(np.maximum(abs(low), abs(high)), 1e-9)
@@ -212,7 +218,8 @@ class UnitConverter:
 
     def _moving_storage(self) -> tuple[Array, Array]:
         """The column `corrective_mw`, and which storage is dispatched."""
-        elements, storage = self.elements, self.elements.net.storage
+        elements = self.elements
+        storage = self.elements.net.storage
         ranges = self.steering.ranges(elements, "storage")
         profile = elements.profiles().get(("storage", "p_mw"), pd.DataFrame())
         profiled = storage.index.isin(profile.columns)
@@ -252,18 +259,22 @@ class UnitConverter:
     def add_dc_lines(self) -> None:
         """Losses fall on the receiving end, so a DC line keeps the direction of its `p_mw`."""
         elements = self.elements
-        power, fixed_loss = elements.power("dcline"), elements.column("dcline", "loss_mw", 0)
+        power = elements.power("dcline")
+        fixed_loss = elements.column("dcline", "loss_mw", 0)
         kept = 1 - elements.column("dcline", "loss_percent", 0) / 100
         nominal = np.fmax(
             np.nan_to_num(elements.column("dcline", "max_p_mw"), posinf=0),
             abs(power).max(0, initial=1e-9),
         )
-        backwards, least = power < 0, elements.column("dcline", "min_p_mw") / nominal
+        backwards = power < 0
+        least = elements.column("dcline", "min_p_mw") / nominal
         two_way = (kept == 1) & (fixed_loss == 0) & np.isfinite(least)
-        start, end = self._buses("dcline", "from_bus"), self._buses("dcline", "to_bus")
+        start = self._buses("dcline", "from_bus")
+        end = self._buses("dcline", "to_bus")
         # pandapower runs each end alone, so one that a slack reaches goes on without the other.
         fed = {side: elements.supplied("dcline", f"{side}_bus") for side in ("from", "to")}
-        whole, live = fed["from"] & fed["to"], elements.in_service("dcline")
+        whole = fed["from"] & fed["to"]
+        live = elements.in_service("dcline")
         costs = read_costs(elements, "dcline", whole & False, whole)
         self._add(
             "Link",
@@ -284,6 +295,7 @@ class UnitConverter:
         forwards = (power > 0) | ((power == 0) & moves)
         for side, buses, receiving in ("from", start, ~forwards), ("to", end, forwards):
             lone = np.where(receiving, -abs(power) * kept, abs(power)) * ~whole
-            loss, names = fixed_loss * receiving + lone, elements.names["dcline"] + f":loss-{side}"
+            loss = fixed_loss * receiving + lone
+            names = elements.names["dcline"] + f":loss-{side}"
             drawn = {"bus": buses, "p_set": loss, "active": live & fed[side]}
             self._add("Load", "dcline", loss.any(0), names, **drawn)

@@ -70,7 +70,8 @@ def report_unused(reader: Reader) -> None:
     for kind in USED:
         table = reader.table(kind)
         for name in unused(reader, kind) if len(table) else []:
-            if (given := _is_set(table, name)).any():
+            given = _is_set(table, name)
+            if given.any():
                 why = LEFT_OUT.get(name, "this release of dne-pypsa does not know it")
                 reader.assume(
                     f"{kind} {listing(table.names[given])}: {name} is not applied; {why}."

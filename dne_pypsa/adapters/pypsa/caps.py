@@ -20,8 +20,10 @@ _NO_PRICE = 1e-6  # a solver's tolerance on a dual
 def read_caps(reader: Reader, columns: list[Table], scheduled: list[Scheduled]) -> tuple[Cap, ...]:
     """`columns` are the dispatched units and then the farms."""
     network = reader.network
-    constraints, carriers = network.c.global_constraints.static, network.c.carriers.static
-    caps, unapplied = [], []
+    constraints = network.c.global_constraints.static
+    carriers = network.c.carriers.static
+    caps = []
+    unapplied = []
     for name, row in constraints.iterrows():
         rates = _rates(carriers, row)
         if rates is None:
@@ -106,11 +108,17 @@ def _usage(
         if table.kind == "Store":  # PyPSA gives one with none the carrier of its bus
             buses = table.reader.network.c.buses.static
             carriers = carriers.mask(carriers == "", table.static["bus"].map(buses["carrier"]))
-        own = carriers.map(rates).fillna(0).to_numpy(float)
-        return own * ~table.flag(LEVELS[table.kind].cyclic) if table.kind in LEVELS else own
+        by_carrier = carriers.map(rates).fillna(0).to_numpy(float)
+        return (
+            by_carrier * ~table.flag(LEVELS[table.kind].cyclic)
+            if table.kind in LEVELS
+            else by_carrier
+        )
 
     count = len(columns[0].reader.steps)
-    per_output, per_charge, fixed = [], [np.empty(0)], np.zeros(count)
+    per_output = []
+    per_charge = [np.empty(0)]
+    fixed = np.zeros(count)
     for table in columns:
         used = np.zeros((count, len(table)))
         if table.kind == "Generator":

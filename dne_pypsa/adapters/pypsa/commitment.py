@@ -27,7 +27,8 @@ class Commitment:
 
 def _status(table: Table, lag: int = 0) -> Array:
     """NaN where it is unknown. `status` means nothing for a unit that is not committable."""
-    reader, committable = table.reader, table.flag("committable")
+    reader = table.reader
+    committable = table.flag("committable")
     if not committable.any():
         return np.ones((len(reader.steps), len(table)))
     # A file drops a series that is 1 throughout, as the default.
@@ -45,8 +46,10 @@ def read_commitment(table: Table, nominal: Array, otherwise: Array | None = None
     """`otherwise` stands for a status that is unknown, which is refused without it."""
     cause = "maintenance is not modelled. Put the outage into p_max_pu"
     table.refuse(table.flag("maintainable"), "maintainable", np.array(True), cause)
-    committable, size = table.flag("committable"), table.column("p_nom_mod")
-    modular, status = committable & (size > 0), _status(table)
+    committable = table.flag("committable")
+    size = table.column("p_nom_mod")
+    modular = committable & (size > 0)
+    status = _status(table)
     if otherwise is not None:
         status = np.where(np.isnan(status), otherwise, status)
     whole = (abs(status - status.round()) < 1e-4) & (status > -0.5) & (modular | (status < 1.5))

@@ -42,16 +42,18 @@ def _own_curves(table: Table) -> dict[int, Curve]:
 
 def _stand_by(table: Table) -> Array:
     """PyPSA charges `stand_by_cost` to committable units only; `no_load_cost` is for any unit."""
-    own, committable = np.nan_to_num(table.column("no_load_cost")), table.flag("committable")
+    no_load = np.nan_to_num(table.column("no_load_cost"))
+    committable = table.flag("committable")
     if "stand_by_cost" not in table.static:
-        return np.broadcast_to(own, (len(table.reader.steps), len(table)))
+        return np.broadcast_to(no_load, (len(table.reader.steps), len(table)))
     stand_by = table.finite("stand_by_cost")
-    if (idle := ~committable & ((stand_by != 0) & (stand_by != own)).any(0)).any():
+    idle = ~committable & ((stand_by != 0) & (stand_by != no_load)).any(0)
+    if idle.any():
         table.reader.assume(
             f"{table.kind} {listing(table.names[idle])}: as in PyPSA, stand_by_cost is not charged "
             "to a unit that is not committable. The column no_load_cost is."
         )
-    return np.where(committable & (stand_by != 0), stand_by, own)
+    return np.where(committable & (stand_by != 0), stand_by, no_load)
 
 
 def read_costs(table: Table, running: Array | float = 1.0) -> Costs:
@@ -85,7 +87,8 @@ def read_storage_costs(table: Table) -> tuple[Costs, dict[str, Array]]:
 
 
 def _polynomial(table: Table) -> tuple[Array, Array]:
-    linear, quadratic = table.finite("marginal_cost"), table.finite("marginal_cost_quadratic")
+    linear = table.finite("marginal_cost")
+    quadratic = table.finite("marginal_cost_quadratic")
     table.refuse(quadratic < 0, "marginal_cost_quadratic", quadratic, "must not be negative")
     return linear, quadratic
 
@@ -107,8 +110,10 @@ def _with_curves(
         if (np.diff(slopes) < -1e-9 * abs(slopes).max()).any():
             shown = ", ".join(f"{each:g}" for each in slopes)
             table.reader.faults.add(f"{problem} is not convex: its slopes are {shown}.")
-        offset[at], slope[at] = cost[0] - slopes[0] * output[0], slopes[0]
-        kinks[at], rises[at, : len(slopes) - 1] = output[-1], np.diff(slopes).clip(least_rise)
+        offset[at] = cost[0] - slopes[0] * output[0]
+        slope[at] = slopes[0]
+        kinks[at] = output[-1]
+        rises[at, : len(slopes) - 1] = np.diff(slopes).clip(least_rise)
         kinks[at, : len(slopes) - 1] = output[1:-1]
     constant = ((_stand_by(table) + offset) * running).sum(1)
     return Costs(constant, linear + slope, quadratic, kinks, rises, np.full(len(table), -np.inf))
@@ -125,7 +130,8 @@ def cost_at(curve: Curve, output: Array) -> Array:
 def unseen_costs(table: Table, output: Array, running: Array) -> tuple[Array, Array]:
     """Which components have costs in columns that PyPSA does not know. Also those costs per
     hour, together with the stand-by costs."""
-    costs, curves = _stand_by(table) * running, _own_curves(table)
+    costs = _stand_by(table) * running
+    curves = _own_curves(table)
     chosen = np.isin(np.arange(len(table)), list(curves))
     for column in "no_load_cost", "net_marginal_cost", "net_marginal_cost_quadratic":
         chosen |= np.nan_to_num(table.column(column)) != 0

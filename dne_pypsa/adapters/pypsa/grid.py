@@ -12,7 +12,8 @@ _RESISTIVE = 0.3  # r / x; transmission lines lie below, and distribution cables
 
 
 def read_grid(reader: Reader) -> Grid:
-    lines, transformers = reader.table("Line"), reader.table("Transformer")
+    lines = reader.table("Line")
+    transformers = reader.table("Transformer")
     impedance = np.r_[_line_impedance(lines), _transformer_impedance(transformers)]
     grid = Grid(
         buses=tuple(reader.buses),
@@ -39,7 +40,8 @@ def _with_external_grids(grid: Grid, generators: Table) -> Grid:
 def read_band(reader: Reader) -> Box:
     """The buses' voltage bands in per unit, open where there is none."""
     buses = reader.table("Bus")
-    low, high = buses.column("v_mag_pu_min"), buses.column("v_mag_pu_max")
+    low = buses.column("v_mag_pu_min")
+    high = buses.column("v_mag_pu_max")
     return Box(np.where(low > 0, low, -np.inf), np.where(high > 0, high, np.inf))
 
 
@@ -73,7 +75,8 @@ def read_emergency_ratings(reader: Reader) -> Array:
 
 def _types(table: Table) -> tuple[Array, pd.DataFrame]:
     """Which branches have a standard type, and a line of its data for every branch."""
-    known, types = table.reader.network.c[f"{table.kind}Type"].static, table.static["type"]
+    known = table.reader.network.c[f"{table.kind}Type"].static
+    types = table.static["type"]
     typed = (types.fillna("") != "").to_numpy()
     unknown = typed & ~types.isin(known.index).to_numpy()
     table.refuse(unknown, "type", types.to_numpy(), "the network has no such type")
@@ -122,7 +125,8 @@ def _transformer_impedance(transformers: Table) -> Array:
 
 def read_ratings(reader: Reader) -> tuple[Array, Array]:
     """Snapshots by branches: the ratings in MW and the phase shifts in radians."""
-    lines, transformers = reader.table("Line"), reader.table("Transformer")
+    lines = reader.table("Line")
+    transformers = reader.table("Transformer")
     typed, types = _types(transformers)
     shift = transformers.finite("phase_shift")
     steered = transformers.column("phase_shift_min") < transformers.column("phase_shift_max")

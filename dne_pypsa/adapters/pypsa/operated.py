@@ -18,7 +18,8 @@ _UNSERVED = "unserved"
 
 def make_operated(network: Any, outputs: Outputs) -> None:
     """Change a copy into which the study is written."""
-    steps, time = outputs.reader.steps, outputs.reader.time
+    steps = outputs.reader.steps
+    time = outputs.reader.time
     for kind in "Generator", "Link":
         if kind in outputs.power:
             _start_from_the_snapshot_before(outputs, outputs.reader.table(kind))
@@ -26,7 +27,8 @@ def make_operated(network: Any, outputs: Outputs) -> None:
     for kind in outputs.power:
         _show_own_costs(outputs, outputs.reader.table(kind))
     for kind, levels in outputs.first_levels.items():
-        static, known = network.c[kind].static, levels.dropna()
+        static = network.c[kind].static
+        known = levels.dropna()
         static.loc[known.index, LEVELS[kind].initial] = known
         static.loc[known.index, LEVELS[kind].cyclic] = False
     loads = outputs.reader.table("Load")
@@ -45,12 +47,13 @@ def _set(table: Table, attribute: str, values: Array | float) -> None:
     """A series at the study's snapshots, which are the only ones that will be left."""
     if not len(table):
         return
-    snapshots, dynamic = table.reader.network.snapshots, table.component.dynamic
+    snapshots = table.reader.network.snapshots
+    dynamic = table.component.dynamic
     full = np.zeros((len(snapshots), len(table)))
     full[table.reader.steps] = values
     others = dynamic[attribute].drop(columns=table.names, errors="ignore")
-    own = pd.DataFrame(full, snapshots, table.names)
-    dynamic[attribute] = pd.concat([others, own], axis=1).rename_axis(columns="name")
+    frame = pd.DataFrame(full, snapshots, table.names)
+    dynamic[attribute] = pd.concat([others, frame], axis=1).rename_axis(columns="name")
 
 
 def _use_available_output(outputs: Outputs) -> None:
@@ -68,7 +71,8 @@ def _use_available_output(outputs: Outputs) -> None:
 def _start_from_the_snapshot_before(outputs: Outputs, table: Table) -> None:
     if not outputs.reader.steps[0]:
         return
-    static, before = table.component.static, outputs.commitment[table.kind].before[0]
+    static = table.component.static
+    before = outputs.commitment[table.kind].before[0]
     known = table.flag("committable") & ~np.isnan(before)
     # Long enough that no least up or down time is still running.
     longest = int(np.nanmax([1, *table.column("min_up_time"), *table.column("min_down_time")]))
@@ -91,9 +95,9 @@ def _show_own_costs(outputs: Outputs, table: Table) -> None:
             "from columns that are not its own, such as cost_curve."
         )
         return
-    own = table.only(chosen)
-    always_on = own.only(~own.flag("committable"))
-    _set(own, "stand_by_cost", (costs / np.where(running > 0, running, np.inf))[:, chosen])
+    shown = table.only(chosen)
+    always_on = shown.only(~shown.flag("committable"))
+    _set(shown, "stand_by_cost", (costs / np.where(running > 0, running, np.inf))[:, chosen])
     for attribute, value in ("status", 1.0), ("start_up", 0.0), ("shut_down", 0.0):
         _set(always_on, attribute, value)
     static = table.component.static

@@ -28,7 +28,8 @@ class Outputs:
     """Worked out before anything is written. Arrays are the study's snapshots by components."""
 
     def __init__(self, network: Any, steps: Array, placed: Placed) -> None:
-        self.reader, self.placed = Reader(network, steps).lenient(), placed
+        self.reader = Reader(network, steps).lenient()
+        self.placed = placed
         self.series: dict[tuple[str, str], pd.DataFrame] = {}
         self.aims: dict[tuple[str, str], pd.DataFrame] = {}
         self.power: dict[str, Array] = {}
@@ -36,7 +37,8 @@ class Outputs:
         self.first_levels: dict[str, pd.Series] = {}  # as an initial level, which loses nothing
         self._injected = np.zeros((len(steps), len(self.reader.buses)))
         for kind in STEERABLE:
-            if len(table := self.reader.table(kind)):
+            table = self.reader.table(kind)
+            if len(table):
                 self._add_steerable(table)
         self.unplaced = self._add_loads()  # by bus, the MW of `unserved` that no load accounts for
         buses = self.reader.table("Bus")
@@ -79,7 +81,8 @@ class Outputs:
         self._add_piecewise_costs(table, power.clip(0) if table.kind == "StorageUnit" else power)
 
     def _add_levels(self, scheduled: Scheduled, power: Array) -> None:
-        table, energy = scheduled.table, scheduled.energy
+        table = scheduled.table
+        energy = scheduled.energy
         before = self.values(table, np.nan, "fixed_initial_charge", "initial_charge")
         after = self.values(table, np.nan, "fixed_charge", "state_of_charge")
         if np.isnan(after).any() and not self.reader.is_converted:
@@ -96,11 +99,11 @@ class Outputs:
             self._put(table, "spill", energy.spilled(before, power, after) / energy.hours)
 
     def _add_commitment(self, table: Table, power: Array) -> None:
-        own = read_commitment(table, np.ones(len(table)), otherwise=power != 0)
-        running = self.values(table, own.running, "commitment")
+        commitment = read_commitment(table, np.ones(len(table)), otherwise=power != 0)
+        running = self.values(table, commitment.running, "commitment")
         follows = np.r_[False, np.diff(self.reader.steps) == 1][:, None]
-        before = np.where(follows, np.roll(running, 1, axis=0), own.before)
-        self.commitment[table.kind] = on = Commitment(running, before, own.module)
+        before = np.where(follows, np.roll(running, 1, axis=0), commitment.before)
+        self.commitment[table.kind] = on = Commitment(running, before, commitment.module)
         chosen = table.flag("committable")
         for name, values in (
             ("status", running),
@@ -111,7 +114,8 @@ class Outputs:
 
     def _add_piecewise_costs(self, table: Table, power: Array) -> None:
         """PyPSA keeps such a cost per MWh, and its statistics want one for every component."""
-        if curves := native_curves(table):
+        curves = native_curves(table)
+        if curves:
             mean = np.zeros(power.shape)
             for at, curve in curves.items():
                 output = power[:, at]
@@ -120,9 +124,12 @@ class Outputs:
 
     def _add_loads(self) -> Array:
         """Shedding falls on a bus's loads in proportion. Gives the part that they cannot take."""
-        loads, shunts = self.reader.table("Load"), self.reader.table("ShuntImpedance")
+        loads = self.reader.table("Load")
+        shunts = self.reader.table("ShuntImpedance")
         unserved = self.values(self.reader.table("Bus"), 0.0, "unserved")
-        wanted, sign, buses = loads.series("p_set"), loads.series("sign"), loads.bus()
+        wanted = loads.series("p_set")
+        sign = loads.series("sign")
+        buses = loads.bus()
         taken = (-sign * wanted).clip(0)
         by_bus = np.zeros(unserved.shape)
         np.add.at(by_bus.T, buses, taken.T)
@@ -177,12 +184,17 @@ class Outputs:
 
     def memo(self) -> dict[str, Any]:
         """What only the present outputs can tell of the last solve."""
-        solution, added, unsized, rolled = self.reader.solution, {}, {}, {}
+        solution = self.reader.solution
+        added = {}
+        unsized = {}
+        rolled = {}
         for table in map(self.reader.table, (*STEERABLE, *BRANCHES)):
-            kind, names = table.kind, table.names
+            kind = table.kind
+            names = table.names
             if solution.optimised and not (known := solution.takes_part(kind, names)).all():
                 added[kind] = list(names[~known])
-            if (existing := table.unsized(nominal_attribute(kind))).any():
+            existing = table.unsized(nominal_attribute(kind))
+            if existing.any():
                 unsized[kind] = list(names[existing])
             if kind in LEVELS and len(table):
                 levels = np.c_[table.column(LEVELS[kind].initial), Cycle(table).initial]

@@ -43,7 +43,9 @@ def _carry_levels(network: Any, single: Any, period: Any, kind: str) -> None:
     table = Reader(single, np.arange(len(single.snapshots))).lenient().table(kind)
     if not len(table):
         return
-    names, energy, target = LEVELS[kind], Reservoirs(table), single.c[kind]
+    names = LEVELS[kind]
+    energy = Reservoirs(table)
+    target = single.c[kind]
     active = pd.DataFrame(
         {each: network.c[kind].get_active_assets(each) for each in network.periods}
     )
@@ -58,7 +60,8 @@ def _carry_levels(network: Any, single: Any, period: Any, kind: str) -> None:
         if cycles_alone[at] or restarts[at]:
             target.static.loc[name, names.cyclic] = cycles_alone[at]
             continue
-        is_first, is_last = period == lived[0], period == lived[-1]
+        is_first = period == lived[0]
+        is_last = period == lived[-1]
         inherits = len(lived) > 1 and (energy.cyclic[at] or not is_first)
         hands_on = len(lived) > 1 and (energy.cyclic[at] or not is_last)
         if not solved:
@@ -81,8 +84,8 @@ def _carry_levels(network: Any, single: Any, period: Any, kind: str) -> None:
 def _share_constraints(network: Any, single: Any, period: Any) -> None:
     """A limit on energy counts the years of its periods, and its price their weight."""
     constraints = single.c.global_constraints.static
-    own = constraints["investment_period"]
-    constraints = constraints[own.isna() | (own == period)].copy()
+    stated = constraints["investment_period"]
+    constraints = constraints[stated.isna() | (stated == period)].copy()
     weightings = network.investment_period_weightings
     years, weight = weightings.loc[period, ["years", "objective"]]
     on_energy = constraints["type"].isin(["primary_energy", "operational_limit"])

@@ -28,8 +28,11 @@ class Pypsa:
     name = "PyPSA's pf"
 
     def __init__(self, network: Any, system: System) -> None:
-        reader, grid = Reader(network, positions(network.snapshots, system.snapshots)), system.grid
-        buses, self._system, self.beyond_circuit = reader.table("Bus"), system, list[str]()
+        reader = Reader(network, positions(network.snapshots, system.snapshots))
+        grid = system.grid
+        buses = reader.table("Bus")
+        self._system = system
+        self.beyond_circuit = list[str]()
         self._direct = np.isin(
             grid.island, grid.island[(buses.static["carrier"] == "DC").to_numpy()]
         )
@@ -55,7 +58,8 @@ class Pypsa:
             self._other_power.T, shunts.bus(), (nominal * shunts.column("sign"))[:, None]
         )
         generators = reader.table("Generator")
-        self._homes, self._control = generators.bus(), generators.static["control"].to_numpy(str)
+        self._homes = generators.bus()
+        self._control = generators.static["control"].to_numpy(str)
         self._off = generators.flag("committable") & (generators.series("status") == 0)
         reader.faults.raise_any()
         self._branches: tuple[bytes, dict[str, Any]] | None = None
@@ -71,8 +75,10 @@ class Pypsa:
 
     def _controls(self, step: int) -> Array:
         """By bus. As in PyPSA, an island's slack is its first such generator, or its first."""
-        grid, running = self._system.grid, ~self._off[step]
-        places, controls = self._homes[running], self._control[running]
+        grid = self._system.grid
+        running = ~self._off[step]
+        places = self._homes[running]
+        controls = self._control[running]
         by_bus = np.full(len(grid.buses), "PQ", object)
         by_bus[places[controls != "PQ"]] = "PV"
         order = np.r_[places[controls == "Slack"], places, np.arange(len(by_bus))]
@@ -83,7 +89,8 @@ class Pypsa:
     def _network(self, period: Period, points: int = 1) -> Iterator[Any]:
         import pypsa
 
-        step, buses = period.step, self._static["Bus"].index
+        step = period.step
+        buses = self._static["Bus"].index
         with quiet("pypsa"), warnings.catch_warnings(action="ignore"):
             network = pypsa.Network(snapshots=range(points))
             for kind, static in self._static.items():
@@ -102,11 +109,13 @@ class Pypsa:
                 raise InputError(f"PyPSA cannot run an AC power flow here: {error}") from error
 
     def circuit(self, period: Period) -> tuple[Circuit, Array]:
-        step, known = period.step, self._circuit
+        step = period.step
+        known = self._circuit
         varying = self._set_points[step], self._off[step], period.ratings.normal, period.phase_shift
         key = b"".join(each.tobytes() for each in varying)
         if not (known and known[0] == key):  # blocks may run side by side, so it is swapped whole
-            controls, count = self._controls(step), len(self._wired)
+            controls = self._controls(step)
+            count = len(self._wired)
             circuit = Circuit(
                 base_mva=1.0,
                 is_slack=(controls == "Slack") | self._direct,
@@ -124,11 +133,14 @@ class Pypsa:
 
     def _admittances(self, period: Period) -> dict[str, Any]:
         """The fields of a circuit that only a phase shift changes."""
-        if (known := self._branches) and known[0] == period.phase_shift.tobytes():
+        known = self._branches
+        if known and known[0] == period.phase_shift.tobytes():
             return known[1]
-        grid, buses = self._system.grid, pd.Index(self._system.grid.buses)
+        grid = self._system.grid
+        buses = pd.Index(self._system.grid.buses)
         live = self._wired[grid.start]
-        ends, currents = np.c_[grid.start, grid.end][live], np.zeros((live.sum(), 2, 2), complex)
+        ends = np.c_[grid.start, grid.end][live]
+        currents = np.zeros((live.sum(), 2, 2), complex)
         names = pd.concat({kind: self._static[kind]["bus0"] for kind in _BRANCHES}).index
         admittance = sparse.csr_array((len(buses), len(buses)), dtype=complex)
         with self._network(period) as network:
@@ -136,19 +148,15 @@ class Pypsa:
             network.calculate_dependent_values()
             for island in network.c.sub_networks.static["obj"]:
                 island.calculate_Y(skip_pre=True)
-                nodes, own = (
-                    buses.get_indexer(island.buses_o),
-                    names.get_indexer(island.branches_i()),
-                )
-                part, local = (
-                    sparse.coo_array(island.Y),
-                    pd.Index(nodes).get_indexer(ends[own].ravel()),
-                )
+                nodes = buses.get_indexer(island.buses_o)
+                in_island = names.get_indexer(island.branches_i())
+                part = sparse.coo_array(island.Y)
+                local = pd.Index(nodes).get_indexer(ends[in_island].ravel())
                 places = nodes[part.row], nodes[part.col]
                 admittance += sparse.csr_array((part.data, places), shape=admittance.shape)
                 for end, matrix in enumerate((island.Y0, island.Y1)):
-                    entries = sparse.csr_array(matrix)[np.arange(len(own)).repeat(2), local]
-                    currents[own, end] = entries.reshape(-1, 2)
+                    entries = sparse.csr_array(matrix)[np.arange(len(in_island)).repeat(2), local]
+                    currents[in_island, end] = entries.reshape(-1, 2)
         # A branch from a bus to itself has one entry for both of its ends.
         currents[ends[:, 0] == ends[:, 1]] /= 2
         fields = {
@@ -162,21 +170,21 @@ class Pypsa:
         return fields
 
     def run(self, period: Period, outputs: Array) -> Array:
-        step, grid = period.step, self._system.grid
+        step = period.step
+        grid = self._system.grid
         voltages = np.tile(
             np.where(self._direct, np.nan, self._set_points[step]), (len(outputs), 1)
         )
-        loadings, live = (
-            np.full((len(outputs), len(grid.branches)), np.nan),
-            self._wired[grid.start],
-        )
+        loadings = np.full((len(outputs), len(grid.branches)), np.nan)
+        live = self._wired[grid.start]
         if not live.any():
             return np.hstack([voltages, loadings])
         drawn = (period.demand - self._other_power[step] - outputs @ period.wiring.injection.T)[
             :, self._wired
         ]
         with self._network(period, len(outputs)) as network:
-            loads, buses = network.c.loads, self._static["Bus"].index
+            loads = network.c.loads
+            buses = self._static["Bus"].index
             for name, values in ("p_set", drawn.real), ("q_set", drawn.imag):
                 loads.dynamic[name] = pd.DataFrame(values, network.snapshots, loads.static.index)
             network.lpf()  # a flat start fails behind a transformer that turns by 150 degrees

@@ -28,7 +28,8 @@ class _Draft:
     """Changes to a network's series at some snapshots, which take effect all at once."""
 
     def __init__(self, network: Any, steps: Array) -> None:
-        self.network, self.steps = network, steps
+        self.network = network
+        self.steps = steps
         self._frames: dict[tuple[str, str], pd.DataFrame] = {}
 
     def _frame(self, kind: str, attribute: str) -> pd.DataFrame:
@@ -62,21 +63,23 @@ class PypsaStore:
     def __init__(self, network: Any, fields: Iterable[str]) -> None:
         """`fields` are all that any result may store as series."""
         refuse_dimensions(network)
-        self.network, self._ours = network, set(map(_attribute, fields))
+        self.network = network
+        self._ours = set(map(_attribute, fields))
 
     def meta(self) -> dict[str, Any] | None:
         return self.network.meta.get("dne")
 
     def holds(self, snapshots: pd.Index) -> Array:
         """Which of a result's snapshots the network still has."""
-        own = as_times(self.network.snapshots)
-        if isinstance(own, pd.DatetimeIndex):
-            return np.asarray(as_times(snapshots).isin(own))
-        return np.asarray(snapshots.astype(str).isin(own.astype(str)))
+        known = as_times(self.network.snapshots)
+        if isinstance(known, pd.DatetimeIndex):
+            return np.asarray(as_times(snapshots).isin(known))
+        return np.asarray(snapshots.astype(str).isin(known.astype(str)))
 
     def places(self) -> Places:
         """Where each label points, unless that is the generator or line of its own name."""
-        reader, places = Reader(self.network, np.arange(1)), {}
+        reader = Reader(self.network, np.arange(1))
+        places = {}
         for kinds in STEERABLE, BRANCHES:
             tables = [reader.table(kind) for kind in kinds]
             owners = [[table.kind, name] for table in tables for name in table.names]
@@ -111,7 +114,8 @@ class PypsaStore:
         for field, frame in frames.items():
             for kind, names in self._by_kind(field, list(frame.columns), places).items():
                 values = frame[list(names)].rename(columns=names)
-                if len(unknown := values.columns.difference(self.network.c[kind].static.index)):
+                unknown = values.columns.difference(self.network.c[kind].static.index)
+                if len(unknown):
                     raise InputError(
                         f"The result is for another network: this has no {listing(unknown)}."
                     )
@@ -125,7 +129,8 @@ class PypsaStore:
         """
         network = self.network
         steps = positions(network.snapshots, frames["lower"].index)
-        placed, draft = self._placed(frames), _Draft(network, steps)
+        placed = self._placed(frames)
+        draft = _Draft(network, steps)
         for kind in *STEERABLE, *BRANCHES, "Bus":
             for attribute in self._ours & set(network.c[kind].dynamic):
                 draft.clear(kind, attribute)
@@ -152,7 +157,8 @@ class PypsaStore:
         for (kind, attribute), values in outputs.aims.items():
             if values.notna().any(axis=None) or attribute in network.c[kind].dynamic:
                 draft.put(kind, attribute, values)
-        memo, capacities = outputs.memo(), outputs.capacities()
+        memo = outputs.memo()
+        capacities = outputs.capacities()
         for kind, sizes in capacities.items():
             network.c[kind].static.loc[sizes.index, f"{nominal_attribute(kind)}_opt"] = sizes
         network.meta = {**network.meta, MEMO: memo}
@@ -161,7 +167,8 @@ class PypsaStore:
             network._model.solver_model = None
 
     def _farms(self, names: pd.Index) -> Table:
-        if len(unknown := names.difference(self.network.c.generators.static.index)):
+        unknown = names.difference(self.network.c.generators.static.index)
+        if len(unknown):
             raise InputError(f"The result is for another network: this has no {listing(unknown)}.")
         return (
             Reader(self.network, np.arange(len(self.network.snapshots)))
@@ -171,16 +178,20 @@ class PypsaStore:
 
     def forecast(self, like: pd.DataFrame, used: pd.DataFrame | None) -> Array:
         """The network holds every snapshot's, so the one that a result `used` plays no part."""
-        farms, steps = self._farms(like.columns), positions(self.network.snapshots, like.index)
+        farms = self._farms(like.columns)
+        steps = positions(self.network.snapshots, like.index)
         return farms.series("p_max_pu")[steps] * farms.capacity("p_nom")
 
     def cap(self, upper: pd.DataFrame) -> None:
         """Lower `p_max_pu` to the upper limits, and whatever else would lie above them."""
-        network, farms = self.network, self._farms(upper.columns)
-        steps, capacity = positions(network.snapshots, upper.index), farms.capacity("p_nom")
+        network = self.network
+        farms = self._farms(upper.columns)
+        steps = positions(network.snapshots, upper.index)
+        capacity = farms.capacity("p_nom")
         dynamic = network.c.generators.dynamic
         shares = upper / np.where(capacity > 0, capacity, np.inf)
-        if (extendable := farms.flag("p_nom_extendable")).any():
+        extendable = farms.flag("p_nom_extendable")
+        if extendable.any():
             names = farms.names[extendable]
             for bound in "p_nom_min", "p_nom_max":
                 network.c.generators.static.loc[names, bound] = capacity[extendable]

@@ -22,8 +22,8 @@ def steerable_labels(reader: Reader) -> dict[str, pd.Series]:
     names = np.array(labels(tables), object)
     parts = np.split(names, np.cumsum([len(table) for table in tables])[:-1])
     return {
-        table.kind: pd.Series(own, table.names, dtype=object)
-        for table, own in zip(tables, parts, strict=True)
+        table.kind: pd.Series(part, table.names, dtype=object)
+        for table, part in zip(tables, parts, strict=True)
     }
 
 
@@ -46,10 +46,13 @@ class Roles:
 def assign_roles(
     reader: Reader, farm_names: Sequence[str], corrective: Mapping[str, float], flexible: bool
 ) -> Roles:
-    names, generators = steerable_labels(reader), reader.table("Generator")
+    names = steerable_labels(reader)
+    generators = reader.table("Generator")
     farms = _find_farms(generators, farm_names)
     _check_corrective(reader, corrective, names, farm_names)
-    dispatched, scheduled, frozen = [generators.only(~generators.names.isin(farms.names))], [], []
+    dispatched = [generators.only(~generators.names.isin(farms.names))]
+    scheduled = []
+    frozen = []
     freed = {"Generator": generators.names[generators.flag("controllable")]}
     for table in map(reader.table, STEERABLE[1:]):
         named = names[table.kind].map(corrective).to_numpy(float)
@@ -71,7 +74,8 @@ def assign_roles(
 def has_size(table: Table) -> Array:
     """A link or storage with none can neither help nor be missed."""
     attribute = nominal_attribute(table.kind)
-    sizes, extendable = table.column(attribute).copy(), table.flag(f"{attribute}_extendable")
+    sizes = table.column(attribute).copy()
+    extendable = table.flag(f"{attribute}_extendable")
     sizes[extendable] = table.only(extendable).capacity(attribute, unlimited=True)
     return sizes > _NO_SIZE
 

@@ -54,7 +54,8 @@ class Scheduled:
     @cached_property
     def levels(self) -> tuple[Array, Array]:
         """The MWh before and after each period: as solved, or else as the power leaves them."""
-        table, energy = self._lenient, self.energy
+        table = self._lenient
+        energy = self.energy
         before = np.nan_to_num(energy.levels_before())
         solved = table.solved(LEVELS[table.kind].level)
         followed = same(table.solved("p"), self.power)
@@ -75,7 +76,8 @@ class Scheduled:
     @property
     def is_impossible(self) -> Array:
         """By asset, whether its schedule is beyond its power or its energy, as after an edit."""
-        table, found = self._lenient, np.zeros(len(self.table), bool)
+        table = self._lenient
+        found = np.zeros(len(self.table), bool)
         if table.kind != "Store":
             nominal = table.capacity("p_nom", unlimited=True)
             low, high = (
@@ -85,7 +87,8 @@ class Scheduled:
             solved = ~self.is_set & (self.power != 0)
             found |= (solved & _beyond(self.power, low, high, nominal)).any(0)
         if table.kind in LEVELS and self.power.any():
-            energy, (_, after) = self.energy, self.levels
+            energy = self.energy
+            _, after = self.levels
             is_known = ~(energy.cycle.is_open & self.is_set.any(0)) & self.power.any(0)
             found |= is_known & _beyond(after, energy.least, energy.most, energy.size).any(0)
         return found
@@ -97,7 +100,8 @@ class Scheduled:
 
     def cost(self) -> Array:
         """By snapshot, of them all and per hour."""
-        table, time = self._lenient, self.table.reader.time
+        table = self._lenient
+        time = self.table.reader.time
         steps = table.reader.steps
         if table.kind == "Link":
             costs = read_costs(table, self.commitment.running)

@@ -90,7 +90,8 @@ class Solution:
     def has_prices(self) -> bool:
         """Whether the solve's prices pay for the generators that it runs by choice. They do not
         after a solve with integers, which leaves zeros, or if a scenario's weight is in them."""
-        network, prices = self.network, self._series("Bus", "marginal_price")
+        network = self.network
+        prices = self._series("Bus", "marginal_price")
         rows = self.solved & ~self.simulated
         if not prices[rows].fillna(0).any(axis=None):
             return False
@@ -111,7 +112,8 @@ class Solution:
 
     def takes_part(self, kind: str, names: pd.Index) -> Array:
         """By asset, whether the last solve knew it. One that was added since has no outputs."""
-        component, attribute = self.network.c[kind], nominal_attribute(kind)
+        component = self.network.c[kind]
+        attribute = nominal_attribute(kind)
         if kind not in POWER:
             return np.ones(len(names), bool)
         static = component.static.loc[names]
@@ -128,7 +130,8 @@ class Solution:
     @cached_property
     def is_stale(self) -> bool:
         """Whether the loads, the assets or their availability were edited after the solve."""
-        network, rows = self.network, self.solved & ~self.simulated
+        network = self.network
+        rows = self.solved & ~self.simulated
         demand = network.get_switchable_as_dense("Load", "p_set")
         served = self._series("Load", "p")
         if not served.empty:
@@ -136,7 +139,8 @@ class Solution:
             if not same(served[rows], demand[rows]).all():
                 return True
         for kind in POWER:
-            static, attribute = network.c[kind].static, nominal_attribute(kind)
+            static = network.c[kind].static
+            attribute = nominal_attribute(kind)
             given = static[
                 static["active"].astype(bool) & ~static[f"{attribute}_extendable"].astype(bool)
             ]

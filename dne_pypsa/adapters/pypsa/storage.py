@@ -34,7 +34,9 @@ class Reservoirs:
 
     def __init__(self, table: Table, hours: Array | None = None) -> None:
         """`hours`, by snapshot of the network, take the place of the periods' lengths."""
-        self.table, self.reader, self.names = table, table.reader, LEVELS[table.kind]
+        self.table = table
+        self.reader = table.reader
+        self.names = LEVELS[table.kind]
         all_hours = self.reader.time.hours if hours is None else hours
         self.hours = all_hours[self.reader.steps, None]
         self.shape = len(self.hours), len(table)
@@ -43,7 +45,8 @@ class Reservoirs:
         self.is_first = (self.reader.steps == 0)[:, None]
         if self.is_store:
             size = table.capacity("e_nom", unlimited=True)
-            low, high = table.finite("e_min_pu"), table.finite("e_max_pu")
+            low = table.finite("e_min_pu")
+            high = table.finite("e_max_pu")
             table.refuse(
                 (low > high + 1e-9) & (size > 0), "e_min_pu", low, "must not exceed e_max_pu"
             )
@@ -51,7 +54,8 @@ class Reservoirs:
             self.inflow = np.zeros(self.shape)
         else:
             size = table.capacity("p_nom", unlimited=True)
-            low, high = np.zeros(self.shape), table.series("max_hours")
+            low = np.zeros(self.shape)
+            high = table.series("max_hours")
             table.refuse(~(high >= 0), "max_hours", high, "must not be negative or missing")
             efficiencies = table.finite("efficiency_store"), table.finite("efficiency_dispatch")
             self.charging, self.discharging = (
@@ -80,7 +84,8 @@ class Reservoirs:
 
     def levels_before(self) -> Array:
         """From a study, a set level or a solve at the snapshot before; or else the first level."""
-        table, reader = self.table, self.reader
+        table = self.table
+        reader = self.reader
         solved = table.solved(self.names.level, lag=1)
         target = table.series(f"{self.names.level}_set", lag=1)
         studied = reader.solution.simulated[reader.steps - 1, None] & ~np.isnan(solved)
@@ -95,7 +100,8 @@ class Reservoirs:
 
     def solved_aims(self) -> tuple[Array, Array]:
         """The level that the last solve has, and what a MWh is worth there; NaN where unknown."""
-        table, reader = self.table, self.reader
+        table = self.table
+        reader = self.reader
         is_last = (reader.steps == len(reader.network.snapshots) - 1)[:, None]
         goal = np.where(is_last, np.nan, table.solved(self.names.level))
         worth = np.full(self.shape, np.nan)
@@ -112,7 +118,9 @@ class Reservoirs:
 
     def goals(self) -> dict[str, Array]:
         """What each snapshot's level is to be, for the sake of the network's later snapshots."""
-        table, reader, level = self.table, self.reader, self.names.level
+        table = self.table
+        reader = self.reader
+        level = self.names.level
         is_last = (reader.steps == len(reader.network.snapshots) - 1)[:, None]
         goal, worth = self.solved_aims()
         closes = self.cyclic & is_last
@@ -135,7 +143,9 @@ class Cycle:
     """By component, the levels at the two ends of the network's whole horizon."""
 
     def __init__(self, table: Table) -> None:
-        self.reader, self.table, self.names = table.reader, table, LEVELS[table.kind]
+        self.reader = table.reader
+        self.table = table
+        self.names = LEVELS[table.kind]
         self._whole = table.whole().lenient()
         self._levels = self._whole.solved(self.names.level)
         self._given = table.column(self.names.initial)
@@ -186,7 +196,8 @@ class Cycle:
         last = Reservoirs(self._whole.over(np.array([len(self._levels) - 1])))
         unknown = self._cyclic & np.isnan(self.end)
         unknown &= ~self.table.names.isin(list(self.reader.charged))
-        if (ignored := unknown & (np.nan_to_num(self._given) != 0)).any():
+        ignored = unknown & (np.nan_to_num(self._given) != 0)
+        if ignored.any():
             self.reader.assume(
                 f"{self.table.kind} {listing(self.table.names[ignored])}: as in PyPSA, cyclic "
                 f"storage does not start from {self.names.initial}. To set its level, give "
@@ -207,7 +218,8 @@ class Cycle:
             differs = ~self._cyclic & ~np.isnan(self.balanced) & ~same(self.balanced, initial)
             if differs.any() and _has_rolled(self.table):
                 initial = np.where(differs, self.balanced, initial)
-        if (rolled := abs(initial - self._given) > 0).any():
+        rolled = abs(initial - self._given) > 0
+        if rolled.any():
             self.reader.assume(
                 f"{self.table.kind} {listing(self.table.names[rolled])}: {self.names.initial} was "
                 "overwritten by a rolling horizon, so the level before the first snapshot is taken "
@@ -233,7 +245,8 @@ def _has_rolled(table: Table) -> bool:
         began = network.snapshots.get_indexer(solved[:1])[0]
         return bool(began > 0 and fits[began - 1])
     # An edit may well set a level that the solve has passed, if that is empty or full.
-    given, energy = table.column(LEVELS[table.kind].initial), Reservoirs(table.lenient())
+    given = table.column(LEVELS[table.kind].initial)
+    energy = Reservoirs(table.lenient())
     between = ~same(given, energy.least[0]) & ~same(given, energy.most[0])
     generators = reader.table("Generator")
     fuel = np.nan_to_num(generators.solved(POWER["Generator"]) * generators.series("marginal_cost"))

@@ -57,7 +57,8 @@ def read_system(
     grid = read_grid(reader)
     rating, phase_shift = read_ratings(reader)
     roles = assign_roles(reader, farm_names, corrective, flexible)
-    farms, tables = roles.farms, [*roles.dispatched, roles.farms]
+    farms = roles.farms
+    tables = [*roles.dispatched, roles.farms]
     forecast, capacity = _read_forecast(farms)
     scheduled = [Scheduled(table) for table in roles.scheduled]
     demand = _read_demand(reader, scheduled)
@@ -132,8 +133,10 @@ def _report_unsized(reader: Reader) -> None:
 
 def _report_schedules(scheduled: list[Scheduled]) -> None:
     for each in scheduled:
-        table, reader = each.table, each.table.reader
-        if (idle := each.is_unknown & has_size(table)).any():
+        table = each.table
+        reader = each.table.reader
+        idle = each.is_unknown & has_size(table)
+        if idle.any():
             reader.assume(
                 f"{table.kind} {listing(table.names[idle])}: no p_set and no solved power, so it "
                 "stands at 0 MW. Solve the network, set p_set, or pass flexible=True (--flexible)."
@@ -172,7 +175,9 @@ def _inherited(reader: Reader, roles: Roles, scheduled: list[Scheduled]) -> Inhe
             running = read_commitment(table, np.ones(len(table))).running
             keep("status", table, running, table.flag("committable"))
     snapshots = reader.snapshots
-    frames = {name: pd.DataFrame(own, snapshots, dtype=float) for name, own in found.items()}
+    frames = {
+        name: pd.DataFrame(by_name, snapshots, dtype=float) for name, by_name in found.items()
+    }
     return Inherited(**frames)
 
 
@@ -205,7 +210,8 @@ def _refuse_slow_external_grids(
 
 
 def _report_firm_renewables(generators: Table) -> None:
-    if (varying := generators.varying("p_max_pu") & ~generators.varying("p_min_pu")).any():
+    varying = generators.varying("p_max_pu") & ~generators.varying("p_min_pu")
+    if varying.any():
         generators.reader.assumptions.append(
             f"Availability that varies but has no history is taken as certain: "
             f"{listing(generators.names[varying])}."
@@ -213,7 +219,8 @@ def _report_firm_renewables(generators: Table) -> None:
 
 
 def _read_forecast(farms: Table) -> tuple[Array, Array]:
-    capacity, share = farms.capacity("p_nom"), farms.finite("p_max_pu")
+    capacity = farms.capacity("p_nom")
+    share = farms.finite("p_max_pu")
     outside = (share < -1e-9) | (share > 1 + 1e-9)
     farms.refuse(outside, "p_max_pu", share, "must be between 0 and 1: it is the forecast")
     sign = farms.column("sign")
@@ -221,14 +228,14 @@ def _read_forecast(farms: Table) -> tuple[Array, Array]:
     on = read_commitment(farms, capacity)
     off = on.running * on.module < capacity - 1e-9
     farms.refuse(off, "status", on.running, "must have all of a renewable unit on")
-    held = (~np.isnan(farms.series("p_set")) & ~farms.flag("controllable")).any(0)
-    held |= (farms.series("p_min_pu") != 0).any(0)
-    held |= np.isfinite(farms.series("ramp_limit_up")).any(0)
-    held |= np.isfinite(farms.series("ramp_limit_down")).any(0)
-    if held.any():
+    is_bound = (~np.isnan(farms.series("p_set")) & ~farms.flag("controllable")).any(0)
+    is_bound |= (farms.series("p_min_pu") != 0).any(0)
+    is_bound |= np.isfinite(farms.series("ramp_limit_up")).any(0)
+    is_bound |= np.isfinite(farms.series("ramp_limit_down")).any(0)
+    if is_bound.any():
         farms.reader.assume(
             "A renewable unit follows the weather and can be curtailed to zero, so p_set, "
-            f"p_min_pu and ramp limits are not applied to {listing(farms.names[held])}."
+            f"p_min_pu and ramp limits are not applied to {listing(farms.names[is_bound])}."
         )
     return share.clip(0, 1) * capacity, capacity
 
@@ -243,7 +250,8 @@ def _read_demand(reader: Reader, scheduled: list[Scheduled]) -> Array:
     for each in scheduled:
         for bus, weight in ports(each.table):
             _inject(demand, bus, weight * each.power)
-    loads, shunts = reader.table("Load"), reader.table("ShuntImpedance")
+    loads = reader.table("Load")
+    shunts = reader.table("ShuntImpedance")
     _inject(demand, loads.bus(), loads.finite("p_set") * loads.finite("sign"))
     if len(shunts):
         _inject(demand, shunts.bus(), shunt_power(shunts) * shunts.finite("sign"))
@@ -257,7 +265,8 @@ def shunt_power(shunts: Table) -> Array:
 
 def _read_units(roles: Roles, grid: Grid) -> tuple[list[Units], list[dict[str, Array]]]:
     """For each table, its units; and for each table of storage, the fields of its energy."""
-    parts, energy = [], []
+    parts = []
+    energy = []
     for table in roles.dispatched:
         binds = roles.keeps_set_points(table)
         if table.kind in LEVELS:
@@ -310,7 +319,8 @@ def _corrective(
     for source, values in sources.items():
         filled = np.isnan(reach) & ~np.isnan(values)
         reach = np.where(filled, values, reach)
-        if (filled := filled & moves).any():
+        filled = filled & moves
+        if filled.any():
             names = listing(np.array(units)[filled.any(0)], most=4)
             reader.assumptions.append(f"The corrective range is {source} for {names}.")
     return reach

@@ -54,7 +54,10 @@ class Reader:
     def lenient(self) -> "Reader":
         """A pass that refuses and reports nothing."""
         other = copy.copy(self)
-        other.faults, other.assumptions, other.unsized, other.is_strict = Faults(), [], {}, False
+        other.faults = Faults()
+        other.assumptions = []
+        other.unsized = {}
+        other.is_strict = False
         return other
 
     def table(self, component: str) -> "Table":
@@ -85,7 +88,9 @@ class Table:
     """The active components of one kind. Values come as snapshots by components."""
 
     def __init__(self, reader: Reader, component: Any) -> None:
-        self.reader, self.component, self.kind = reader, component, component.name
+        self.reader = reader
+        self.component = component
+        self.kind = component.name
         static = component.static
         self.static = (
             static if np.all(static.get("active", True)) else static[static["active"].astype(bool)]
@@ -130,7 +135,8 @@ class Table:
         values = np.broadcast_to(static, (len(self.reader.steps), len(self)))
         varying = self.varying(attribute)
         if varying.any():
-            frame, values = self.component.dynamic[attribute], values.copy()
+            frame = self.component.dynamic[attribute]
+            values = values.copy()
             when = self.reader.network.snapshots[self.reader.steps - lag]
             frame = frame.reindex(index=when, columns=self.names[varying])
             if any(kind.kind not in "fiub" for kind in set(frame.dtypes)):
@@ -145,7 +151,8 @@ class Table:
 
     def solved(self, attribute: str, lag: int = 0) -> Array:
         """A solver's output, or NaN. Files leave out a series that is zero throughout."""
-        solution, steps = self.reader.solution, self.reader.steps - lag
+        solution = self.reader.solution
+        steps = self.reader.steps - lag
         known = solution.solved[steps, None]
         if known.any():
             studied = solution.simulated[steps, None] & self._was_studied
@@ -213,11 +220,13 @@ class Table:
 
     def _sized(self, attribute: str) -> Array:
         """Whether a solved capacity of 0 can be the solver's own, and not the default."""
-        network, optimal = self.reader.network, self.column(f"{attribute}_opt")
+        network = self.reader.network
+        optimal = self.column(f"{attribute}_opt")
         possible = (optimal == 0) & ~(self.column(f"{attribute}_min") > 0)
         solution = self.reader.solution
         was_solved = network.is_solved or (solution.optimised and bool(solution.memo))
-        if (model := getattr(network, "_model", None)) is not None and was_solved:
+        model = getattr(network, "_model", None)
+        if model is not None and was_solved:
             variable = f"{self.kind}-{attribute}"
             sized = model[variable].indexes["name"] if variable in model.variables else []
             return possible & self.names.isin(sized)

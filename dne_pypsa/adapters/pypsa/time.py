@@ -78,7 +78,8 @@ def unread_dates(snapshots: pd.Index) -> list[str]:
 
 def _read_hours(network: Any) -> tuple[Array, str]:
     """The hours of every snapshot, and a sentence on their source."""
-    snapshots, weightings = as_times(network.snapshots), network.snapshot_weightings
+    snapshots = as_times(network.snapshots)
+    weightings = network.snapshot_weightings
     for column in "stores", "generators":
         if not (weightings[column] > 0).all():
             raise InputError(f"snapshot_weightings.{column} must be positive at every snapshot.")
@@ -88,7 +89,7 @@ def _read_hours(network: Any) -> tuple[Array, str]:
         source = "the profiles" if converted else "snapshot_weightings.stores"
         return stores, f"Period lengths come from {source}."
     # With typical days, a generators' weighting counts the periods that a snapshot stands for.
-    counted = " Snapshots count once, whatever their weighting." * bool((generators > 1).any())
+    counted = " Snapshots count once, whatever their weighting." if (generators > 1).any() else ""
     # Weightings stay at 1 by default even for five-minute snapshots.
     if isinstance(snapshots, pd.DatetimeIndex) and len(snapshots) > 1:
         source = f"Period lengths come from the snapshots' times.{counted}"

@@ -55,11 +55,10 @@ def ports(table: Table) -> list[Port]:
         connected = table.only(used)
         delay = np.nan_to_num(connected.column(f"delay{suffix}"))
         connected.refuse(delay != 0, f"delay{suffix}", delay, "must be 0: periods stand alone")
-        buses, weights = found[0][0].copy(), np.zeros(shape)
-        buses[used], weights[:, used] = (
-            connected.bus(attribute),
-            connected.finite(f"efficiency{suffix}"),
-        )
+        buses = found[0][0].copy()
+        weights = np.zeros(shape)
+        buses[used] = connected.bus(attribute)
+        weights[:, used] = connected.finite(f"efficiency{suffix}")
         found.append((buses, weights))
     for attribute, curves in getattr(table.component, "piecewise", {}).items():
         if attribute.startswith("efficiency") and not curves.empty:
@@ -69,7 +68,8 @@ def ports(table: Table) -> list[Port]:
 
 
 def _power_range(table: Table, nominal: Array) -> tuple[Array, Array]:
-    low, high = table.finite("p_min_pu"), table.finite("p_max_pu")
+    low = table.finite("p_min_pu")
+    high = table.finite("p_max_pu")
     table.refuse((low > high + 1e-9) & (nominal > 0), "p_min_pu", low, "must not exceed p_max_pu")
     cause = "must not be positive, since p_nom is inf"
     table.refuse((low > 0) & np.isinf(nominal), "p_min_pu", low, cause)
@@ -129,7 +129,8 @@ def read_storage(table: Table, binds: Array) -> tuple[Units, dict[str, Array]]:
     target = energy.target
     outside = (target < energy.least - 1e-9) | (target > energy.most + 1e-9)
     table.refuse(outside, f"{energy.names.level}_set", target, "must fit the storage")
-    free, unknown = np.full(energy.shape, np.inf), np.full(energy.shape, np.nan)
+    free = np.full(energy.shape, np.inf)
+    unknown = np.full(energy.shape, np.nan)
     return Units(table, span.lower, span.upper, free, free, free, unknown, costs), {
         "charging": energy.charging,
         "discharging": energy.discharging,
@@ -167,7 +168,8 @@ def _storage_range(energy: Reservoirs, binds: Array) -> Box:
 
 def _fitting_levels(energy: Reservoirs) -> Array:
     """A given level must fit. A solved one may not, if the storage was made smaller since."""
-    table, levels = energy.table, energy.levels_before()
+    table = energy.table
+    levels = energy.levels_before()
     fitting = levels if energy.is_store else levels.clip(0, energy.size)
     broken = ~same(levels, fitting) | ~np.isfinite(levels)
     given = (levels == table.column(energy.names.initial)) | ~np.isfinite(levels)

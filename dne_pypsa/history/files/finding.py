@@ -32,9 +32,12 @@ class Finder:
     """Sorts a table's columns. A header only suggests a part of a time; the data has to agree."""
 
     def __init__(self, columns: list[pd.Series], form: Form, source: str) -> None:
-        self.columns, self.form, self.source = list(columns), form, source
+        self.columns = list(columns)
+        self.form = form
+        self.source = source
         self._headers = headers = [each.name for each in columns]
-        chosen, self._issues = form.named("time", headers), form.named("issued", headers)
+        chosen = form.named("time", headers)
+        self._issues = form.named("issued", headers)
         taken = {
             at for option in ("keys", "values", "columns") for at in form.named(option, headers)
         }
@@ -54,26 +57,33 @@ class Finder:
         self.witnesses: dict[str, str] = {}  # by header: the time is the "start" or the "end"
         self.timing = self._detected(chosen)
         self.issue = self._issue()
-        used = [each for own in (self.timing, self.issue) if own for each in own.columns.values()]
+        used = [
+            each
+            for timing in (self.timing, self.issue)
+            if timing
+            for each in timing.columns.values()
+        ]
         left = [at for at, each in enumerate(self.columns) if not any(each is one for one in used)]
-        times = self._cross_examine(left) if self.timing else []
+        times = self._other_time_columns(left) if self.timing else []
         self.others = [self.columns[at] for at in left if at not in times]
 
     @property
     def lacks_zone(self) -> bool:
         """Whether it has times that state no zone, so that the user's zone is meant for those."""
-        own = [self._excerpt(each) for each in (self.timing, self.issue) if each]
-        return any(not each.firmness for each in (*own, *self._candidates))
+        excerpts = [self._excerpt(each) for each in (self.timing, self.issue) if each]
+        return any(not each.firmness for each in (*excerpts, *self._candidates))
 
     def _of(self, *kinds: str) -> list[int]:
         return [at for at, kind in enumerate(self._kinds) if kind in kinds]
 
     def _fill_dates(self) -> None:
         """Some exports give a date only on the first row of its day."""
-        if len(dates := self._of("date")) == 1 and (parts := self._of("clock", "hour", "period")):
+        dates = self._of("date")
+        if len(dates) == 1 and (parts := self._of("clock", "hour", "period")):
             column = self.columns[dates[0]]
             if (as_text(column.head(_EXCERPT)) == "").any():
-                text, timed = as_text(column), as_text(self.columns[parts[0]]) != ""
+                text = as_text(column)
+                timed = as_text(self.columns[parts[0]]) != ""
                 if text[text != ""].is_unique:
                     self.columns[dates[0]] = text.mask((text == "") & timed).ffill().fillna("")
 
@@ -181,7 +191,8 @@ class Finder:
             for at in self._fitting(part):
                 numbers = self._numbers(at)
                 if not (complete and np.ptp(numbers)):
-                    distinct, counts = combined(times, numbers).max(), abs(np.diff(numbers)) == 1
+                    distinct = combined(times, numbers).max()
+                    counts = abs(np.diff(numbers)) == 1
                     scores[at] = distinct, counts.sum(), stamp_in(self._headers[at]) != "end"
             best = [at for at in scores if scores[at] == max(scores.values())]
             if len({self._numbers(at).tobytes() for at in best}) > 1:
@@ -191,7 +202,8 @@ class Finder:
 
     def _better(self, one: Excerpt, other: Excerpt) -> Excerpt:
         """Which of two times the values are for. `one` stands first in the table."""
-        firmer, (apart, _) = max(one, other, key=lambda each: each.firmness), one.until(other)
+        firmer = max(one, other, key=lambda each: each.firmness)
+        apart, _ = one.until(other)
         if one.same_as(other):
             return firmer
         early, late = (one, other) if np.nanmedian(apart) > 0 else (other, one)
@@ -208,13 +220,13 @@ class Finder:
             return late
         if ratio >= 2:  # such as the time of the download
             return more
-        for own, rest in (one, other), (other, one):
-            if own.timing.stamp == "start" != rest.timing.stamp:
-                return own
-            if own.timing.stamp is None and rest.timing.stamp == "end":
+        for this, rest in (one, other), (other, one):
+            if this.timing.stamp == "start" != rest.timing.stamp:
+                return this
+            if this.timing.stamp is None and rest.timing.stamp == "end":
                 # A time that states its zone and its meaning needs no guess.
-                is_start = usually(own.until(rest)[0] == own.step)
-                return rest if rest.firmness > own.firmness and not is_start else own
+                is_start = usually(this.until(rest)[0] == this.step)
+                return rest if rest.firmness > this.firmness and not is_start else this
         if offset and bool(one.firmness) != bool(other.firmness):
             return firmer
         plain = one.timing.words <= PLAIN and not other.timing.words <= PLAIN
@@ -231,8 +243,8 @@ class Finder:
         )
 
     def _issue(self) -> Timing | None:
-        own = self.timing.columns.values() if self.timing else ()
-        issues = [at for at in self._issues if not any(self.columns[at] is each for each in own)]
+        taken = self.timing.columns.values() if self.timing else ()
+        issues = [at for at in self._issues if not any(self.columns[at] is each for each in taken)]
         dates = [at for at in issues if self._kinds[at] == "date"]
         if len(dates) > 1:
             first = {"issue", "issued", "issuance", "publish", "published", "publication"}
@@ -244,22 +256,27 @@ class Finder:
             issues = dates[:1]
         return self._timing(issues, "issued") if dates or (self.form.issued and issues) else None
 
-    def _cross_examine(self, left: list[int]) -> list[int]:
+    def _other_time_columns(self, left: list[int]) -> list[int]:
         """Those of the `left` columns that tell the time again. Notes what they say of it."""
         assert self.timing is not None
-        own = self._excerpt(self.timing)
+        times_read = self._excerpt(self.timing)
         times = [at for at in self._of("date", "clock", "zone") if at in left]
         if {"hour", "period"} & set(self.timing.columns):
             return times + [at for at in left if self._repeats_a_part(at)]
         for other in self._candidates:
             stamp = other.timing.stamp
-            if stamp and other.timing.headers != own.timing.headers and own.same_as(other):
+            if (
+                stamp
+                and other.timing.headers != times_read.timing.headers
+                and times_read.same_as(other)
+            ):
                 self.witnesses[other.timing.headers[-1]] = stamp
         for at in self._of(*_LARGEST):
             facts = self._kinds[at], self._headers[at], self._numbers(at)
-            if at in left and is_numeric(self.columns[at]) and own.is_restated(*facts):
+            if at in left and is_numeric(self.columns[at]) and times_read.is_restated(*facts):
                 times.append(at)
-                if stamp := own.stamp_by_numbers(*facts):
+                stamp = times_read.stamp_by_numbers(*facts)
+                if stamp:
                     self.witnesses[self._headers[at]] = stamp
         return times
 
@@ -271,5 +288,5 @@ class Finder:
             return self._excerpt(self.timing).is_restated(kind, "", self._numbers(at))
         if kind not in _LARGEST or kind not in self.timing.columns:
             return False
-        own = self._numbers(self._headers.index(self.timing.columns[kind].name))
-        return any(usually(self._numbers(at) - own == shift) for shift in (-1, 0, 1))
+        part = self._numbers(self._headers.index(self.timing.columns[kind].name))
+        return any(usually(self._numbers(at) - part == shift) for shift in (-1, 0, 1))

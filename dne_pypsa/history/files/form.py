@@ -46,14 +46,14 @@ class Form:
             "stamp": ("start", "end"),
             "header_rows": (1, 2, 3),
         }.items():
-            if (value := getattr(self, name)) is not None and folded(value) not in map(
-                folded, choices
-            ):
+            value = getattr(self, name)
+            if value is not None and folded(value) not in map(folded, choices):
                 raise InputError(f"{name} is {value!r}; it must be one of {listing(choices)}.")
         for name in "columns", "where":
             if not isinstance(getattr(self, name) or {}, Mapping):
                 raise InputError(f"{name} must be a dictionary by header.")
-        self.step, self.lead = _duration("step", self.step), _duration("lead", self.lead)
+        self.step = _duration("step", self.step)
+        self.lead = _duration("lead", self.lead)
         self.zone = named_zone(self.timezone) if self.timezone else None
         self.stamp = self.stamp and folded(self.stamp)
         self.targets: dict[str, tuple[str | None, str | None]] = {}  # generator and role
@@ -81,9 +81,10 @@ class Form:
         self._seen |= dict.fromkeys(labels)
         found = []
         for name in map(folded, _list(getattr(self, option))):
-            if own := [at for at, label in enumerate(labels) if folded(label) == name]:
+            matches = [at for at, label in enumerate(labels) if folded(label) == name]
+            if matches:
                 self._unused.pop((option, name), None)
-                found += own
+                found += matches
         return found
 
     def target(self, *labels: str) -> tuple[str | None, str | None] | None:

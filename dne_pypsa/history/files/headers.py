@@ -69,7 +69,8 @@ def _without(text: str, spans: Sequence[tuple[int, int]]) -> str:
 
 def _split_measure(header: str, patterns: Sequence[str]) -> tuple[str, str | None]:
     for pattern in patterns:
-        if found := list(re.finditer(pattern, header, re.I)):
+        found = list(re.finditer(pattern, header, re.I))
+        if found:
             rest = _without(header, [each.span("cut") for each in found])
             return rest, re.sub("[. ]", "", found[0]["measure"])
     return " ".join(header.split()), None
@@ -116,7 +117,8 @@ def read_names(
             habits.setdefault(role, set()).add(measure or "")
     # A file whose every header ends in "actual" is not a forecast of oddly named generators.
     all_say_role = all(re.search(rf"{_ANY_ROLE}\W*$", text, re.I) for text, _ in sure.values())
-    found, unclear = {}, []
+    found = {}
+    unclear = []
     for each in headers:
         readings = _readings(*sure[each])
         named = [reading for reading in readings if folded(reading.name) in known]

@@ -42,7 +42,8 @@ def usual_width(rows: Rows) -> int:
 
 def find_heading(rows: Rows, source: str, count: int | None) -> tuple[list[str], int]:
     """The headers, and the first row after them. Titles above them may hold dates too."""
-    data, width = data_rows(rows), usual_width(rows)
+    data = data_rows(rows)
+    width = usual_width(rows)
     if not data:
         raise InputError(f"{source} has no row with a date or a name, and a value.")
     if any(
@@ -98,7 +99,7 @@ def find_heading(rows: Rows, source: str, count: int | None) -> tuple[list[str],
 def _mostly_numbers(row: list[str], first: list[str]) -> bool:
     """Whether it has numbers wherever the first data row has, and a digit in place of its date."""
     pairs = list(zip(row, first, strict=False))
-    numbers = all(_NUMBER.fullmatch(own) for own, other in pairs if _NUMBER.fullmatch(other))
+    numbers = all(_NUMBER.fullmatch(cell) for cell, other in pairs if _NUMBER.fullmatch(other))
     return numbers and bool(re.search(r"\d", row[0]))
 
 
@@ -106,13 +107,13 @@ def _continues(upper: list[str], headers: list[str]) -> bool:
     """Whether a row belongs to the headers below it, and is no title."""
     if not _filled(upper[1:]) or _is_dated(upper) or _is_comment(upper):
         return False
-    own = [each for each in headers[1:] if each]
-    unnamed = all(not read_header(each).generator or zone_in_header(each) for each in own)
-    says_more = all(read_header(each).role or read_header(each).measure for each in own)
-    in_watts = not headers[0] and own in (["W"], ["Wh"])
+    labels = [each for each in headers[1:] if each]
+    unnamed = all(not read_header(each).generator or zone_in_header(each) for each in labels)
+    says_more = all(read_header(each).role or read_header(each).measure for each in labels)
+    in_watts = not headers[0] and labels in (["W"], ["Wh"])
     return (
         in_watts
-        or len(set(own)) < len(own)
+        or len(set(labels)) < len(labels)
         or (unnamed and says_more)
         or not (upper[0] or headers[0])
     )

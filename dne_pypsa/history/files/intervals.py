@@ -39,7 +39,8 @@ class Intervals:
             self.stamps = replace(self.stamps, wall=self.stamps.wall + self._since_midnight())
 
     def _stated_zone(self) -> tzinfo | None:
-        named, given = self.timing.zone, self.form.zone
+        named = self.timing.zone
+        given = self.form.zone
         if not (named and given and self.overrules) or self.stamps.complete:
             return named or given
         if seasons(named) != seasons(given):
@@ -53,7 +54,8 @@ class Intervals:
     def _stamp(self) -> str:
         if self.form.stamp:
             return self.form.stamp
-        headers, said = self.timing.headers, self.timing.stamp
+        headers = self.timing.headers
+        said = self.timing.stamp
         evidence = {f"'{header}'": stamp for header, stamp in self.witnesses.items()}
         hours = self.timing.number("hour", self.source) if "hour" in self.timing.columns else None
         if self.stamps.runs_to_24 or (hours is not None and hours.min() > 0 and hours.max() == 24):
@@ -100,10 +102,12 @@ class Intervals:
             for part in ("hour", "minute", "period")
             if part in self.timing.columns
         }
-        days, periods = self.stamps.wall, parts.get("period")
+        days = self.stamps.wall
+        periods = parts.get("period")
         if "hour" not in parts:
             assert periods is not None
-            first, step = min(1, periods.min()), self.form.step or self._period_length(periods)
+            first = min(1, periods.min())
+            step = self.form.step or self._period_length(periods)
             self._counted(days, (periods - first + 1) * (step / _HOUR), always=True)
             return pd.TimedeltaIndex((periods - first) * step)
         hours = parts["hour"]
@@ -152,7 +156,8 @@ class Intervals:
 
     def starts(self, again: Array) -> pd.DatetimeIndex:
         """`again` marks the rows whose time came before in their series. NaT if clocks skip it."""
-        stamps, zone = self.stamps, self.zone
+        stamps = self.stamps
+        zone = self.zone
         if self._numbered or self.description.stamp == "start":
             starts = stamps.in_zone(zone, again)
             if zone and self._elapsed.any():

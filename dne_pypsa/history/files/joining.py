@@ -64,7 +64,8 @@ def _column(parts: list[Series], role: str, form: Form, first: Series) -> pd.Ser
                     f"'{each.header.name}': {listing([other.label, each.label])}. "
                     "Choose with columns=."
                 )
-    zone, tables = getattr(first.times, "tz", None), []
+    zone = getattr(first.times, "tz", None)
+    tables = []
     for each in parts:
         times = each.times.tz_convert(zone) if zone else each.times
         table = pd.DataFrame({"value": each.numbers() * _scale(each, times, role, form)}, times)
@@ -83,7 +84,8 @@ def _one_issue(table: pd.DataFrame, role: str, form: Form, series: Series) -> pd
     description = series.description
     table = table[table["value"].notna()]
     if role == "forecast" and form.lead is not None:
-        description.lead, table = form.lead, table[~(table["issued"] > table.index - form.lead)]
+        description.lead = form.lead
+        table = table[~(table["issued"] > table.index - form.lead)]
         if table.empty:
             raise InputError(
                 f"{description.source} has no forecast for '{series.header.name}' that was issued "
@@ -119,7 +121,8 @@ def _checked(frame: pd.DataFrame, series: Series) -> pd.DataFrame:
 
 
 def _scale(series: Series, times: pd.Index, role: str, form: Form) -> Array | float:
-    header, source = series.header, series.description.source
+    header = series.header
+    source = series.description.source
     unit = folded(form.unit or header.measure or "MW")
     spelt = next(each for each in UNITS if folded(each) == unit)
     series.description.values[series.label] = header._replace(role=role or None, measure=spelt)

@@ -30,8 +30,8 @@ def combined(*codes: Array) -> Array:
     """One code for each combination of several."""
     joint = np.zeros(len(codes[0]), np.int64)
     for each in codes:
-        own, distinct = pd.factorize(each, use_na_sentinel=False)
-        joint = pd.factorize(joint * len(distinct) + own)[0]
+        numbers, distinct = pd.factorize(each, use_na_sentinel=False)
+        joint = pd.factorize(joint * len(distinct) + numbers)[0]
     return joint
 
 
@@ -82,7 +82,8 @@ def make_keys(columns: list[pd.Series], values: list[pd.Series], form: Form) -> 
         # A generator may be called "W", so that is a measure only if something else names them.
         in_watts = set(key.labels) <= {"W", "Wh"} and words(key.header) & _MEASURE_WORDS
         if in_watts and (len(naming) > 1 or headers_name):
-            key.gives_measure, key.parts = True, [Header("", None, each) for each in key.labels]
+            key.gives_measure = True
+            key.parts = [Header("", None, each) for each in key.labels]
     return keys
 
 
@@ -93,7 +94,8 @@ def find_keys(
 
     Only the `usual` rows count, so that a clock change is not taken for two series.
     """
-    if (chosen := form.named("keys", [each.header for each in candidates])) or form.keys in (
+    chosen = form.named("keys", [each.header for each in candidates])
+    if chosen or form.keys in (
         [],
         (),
         False,
@@ -155,8 +157,8 @@ def find_values(columns: list[pd.Series], source: str) -> list[pd.Series]:
         )
 
     def best(role: str | None) -> list[pd.Series]:
-        own = [each for each in columns if read_header(each.name).role == role]
-        return [each for each in own if doubt(each) == min(map(doubt, own))]
+        of_role = [each for each in columns if read_header(each.name).role == role]
+        return [each for each in of_role if doubt(each) == min(map(doubt, of_role))]
 
     plain = best(None)
     # "available_turbines" is no output where there is a "power_mw".

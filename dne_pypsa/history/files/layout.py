@@ -37,7 +37,9 @@ class Layout:
     values: list[pd.Series]
 
     def __init__(self, table: Table, form: Form, description: Description) -> None:
-        self.table, self.form, self.description = table, form, description
+        self.table = table
+        self.form = form
+        self.description = description
         self.headers = [" ".join(plain_letters(str(each)).split()) for each in table.cells.columns]
         columns = [table.cells.iloc[:, at].rename(name) for at, name in enumerate(self.headers)]
         self.finder = Finder(columns, form, table.source)
@@ -45,8 +47,12 @@ class Layout:
     def read(self, numbered: bool, zone_is_needed: bool) -> None:
         """`numbered` lets a table count its rows, where it has no times. `zone_is_needed` says
         that some table of the call has times with no zone, which the user's zone is there for."""
-        finder, form, source = self.finder, self.form, self.table.source
-        columns, timing, issue = finder.columns, finder.timing, finder.issue
+        finder = self.finder
+        form = self.form
+        source = self.table.source
+        columns = finder.columns
+        timing = finder.timing
+        issue = finder.issue
         if timing is None and not numbered:
             raise InputError(
                 f"{source} has no row with a date among {listing(self.headers)}. "
@@ -72,7 +78,9 @@ class Layout:
 
         One option serves all files of a call, so it may be meant for other times than these.
         """
-        named, given, header = timing.zone, self.form.zone, " ".join(timing.headers)
+        named = timing.zone
+        given = self.form.zone
+        header = " ".join(timing.headers)
         if not (named and given) or self.finder.lacks_zone:
             return False
         if is_loose(header) and seasons(named)[0] == seasons(given)[0]:
@@ -121,7 +129,8 @@ class Layout:
         self.order = np.arange(len(wall))[:: -1 if wall[0] > wall[-1] else 1]
         moments = wall.asi8
         if issue:
-            self.issued, self.description.issued = intervals.issued(issue), issue.headers
+            self.issued = intervals.issued(issue)
+            self.description.issued = issue.headers
             moments = combined(moments, self.issued.asi8)
         self._read_keys([each for each in others if not _is_flag(each)], moments)
         again = np.zeros(len(wall), bool)
@@ -136,7 +145,8 @@ class Layout:
         self.times = intervals.starts(again)
 
     def _read_keys(self, columns: list[pd.Series], moments: Array) -> None:
-        form, source = self.form, self.table.source
+        form = self.form
+        source = self.table.source
         named = form.named("keys", [each.name for each in columns])
         long = self.wall.duplicated().mean() > 1 / 3  # a clock change repeats far fewer
         is_key = [
@@ -164,16 +174,17 @@ def _numbers_generators(column: pd.Series, long: bool, width: int) -> bool:
 
 def _is_flag(column: pd.Series) -> bool:
     """Whether it tells the two passes through an hour apart."""
-    own = words(column.name)
-    if not own & _FLAG_WORDS or column.nunique() > 2:
+    header_words = words(column.name)
+    if not header_words & _FLAG_WORDS or column.nunique() > 2:
         return False
-    only_flag_words = own <= {*_FLAG_WORDS, "flag", "hour", "is"}
+    only_flag_words = header_words <= {*_FLAG_WORDS, "flag", "hour", "is"}
     return not is_numeric(column) or (only_flag_words and as_text(column).isin(["0", "1"]).all())
 
 
 def _usual(times: pd.DatetimeIndex) -> Array:
     """The rows that no clock change can repeat, or if there are none, as many as can be."""
-    if (usual := ~may_change(times)).any():
+    usual = ~may_change(times)
+    if usual.any():
         return usual
     second = second_pass(times)
     return ~second if second.sum() == times.duplicated().sum() < len(times) / 3 else ~usual

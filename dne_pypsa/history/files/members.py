@@ -55,11 +55,12 @@ def read_coming(reader: Reader, option: str, source: Any, history: History | Non
     for table in tables(source, reader.form):
         for key, part in _split(table, option, reader.form):
             parts.setdefault(key, []).append(part)
-    return pd.concat({key: frame(own) for key, own in parts.items()}).swaplevel()
+    return pd.concat({key: frame(of_key) for key, of_key in parts.items()}).swaplevel()
 
 
 def _split(table: Table, option: str, form: Form) -> Iterator[tuple[Any, Table]]:
-    (named, tagged), cells = _PARTS[option], table.cells
+    named, tagged = _PARTS[option]
+    cells = table.cells
     headers = [" ".join(str(each).split()) for each in cells.columns]
     keys = [
         at for at, each in enumerate(headers) if re.fullmatch(named, each.strip(" ()[]%"), re.I)

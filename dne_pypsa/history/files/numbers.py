@@ -24,7 +24,8 @@ _SPACES = "[ '\u00a0\u202f\u2009\u2019]"
 
 
 def _pattern(decimal: str) -> str:
-    point, group = re.escape(decimal), re.escape("," if decimal == "." else ".")
+    point = re.escape(decimal)
+    group = re.escape("," if decimal == "." else ".")
     whole = (
         rf"(\d+|[1-9]\d{{0,2}}(({group}|{_SPACES})\d{{3}})+|[1-9]\d?({group}\d\d)+{group}\d{{3}})"
     )
@@ -147,7 +148,8 @@ def parse_numbers(column: pd.Series, decimal: str, times: pd.Index, source: str)
 def whole_numbers(column: pd.Series, source: str) -> Array:
     """Hours and steps. Some operators mark the repeated hour with a star or a letter."""
     text = as_text(column)
-    if (wrong := ~_matches(text, WHOLE)).any():
+    wrong = ~_matches(text, WHOLE)
+    if wrong.any():
         raise InputError(
             f"{source}: '{text[wrong].iloc[0]}' in column '{column.name}' is not a whole number."
         )

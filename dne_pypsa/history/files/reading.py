@@ -33,7 +33,9 @@ class Reader:
         """Of one source, or of the forecast's and the actual's."""
         layouts = [[self._layout(table) for table in tables(each, self.form)] for each in sources]
         if self.form.zone:
-            self._zone_is_needed |= any(each.finder.lacks_zone for own in layouts for each in own)
+            self._zone_is_needed |= any(
+                each.finder.lacks_zone for of_file in layouts for each in of_file
+            )
         return paired(*(self._series(each, numbered) for each in layouts))
 
     def _layout(self, table: Table) -> Layout:
@@ -42,7 +44,8 @@ class Reader:
 
     def _series(self, layouts: list[Layout], numbered: bool) -> list[Series]:
         """Where several files name no generator, their own names do."""
-        form, found = self.form, [each.table for each in layouts]
+        form = self.form
+        found = [each.table for each in layouts]
         names = names_by_title([each.title for each in found])
         series = []
         for layout in layouts:
@@ -95,11 +98,14 @@ class Reader:
             by_role.setdefault(
                 each.header.role or "forecast" * (each.issued is not None), []
             ).append(each)
-        return {role or "values": join(own, role, self.form) for role, own in by_role.items()}
+        return {
+            role or "values": join(of_role, role, self.form) for role, of_role in by_role.items()
+        }
 
     def frame(self, series: list[Series], role: str) -> pd.DataFrame:
         """Those that can stand for `role`."""
-        roles, source = {each.header.role for each in series} - {None}, series[0].description.source
+        roles = {each.header.role for each in series} - {None}
+        source = series[0].description.source
         chosen = [each for each in series if len(roles) < 2 or each.header.role == role]
         unclear = [each.label for each in series if not each.header.role]
         if len(roles) == 2 and unclear and role == ROLES[0]:
@@ -128,7 +134,8 @@ class Reader:
         text = pd.DataFrame({name: as_text(cells[name]).astype(object) for name in cells})
         text = text.replace(r"^'(?=[=+\-@])", "", regex=True)
         kept = (text[list(numbers)] != "").any(axis=1) & ~text["name"].str.startswith("#")
-        cells, text = cells[kept], text[kept].set_axis(list(text["name"][kept]))
+        cells = cells[kept]
+        text = text[kept].set_axis(list(text["name"][kept]))
         columns = [cells[name] for name in numbers]
         decimal = self.form.decimal or find_decimal(columns, table.separator, table.source)
         for column in columns:

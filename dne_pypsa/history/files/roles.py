@@ -40,7 +40,9 @@ def _pair(
             for rank, reading in enumerate(readings):
                 if reading.role == role or (any_role and not reading.role):
                     offers[-1][folded(reading.name)].append((rank, (at, readings)))
-    pairs = [pair for name, own in offers[0].items() for pair in product(own, offers[1][name])]
+    pairs = [
+        pair for name, offered in offers[0].items() for pair in product(offered, offers[1][name])
+    ]
     for pair in sorted(pairs, key=lambda pair: pair[0][0] + pair[1][0]):
         if not any(key in chosen for _, key in pair):
             chosen |= {key: key[1][rank] for rank, key in pair}

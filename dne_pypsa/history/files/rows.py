@@ -19,7 +19,8 @@ def kept_rows(
     kept = _dated(columns, leading, source)
     where = {folded(name): each for name, each in (form.where or {}).items()}
     for at in form.named("where", [each.name for each in columns]):
-        labels, given = as_text(columns[at]), where[folded(columns[at].name)]
+        labels = as_text(columns[at])
+        given = where[folded(columns[at].name)]
         wanted = given if isinstance(given, list | tuple) else [given]
         kept = kept & labels.str.lower().isin([folded(each) for each in wanted]).to_numpy(bool)
         if not kept.any():

@@ -38,7 +38,10 @@ class Splitter:
     """`named` is the generator of a table that names none."""
 
     def __init__(self, layout: Layout, named: str) -> None:
-        self.layout, self.form, self.keys, self.named = layout, layout.form, layout.keys, named
+        self.layout = layout
+        self.form = layout.form
+        self.keys = layout.keys
+        self.named = named
         self.source = layout.table.source
         self._names = {part.name for key in self.keys for part in key.parts if part and part.name}
         # In a long table the keys name the generators. If they give only roles, the headers do.
@@ -58,14 +61,16 @@ class Splitter:
             )
 
     def _value_columns(self) -> list[pd.Series]:
-        values, headers = self.layout.values, [each.name for each in self.layout.values]
+        values = self.layout.values
+        headers = [each.name for each in self.layout.values]
         chosen = self.form.named("values", headers)
         if self._long and values and not (chosen := chosen or self.form.named("columns", headers)):
             return find_values(values, self.source)
         return [values[at] for at in dict.fromkeys(chosen)] or values
 
     def series(self) -> list[Series]:
-        layout, description = self.layout, self.layout.description
+        layout = self.layout
+        description = self.layout.description
         planned = [
             (column, rows, *labelled)
             for key, rows in self._rows_by_key().items()
@@ -88,13 +93,15 @@ class Splitter:
 
     def _warn_of_unused(self) -> None:
         """Of the columns that no option has left out."""
-        form, layout = self.form, self.layout
+        form = self.form
+        layout = self.layout
         silent = {layout.headers[at] for at in form.named("where", layout.headers)}
         values = {each.name for each in layout.values}
         silent |= values if form.targets or form.roles else set()
         left = [each for each in layout.description.unused if each not in silent]
-        if left := [each for each in left if not each.startswith("Unnamed:")]:
-            hint = " To use a column of numbers, name it in values=." * bool(values & set(left))
+        left = [each for each in left if not each.startswith("Unnamed:")]
+        if left:
+            hint = " To use a column of numbers, name it in values=." if values & set(left) else ""
             warn(
                 f"{self.source}: {listing(left, 50)} {'are' if left[1:] else 'is'} not used.{hint}"
             )
@@ -110,11 +117,14 @@ class Splitter:
     def _series(
         self, column: pd.Series, rows: Array, label: str, readings: tuple[Header, ...]
     ) -> Series:
-        layout, description = self.layout, self.layout.description
-        times, issued = layout.times, layout.issued
+        layout = self.layout
+        description = self.layout.description
+        times = layout.times
+        issued = layout.issued
         if self.keys or rows[0] or times.hasnans:
             rows = self._existing(column, rows)
-            column, times = column.iloc[rows], times[rows]
+            column = column.iloc[rows]
+            times = times[rows]
             issued = None if issued is None else issued[rows]
         numbers = partial(parse_numbers, column, description.decimal, times, self.source)
         return Series(label, readings, times, issued, numbers, description, layout.table.title)
@@ -122,7 +132,8 @@ class Splitter:
     def _existing(self, column: pd.Series, rows: Array) -> Array:
         """Without the hour that the clocks skip, which some files list as empty."""
         skipped = np.asarray(self.layout.times[rows].isna())
-        if (filled := ~is_missing(as_text(column.iloc[rows[skipped]]))).any():
+        filled = ~is_missing(as_text(column.iloc[rows[skipped]]))
+        if filled.any():
             raise InputError(
                 f"{self.source}: {self.layout.wall[rows[skipped][filled][0]]} does not exist in "
                 f"{self.layout.description.zone}, whose clocks skip it. Pass the file's timezone=."
@@ -130,7 +141,8 @@ class Splitter:
         return rows[~skipped]
 
     def _headers(self, column: pd.Series) -> list[Header]:
-        name, found = folded(column.name), self._readings[column.name]
+        name = folded(column.name)
+        found = self._readings[column.name]
         found = [
             each for each in found if each.role and folded(each.name) in self.form.targets
         ] or found
@@ -141,11 +153,11 @@ class Splitter:
         self, key: tuple[int, ...], column: pd.Series
     ) -> tuple[str, tuple[Header, ...]] | None:
         """What the table calls a series and what that may mean, unless options leave it out."""
-        usual, *others = (self._meaning(key, column, own) for own in self._headers(column))
+        usual, *others = (self._meaning(key, column, header) for header in self._headers(column))
         return usual and (usual[0], tuple(each[1] for each in (usual, *others) if each))
 
     def _meaning(
-        self, key: tuple[int, ...], column: pd.Series, own: Header
+        self, key: tuple[int, ...], column: pd.Series, column_header: Header
     ) -> tuple[str, Header] | None:
         pairs = list(zip(self.keys, key, strict=True))
         parts = [part for each, at in pairs if (part := each.parts[at])]
@@ -153,15 +165,20 @@ class Splitter:
             return None
         labels = [each.labels[at] for each, at in pairs if not each.gives_measure]
         label = " ".join([*labels, column.name])
-        role = next((each.role for each in (*parts, own) if each.role), None)
-        measure = next((each.measure for each in (*parts, own) if each.measure), None)
+        role = next((each.role for each in (*parts, column_header) if each.role), None)
+        measure = next((each.measure for each in (*parts, column_header) if each.measure), None)
         if self._long:
             name = " ".join(part.name for part in parts if part.name)
-            if sum(self._headers(each)[0].role == own.role for each in self.columns) > 1:
-                name = f"{name} {own.generator or column.name}"
+            if sum(self._headers(each)[0].role == column_header.role for each in self.columns) > 1:
+                name = f"{name} {column_header.generator or column.name}"
             target = self.form.target(label, " ".join(labels), name) or self._by_header(column)
         else:
-            name = own.generator or self.named or own.name or ("" if role else column.name)
+            name = (
+                column_header.generator
+                or self.named
+                or column_header.name
+                or ("" if role else column.name)
+            )
             known_as = [name] if name == self.named else []
             target = self.form.target(*known_as, label, column.name, name, *labels)
         if self.form.targets and not target:

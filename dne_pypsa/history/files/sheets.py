@@ -131,7 +131,8 @@ def read_workbook(path: Path, source: str, form: Form) -> dict[str, pd.DataFrame
             chosen = by_role if by_role and len(by_role) == len({*map(role_of, by_role)}) else names
             fits = len(chosen) == 1 or ({*map(role_of, chosen)} == set(ROLES) and len(chosen) == 2)
         else:
-            chosen, fits = [form.sheet], form.sheet in names
+            chosen = [form.sheet]
+            fits = form.sheet in names
         if not fits:
             raise InputError(f"{source} has the sheets {listing(names)}. Choose one with sheet=.")
         found = {}

@@ -41,7 +41,8 @@ def paths_of(given: Any) -> list[Path]:
     if path.is_file():
         return [path]
     found = path.iterdir() if path.is_dir() else map(Path, glob.glob(str(path)))  # noqa: PTH207
-    if files := sorted(each for each in found if each.is_file() and each.name[0] not in ".~"):
+    files = sorted(each for each in found if each.is_file() and each.name[0] not in ".~")
+    if files:
         return files
     raise InputError(f"There is no file '{path}'.")
 
@@ -77,7 +78,8 @@ class _Unpacker:
     """The content decides what a file is, not its suffix."""
 
     def __init__(self, form: Form) -> None:
-        self.form, self._unpacked = form, 0
+        self.form = form
+        self._unpacked = 0
 
     def read_stream(self, stream: IO[Any], name: str, depth: int = 0) -> Iterator[Table]:
         if depth > _MOST_NESTED:
@@ -102,14 +104,14 @@ class _Unpacker:
             raise InputError(f"'{name}' cannot be read: {error}") from error
 
     def _read(self, path: Path, name: str, depth: int) -> Iterator[Table]:
-        source, title = f"'{name}'", Path(name).name.split(".")[0]
+        source = f"'{name}'"
+        title = Path(name).name.split(".")[0]
         with path.open("rb") as file:
             head = file.read(64)
         if path.stat().st_size > MOST_BYTES:
             raise _too_large(name, MOST_BYTES)
-        if opener := next(
-            (each for mark, each in _COMPRESSED.items() if head.startswith(mark)), None
-        ):
+        opener = next((each for mark, each in _COMPRESSED.items() if head.startswith(mark)), None)
+        if opener:
             with opener(path) as stream:
                 yield from self.read_stream(stream, name, depth + 1)
         elif head.startswith(b"PK\x03\x04"):

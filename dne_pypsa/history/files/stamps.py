@@ -68,9 +68,11 @@ def _day(text: str, order: str) -> date | None:
     word = re.search(r"[^\W\d]{3,}", text)
     if word:
         month = next(at for at, pattern in _MONTHS.items() if re.match(pattern, word[0], re.I))
-        order, numbers = "ydm" if len(numbers[0]) == 4 else "dym", [*numbers, str(month)]
+        order = "ydm" if len(numbers[0]) == 4 else "dym"
+        numbers = [*numbers, str(month)]
     elif len(numbers) == 1:
-        order, numbers = "ymd", [text[:4], text[4:6], text[6:]]
+        order = "ymd"
+        numbers = [text[:4], text[4:6], text[6:]]
     elif len(numbers[0]) == 4:
         order = "ymd"
     parts = dict(zip(order, numbers, strict=True))
@@ -148,7 +150,8 @@ class Stamps:
     def of(cls, index: pd.DatetimeIndex) -> "Stamps":
         if index.tz is None:
             return cls(index.as_unit("ns"))
-        wall, utc = index.tz_localize(None).as_unit("ns"), index.tz_convert(None)
+        wall = index.tz_localize(None).as_unit("ns")
+        utc = index.tz_convert(None)
         return cls(wall, (wall - utc).total_seconds().to_numpy())
 
     def marked(self, marks: Sequence[str], codes: Array) -> "Stamps":

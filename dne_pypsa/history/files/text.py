@@ -43,7 +43,8 @@ def marked_encoding(head: bytes) -> str | None:
 
 
 def _encoding(path: Path, source: str, head: bytes) -> str:
-    if marked := marked_encoding(head):
+    marked = marked_encoding(head)
+    if marked:
         return marked
     if head.count(0) > len(head) // 4:
         return "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
@@ -95,7 +96,8 @@ def _split(lines: list[str], separator: str) -> Rows:
 
 def _separator(lines: list[str]) -> str:
     """The first that cuts most lines into data. Commas come last: they may be decimal marks."""
-    if declared := re.fullmatch(r'"?sep=(.)"?\s*', lines[0], re.I):
+    declared = re.fullmatch(r'"?sep=(.)"?\s*', lines[0], re.I)
+    if declared:
         return declared[1]
     last = [line for line in lines if line.strip()][-50:]
     counts = {separator: len(data_rows(_split(last, separator))) for separator in "\t;|,"}
@@ -113,7 +115,8 @@ def read_csv(path: Path, source: str, form: Form) -> tuple[pd.DataFrame, str, st
         raise InputError(
             f"{source} cannot be read as {encoding}: {error}. Pass encoding=."
         ) from error
-    lines, large = re.split(r"\r\n|\r|\n", text), len(head) == _HEAD_BYTES
+    lines = re.split(r"\r\n|\r|\n", text)
+    large = len(head) == _HEAD_BYTES
     lines = lines[:-1][:200] if large else lines[:200]
     if not text.strip() or not lines or "\0" in text:
         raise InputError(f"{source} is empty or not a text file.")
@@ -148,13 +151,17 @@ def _plain_columns(rows: Rows, separator: str) -> list[int]:
 
 class _Rows:
     def __init__(self, source: str, separator: str, encoding: str, first: int, width: int) -> None:
-        self.source, self.separator, self.encoding = source, separator, encoding
-        self.first, self.width = first, width
+        self.source = source
+        self.separator = separator
+        self.encoding = encoding
+        self.first = first
+        self.width = width
         self.left_out: list[str] = []
         self._fault = ""
 
     def read(self, path: Path, numbers: list[int]) -> pa.Table:
-        self.left_out, self._fault = [], ""
+        self.left_out = []
+        self._fault = ""
         types = {
             str(at): pa.float64() if at in numbers else pa.string() for at in range(self.width)
         }

@@ -54,15 +54,17 @@ def time_words(header: str) -> set[str]:
 
 def stamp_in(header: str) -> str | None:
     """Whether it says "start" or "end"."""
-    own = time_words(header)
-    return "start" if own & _START else "end" if own & _END else None
+    header_words = time_words(header)
+    return "start" if header_words & _START else "end" if header_words & _END else None
 
 
 def part_named(header: str) -> str | None:
     """The part of a time that the whole header names."""
-    own = time_words(header)
+    header_words = time_words(header)
     fits = (
-        part for part, names in _PARTS.items() if own & names and own <= {*names, *_FILLER, "day"}
+        part
+        for part, names in _PARTS.items()
+        if header_words & names and header_words <= {*names, *_FILLER, "day"}
     )
     return None if re.search(r"\d", header) else next(fits, None)
 
@@ -77,7 +79,7 @@ def kind_of(column: pd.Series, chosen: bool) -> str:
 
     `chosen` says that the user named it as a time.
     """
-    own = time_words(column.name)
+    header_words = time_words(column.name)
     if column.dtype.kind == "M":
         return "date"
     if column.dtype.kind not in "fiu":
@@ -87,7 +89,7 @@ def kind_of(column: pd.Series, chosen: bool) -> str:
             return "clock"
         if not is_numeric(column) and is_zone(column.name, as_text(column.head(2000)).unique()):
             return "zone"
-    says_time = own & {
+    says_time = header_words & {
         *PLAIN,
         "start",
         "stop",
@@ -112,7 +114,8 @@ def kind_of(column: pd.Series, chosen: bool) -> str:
         return "date"
     if (chosen or says_time) and not measured and _mostly(column, _SERIAL.fullmatch):
         return "date" if chosen else "serial"
-    if part := part_named(column.name):
+    part = part_named(column.name)
+    if part:
         return part if _mostly(column, re.compile(WHOLE).fullmatch) else ""
     return "period" if chosen and _mostly(column, str.isdigit) else ""
 
@@ -186,7 +189,8 @@ def _expanded(text: str) -> str:
     if _SERIAL.fullmatch(text):
         since = pd.Timedelta(minutes=round(1440 * float(text.replace(",", "."))))
         return str(pd.Timestamp("1899-12-30") + since)
-    if found := _COMPACT.match(text):
+    found = _COMPACT.match(text)
+    if found:
         return "{}-{}-{} {}:{}".format(*found.groups("00"))
     found = _UNIX.fullmatch(text)
     return f"{pd.Timestamp(int(found[1]), unit='s')}Z" if found else text

@@ -62,7 +62,8 @@ class Excerpt:
 
     def until(self, other: "Excerpt") -> tuple[Array, bool]:
         """The seconds to the other time by row, and whether both clocks are known to be alike."""
-        if alike := (self.instants.tz is None) == (other.instants.tz is None):
+        alike = (self.instants.tz is None) == (other.instants.tz is None)
+        if alike:
             return (other.instants - self.instants).total_seconds().to_numpy(), alike
         return (other.stamps.wall - self.stamps.wall).total_seconds().to_numpy(), alike
 
@@ -89,7 +90,8 @@ class Excerpt:
 
     def is_restated(self, part: str, header: str, numbers: Array) -> bool:
         """Whether numbers under the name of a part of a time only repeat that part."""
-        wall, shift = self.stamps.wall, pd.Timedelta(seconds=MOST_OFFSET)
+        wall = self.stamps.wall
+        shift = pd.Timedelta(seconds=MOST_OFFSET)
         if part in ("year", "month", "day"):
             near = [getattr(each, part) == numbers for each in (wall - shift, wall, wall + shift)]
             return bool(np.any(near, axis=0).all())
@@ -97,7 +99,8 @@ class Excerpt:
             within = numbers if part == "minute" else (numbers - 1) * self.step / 60
             if usually(within == wall.minute):
                 return True
-        length, plain = HOUR if part == "hour" else self.step, len(time_words(header)) > 1
+        length = HOUR if part == "hour" else self.step
+        plain = len(time_words(header)) > 1
         if part == "minute" or not self.step < DAY or (numbers.max() - 1) * length > DAY + HOUR:
             return False
         if plain and not numbers.any():
@@ -117,7 +120,8 @@ class Excerpt:
         else:
             whole_day = numbers.min() == 1 and numbers.max() * self.step >= DAY
             from_one = part == "period" and ("settlement" in time_words(header) or whole_day)
-        ahead, known = self._ahead(numbers, self.step), self._local()[1]
+        ahead = self._ahead(numbers, self.step)
+        known = self._local()[1]
         for stamp, shift in (("start", 0), ("end", self.step)) if from_one else ():
             if self.is_zero(ahead + shift, known):
                 return stamp

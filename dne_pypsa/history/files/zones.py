@@ -51,14 +51,13 @@ def _offset(text: str) -> float:
 
 
 def region_of(marks: Iterable[str]) -> tzinfo | None:
-    found = [name for name, own in _REGIONS.items() if set(own.split()) & set(marks)]
+    found = [name for name, names in _REGIONS.items() if set(names.split()) & set(marks)]
     return ZoneInfo(found[0]) if len(found) == 1 else None
 
 
 def zone_in_header(header: str) -> tzinfo | None:
-    if (after := re.search(r"(?:UTC|GMT)[ _]?([+\u2212-].*)", header, re.I)) and not np.isnan(
-        seconds := _offset(after[1])
-    ):
+    after = re.search(r"(?:UTC|GMT)[ _]?([+\u2212-].*)", header, re.I)
+    if after and not np.isnan(seconds := _offset(after[1])):
         return timezone(timedelta(seconds=seconds))
     for name in re.findall(r"[A-Z][a-z]+/[A-Z]\w+", header):
         with contextlib.suppress(KeyError, ValueError, OSError):
@@ -98,15 +97,16 @@ def names_zone(label: str) -> tzinfo | None:
 
 def is_zone(header: str, labels: Iterable[str]) -> bool:
     """Whether a column gives each row's zone. A region of a market may be called "WEST" too."""
-    labels, own = [each for each in labels if each], words(header)
+    labels = [each for each in labels if each]
+    header_words = words(header)
     marks = [each.upper() for each in labels]
     if (
-        own & {"timezone", "tz", "zeitzone", "tijdzone", "fuseau", "offset"}
-        or {"time", "zone"} <= own
+        header_words & {"timezone", "tz", "zeitzone", "tijdzone", "fuseau", "offset"}
+        or {"time", "zone"} <= header_words
     ):
         known = ~np.isnan(offsets_of(marks)) | np.array([bool(names_zone(each)) for each in labels])
         return bool(labels) and bool(known.all())
-    return bool(labels) and "zone" in own and set(marks) <= {"UTC", "GMT", "CET", "CEST"}
+    return bool(labels) and "zone" in header_words and set(marks) <= {"UTC", "GMT", "CET", "CEST"}
 
 
 def seasons(zone: tzinfo) -> list[timedelta]:

@@ -34,17 +34,21 @@ class Findings:
     @classmethod
     def of(cls, test: StressTest, stress: Stress, held: Array) -> Self:
         """`held` are the bounds, raised to what is violated whatever the limits."""
-        worst, bounds, flow = stress.worst, test.bounds, test.flow
-        half, buses = len(worst) // 2, len(test.period.grid.buses)
+        worst = stress.worst
+        bounds = test.bounds
+        flow = test.flow
+        half = len(worst) // 2
+        buses = len(test.period.grid.buses)
         beyond, worse = (worst > each + flow.tolerance for each in (bounds, held))
         verdicts = beyond * np.where(held > bounds, 1 + 2 * worse, 2)
-        own, forwards = np.arange(buses), np.arange(buses, half)
+        voltages = np.arange(buses)
+        forwards = np.arange(buses, half)
         # Of a branch's two directions, that with the worse verdict, or else the higher loading.
         by_verdict, by_value = (
             each[forwards + half] - each[forwards] for each in (verdicts, worst.clip(-1e9))
         )
         loadings = forwards + half * (np.where(by_verdict, by_verdict, by_value) > 0)
-        sides = np.concatenate([own, half + own, loadings])
+        sides = np.concatenate([voltages, half + voltages, loadings])
         anchors = stress.anchors[sides]
         found = flow.names[sides], worst[sides], bounds[sides], verdicts[sides], anchors
         return cls(buses, *found, stress.points.names, stress.diverged)
@@ -79,7 +83,8 @@ class Findings:
     def row(self, at: int) -> tuple[Any, ...]:
         quantity = ("highest voltage", "lowest voltage", "loading")[min(at // self.buses, 2)]
         bound = float(abs(self.bounds[at])) if np.isfinite(self.bounds[at]) else np.nan
-        point, verdict = self.points[self.anchors[at]], VERDICTS[self.verdicts[at]]
+        point = self.points[self.anchors[at]]
+        verdict = VERDICTS[self.verdicts[at]]
         return quantity, self.names[at], float(abs(self.values[at])), bound, point, verdict
 
     @cached_property
@@ -91,7 +96,8 @@ def worst_of(periods: Mapping[Any, Findings]) -> list[tuple[Any, ...]]:
     """Each row at its worst among some periods, as `COLUMNS` and then that period's key."""
     if not periods:
         return []
-    keys, found = list(periods), list(periods.values())
+    keys = list(periods)
+    found = list(periods.values())
     values, verdicts = (
         np.array([getattr(each, name) for each in found]) for name in ("values", "verdicts")
     )

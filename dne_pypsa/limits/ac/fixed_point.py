@@ -6,7 +6,7 @@ A quantity that moves by Re(c·dV) moves by Re(λ·conj(dS/V)), where λ is the 
     λ ← Y⁻ᵀ·(c - conj(λ)·S/V²)
 
 Each step of either kind shrinks the error to about the voltage drop's share of it. Arrays have a
-line for each point, and leave out the slacks.
+row for each point, and leave out the slacks.
 """
 
 from typing import Any
@@ -34,22 +34,25 @@ class FixedPoint:
     def __init__(self, admittance: Any, from_slacks: Array) -> None:
         """`from_slacks` are the currents that the slacks' voltages alone would need. Raises a
         RuntimeError if the circuit is in resonance."""
-        self._factors, self._transposed = _factors(admittance), _factors(admittance.T)
+        self._factors = _factors(admittance)
+        self._transposed = _factors(admittance.T)
         self._unloaded = -self._factors.solve(from_slacks)
 
     def voltages(self, power: Array) -> tuple[Array, Array]:
         """Also tells which points have settled."""
         now = self._unloaded
         for done in range(_MOST_STEPS):
-            before, now = now, self._unloaded + self._factors.solve((power / now).conj().T).T
+            before = now
+            now = self._unloaded + self._factors.solve((power / now).conj().T).T
             if done >= _FEWEST_STEPS and (step := abs(now - before)).max() < _SETTLED:
                 break
         return now, step.max(1) < _SETTLED
 
     def slopes(self, voltage: Array, power: Array, points: Array, weights: Array) -> Array | None:
-        """Per unit of active power, for lines of c at their `points`. None if slow to settle."""
+        """Per unit of active power, for rows of c at their `points`. None if slow to settle."""
         total = step = self._transposed.solve(weights.T).T
-        least, feedback = _SLOPES_SETTLED**2 * _squared(total), (-power / voltage**2)[points]
+        least = _SLOPES_SETTLED**2 * _squared(total)
+        feedback = (-power / voltage**2)[points]
         for _ in range(_MOST_SLOPE_STEPS):
             step = self._transposed.solve((step.conj() * feedback).T).T
             total = total + step
@@ -58,5 +61,5 @@ class FixedPoint:
         return None
 
 
-def _squared(lines: Array) -> Array:
-    return np.vecdot(lines, lines).real
+def _squared(rows: Array) -> Array:
+    return np.vecdot(rows, rows).real

@@ -96,9 +96,11 @@ def linearise(test: StressTest, solve: Solve, before: Round | None) -> Checked |
 
 def _recalled(test: StressTest, before: Round) -> Linearisation | None:
     """An earlier period's tangents, moved by what the loads have changed since."""
-    tangents, old = before.next_start.tangents, before.stress.points
+    tangents = before.next_start.tangents
+    old = before.stress.points
     if len(tangents):
-        if not (now := test.flow.solve(test.period, {"probe": old.outputs[0]})[0]):
+        now = test.flow.solve(test.period, {"probe": old.outputs[0]})[0]
+        if not now:
             return None
         tangents = tangents.moved(now.sides[0, tangents.sides] - old.sides[0, tangents.sides])
     return Linearisation(tangents, test.bounds, before.next_start.leads)
@@ -112,11 +114,14 @@ def _has_time(runner: Runner) -> bool:
 
 
 def _round(test: StressTest, solve: Solve, state: Linearisation) -> Round | None:
-    if not (solved := solve(state.tangents.added_to(test, state.bounds))):
+    solved = solve(state.tangents.added_to(test, state.bounds))
+    if not solved:
         solved, state = _holding(test, solve, state)
     if not solved:
         return None
-    (work, plan), tangents, bounds = solved, state.tangents, state.bounds
+    work, plan = solved
+    tangents = state.tangents
+    bounds = state.bounds
     stress = search(test, plan, work.flow_limits, state.leads)
     passes = _passes(test, stress, bounds, PASS)
     allowed = 1 + (state.rounds >= _STRICT_ROUNDS)
@@ -145,22 +150,26 @@ def _holding(
     """Where no dispatch keeps the bounds, some are held at what the least output gives: first
     those that no dispatch cures, and failing that all that it breaks."""
     sides = state.tangents.sides
-    if not (len(sides) and (idle := test.idle)):
+    idle = test.idle if len(sides) else None
+    if idle is None:
         return None, state
     period = state.tangents.added_to(test, state.bounds)
-    first, bounds = len(period.ratings.normal) + len(test.period.ratings.linear), state.bounds
+    first = len(period.ratings.normal) + len(test.period.ratings.linear)
+    bounds = state.bounds
     raised = with_held_overloads(test.flow_limits.of(period), Options.cure_cutoff).ratings.raised
     for held in sides[[row - first for _, row, _ in raised if row >= first]], sides:
         bounds = test.held(bounds, held)
         for tangents in state.tangents, state.tangents.whole, Tangents.at(test, idle, sides):
-            if solved := solve(tangents.added_to(test, bounds)):
+            solved = solve(tangents.added_to(test, bounds))
+            if solved:
                 return solved, replace(state, tangents=tangents, bounds=bounds)
     return None, state
 
 
 def _drawn_in(test: StressTest, failed: Round) -> tuple[Plan, Stress] | None:
     """Limits part of the way to the schedule are secure too, and may pass."""
-    work, plan = failed.work, failed.plan
+    work = failed.work
+    plan = failed.plan
     schedule = work.period.farms.groups.with_totals(plan.scheduled)
     for share in *RETREATS, 0.0:
         box = Box(schedule, schedule).towards(plan.box, share)

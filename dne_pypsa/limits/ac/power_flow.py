@@ -20,7 +20,7 @@ _DENSE = 100_000  # entries; a product with fewer is done before SciPy has set u
 
 @dataclass(frozen=True, eq=False)
 class Points:
-    """Solved points, a line of each array for each."""
+    """Solved points, a row of each array for each."""
 
     names: tuple[str, ...]
     outputs: Array  # by column
@@ -58,7 +58,9 @@ class _Setting:
 
 class PowerFlow:
     def __init__(self, toolkit: Toolkit, system: System, always_toolkit: bool = False) -> None:
-        self.toolkit, self._band, grid = toolkit, system.band, system.grid
+        self.toolkit = toolkit
+        self._band = system.band
+        grid = system.grid
         self._always = always_toolkit or bool(toolkit.beyond_circuit)
         counts = len(grid.buses), len(grid.branches)
         kinds = np.array([Constraint.VOLTAGE, Constraint.AC_LOADING], object)
@@ -81,7 +83,8 @@ class PowerFlow:
 
     def _load(self, period: Period) -> _Setting:
         if not (self._setting and self._setting.period is period):
-            old, (circuit, other_power) = self._setting, self.toolkit.circuit(period)
+            old = self._setting
+            circuit, other_power = self.toolkit.circuit(period)
             kept = old if old and old.quantities.solver.circuit is circuit else None
             quantities = kept.quantities if kept else Quantities(AcSolver(circuit))
             solver = quantities.solver
@@ -96,16 +99,20 @@ class PowerFlow:
 
     def solve(self, period: Period, named: dict[str, Array]) -> tuple[Points, list[str]]:
         """The points that have a solution, and the names of those that have none."""
-        setting, outputs = self._load(period), np.array(list(named.values()))
-        solver, circuit = setting.quantities.solver, setting.quantities.solver.circuit
+        setting = self._load(period)
+        outputs = np.array(list(named.values()))
+        solver = setting.quantities.solver
+        circuit = setting.quantities.solver.circuit
         power = (outputs @ setting.injection.T + setting.standing) * (1 / circuit.base_mva)
         if circuit.shares_slack:
             power -= (power.real @ ~solver.is_slack)[:, None] * circuit.slack_shares
         with np.errstate(all="ignore"):
             solutions = solver.solve(power)
-        values, solved = setting.quantities.values(solutions.voltage), solutions.solved
+        values = setting.quantities.values(solutions.voltage)
+        solved = solutions.solved
         # Only the toolkit can tell that there is no solution.
-        if is_open := self._always or self.dispute or not solved.all():
+        is_open = self._always or self.dispute or not solved.all()
+        if is_open:
             asked = ~solved | self._always | bool(self.dispute)
             values[asked] = np.copysign(self.toolkit.run(period, outputs[asked]), values[asked])
             solved = ~np.isnan(values).all(1) | ~asked
@@ -118,18 +125,17 @@ class PowerFlow:
 
     def gradients(self, period: Period, points: Points, at: Array, sides: Array) -> Array:
         """For each of the sides at its own point, the change per MW of every column."""
-        setting, (backwards, own) = self._load(period), np.divmod(sides, len(self.names) // 2)
-        by_node = setting.quantities.gradients(points.solutions, at, own)
+        setting = self._load(period)
+        backwards, quantities = np.divmod(sides, len(self.names) // 2)
+        by_node = setting.quantities.gradients(points.solutions, at, quantities)
         return by_node @ setting.injection * (1 - 2 * backwards)[:, None]
 
     def response(
         self, period: Period, points: Points, at: int, sides: Array, change: Array
     ) -> Array:
         """At one point, the change in the sides for each column of `change` by column."""
-        setting, (backwards, quantities) = (
-            self._load(period),
-            np.divmod(sides, len(self.names) // 2),
-        )
+        setting = self._load(period)
+        backwards, quantities = np.divmod(sides, len(self.names) // 2)
         injected = setting.injection @ change
         found = setting.quantities.response(points.solutions[[at]], quantities, injected)
         return found * (1 - 2 * backwards)[:, None]
@@ -147,11 +153,13 @@ class PowerFlow:
     def confirm(self) -> bool:
         """Have the toolkit judge that point. If it disagrees on any voltage or loading there, it
         solves all points from now on."""
-        worst, self._worst = self._worst, None
+        worst = self._worst
+        self._worst = None
         if worst is None:
             return True
         (theirs,) = self.toolkit.run(worst.period, worst.output[None])
-        ours, tolerance = abs(worst.sides[: len(theirs)]), self.tolerance[: len(theirs)]
+        ours = abs(worst.sides[: len(theirs)])
+        tolerance = self.tolerance[: len(theirs)]
         apart = np.where(np.isinf(ours), 0, np.nan_to_num(abs(ours - theirs), nan=np.inf))
         side = int((apart / tolerance).argmax())
         if apart[side] > _AGREED * tolerance[side]:

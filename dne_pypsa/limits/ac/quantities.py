@@ -17,11 +17,15 @@ class Quantities:
     """Arrays of branches are their two ends by the grid's branches."""
 
     def __init__(self, solver: AcSolver) -> None:
-        self.solver, circuit = solver, solver.circuit
-        matrix, ends = circuit.currents, circuit.ends
+        self.solver = solver
+        circuit = solver.circuit
+        matrix = circuit.currents
+        ends = circuit.ends
         if not len(ends):  # gives the grid's branches, all of which are dead, something to refer to
-            matrix, ends = np.zeros((1, 2, 2)), np.zeros((1, 2), int)
-        matrix, self._ends = matrix[circuit.branches], ends[circuit.branches].T.copy()
+            matrix = np.zeros((1, 2, 2))
+            ends = np.zeros((1, 2), int)
+        matrix = matrix[circuit.branches]
+        self._ends = ends[circuit.branches].T.copy()
         self._own = np.array([matrix[:, 0, 0], matrix[:, 1, 1]])
         self._mutual = np.array([matrix[:, 0, 1], matrix[:, 1, 0]])
         live = circuit.branches >= 0
@@ -49,34 +53,39 @@ class Quantities:
 
     def _terms(self, voltage: Array, points: Array, quantities: Array) -> tuple[Array, Array]:
         """For each quantity at its point: two nodes, and w such that it moves by Re(w·dV/V)."""
-        circuit, buses = self.solver.circuit, len(self._supplied)
+        circuit = self.solver.circuit
+        buses = len(self._supplied)
         nodes = circuit.nodes.take(quantities, mode="clip")[None].repeat(2, 0)
         weights = np.zeros(nodes.shape, complex)
         weights[0] = abs(voltage[points, nodes[0]])
-        if not len(lines := (quantities >= buses).nonzero()[0]):
+        loadings = (quantities >= buses).nonzero()[0]
+        if not len(loadings):
             return nodes, weights
-        branches, each = quantities[lines] - buses, np.arange(len(lines))
-        nodes[:, lines] = self._ends[:, branches]
-        at_ends = voltage[points[lines], nodes[:, lines]]
+        branches = quantities[loadings] - buses
+        each = np.arange(len(loadings))
+        nodes[:, loadings] = self._ends[:, branches]
+        at_ends = voltage[points[loadings], nodes[:, loadings]]
         loading, current, power = self._at_ends(at_ends, branches)
         end = (loading[1] > loading[0]).astype(int)
         loading, current, power, here = (
             by_end[end, each] for by_end in (loading, current, power, at_ends)
         )
-        size, sign = np.maximum(abs(current), 1e-12), np.copysign(1.0, power.real)
+        size = np.maximum(abs(current), 1e-12)
+        sign = np.copysign(1.0, power.real)
         # A light current that is mostly reactive tells nothing of how active power would load it.
         active = (abs(power.real) > 0.5 * abs(power)) | (loading > 50)
         along = np.where(active, sign * current / size, (1 - 2 * end) * here / abs(here)).conj()
         by_power = circuit.by_power[branches]
         along *= self._percent[end, branches] * np.where(by_power, abs(here), 1)
-        weights[end, lines] = along * self._own[end, branches] * here
-        weights[end, lines] += by_power * active * sign * loading
-        weights[1 - end, lines] = along * self._mutual[end, branches] * at_ends[1 - end, each]
+        weights[end, loadings] = along * self._own[end, branches] * here
+        weights[end, loadings] += by_power * active * sign * loading
+        weights[1 - end, loadings] = along * self._mutual[end, branches] * at_ends[1 - end, each]
         return nodes, weights
 
     def gradients(self, at: Solutions, points: Array, quantities: Array) -> Array:
         """For each quantity at its own point, the change per MW at every node."""
-        solver, circuit = self.solver, self.solver.circuit
+        solver = self.solver
+        circuit = self.solver.circuit
         found = solver.slopes(at, points, *self._terms(at.voltage, points, quantities))
         if circuit.shares_slack:
             found -= (found @ circuit.slack_shares)[:, None] * ~solver.is_slack
@@ -84,7 +93,8 @@ class Quantities:
 
     def response(self, at: Solutions, quantities: Array, injected: Array) -> Array:
         """At one point, the change in the quantities for each column of MW by node."""
-        circuit, free = self.solver.circuit, ~self.solver.is_slack[:, None]
+        circuit = self.solver.circuit
+        free = ~self.solver.is_slack[:, None]
         injected = injected * free / circuit.base_mva
         moves = self.solver.moves(at, (injected - circuit.slack_shares[:, None] * injected.sum(0)))
         nodes, weights = self._terms(at.voltage, 0 * quantities, quantities)

@@ -43,42 +43,52 @@ def _rounded(outputs: Array) -> Array:
 
 class _Search:
     def __init__(self, test: StressTest, plan: Plan, flow_limits: FlowLimits) -> None:
-        self.test, self.plan, self.period = test, plan, test.period
+        self.test = test
+        self.plan = plan
+        self.period = test.period
         self.columns = self.period.columns
         self.windows = self.period.units.windows(plan.base_points)
-        self._flow_limits, self._economic = flow_limits, self._dispatcher(flow_limits)
+        self._flow_limits = flow_limits
+        self._economic = self._dispatcher(flow_limits)
         self._tried: dict[bytes, str] = {}  # the farms' outputs, to the name of their point
         self._numbers = count(1)
         self._directions: dict[str, Array] = {}  # by name of a corner, the slopes that led there
         self._asked_for: set[str] = set()  # the corners that this search's slopes pointed to
 
     def run(self, leads: Leads | None) -> Stress:
-        test, plan, ones = self.test, self.plan, np.ones(len(self.period.farms))
+        test = self.test
+        plan = self.plan
+        ones = np.ones(len(self.period.farms))
         self._directions = dict(leads.corners) if leads else {}
         directions = {"upper limits": ones, "lower limits": -ones, **self._directions}
         corners = self.period.farms.groups.worst(plan.box, np.array(list(directions.values())))[0]
         named = self._dispatched(dict(zip(directions, corners, strict=True)))
-        if np.isfinite(schedule := plan.base_case(self.columns)).all():
+        schedule = plan.base_case(self.columns)
+        if np.isfinite(schedule).all():
             named["schedule"] = schedule
         stress = test.run(named)
         for name in stress.diverged[:1]:
-            if nearer := test.step_back(name, named[name]):
+            nearer = test.step_back(name, named[name])
+            if nearer:
                 stress.add(nearer, [])
         if not (stress.points and plan.box.radius.any()):
             return stress
         if not self.period.redispatch.has_one_infeed:
             for halving in range(1 + _HALVINGS):
-                if named := self._midpoints(stress) if halving else self._other_corners():
+                named = self._midpoints(stress) if halving else self._other_corners()
+                if named:
                     stress.add(*test.flow.solve(self.period, named))
         rough = leads.rough if leads else self._rough_slopes(stress)
         near = self._may_come_near(stress, rough)
         for _ in range(_MOST_PASSES):
             worse = self._worse_points(stress, near)
-            if not (worse and (named := self._dispatched(worse))):
+            named = self._dispatched(worse) if worse else {}
+            if not named:
                 break
             stress.add(*test.flow.solve(self.period, named))
         for step in () if self.period.redispatch.has_one_infeed else _COMPASS_STEPS:
-            if named := self._around_worst(stress, step):
+            named = self._around_worst(stress, step)
+            if named:
                 stress.add(*test.flow.solve(self.period, named))
         # The next search starts with these corners, which mostly spares it a pass.
         useful = self._asked_for | {stress.points.names[at] for at in stress.anchors[near].tolist()}
@@ -89,8 +99,10 @@ class _Search:
     def _other_corners(self) -> dict[str, Array]:
         """Where the cheapest correction decides which units move, slopes do not tell the worst
         corner. So all corners of a small fleet are solved, or else a fixed draw of them."""
-        period, box = self.period, self.period.farms.groups.split(self.plan.box)[0]
-        most, wide = min(_MOST_POINTS, _MOST_BUSES // len(period.demand)), box.radius > 0
+        period = self.period
+        box = self.period.farms.groups.split(self.plan.box)[0]
+        most = min(_MOST_POINTS, _MOST_BUSES // len(period.demand))
+        wide = box.radius > 0
         signs = np.random.default_rng(0).normal(size=(most, len(wide)))
         if 2 ** int(wide.sum()) <= most:
             signs = abs(signs[: 2 ** wide.sum()])
@@ -101,7 +113,9 @@ class _Search:
     def _midpoints(self, stress: Stress) -> dict[str, Array]:
         """The cheapest correction may run up to a rating or a tangent. A side then peaks where two
         of those meet, which need not be at a corner."""
-        test, points, found = self.test, stress.points, []
+        test = self.test
+        points = stress.points
+        found = []
         excess = test.excess(stress, test.bounds)
         for side in np.argsort(-excess)[: min(_INNER_SIDES, (excess > -NEAR).sum())]:
             order = np.argsort(-points.sides[:, side])
@@ -113,12 +127,16 @@ class _Search:
         """A compass search, for limits that would pass. While a correction keeps a loading at its
         tangent, the true one rises with the distance from there, until a unit can move no further.
         """
-        test, groups, box = self.test, self.period.farms.groups, self.plan.box
-        excess, ranges = test.excess(stress, test.bounds), 2 * groups.split(box)[0].radius
+        test = self.test
+        groups = self.period.farms.groups
+        box = self.plan.box
+        excess = test.excess(stress, test.bounds)
+        ranges = 2 * groups.split(box)[0].radius
         sides = np.flatnonzero((abs(excess) < 1) & ~test.flow.is_voltage)
         if not len(sides) or excess.max() > PASS:
             return {}
-        sides, found = sides[np.argsort(-excess[sides])[:_INNER_SIDES]], []
+        sides = sides[np.argsort(-excess[sides])[:_INNER_SIDES]]
+        found = []
         for side, slopes in zip(sides, test.slopes(stress, sides), strict=True):
             farms = np.argsort(-abs(self.columns.of_farms(slopes)) * ranges)[:_COMPASS_FARMS]
             moves = step * ranges * (farms[:, None] == np.arange(len(ranges)))
@@ -133,11 +151,13 @@ class _Search:
         new = [
             self._tried.setdefault(key, name) is name for key, name in zip(keys, farms, strict=True)
         ]
-        if not (names := list(compress(farms, new))):
+        names = list(compress(farms, new))
+        if not names:
             return {}
         outputs = outputs[new]
         found = self._served(self._economic, outputs)
-        if (open_ := np.isnan(found[:, 0])).any():
+        open_ = np.isnan(found[:, 0])
+        if open_.any():
             # Where the tangents leave no dispatch, the DC limits alone will have to do.
             if self._flow_limits.period is not self.period:
                 found[open_] = self._served(self._without_tangents, outputs[open_])
@@ -153,7 +173,7 @@ class _Search:
         return self._dispatcher(self.test.flow_limits)
 
     def _served(self, economic: Economic, outputs: Array) -> Array:
-        """NaN in each line that it finds no dispatch for."""
+        """NaN in each row that it finds no dispatch for."""
         found = self.test.runner.attempt(partial(economic.serving_each, outputs))
         shape = len(outputs), len(self.columns)
         return np.full(shape, np.nan) if found is None else found
@@ -165,7 +185,8 @@ class _Search:
         return moves[self.columns.units] @ self.period.wiring.farm_balance
 
     def _rough_slopes(self, stress: Stress) -> RoughSlopes:
-        test, points = self.test, stress.points
+        test = self.test
+        points = stress.points
         matters = (np.isfinite(test.bounds) & np.isfinite(points.sides[0])).reshape(2, -1)
         sides = np.flatnonzero(matters.any(0))
         change = self.columns.join(-self._given_up.T, np.eye(len(self.period.farms))).T
@@ -176,14 +197,18 @@ class _Search:
 
     def _may_come_near(self, stress: Stress, rough: RoughSlopes) -> Array:
         """Rough slopes may understate what a corner adds, so it counts twice."""
-        box, test, sides = self.period.farms.groups.split(self.plan.box)[0], self.test, rough.sides
+        box = self.period.farms.groups.split(self.plan.box)[0]
+        test = self.test
+        sides = rough.sides
         gain = rough.gains(box, self.columns.of_farms(stress.points.outputs), stress.anchors)
         gain = gain / test.flow.tolerance[sides]
         return sides[test.excess(stress, test.bounds)[sides] + 2 * gain > -NEAR]
 
     def _worse_points(self, stress: Stress, sides: Array) -> dict[str, Array]:
         """By name, outputs of the farms at which some of the sides should be worse still."""
-        test, flow, points = self.test, self.test.flow, stress.points
+        test = self.test
+        flow = self.test.flow
+        points = stress.points
         slopes = test.slopes(stress, sides) / flow.tolerance[sides, None]
         effects = self.columns.of_farms(slopes) - self.columns.of_units(slopes) @ self._given_up
         outputs = self.columns.of_farms(points.outputs)
@@ -216,7 +241,8 @@ class _Search:
         while wanted.any() and len(named) < _MOST_POINTS:
             at = int(np.where(wanted, excess + gain, -np.inf).argmax())
             name = self._name(sides[at], named)
-            named[name], self._directions[name] = corners[at], effects[at]
+            named[name] = corners[at]
+            self._directions[name] = effects[at]
             self._asked_for.add(name)
             # It also serves the sides that are near their worst there, for the room they have.
             wanted &= np.vecdot(effects, corners - corners[at]) > spare

@@ -1,4 +1,4 @@
-"""The AC power flow of a circuit, for many points at once. Arrays have a line for each point.
+"""The AC power flow of a circuit, for many points at once. Arrays have a row for each point.
 
 With node voltages V = |V|·exp(jθ), the currents are I = Y·V and the injections S = V·conj(I).
 Where only slacks set the voltage, `FixedPoint` is tried first. Whatever it leaves unsolved goes
@@ -47,25 +47,26 @@ class Solutions:
 
 class AcSolver:
     def __init__(self, circuit: Circuit) -> None:
-        self.circuit, count = circuit, len(circuit.is_slack)
+        self.circuit = circuit
+        count = len(circuit.is_slack)
         islands = connected_components(abs(circuit.admittance), directed=False)[1]
         # A node that no slack reaches, such as the inner one of a compensator, stays as it is.
         self.is_slack = circuit.is_slack | ~np.isin(islands, islands[circuit.is_slack])
-        self.is_regulated, self._free = (
-            circuit.is_regulated | self.is_slack,
-            np.flatnonzero(~self.is_slack),
-        )
+        self.is_regulated = circuit.is_regulated | self.is_slack
+        self._free = np.flatnonzero(~self.is_slack)
         level = abs(circuit.set_points[circuit.is_regulated]).mean()
         self._magnitude = np.where(circuit.is_regulated, abs(circuit.set_points), level)
         buses = np.flatnonzero(circuit.nodes >= 0)
-        places, shape = (circuit.nodes[buses], buses), (count, len(circuit.nodes))
+        places = (circuit.nodes[buses], buses)
+        shape = (count, len(circuit.nodes))
         self.by_node = sparse.csr_array((np.ones(len(buses)), places), shape=shape)  # adds up buses
         self.no_load = self._start(np.zeros((1, count)))[0]
 
     def solve(self, power: Array) -> Solutions:
-        """For lines of complex injections by node. A unit that passes a reactive limit stays at
+        """For rows of complex injections by node. A unit that passes a reactive limit stays at
         it and lets its voltage go, all such units at once, as in pandapower and MATPOWER."""
-        circuit, regulating = self.circuit, self.is_regulated[None].repeat(len(power), 0)
+        circuit = self.circuit
+        regulating = self.is_regulated[None].repeat(len(power), 0)
         voltage = self.no_load[None].repeat(len(power), 0)
         if self._fixed_point:
             voltage[:, self._free], solved = self._fixed_point.voltages(power.take(self._free, 1))
@@ -73,7 +74,8 @@ class AcSolver:
             solved = np.full(len(power), not len(self._free))
         if solved.all():
             return Solutions(voltage, regulating, solved, power)
-        power, open_ = power.copy(), np.flatnonzero(~solved)
+        power = power.copy()
+        open_ = np.flatnonzero(~solved)
         voltage[open_] = self._start(power.real[open_])
         while len(open_):
             voltage[open_], solved[open_] = self._newton(
@@ -85,7 +87,8 @@ class AcSolver:
             power += 1j * np.where(beyond, limited, 0)
             regulating &= ~beyond
             open_ = np.flatnonzero(beyond.any(1))
-        voltage[~solved], power[~solved] = self.no_load, 0
+        voltage[~solved] = self.no_load
+        power[~solved] = 0
         return Solutions(voltage, regulating, solved, power)
 
     def _injected(self, voltage: Array) -> Array:
@@ -104,11 +107,13 @@ class AcSolver:
     def slopes(self, at: Solutions, points: Array, nodes: Array, weights: Array) -> Array:
         """For quantities that move by Re(w·dV/V) at their `points`, with the `weights` w at two
         `nodes` each: the change per unit of active power at every node."""
-        found, voltage = np.zeros((len(points), len(self.is_slack))), at.voltage
+        found = np.zeros((len(points), len(self.is_slack)))
+        voltage = at.voltage
         if self._fixed_point and found.size <= _MOST_ENTRIES:
-            given, lines = np.zeros(found.shape, complex), np.arange(len(points))
+            given = np.zeros(found.shape, complex)
+            rows = np.arange(len(points))
             for node, weight in zip(nodes, weights, strict=True):
-                given[lines, node] += weight / voltage[points, node]
+                given[rows, node] += weight / voltage[points, node]
             free = voltage.take(self._free, 1)
             power = at.power.take(self._free, 1)
             slopes = self._fixed_point.slopes(free, power, points, given.take(self._free, 1))
@@ -122,15 +127,19 @@ class AcSolver:
     def _adjoint(self, at: Solutions, points: Array, places: Array, slopes: Array) -> Array:
         """Slopes D, at some `places` among a point's (θ, |V|), are D·J⁻¹ in the injections. Gives
         the part for active power."""
-        used, count = np.flatnonzero(np.bincount(points)), len(self.is_slack)
+        used = np.flatnonzero(np.bincount(points))
+        count = len(self.is_slack)
         blocks = used.searchsorted(points)
         # The points' equations are independent, so a right side can carry a quantity of each.
-        is_own = blocks == np.arange(len(used))[:, None]
-        slots = (is_own.cumsum(1) * is_own).sum(0) - 1
-        found, width = np.zeros((len(points), count)), slots.max(initial=-1) + 1
+        is_in_block = blocks == np.arange(len(used))[:, None]
+        slots = (is_in_block.cumsum(1) * is_in_block).sum(0) - 1
+        found = np.zeros((len(points), count))
+        width = slots.max(initial=-1) + 1
         if len(used) > 1 and len(used) * 2 * count * width > _MOST_ENTRIES:
-            for own in is_own:
-                found[own] = self._adjoint(at, points[own], places[own], slopes[own])
+            for in_block in is_in_block:
+                found[in_block] = self._adjoint(
+                    at, points[in_block], places[in_block], slopes[in_block]
+                )
         elif len(used) and (factors := self._jacobian(at.voltage[used], at.regulating[used])):
             given = np.zeros((width, len(used), 2 * count))
             np.add.at(given, (slots[:, None], blocks[:, None], places), slopes)
@@ -140,7 +149,8 @@ class AcSolver:
 
     def moves(self, at: Solutions, active: Array) -> Array:
         """At one point, dV/V by node for each column of active power by node."""
-        if not (factors := self._jacobian(at.voltage, at.regulating)):
+        factors = self._jacobian(at.voltage, at.regulating)
+        if not factors:
             return np.zeros(active.shape)
         given = np.vstack([active * ~self.is_slack[:, None], 0 * active])
         angles, magnitudes = np.split(factors.solve(given, "T"), 2)
@@ -149,7 +159,8 @@ class AcSolver:
     @cached_property
     def _dc(self) -> tuple[Any, Array]:
         """The factors of a DC power flow, and what shifts and slacks add to its injections."""
-        circuit, count = self.circuit, len(self.is_slack)
+        circuit = self.circuit
+        count = len(self.is_slack)
         series = circuit.currents[:, 0, 1] * np.exp(-1j * circuit.shift)
         weights = np.copysign(abs(series), series.imag)
         places = np.arange(len(series)).repeat(2), circuit.ends.ravel()
@@ -169,18 +180,22 @@ class AcSolver:
         return self._magnitude * np.exp(1j * angles)
 
     def _newton(self, voltage: Array, power: Array, regulating: Array) -> tuple[Array, Array]:
-        solved, going = np.zeros(len(power), bool), np.arange(len(power))
+        solved = np.zeros(len(power), bool)
+        going = np.arange(len(power))
         for _ in range(_MOST_STEPS):
-            now, lacking = voltage[going], power[going] - self._injected(voltage[going])
+            now = voltage[going]
+            lacking = power[going] - self._injected(voltage[going])
             errors = np.hstack([lacking.real * ~self.is_slack, lacking.imag * ~regulating[going]])
-            if (factors := self._jacobian(now, regulating[going])) is None:
+            factors = self._jacobian(now, regulating[going])
+            if factors is None:
                 break
             steps = factors.solve(errors.ravel(), "T").reshape(len(going), 2, -1)
             magnitude = abs(now) + steps[:, 1]
             voltage[going] = magnitude * np.exp(1j * (np.angle(now) + steps[:, 0]))
             solved[going] = done = abs(steps).max((1, 2)) < _SETTLED
             sane = ((magnitude > _SANE[0]) & (magnitude < _SANE[1])).all(1)
-            if not len(going := going[sane & ~done]):
+            going = going[sane & ~done]
+            if not len(going):
                 break
         return voltage, solved
 
@@ -188,10 +203,11 @@ class AcSolver:
     def _pattern(self) -> tuple[sparse.coo_array, Array, Array, Array, Array]:
         """Y with a whole diagonal, and where that is. For the entries of a point's Jacobian:
         their order by row, their columns, and where each row starts."""
-        count, matrix = len(self.is_slack), sparse.coo_array(self.circuit.admittance)
-        own = np.arange(count)
-        places = np.r_[matrix.row, own], np.r_[matrix.col, own]
-        matrix = sparse.coo_array((np.r_[matrix.data, 0 * own], places), shape=matrix.shape)
+        count = len(self.is_slack)
+        matrix = sparse.coo_array(self.circuit.admittance)
+        nodes = np.arange(count)
+        places = np.r_[matrix.row, nodes], np.r_[matrix.col, nodes]
+        matrix = sparse.coo_array((np.r_[matrix.data, 0 * nodes], places), shape=matrix.shape)
         matrix.sum_duplicates()
         rows = np.concatenate([matrix.row + count * half for half in (0, 1, 0, 1)])
         columns = np.concatenate([matrix.col + count * half for half in (0, 0, 1, 1)])
@@ -208,17 +224,21 @@ class AcSolver:
         """
         matrix, diagonal, order, columns, starts = self._pattern
         rows, others = matrix.coords
-        magnitude, own = abs(voltage), self._injected(voltage)
+        magnitude = abs(voltage)
+        injected = self._injected(voltage)
         through = voltage[:, rows] * (matrix.data * voltage[:, others]).conj()
-        by_angle, by_magnitude = -1j * through, through / magnitude[:, others]
-        by_angle[:, diagonal] += 1j * own
-        by_magnitude[:, diagonal] += own / magnitude
-        active, reactive = ~self.is_slack[rows], ~regulating[:, rows]
+        by_angle = -1j * through
+        by_magnitude = through / magnitude[:, others]
+        by_angle[:, diagonal] += 1j * injected
+        by_magnitude[:, diagonal] += injected / magnitude
+        active = ~self.is_slack[rows]
+        reactive = ~regulating[:, rows]
         parts = [by_angle.real * active, by_angle.imag * reactive]
         parts += [by_magnitude.real * active, by_magnitude.imag * reactive]
         parts[0][:, diagonal] += self.is_slack
         parts[3][:, diagonal] += regulating
-        points, size = np.arange(len(voltage))[:, None], len(starts)
+        points = np.arange(len(voltage))[:, None]
+        size = len(starts)
         layout = (
             np.hstack(parts)[:, order].ravel(),
             (columns + size * points).astype(np.int32).ravel(),

@@ -21,13 +21,14 @@ class RoughSlopes:
     """Of the quantities with a bound, by farm, once at the upper limits and once at the lower."""
 
     def __init__(self, sides: Array, slopes: Array) -> None:
-        """`sides` has the quantities' upper sides, and in a second line their lower ones."""
+        """`sides` has the quantities' upper sides, and in a second row their lower ones."""
         # Every search reads them all, which takes half the time in single precision.
-        self.sides, self._slopes = sides, slopes.astype(np.float32, order="C")
+        self.sides = sides
+        self._slopes = slopes.astype(np.float32, order="C")
         self._sizes = abs(self._slopes)
 
     def gains(self, box: Box, outputs: Array, anchors: Array) -> Array:
-        """For each side, what the worst corner adds to the line of `outputs` that is its anchor."""
+        """For each side, what the worst corner adds to the row of `outputs` that is its anchor."""
         by_point = self._slopes @ (outputs - box.centre).T.astype(np.float32)
         passed = by_point[:, np.arange(self.sides.shape[1]), anchors[self.sides]] * [[1], [-1]]
         return ((self._sizes @ box.radius.astype(np.float32))[:, None] - passed).max(0)
@@ -51,9 +52,9 @@ class Stress:
     leads: Leads | None = None
 
     def __post_init__(self) -> None:
-        # The slopes found so far. By side, their line and the point at which they were taken.
+        # The slopes found so far. By side, their row and the point at which they were taken.
         self.slopes = np.empty((0, self.points.outputs.shape[1]))
-        self.lines, self.taken_at = np.full((2, self.points.sides.shape[1]), -1)
+        self.slope_rows, self.taken_at = np.full((2, self.points.sides.shape[1]), -1)
         self._rank()
 
     def _rank(self) -> None:
@@ -63,7 +64,8 @@ class Stress:
         )
 
     def add(self, points: Points, diverged: list[str]) -> None:
-        self.points, self.diverged = self.points + points, self.diverged + diverged
+        self.points = self.points + points
+        self.diverged = self.diverged + diverged
         self._rank()
 
 
@@ -72,7 +74,10 @@ class StressTest:
     demand from `grid`, the flow limits of any period of the same grid."""
 
     def __init__(self, flow: PowerFlow, period: Period, grid: FlowLimits, runner: Runner) -> None:
-        self.flow, self.period, self._grid, self.runner = flow, period, grid, runner
+        self.flow = flow
+        self.period = period
+        self._grid = grid
+        self.runner = runner
         self.bounds = flow.bounds(period)
 
     @cached_property
@@ -89,12 +94,13 @@ class StressTest:
 
     def slopes(self, stress: Stress, sides: Array) -> Array:
         """Of each side at its worst point, by column."""
-        if len(new := sides[stress.taken_at[sides] != stress.anchors[sides]]):
+        new = sides[stress.taken_at[sides] != stress.anchors[sides]]
+        if len(new):
             at = stress.taken_at[new] = stress.anchors[new]
-            stress.lines[new] = len(stress.slopes) + np.arange(len(new))
+            stress.slope_rows[new] = len(stress.slopes) + np.arange(len(new))
             found = self.flow.gradients(self.period, stress.points, at, new)
             stress.slopes = np.concatenate([stress.slopes, found])
-        return stress.slopes.take(stress.lines[sides], 0)
+        return stress.slopes.take(stress.slope_rows[sides], 0)
 
     @cached_property
     def _idle_output(self) -> Array:
@@ -117,7 +123,8 @@ class StressTest:
         """A point on the way to one that diverges, to learn which limit is in trouble."""
         for share in _STEPS_BACK:
             nearer = self._idle_output + share * (output - self._idle_output)
-            if points := self.run({f"{share:.0%} of the way to the {name}": nearer}).points:
+            points = self.run({f"{share:.0%} of the way to the {name}": nearer}).points
+            if points:
                 return points
         return None
 
@@ -128,7 +135,8 @@ class StressTest:
             middle = (inside + beyond) / 2
             stress = self.run({"on the way": middle})
             if stress.diverged or stress.worst[side] > bound:
-                beyond, found = middle, stress if stress.points else found
+                beyond = middle
+                found = stress if stress.points else found
             else:
                 inside = middle
         return found
@@ -153,7 +161,8 @@ class StressTest:
     def _is_reactive(self) -> Array:
         """By side, whether reactive power alone nearly fills the branch. It then does so whichever
         way the active power flows."""
-        period, found = self.period, np.zeros(len(self.bounds), bool)
+        period = self.period
+        found = np.zeros(len(self.bounds), bool)
         if self.idle:
             loadings = ~self.flow.is_voltage
             with np.errstate(invalid="ignore", divide="ignore"):  # no flow, or no rating

@@ -34,12 +34,13 @@ class Tangents:
         return Tangents(*map(np.concatenate, pairs))
 
     def of(self, outputs: Array) -> Array:
-        """At one output, or at each line."""
+        """At one output, or at each row."""
         return outputs @ self.slopes.T + self.offsets
 
     @classmethod
     def none(cls, period: Period) -> Self:
-        by_column, by_side = np.empty((0, len(period.columns))), np.empty(0)
+        by_column = np.empty((0, len(period.columns)))
+        by_side = np.empty(0)
         return cls(np.empty(0, int), by_column, by_column, by_side, by_column, by_side)
 
     @classmethod
@@ -52,10 +53,13 @@ class Tangents:
         """
         if not (stress.points and len(sides)):
             return cls.none(test.period)
-        exact, outputs = test.slopes(stress, sides), stress.points.outputs
+        exact = test.slopes(stress, sides)
+        outputs = stress.points.outputs
         sizes = abs(exact)
         slight = (sizes < _SLIGHT * sizes.max(1, keepdims=True)) & test.period.columns.is_farm
-        left_out, at, span = exact * slight, outputs[stress.anchors[sides]], Box.around(outputs)
+        left_out = exact * slight
+        at = outputs[stress.anchors[sides]]
+        span = Box.around(outputs)
         margins = np.vecdot(left_out, np.where(exact > 0, span.upper, span.lower) - at) / 4
         slopes = exact - left_out
         return cls(
@@ -80,17 +84,20 @@ class Tangents:
         not rule out the point that failed. It is then taken where the side meets its bound."""
         new = self.near(test, stress, bounds, self)
         for old in np.flatnonzero(self.waste(test, stress, bounds) > 1).tolist():
-            side, failed = self.sides[old], self.points[old]
+            side = self.sides[old]
+            failed = self.points[old]
             at = int(np.flatnonzero(new.sides == side)[0])
             has_kink = new.of(failed)[at] < bounds[side] < self.of(failed)[old]
-            if has_kink and (met := test.crossing(side, bounds[side], new.points[at], failed)):
+            met = test.crossing(side, bounds[side], new.points[at], failed) if has_kink else None
+            if met:
                 new = new[new.sides != side] + self.at(test, met, self.sides[[old]])
         return new
 
     @property
     def whole(self) -> "Tangents":
         """With the slight slopes put back, for bounds that cannot be kept without those farms."""
-        offsets, none = self.offsets - (self.left_out * self.points).sum(1), 0 * self.left_out
+        offsets = self.offsets - (self.left_out * self.points).sum(1)
+        none = 0 * self.left_out
         return Tangents(
             self.sides, self.points, self.slopes + self.left_out, offsets, none, 0 * offsets
         )
@@ -101,7 +108,9 @@ class Tangents:
     def added_to(self, test: StressTest, bounds: Array) -> Period:
         """The test's period with a row for each, scaled to the MW of the column that moves it
         most. A bound that is held gets a little room, or rounding would leave no dispatch."""
-        period, flow, sides = test.period, test.flow, self.sides
+        period = test.period
+        flow = test.flow
+        sides = self.sides
         if not len(sides):
             return period
         most = (bounds + (bounds > test.bounds) * flow.tolerance * PASS / 2)[sides]
@@ -118,7 +127,8 @@ class Tangents:
 
     def waste(self, test: StressTest, stress: Stress, bounds: Array) -> Array:
         """For each that is at its limit, the tolerances by which it overstates the worst point."""
-        sides, tolerance = self.sides, test.flow.tolerance[self.sides]
+        sides = self.sides
+        tolerance = test.flow.tolerance[self.sides]
         expected = self.of(stress.points.outputs)
         tight = expected.max(0) + self.margins > bounds[sides] - tolerance / 5
         at_worst = expected[stress.anchors[sides], np.arange(len(sides))]

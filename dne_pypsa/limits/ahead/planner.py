@@ -44,17 +44,21 @@ class Planner:
         flow_limits: Callable[[Period], FlowLimits],
         foresees: bool,
     ) -> None:
-        self.system, self.options, self.runner = system, options, runner
-        self._flow_limits, self._foresees = flow_limits, foresees
+        self.system = system
+        self.options = options
+        self.runner = runner
+        self._flow_limits = flow_limits
+        self._foresees = foresees
         self._window: Window | None = None
 
     def forget(self) -> None:
         self._window = None
 
     def guide(self, step: int, period: Period, state: State, forecasts: Array) -> Guidance:
-        """`forecasts` has a line for each period of the window. May raise `Stopped`."""
+        """`forecasts` has a row for each period of the window. May raise `Stopped`."""
         window = self._roll(step, period, forecasts)
-        program, (first, *later) = window.program, window.slots
+        program = window.program
+        (first, *later) = window.slots
         program.set_bounds(first.before, state.charge, state.charge)
         goal = self._add_goal(window, period, self.system.previous.charge[0])
         try:
@@ -84,8 +88,11 @@ class Planner:
 
     def cyclic_start(self, period: Period, forecasts: Array, free: Array) -> Array:
         """The first levels. As in PyPSA, each of the `free` is the best that the window ends at."""
-        window, charge = self._roll(0, period, forecasts), self.system.previous.charge[0]
-        before, last, storage = window.slots[0].before, window.slots[-1], self.system.storage
+        window = self._roll(0, period, forecasts)
+        charge = self.system.previous.charge[0]
+        before = window.slots[0].before
+        last = window.slots[-1]
+        storage = self.system.storage
         ends = storage.least[last.step], storage.most[last.step]
         window.program.set_bounds(before, *(np.where(free, end, charge) for end in ends))
         window.program.add_sums([(before[free], 1), (last.level[free], -1)], 0.0, 0.0)
@@ -94,7 +101,8 @@ class Planner:
         return window.program.values[before]
 
     def _roll(self, step: int, period: Period, forecasts: Array) -> Window:
-        system, window = self.system, self._window
+        system = self.system
+        window = self._window
         if window is None or window.retired >= max(_MOST_RETIRED, len(forecasts)):
             shed_price = prices_of(self.options, period).with_real_shedding(period).unserved
             self._window = window = Window(system, self.runner.clock, shed_price)
@@ -122,22 +130,26 @@ class Planner:
 
     def _add_goal(self, window: Window, period: Period, start: Array) -> tuple[Array, Array]:
         """The columns and rows that put a price on the levels at the window's end."""
-        storage, last = self.system.storage, window.slots[-1]
-        goal, worth = storage.goal[last.step], storage.worth[last.step]
+        storage = self.system.storage
+        last = window.slots[-1]
+        goal = storage.goal[last.step]
+        worth = storage.worth[last.step]
         goal = np.where(np.isnan(goal) & (storage.cyclic[last.step] > 0), start, goal)
         refilling = min(_REFILLING * period.dearest_fuel, window.shed_price / 2)
         above, below = (worth + side * _SPREAD * abs(worth) for side in (-1, 1))
         prices = np.array([np.nan_to_num(below, nan=refilling), np.nan_to_num(-above)])
         prices[:, storage.closes[last.step] > 0] = 2 * window.shed_price  # as firm as a set level
         prices *= self.system.weights[last.step] / self.system.hours[last.step]
-        held = ~np.isnan(goal)
-        lack, excess = columns = window.program.add_columns(0.0, np.inf, prices[:, held])
-        terms = [(last.level[held], 1), (lack, 1), (excess, -1)]
-        return columns, window.program.add_sums(terms, goal[held], goal[held])
+        has_goal = ~np.isnan(goal)
+        lack, excess = columns = window.program.add_columns(0.0, np.inf, prices[:, has_goal])
+        terms = [(last.level[has_goal], 1), (lack, 1), (excess, -1)]
+        return columns, window.program.add_sums(terms, goal[has_goal], goal[has_goal])
 
     def _values(self, window: Window, period: Period, state: State, output: Array) -> Costs:
         """The period's own costs, and what its outputs do to those of the later periods."""
-        system, storage, costs = self.system, self.system.storage, period.aim.costs
+        system = self.system
+        storage = self.system.storage
+        costs = period.aim.costs
         first, *later = window.slots
         duals = window.program.duals() / period.weight
         worth = -duals[first.energy_rows] * period.hours
@@ -149,17 +161,18 @@ class Planner:
         charging = worth * storage.charging[first.step]
         discharging = worth / storage.discharging[first.step]
         # A negative worth would make the two concave, so the planned way's slope stands for both.
-        line = np.where(output[storage.units] > TOLERANCE, discharging, charging).clip(None, 0)
-        charging, discharging = charging.clip(0), discharging.clip(0)
+        negative = np.where(output[storage.units] > TOLERANCE, discharging, charging).clip(None, 0)
+        charging = charging.clip(0)
+        discharging = discharging.clip(0)
         # Below this output the storage overflows. It gains nothing more, and pays for the spill.
         full = system.output_leaving(first.step, state, storage.most[first.step])
         spills = full > period.units.minimum[storage.units] + TOLERANCE
         spilling = storage.spill_cost[first.step] / storage.discharging[first.step]
-        below = np.where(spills, np.minimum(line, -spilling), line + charging)
+        below = np.where(spills, np.minimum(negative, -spilling), negative + charging)
         on_storage = partial(_by_column, period, storage.units)
         return (
             costs.with_linear(on_storage(below))
-            .with_kink(on_storage(full), on_storage(line + charging - below))
+            .with_kink(on_storage(full), on_storage(negative + charging - below))
             .with_kink(on_storage(full.clip(0)), on_storage(discharging - charging))
         )
 
@@ -173,7 +186,8 @@ class Planner:
         return costs.kept_near(period.columns.join(output, period.farms.least), leaving)
 
     def _ramps_tight(self, window: Window, first: Slot, second: Slot) -> Array:
-        values, units = window.program.values, self.system.ramping
+        values = window.program.values
+        units = self.system.ramping
         move = values[second.output[units]] - values[first.output[units]]
         return (move > second.ramps.upper - TOLERANCE) | (move < second.ramps.lower + TOLERANCE)
 
@@ -185,9 +199,15 @@ class Planner:
         The later periods are solved again, with each ramp starting from both ends of that range
         and each storage from its lowest level. Fuel counts for little against that room.
         """
-        system, program, following = self.system, window.program, window.slots[0]
-        units, storage, price = system.ramping, system.storage.units, window.shed_price
-        step, reach, planned = following.step - 1, period.units.reach, output[units]
+        system = self.system
+        program = window.program
+        following = window.slots[0]
+        units = system.ramping
+        storage = system.storage.units
+        price = window.shed_price
+        step = following.step - 1
+        reach = period.units.reach
+        planned = output[units]
         move = program.values[following.output[units]] - planned
         floor = program.add_columns(np.minimum(reach.lower[units], planned), planned, price)
         ceiling = program.add_columns(planned, np.maximum(reach.upper[units], planned), -price)
@@ -214,12 +234,12 @@ class Planner:
             program.discard(np.r_[floor, ceiling, following.before], rows)
             for slot in window.slots:
                 program.set_bounds(slot.shed, 0.0, slot.most_shed)
-        values, lower, upper = (
-            program.values,
-            period.units.minimum.copy(),
-            period.units.maximum.copy(),
-        )
-        low, high, kept = values[floor], values[ceiling], values[following.before]
+        values = program.values
+        lower = period.units.minimum.copy()
+        upper = period.units.maximum.copy()
+        low = values[floor]
+        high = values[ceiling]
+        kept = values[following.before]
         lower[units] = np.where(low > reach.lower[units] + TOLERANCE, low, lower[units])
         upper[units] = np.where(high < reach.upper[units] - TOLERANCE, high, upper[units])
         leaves = system.output_leaving(step, state, kept)

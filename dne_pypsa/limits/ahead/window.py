@@ -42,7 +42,9 @@ class Slot:
 
 class Window:
     def __init__(self, system: System, clock: Clock, shed_price: float) -> None:
-        self.system, self.program, self.shed_price = system, Program(clock), shed_price
+        self.system = system
+        self.program = Program(clock)
+        self.shed_price = shed_price
         self.slots: list[Slot] = []
         self.retired = 0
         self._loads = np.flatnonzero((system.demand > 0).any(0))
@@ -50,7 +52,8 @@ class Window:
 
     def append(self, step: int, flow_limits: FlowLimits, costs: Costs, give: Array) -> None:
         """`give` is the MW by which each unit may outrun its ramp."""
-        program, period = self.program, flow_limits.period
+        program = self.program
+        period = flow_limits.period
         first_column, first_row = program.size
         span = period.columns.join_ranges(period.units.range, period.farms.range)
         columns = program.add_columns(span.lower, span.upper)
@@ -63,7 +66,8 @@ class Window:
         # All periods' rows come from one table of shift factors.
         extended = period.with_shedding(self._loads)
         self._flow_limits = (self._flow_limits or flow_limits).of(extended)
-        imbalance, overload = self._relief((2, len(period.wiring.balance))), self._relief((1,))
+        imbalance = self._relief((2, len(period.wiring.balance)))
+        overload = self._relief((1,))
         block = DispatchBlock(program, self._flow_limits, np.r_[columns, shed], imbalance, overload)
         # Storage pays for all that it discharges, or it would burn energy by charging meanwhile.
         stores = period.columns.kinds == Kind.STORAGE
@@ -88,8 +92,12 @@ class Window:
     def _add_stored_energy(
         self, step: int, output: Array, price: Array, tie_break: float
     ) -> tuple[Array, Array, Array, Array]:
-        program, system, storage = self.program, self.system, self.system.storage
-        hours, inflow, none = system.hours[step], storage.inflow[step], 0.0 * storage.units
+        program = self.program
+        system = self.system
+        storage = self.system.storage
+        hours = system.hours[step]
+        inflow = storage.inflow[step]
+        none = 0.0 * storage.units
         before = self.slots[-1].level if self.slots else program.add_columns(none, none)
         weight = system.weights[step]
         holding = weight * storage.holding_cost[step]
@@ -111,7 +119,8 @@ class Window:
         return before, level, spill, program.add_sums([*terms, *flows], inflow, inflow)
 
     def _add_ramps(self, step: int, output: Array, give: Array) -> tuple[Array, Box]:
-        system, units = self.system, self.system.ramping
+        system = self.system
+        units = self.system.ramping
         ramps = Box(-(system.ramp_down[step] + give)[units], (system.ramp_up[step] + give)[units])
         if not self.slots:
             return units[:0], ramps
@@ -121,7 +130,8 @@ class Window:
 
     def retire_first(self) -> None:
         """It no longer binds the next period, whose `before` is then the caller's to set."""
-        slot, self.retired = self.slots.pop(0), self.retired + 1
+        slot = self.slots.pop(0)
+        self.retired = self.retired + 1
         slot.block.drop()
         self.program.discard(np.r_[slot.columns, slot.before], slot.rows)
         if self.slots:

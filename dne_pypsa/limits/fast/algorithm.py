@@ -25,20 +25,24 @@ class FastAlgorithm:
     """Solves the relaxation and proves its answer. `first` is a secure plan with range."""
 
     def __init__(self, work: Workspace) -> None:
-        self.work, self.prover, self.runner = work, work.prover, work.runner
+        self.work = work
+        self.prover = work.prover
+        self.runner = work.runner
         self._flow_rows: Array | None = None  # those that the base case is known to need
         self._restricted: ParticipationMaster | None = None
 
     def first_plan(self) -> Plan | None:
         """A secure plan with no range, if there is any."""
-        if even := self.work.even_schedule:
+        even = self.work.even_schedule
+        if even:
             return even[0].with_totals(self.work.period.farms.groups)
         return self._base_case[1]
 
     @cached_property
     def _base_case(self) -> tuple[Master, Plan | None]:
         master = Master(Program(self.runner.clock), self.work)
-        plan, self._flow_rows = master.base_case(), master.block.rows
+        plan = master.base_case()
+        self._flow_rows = master.block.rows
         master.program.set_options(self.work.solver_options)
         return master, plan
 
@@ -105,19 +109,22 @@ class FastAlgorithm:
     def _relaxed(self, master: Master, within: Box | None = None) -> tuple[Plan, bool]:
         """The master's optimum once no broken row can be found, and whether it is proven."""
         while True:
-            plan, verdict = master.solve(within), master.verdict
+            plan = master.solve(within)
+            verdict = master.verdict
             if verdict is Verdict.OPEN:
                 verdict = self._check(plan)
             if verdict is not Verdict.BROKEN:
                 return plan, verdict is Verdict.SECURE
 
     def _cheapest(self, secure: Plan, samples: Array) -> Plan:
-        box, least = secure.box, math.nan
+        box = secure.box
+        least = math.nan
         if self.prover.proof_for(box).takes_any_plan:
             master = self._relaxation()
             costs = charge_fuel(master, box, samples)
             relaxed, proven = self._relaxed(master)
-            relaxed, least = replace(relaxed, box=box, costs=costs()), costs().mean()
+            relaxed = replace(relaxed, box=box, costs=costs())
+            least = costs().mean()
             if proven:
                 return relaxed
             if not secure.participation:
@@ -150,11 +157,13 @@ class FastAlgorithm:
     def _reach(self, box: Box, first: Plan | None) -> Plan | Cut:
         master = self._base_case[0]
         while True:
-            answer, self._flow_rows = master.reach(box), master.block.rows
+            answer = master.reach(box)
+            self._flow_rows = master.block.rows
             if isinstance(answer, Cut) or master.verdict is Verdict.SECURE:
                 return answer
             if self._restricted is None:
-                if served := self._served(box):
+                served = self._served(box)
+                if served:
                     return served
                 verdict = self._check(answer)
                 if verdict is Verdict.SECURE:

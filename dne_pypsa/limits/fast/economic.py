@@ -23,7 +23,10 @@ class Economic:
         costs: Costs | None = None,
         user: UserRows | None = None,
     ) -> None:
-        self._flow_limits, self._clock, self._units, self._user = flow_limits, clock, units, user
+        self._flow_limits = flow_limits
+        self._clock = clock
+        self._units = units
+        self._user = user
         self._period = flow_limits.period
         self._costs = costs or self._period.aim.costs
 
@@ -74,7 +77,7 @@ class Economic:
         return Operation(dispatch, unserved, prices) if served else None
 
     def serving_each(self, outputs: Array) -> Array:
-        """The dispatch for each line of outputs; NaN where there is none."""
+        """The dispatch for each row of outputs; NaN where there is none."""
         if self.slack:
             dispatches, served = self.slack.dispatches(outputs)
             dispatches[~served] = np.nan
@@ -99,6 +102,7 @@ class Economic:
 
     def at(self, output: Array) -> Operation:
         """For an output that is known to be secure."""
-        if (operation := self.serving(output)) is None:
+        operation = self.serving(output)
+        if operation is None:
             raise Infeasible
         return operation

@@ -23,19 +23,25 @@ def evenly(coefficients: Array, room: Array, span: Array, pace: Array) -> Array:
     At a level t, a side has grown by `min(t * pace, span)`. A row's load is then linear in t
     between the levels at which sides end, so running sums tell the level that fills it.
     """
-    growth, full = span.copy(), coefficients @ np.maximum(span, 0.0) > room
+    growth = span.copy()
+    full = coefficients @ np.maximum(span, 0.0) > room
     if not full.any():
         return growth
-    coefficients, room = coefficients[full], room[full]
+    coefficients = coefficients[full]
+    room = room[full]
     rising = np.flatnonzero((span > 0) & coefficients.any(0))
     ends = span[rising] / pace[rising]
     order = ends.argsort()
-    rising, ends = rising[order], ends[order]
+    rising = rising[order]
+    ends = ends[order]
     rates = coefficients.take(rising, 1) * pace[rising]
     while (full := rates @ ends > room).any():
-        rates, room = rates[full], room[full]
-        loads, moves = rates * ends, rates > 0
-        ended, speeds = loads.cumsum(1) - loads, rates[:, ::-1].cumsum(1)[:, ::-1]
+        rates = rates[full]
+        room = room[full]
+        loads = rates * ends
+        moves = rates > 0
+        ended = loads.cumsum(1) - loads
+        speeds = rates[:, ::-1].cumsum(1)[:, ::-1]
         # The load is concave, so it is the least of its pieces, and the last to fill tells.
         pieces = np.divide(
             room[:, None] - ended, speeds, out=np.zeros(rates.shape), where=speeds > 0
@@ -45,10 +51,13 @@ def evenly(coefficients: Array, room: Array, span: Array, pace: Array) -> Array:
         caps = np.where(moves, levels[:, None], np.inf)
         first = caps.min(0)
         blocked = moves[~((caps > first) & moves).any(1)].any(0)
-        stopped, left = rising[blocked], np.flatnonzero(~blocked)
+        stopped = rising[blocked]
+        left = np.flatnonzero(~blocked)
         growth[stopped] = np.minimum(first[blocked] * pace[stopped], span[stopped])
         room = np.maximum(room - rates @ (np.minimum(ends, first) * blocked), 0.0)
-        rising, ends, rates = rising[left], ends[left], rates.take(left, 1)
+        rising = rising[left]
+        ends = ends[left]
+        rates = rates.take(left, 1)
     return growth
 
 

@@ -87,7 +87,9 @@ class Master:
 
     def __init__(self, program: Program, work: Workspace, flow_rows: Array | None = None) -> None:
         """`flow_rows` are those that the base case is known to need."""
-        self.program, self.work, self.period = program, work, work.period
+        self.program = program
+        self.work = work
+        self.period = work.period
         self.block = DispatchBlock.within(program, work.flow_limits, work.period.base_case)
         self.base = self.period.columns.of_units(self.block.columns)
         self.scheduled = self.period.columns.of_farms(self.block.columns)
@@ -112,7 +114,8 @@ class Master:
         self.sides = self.program.add_columns(Box(widest.upper, widest.lower).sides, widest.sides)
         self.upper, self.negated_lower = self.sides.reshape(2, -1)
         self.program.add_sums([(self.upper, 1), (self.negated_lower, 1)], lower=0.0)
-        if len(groups := self.period.farms.groups):  # a group's range lies within its farms' sum
+        groups = self.period.farms.groups
+        if len(groups):  # a group's range lies within its farms' sum
             beyond = np.hstack([-1.0 * groups.members, np.eye(len(groups))])
             for side in self.upper, self.negated_lower:
                 self.program.add_rows(side, beyond, upper=0.0)
@@ -130,7 +133,7 @@ class Master:
         return outputs
 
     def all_units(self, corrections: Array) -> Array:
-        """The columns of all units' outputs, given lines of those of the movable ones."""
+        """The columns of all units' outputs, given rows of those of the movable ones."""
         outputs = np.tile(self.base, (*corrections.shape[:-1], 1))
         outputs[..., self.period.units.movable] = corrections
         return outputs
@@ -143,7 +146,8 @@ class Master:
 
         Keeping each farm at its scheduled output needs no correction, so this plan is secure.
         """
-        period, program = self.period, self.program
+        period = self.period
+        program = self.program
         schedules = period.farms.up_to(period.farms.forecast)
         middle = period.columns.join(period.units.base_range.centre, schedules.centre)
         columns = np.r_[self.block.columns, self.floor, self.ceiling]
@@ -155,9 +159,8 @@ class Master:
         if not feasible:
             return None
         plan = self.plan()
-        return replace(plan, box=Box(plan.scheduled, plan.scheduled)).with_totals(
-            period.farms.groups
-        )
+        plan = replace(plan, box=Box(plan.scheduled, plan.scheduled))
+        return plan.with_totals(period.farms.groups)
 
     def reach(self, box: Box) -> Plan | Cut:
         """Base points that secure `box`, or a cut that parts it from all secure boxes."""
@@ -182,8 +185,9 @@ class Master:
 
     def _share_cuts(self) -> bool:
         """Tells whether there are any."""
-        period, count = self.period, len(self.scheduled)
-        allowed = self.box().upper[:count]
+        period = self.period
+        limits, _ = period.farms.groups.split(self.box())
+        allowed = limits.upper
         if self.worth is None or (allowed >= period.farms.forecast - TOLERANCE).all():
             return False
         traits = np.vstack([self._binding(), self.worth])
@@ -197,7 +201,8 @@ class Master:
 
     def _binding(self) -> Array:
         """By farm, its weight in each constraint that has a price."""
-        duals, normals = self.program.duals(), self.work.prover.security.normals
+        duals = self.program.duals()
+        normals = self.work.prover.security.normals
         priced = [row for row, at in self._security_rows.items() if duals[at] < -PRICED]
         blocks = [each.binding() for each in (self.block, *self.dispatches) if len(each.rows)]
         return self.period.columns.of_farms(np.vstack([normals[priced], *blocks]))
@@ -222,7 +227,8 @@ class Master:
         return self.period.farms.widest.trimmed(box)
 
     def plan(self) -> Plan:
-        values, period = self.program.values, self.period
+        values = self.program.values
+        period = self.period
         base_points = period.units.base_range.clip(values[self.base])
         scheduled = period.farms.up_to(period.farms.forecast).clip(values[self.scheduled])
         dispatches = tuple(each.output for each in self.dispatches)
@@ -230,7 +236,8 @@ class Master:
 
     def _add_security(self, box: Box) -> bool:
         """Add the rows that the solution breaks for `box`, and tell whether to solve again."""
-        period, security = self.period, self.work.prover.security
+        period = self.period
+        security = self.work.prover.security
         base_points = self.plan().base_points
         self.verdict = self.work.prover.check(base_points, box)
         if self.verdict is not Verdict.BROKEN:
@@ -249,7 +256,8 @@ class Master:
 
     def add_worst_cases(self, on_units: Array, down: Array, on_farms: Array, most: Array) -> Array:
         """Rows with each farm at its worse limit, and each unit the part `down` to its floor."""
-        steady, moving = self.period.units.steady, on_units[:, self.period.units.movable]
+        steady = self.period.units.steady
+        moving = on_units[:, self.period.units.movable]
         terms = [(self.base[steady], on_units[:, steady])]
         terms += [(self.floor, moving * down), (self.ceiling, moving * (1 - down))]
         terms += [(self.upper, on_farms.clip(0)), (self.negated_lower, (-on_farms).clip(0))]

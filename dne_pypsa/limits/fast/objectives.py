@@ -47,13 +47,14 @@ def reward_growth(master: Master, span: Array, weights: Array) -> Array:
 
 def charge_base_case(master: Master) -> None:
     """The cost of the base points and the schedule."""
-    period, columns = master.period, master.block.columns
+    period = master.period
+    columns = master.block.columns
     master.dispatches = [master.block]
     master.cost = ConvexCost.of(master.program, period.favouring_farms(), columns, period.base_case)
 
 
 def _add_dispatches(master: Master, farms: Array, weights: Array, costs: Costs) -> Array:
-    """A corrective dispatch for each line of the columns `farms`, (26)-(29), at its cost."""
+    """A corrective dispatch for each row of the columns `farms`, (26)-(29), at its cost."""
     period = master.period
     columns = period.columns
     units = period.units
@@ -105,8 +106,11 @@ def charge_total_cost(master: Master, scenarios: Scenarios, prices: Prices) -> N
     In each stratum a farm or a group gives at most what its upper limit lets through. Whatever
     more the grid would need of it is `lacking`, and is load shed.
     """
-    program, period = master.program, master.period
-    weights, use, tie_break = scenarios.weights, scenarios.mean_use, period.tie_break_price
+    program = master.program
+    period = master.period
+    weights = scenarios.weights
+    use = scenarios.mean_use
+    tie_break = period.tie_break_price
     # Of two limits that cost the same, the lower upper limit is taken, and widened later.
     allowed = _add_pieces(master, master.upper, 1, scenarios.widths, tie_break / 2 * use)
     widths, risk = scenarios.lower_pieces
@@ -118,9 +122,11 @@ def charge_total_cost(master: Master, scenarios: Scenarios, prices: Prices) -> N
     given = program.add_columns(np.broadcast_to(whole.lower, lacking.shape), whole.upper)
     lowest = period.farms.widest.lower
     members = 1.0 * period.farms.groups.members
-    farms, groups = slice(len(period.farms)), slice(len(period.farms), None)
+    farms = slice(len(period.farms))
+    groups = slice(len(period.farms), None)
     for output, lack, used in zip(given, lacking, scenarios.use, strict=True):
-        pieces, through = allowed.T, -used.T
+        pieces = allowed.T
+        through = -used.T
         terms: Terms = [(output, 1), (lack, -1), (pieces[farms], through[farms])]
         program.add_sums(terms, upper=lowest[farms])
         if len(members):
@@ -128,7 +134,8 @@ def charge_total_cost(master: Master, scenarios: Scenarios, prices: Prices) -> N
             program.add_sums([(pieces[groups], through[groups]), *total], upper=lowest[groups])
     costs = period.favouring_farms(prices.curtailment)
     _add_dispatches(master, given, weights, costs)
-    if len(movable := period.units.movable) > MANY_UNITS:
+    movable = period.units.movable
+    if len(movable) > MANY_UNITS:
         slopes = _STEERING * period.columns.of_units(costs.slope(period.base_case.centre))[movable]
         program.set_costs(np.array([master.base[movable], master.floor, master.ceiling]), slopes)
     master.worth = period.price_level - period.columns.of_farms(costs.slope(period.base_case.upper))

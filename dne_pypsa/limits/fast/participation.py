@@ -58,14 +58,14 @@ class ParticipationMaster(Master):
         if len(self.period.units.movable) > MANY_UNITS:
             # Many pieces cost nearly the same, and the solver would stall among them.
             program.set_options({"dual_simplex_cost_perturbation_multiplier": 10.0})
-        period, members, demand = (
-            self.period,
-            self.period.farms.groups.members,
-            self.period.island_demand,
-        )
-        self._on_units, self._farm_islands = period.wiring.unit_balance, period.wiring.farm_balance
+        period = self.period
+        members = self.period.farms.groups.members
+        demand = self.period.island_demand
+        self._on_units = period.wiring.unit_balance
+        self._farm_islands = period.wiring.farm_balance
         # Islands by limits: those that add up to the island's renewable total.
-        alone, grouped = self._farm_islands * ~members.any(0), self._farm_islands @ members.T
+        alone = self._farm_islands * ~members.any(0)
+        grouped = self._farm_islands @ members.T
         self._ends_islands = np.hstack([alone, grouped.clip(None, 1)])
         # Islands by movable units: whose farms each responds to.
         self._zones = period.redispatch.zones == np.arange(len(demand))[:, None]
@@ -85,13 +85,15 @@ class ParticipationMaster(Master):
         self._factors: Array | None = None
         self.promised = 0.0  # MW of range, while the factors were free
         # For each worst flow in the program: its row there, its flow row, and g by farm.
-        self._added, self._flow_rows = np.empty(0, int), np.empty(0, int)
+        self._added = np.empty(0, int)
+        self._flow_rows = np.empty(0, int)
         self._effects = np.empty((0, len(self.upper)))
         self._seen: set[tuple[int, bytes]] = set()
 
     def fix_factors(self, factors: Array) -> None:
         """The factors, as rows. Worst flows that were taken at other factors no longer hold."""
-        program, factors = self.program, np.where(abs(factors) > _NOISE, factors, 0.0)
+        program = self.program
+        factors = np.where(abs(factors) > _NOISE, factors, 0.0)
         # Factors that add up to one make the balance at one end follow from that at the other.
         # Kept, that row would contradict the rest by their rounding, and HiGHS ends "unknown".
         totals = self._on_units[:, self.period.units.movable] @ factors
@@ -112,8 +114,10 @@ class ParticipationMaster(Master):
         if len(self._added):
             binding = np.unique(self._flow_rows[program.duals()[self._added] < 0])
             program.drop_rows(self._added)
-            self._added, self._flow_rows = np.empty(0, int), np.empty(0, int)
-            self._effects, self._seen = self._effects[:0], set()
+            self._added = np.empty(0, int)
+            self._flow_rows = np.empty(0, int)
+            self._effects = self._effects[:0]
+            self._seen = set()
             self._add_worst_flows(binding, self.box())
 
     def even_factors(self, room: Array | None = None) -> Array:
@@ -149,7 +153,8 @@ class ParticipationMaster(Master):
 
     def optimise(self, thorough: bool = False) -> Plan:
         """Good factors, and the optimum for them."""
-        runner, factors = self.work.runner, self.even_factors()
+        runner = self.work.runner
+        factors = self.even_factors()
         try:
             with runner.clock.share(0.5):  # the exact solve needs about as long
                 factors = self._good_factors(_GOOD_ENOUGH / (10 if thorough else 1))
@@ -200,7 +205,8 @@ class ParticipationMaster(Master):
         """On a branch with no room at all, the least error of a tangent leaves no farm any range.
         So those with a price give way to the flows with all farms low and all high, which are
         exact for any factors. They pin what stands behind the branch, and later tangents fit."""
-        rows, priced = self.priced_flows(), self.program.duals()[self._added] < -PRICED
+        rows = self.priced_flows()
+        priced = self.program.duals()[self._added] < -PRICED
         self.program.drop_rows(self._added[priced])
         shifts = self.work.flow_limits.coefficients(rows)
         # A response beyond every farm's shift factor makes all of them worst at the same end.
@@ -212,7 +218,8 @@ class ParticipationMaster(Master):
         return replace(super().plan(), participation=Participation(self.factors(), []))
 
     def _binding(self) -> Array:
-        priced, flow_limits = self.priced_flows(), self.work.flow_limits
+        priced = self.priced_flows()
+        flow_limits = self.work.flow_limits
         return np.vstack([super()._binding(), flow_limits.signed(priced, flow_limits.farm_factors)])
 
     def regrown(
@@ -241,17 +248,16 @@ class ParticipationMaster(Master):
                 return box
             if np.isin(rows, known).any():
                 raise Stuck
-            on_farms, known = flow_limits.signed(rows, effects), np.r_[known, rows]
+            on_farms = flow_limits.signed(rows, effects)
+            known = np.r_[known, rows]
             on_sides = np.hstack([on_farms, -on_farms]).clip(0)
             left = (
                 flow_limits.ratings(rows)
                 - flow_limits.signed(rows, flows)
                 + on_farms @ solved.centre
             )
-            coefficients, room = (
-                np.vstack([coefficients, on_sides]),
-                np.r_[room, left - on_sides @ start.sides],
-            )
+            coefficients = np.vstack([coefficients, on_sides])
+            room = np.r_[room, left - on_sides @ start.sides]
 
     def restricts(self) -> bool:
         """Whether a freer response might have given a better solution than the last."""
@@ -261,7 +267,8 @@ class ParticipationMaster(Master):
 
     def _reasons(self) -> list[Reason]:
         """For each side, the row whose price weighs most on it in the last solution."""
-        duals, flow_limits = self.program.duals(), self.work.flow_limits
+        duals = self.program.duals()
+        flow_limits = self.work.flow_limits
         on_sides = np.hstack([self._effects, -self._effects]).clip(0)
         down, up = (duals[rows] @ self._ends_islands for rows in self._ends)
         both = duals[self._range_rows] @ self._ends_islands
@@ -298,8 +305,11 @@ class ParticipationMaster(Master):
 
     def _response(self) -> tuple[Array, Array]:
         """The flows with each farm at the centre of its limits, and their change per MW by farm."""
-        flow_limits, values, box = self.work.flow_limits, self.program.values, self.box()
-        groups, moves = self.period.farms.groups, self._moves()
+        flow_limits = self.work.flow_limits
+        values = self.program.values
+        box = self.box()
+        groups = self.period.farms.groups
+        moves = self._moves()
         farms = groups.split(box)[0]
         middle = (values[self.all_units(self.floor)] + values[self.all_units(self.ceiling)]) / 2
         off_centre = self._farm_islands @ farms.centre - self._ends_islands @ box.centre
@@ -327,20 +337,24 @@ class ParticipationMaster(Master):
 
     def _add_worst_flows(self, rows: Array, box: Box, relief: Array | None = None) -> bool:
         """Exact at `box`, and for the `relief` a by island. Tells whether any of them is new."""
-        period, flow_limits = self.period, self.work.flow_limits
+        period = self.period
+        flow_limits = self.work.flow_limits
         shifts = flow_limits.coefficients(rows)
         relief = shifts @ self._moves() if relief is None else relief
         net_shifts = shifts - relief @ period.wiring.balance
         on_units = period.columns.of_units(net_shifts)
         worst, effects = period.farms.groups.worst(box, period.columns.of_farms(net_shifts))
-        high, ends = effects > 0, self._ends_islands
+        high = effects > 0
+        ends = self._ends_islands
         rise = worst @ self._farm_islands.T - ends @ box.lower
         way = (rise / np.maximum(ends @ (2 * box.radius), 1e-12)).clip(0, 1) @ self._unit_islands
         if self._factors is not None:
             way = way.round()  # any θ is exact now, and 0 or 1 makes the row shorter
         most = flow_limits.limits(rows) - relief @ period.island_demand
         added = self.add_worst_cases(on_units, way, effects, most)
-        self._added, self._flow_rows = np.r_[self._added, added], np.r_[self._flow_rows, rows]
-        self._effects, known = np.vstack([self._effects, effects]), len(self._seen)
+        self._added = np.r_[self._added, added]
+        self._flow_rows = np.r_[self._flow_rows, rows]
+        self._effects = np.vstack([self._effects, effects])
+        known = len(self._seen)
         self._seen |= {(row, each.tobytes()) for row, each in zip(rows.tolist(), high, strict=True)}
         return len(self._seen) > known

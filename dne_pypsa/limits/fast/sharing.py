@@ -14,9 +14,10 @@ SAME = 1e-6  # shift factors that differ by less are equal but for rounding
 
 
 def cut_classes(period: Period, allowed: Array, traits: Array, alike: float = SAME) -> list[Array]:
-    """Sets of farms whose `traits` (a line for each) differ by `alike` at most, of which one is
+    """Sets of farms whose `traits` (a row for each) differ by `alike` at most, of which one is
     `allowed` less than its forecast."""
-    free, found = period.farms.curtailable > TOLERANCE, []
+    free = period.farms.curtailable > TOLERANCE
+    found = []
     traits = np.vstack([traits, period.wiring.farm_balance, period.farms.groups.members])
     for farm in np.argsort(allowed - period.farms.forecast, kind="stable").tolist():
         if free[farm] and allowed[farm] < period.farms.forecast[farm] - TOLERANCE:

@@ -41,10 +41,12 @@ class UserRows:
         if not len(self.limits):
             return
         variables = program.add_columns(self.own_bounds.lower, self.own_bounds.upper)
-        on_output, on_sides = self.on_output.copy(), self.on_sides
+        on_output = self.on_output.copy()
+        on_sides = self.on_sides
         if sides is None:
             upper, lower = np.split(on_sides, 2, axis=1)
             on_output[:, self.farms] += (upper - lower)[:, : len(self.farms)]
-            sides, on_sides = np.empty(0, int), on_sides[:, :0]
+            sides = np.empty(0, int)
+            on_sides = on_sides[:, :0]
         coefficients = np.hstack([on_output, on_sides, self.on_own])
         program.add_rows(np.r_[columns, sides, variables], coefficients, upper=self.limits)

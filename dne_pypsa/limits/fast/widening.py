@@ -49,7 +49,9 @@ def widen(
     They move evenly by capacity. With `prices` by farm, the price-weighted width comes first.
     Before that, the upper limits take their `turns`.
     """
-    period, runner, plan = work.period, work.runner, work.runner.plan
+    period = work.period
+    runner = work.runner
+    plan = work.runner.plan
     rising = period.farms.groups.with_totals(upper * np.ones(len(period.farms))) > 0
     rising = np.concatenate([rising, np.ones(len(rising), bool)])
     span = (period.farms.widest.sides - plan.box.sides).clip(0) * rising
@@ -87,7 +89,8 @@ def _by_participation(
 
 def _in_turn(master: ParticipationMaster, plan: Plan, turns: Sequence[Turn]) -> Box:
     """The plan's room above the schedule, shared out anew in `turns`."""
-    work, start = master.work, Box(plan.box.lower, plan.scheduled)
+    work = master.work
+    start = Box(plan.box.lower, plan.scheduled)
     span = (work.period.farms.widest.sides - start.sides).clip(0)
     rows = side_rows(work, replace(plan, box=start))
     return master.regrown(start, partial(_share_out, work, span, None, turns), *rows)
@@ -119,22 +122,22 @@ def keep_some_range(work: Workspace) -> None:
     With the factors given, and the base points as the response to the upper limits, this takes
     little longer than the first dispatch. Like that, it is not cut short.
     """
-    period, runner, flow_limits = work.period, work.runner, work.flow_limits
+    period = work.period
+    runner = work.runner
+    flow_limits = work.flow_limits
     plan = runner.plan
     if plan.box.radius.any() or len(period.farms.groups):
         return
 
     def solve() -> Plan:
         master, rising = _with_margin(work, False, None, True, _ANY_RANGE)
-        master.program.add_sums(
-            [(master.floor, 1), (master.base[period.units.movable], -1)], 0.0, 0.0
-        )
+        base_points = master.base[period.units.movable]
+        master.program.add_sums([(master.floor, 1), (base_points, -1)], 0.0, 0.0)
         flows = flow_limits.flows(plan.base_case(period.columns))
         full = flow_limits.worst(*flow_limits.overloads(flows * _NEARLY_FULL), len(flows))
         loads = period.columns.of_units(flow_limits.against_typical_bus(full)) > work.real_part
-        held = np.array(
-            [flow_limits.key(row) in period.ratings.raised for row in full.tolist()], bool
-        )
+        raised = period.ratings.raised
+        held = np.array([flow_limits.key(row) in raised for row in full.tolist()], bool)
         room = period.units.windows(plan.base_points).upper - plan.base_points
         # Units with room to rise take part: if any can, those that load no full branch by it.
         choices = room * ~loads.any(0), room * ~loads[held].any(0)
@@ -151,7 +154,8 @@ def _with_margin(
     work: Workspace, upper: bool, prices: Array | None, keeps_schedule: bool, price: float
 ) -> tuple[ParticipationMaster, Array]:
     """The program, and which sides may leave the schedule. `price` is a share of the level."""
-    period, master = work.period, ParticipationMaster(work.program(), work)
+    period = work.period
+    master = ParticipationMaster(work.program(), work)
     rising = np.repeat([upper, True], len(period.farms))
     weights = _weights(len(period.farms), prices if upper else np.ones(len(period.farms)))
     worth = price * period.price_level * (weights / weights.max()).clip(_LOWER_WEIGHT)
@@ -170,7 +174,8 @@ def _by_proof(
     work: Workspace, plan: Plan, share_out: Callable[[Array, Array], Array], optimal_anyway: bool
 ) -> Plan:
     """The widest limits if they can be proven, else a part of the way from those that stand."""
-    prover, proven = work.prover, replace(work.runner.plan, optimal=optimal_anyway)
+    prover = work.prover
+    proven = replace(work.runner.plan, optimal=optimal_anyway)
     verdict = Verdict.BROKEN
     while verdict is Verdict.BROKEN:
         known = len(prover.security.limits)
@@ -199,18 +204,22 @@ def _share_out(
     room: Array,
 ) -> Array:
     limiting = coefficients @ span > room  # few do, so every step below has less to read
-    coefficients, room = coefficients[limiting], room[limiting]
+    coefficients = coefficients[limiting]
+    room = room[limiting]
     widest = work.period.farms.widest
     sizes = widest.width
     if prices is not None and limiting.any():
         pace = np.tile(sizes, 2)
         return _by_price(Program(work.runner.clock), coefficients, room, span, pace, prices)
-    growth, count = np.zeros(len(span)), len(sizes)
-    upper, lower = slice(count), slice(count, None)
+    growth = np.zeros(len(span))
+    count = len(sizes)
+    upper = slice(count)
+    lower = slice(count, None)
     moves = [(upper, pace, span[upper] - (widest.upper - up_to).clip(0)) for pace, up_to in turns]
     free = np.ones(len(span), bool)  # a side that a full row has stopped stays so in later turns
     for side, pace, most in *moves, (upper, sizes, span[upper]), (lower, sizes, span[lower]):
-        if (wanted := np.maximum(most - growth[side], 0.0) * ((pace > 0) & free[side])).any():
+        wanted = np.maximum(most - growth[side], 0.0) * ((pace > 0) & free[side])
+        if wanted.any():
             left = np.maximum(room - coefficients @ growth, 0.0)
             grown = evenly(coefficients[:, side], left, wanted, pace)
             growth[side] += grown
@@ -226,14 +235,16 @@ def _by_price(
     rows = program.add_rows(growth, coefficients, upper=room)
     program.solve_feasible()
     # The optimal ranges are those that keep every priced bound and row tight.
-    values, tight = program.values[growth], program.duals()[rows] < -PRICED
+    values = program.values[growth]
+    tight = program.duals()[rows] < -PRICED
     settled = (abs(program.reduced_costs()[growth]) > PRICED) | (span < _NEGLIGIBLE)
     program.set_row_bounds(rows[tight], room[tight], room[tight])
     program.set_bounds(growth[settled], values[settled], values[settled])
     program.set_costs(growth, 0.0)
     # The level is a share of capacity. Bounded, it cannot run away on units of next to none.
     level = program.add_columns([0.0], 1.0, -1.0)
-    floors, rising = program.add_sums([(growth, 1), (level, -pace)]), ~settled
+    floors = program.add_sums([(growth, 1), (level, -pace)])
+    rising = ~settled
     program.set_row_bounds(floors[rising], 0.0, np.inf)
     # Rounding can make a later round infeasible; the round before it stands.
     while rising.any() and program.solve():

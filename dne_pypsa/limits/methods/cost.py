@@ -28,20 +28,20 @@ _GAP = 1e-6  # of the cost; the accuracy to which quadratic costs are solved
 
 
 def decide(task: Task) -> None:
-    work, prices, runner, groups = (
-        task.work,
-        task.prices,
-        task.work.runner,
-        task.work.period.farms.groups,
-    )
+    work = task.work
+    prices = task.prices
+    runner = task.work.runner
+    groups = task.work.period.farms.groups
     scenarios = Scenarios.of(task.samples.limits, work.period, _is_linear(task))
-    if share := task.options.guarantee:
+    share = task.options.guarantee
+    if share:
         safe = lower_limits(task.samples, share, work.period.farms)
         scenarios = replace(scenarios, guaranteed=np.minimum(safe, work.period.farms.widest.upper))
     runner.note(f"fuel is priced in {counted(len(scenarios.weights), 'scenario')}")
     objective = partial(charge_total_cost, scenarios=scenarios, prices=prices)
     # With groups, the plan that stands is the best without them.
-    judge, rivals = _Judge(task, scenarios), [runner.plan] if len(groups) else []
+    judge = _Judge(task, scenarios)
+    rivals = [runner.plan] if len(groups) else []
     first = steps.first_answer(task, objective, Stage.BASE_POINTS.until)
     if rivals and first:
         runner.plan = first = runner.attempt(lambda: min(first, *rivals, key=judge.cost)) or first
@@ -69,13 +69,18 @@ class _Judge:
 
     def _cost(self, plan: Plan) -> float:
         """With each farm giving all that its limits let through."""
-        period, prices, scenarios = self.work.period, self.task.prices, self.scenarios
-        operator, shed = Operator(self.work.flow_limits, self.work.runner, plan), 0.0
-        outputs, dispatches = scenarios.outputs(period, plan.box), []
+        period = self.work.period
+        prices = self.task.prices
+        scenarios = self.scenarios
+        operator = Operator(self.work.flow_limits, self.work.runner, plan)
+        shed = 0.0
+        outputs = scenarios.outputs(period, plan.box)
+        dispatches = []
         for output, share, solved in zip_longest(outputs, scenarios.weights, plan.dispatches):
             if solved is None or abs(period.columns.of_farms(solved) - output).max() > TOLERANCE:
                 operation = operator.at(output)
-                solved, shed = operation.output, shed + share * operation.unserved.clip(0).sum()
+                solved = operation.output
+                shed = shed + share * operation.unserved.clip(0).sum()
             dispatches.append(solved)
         return scenarios.cost(period, prices, plan.box, dispatches) + prices.unserved * shed
 
@@ -85,7 +90,9 @@ class _Judge:
 
     def against_bound(self, widened: Plan, found: Plan) -> Plan:
         """A plan that costs no more than the program `found`, or else the cheapest of several."""
-        period, lower, upper = self.work.period, widened.box.lower, found.box.upper
+        period = self.work.period
+        lower = widened.box.lower
+        upper = found.box.upper
         bound = self.scenarios.cost(period, self.task.prices, found.box, found.dispatches)
         bound += _GAP * max(abs(bound), period.price_level)
         # Where more output does harm, the limits must keep it out: no widening, or less still.
@@ -100,7 +107,8 @@ class _Judge:
 
     def _plain_cap(self, to_beat: float) -> list[Plan]:
         """The plan of method "forecast", unless it cannot cost less. The runner's plan stays."""
-        runner, standing = self.work.runner, self.work.runner.plan
+        runner = self.work.runner
+        standing = self.work.runner.plan
         try:
             steps.economic_dispatch(self.task, self.work.period.favouring_farms())
             # Its lower limits take long to find, and none cost less than the lowest.
@@ -135,7 +143,9 @@ def _has_one_price(period: Period) -> bool:
 
 def _worth_more(task: Task, high: Array) -> Array:
     """By farm: whether more output saves money on a good day. Behind a congestion it may not."""
-    work, period, plan = task.work, task.work.period, task.work.runner.plan
+    work = task.work
+    period = task.work.period
+    plan = task.work.runner.plan
     economic = Economic(work.flow_limits, work.runner.clock, period.units.windows(plan.base_points))
     operation = economic.at(period.farms.groups.admitted(plan.box, high[None])[0])
     slopes = period.favouring_farms(task.prices.curtailment).slope(operation.output)

@@ -9,7 +9,8 @@ _COUNTING = 0.8  # of the stage's time; the rest is for `energy`, should it have
 
 
 def decide(task: Task) -> None:
-    runner, samples = task.work.runner, task.samples.limits
+    runner = task.work.runner
+    samples = task.samples.limits
     first = steps.first_answer(task, energy.objective(task))
     with runner.clock.share(_COUNTING):
         plan, bound = task.algorithm.most_samples(samples, first)

@@ -10,12 +10,15 @@ from dne_pypsa.model import Box, Plan
 
 
 def objective(task: Task) -> Objective:
-    samples, weight = task.samples.limits, task.options.lower_weight
+    samples = task.samples.limits
+    weight = task.options.lower_weight
     return lambda master: charge_energy(master, samples, weight, COARSE)
 
 
 def choose_limits(task: Task, first: Plan | None) -> None:
-    runner, samples, weight = task.work.runner, task.samples.limits, task.options.lower_weight
+    runner = task.work.runner
+    samples = task.samples.limits
+    weight = task.options.lower_weight
     steps.search(task, lambda: task.algorithm.least_energy(samples, weight, first), objective(task))
     runner.plan = replace(runner.plan, box=runner.plan.box.trimmed(Box.around(samples)))
 

@@ -22,7 +22,8 @@ from dne_pypsa.model import Array, Box, Plan
 
 
 def decide(task: Task) -> None:
-    period, runner = task.work.period, task.work.runner
+    period = task.work.period
+    runner = task.work.runner
     queue = _queue(period.columns.farm_names, task.options.priority)
     runner.enter(Stage.LIMITS)
     fair = runner.attempt(lambda: _fair_schedule(task.work, queue))
@@ -87,7 +88,8 @@ def _by_program(work: Workspace, queue: list[Array]) -> Array:
             terms: Terms = [(output[rising], 1), (share, -curtailable[rising])]
             floors = program.add_sums(terms, lower=period.farms.least[rising])
             block.solve_feasible()
-            reached, pressure = program.values[share], program.duals()[floors]
+            reached = program.values[share]
+            pressure = program.duals()[floors]
             stopped = (pressure >= work.real_part * pressure.max()) | (reached > 1 - 1e-9)
             program.drop_rows(floors[~stopped])
             program.set_bounds(share, 0.0, reached)

@@ -40,7 +40,9 @@ def first_answer(task: Task, objective: Objective, until: float | None = None) -
 
 
 def _by_participation(task: Task, objective: Objective) -> bool:
-    work, period, runner = task.work, task.work.period, task.work.runner
+    work = task.work
+    period = task.work.period
+    runner = task.work.runner
     # With many outages, choosing the factors takes longer than all else, and goes wrong more often.
     strained = period.ratings.outage_burden > 1 and not len(period.farms.groups)
     tried: list[ParticipationMaster] = []
@@ -87,7 +89,8 @@ def search(task: Task, exact: Callable[[], Plan], objective: Objective) -> None:
 
 def cheapest_base_points(task: Task) -> None:
     """OBP-2 for the limits that stand. Then the limits are widened and priced."""
-    runner, limits = task.work.runner, task.work.runner.plan
+    runner = task.work.runner
+    limits = task.work.runner.plan
     runner.enter(Stage.BASE_POINTS)
     runner.improve(lambda: task.algorithm.least_fuel(limits, task.samples.costs))
     runner.plan = cheap = replace(runner.plan, optimal=runner.plan.optimal and limits.optimal)
@@ -104,18 +107,22 @@ def economic_dispatch(
 
     It is not optimal if some load costs more to serve than `shed_above`.
     """
-    work, period, runner = task.work, task.work.period, task.work.runner
+    work = task.work
+    period = task.work.period
+    runner = task.work.runner
     prices = np.ones(len(period.farms))
 
     def solve() -> Plan:
-        economic, free = work.economic(costs), period.farms.schedules
+        economic = work.economic(costs)
+        free = period.farms.schedules
         operation = economic.cheapest(free) if farms is None else economic.serving(farms)
         if operation is None:
             raise Stopped("the economic dispatch has no solution")
         prices[:] = operation.prices
         optimal = shed_above == np.inf or economic.block.dearest_load() <= shed_above
         output = (economic.shared(operation, free) if farms is None else operation).output
-        base_points, scheduled = period.columns.of_units(output), period.columns.of_farms(output)
+        base_points = period.columns.of_units(output)
+        scheduled = period.columns.of_farms(output)
         return Plan(Box(scheduled, scheduled), base_points, scheduled, optimal)
 
     runner.enter(Stage.BASE_POINTS, Stage.LIMITS.until)
@@ -127,7 +134,8 @@ def around_schedule(
     task: Task, upper: bool, prices: Array | None = None, turns: Sequence[Turn] = ()
 ) -> None:
     """Ranges around an economic dispatch; `widen` explains the arguments."""
-    work, runner = task.work, task.work.runner
+    work = task.work
+    runner = task.work.runner
     runner.enter(Stage.LIMITS, _FOR_ANY_RANGE)
     widen(work, upper, prices, turns)
     plan = runner.plan
@@ -142,15 +150,19 @@ def around_schedule(
 
 def price(task: Task, priced_for: Box | None = None) -> None:
     """Find the cost at each cost sample. Those that the widening left alone keep theirs."""
-    work, period, runner = task.work, task.work.period, task.work.runner
+    work = task.work
+    period = task.work.period
+    runner = task.work.runner
     runner.enter(Stage.PRICING)
-    plan, count = runner.plan, task.samples.cost_count
+    plan = runner.plan
+    count = task.samples.cost_count
     if period.fuel.are_fixed:
         runner.plan = replace(plan, costs=np.full(count, period.fuel.constant))
         return
     samples = task.samples.costs
     outputs = period.farms.groups.admitted(plan.box, samples)
-    costs, open_ = np.zeros(count), np.ones(count, bool)
+    costs = np.zeros(count)
+    open_ = np.ones(count, bool)
     if plan.costs is not None and priced_for is not None:
         costs = plan.costs.copy()
         open_ = (outputs != priced_for.clip(samples)).any(1)

@@ -27,7 +27,9 @@ class PaperAlgorithm:
     """Corners found for the limits stay in for the base points."""
 
     def __init__(self, work: Workspace, options: Options) -> None:
-        self.flow_limits, self.period, self.runner = work.flow_limits, work.period, work.runner
+        self.flow_limits = work.flow_limits
+        self.period = work.period
+        self.runner = work.runner
         self.solver = Solver(options.solver_name, options.solver_options, work.runner.clock)
         self.extend = work.user_rows.extend
         self._intact = work.flow_limits.intact_rows
@@ -43,16 +45,17 @@ class PaperAlgorithm:
             problem.add_sample_count(samples, most_missed)
 
         def read(problem: Formulation, plan: Plan) -> Plan:
-            held = problem.values("missed") < 0.5
-            self._least_missed = int((~held).sum())
-            return replace(plan, box=Box.around(samples[held])) if held.any() else plan
+            inside = problem.values("missed") < 0.5
+            self._least_missed = int((~inside).sum())
+            return replace(plan, box=Box.around(samples[inside])) if inside.any() else plan
 
         def solve() -> Plan:
             nonlocal most_missed
             while (plan := self._generate(build, read)) is None:
                 if most_missed == count:
                     raise Stopped("the master problem is infeasible")
-                self._least_missed, most_missed = most_missed + 1, min(count, 2 * most_missed)
+                self._least_missed = most_missed + 1
+                most_missed = min(count, 2 * most_missed)
             return plan
 
         plan = self.runner.attempt(solve)
@@ -91,7 +94,8 @@ class PaperAlgorithm:
         )
 
     def _solved(self, build: Build, read: Read) -> Plan:
-        if (plan := self._generate(build, read)) is None:
+        plan = self._generate(build, read)
+        if plan is None:
             raise Stopped("the master problem is infeasible")
         return plan
 
@@ -125,7 +129,8 @@ class PaperAlgorithm:
         return Plan(period.farms.range.trimmed(Box(lower, upper)), base_points, scheduled)
 
     def _add_outage_rows(self, problem: Formulation) -> bool:
-        known, variables = len(self._rows), problem.model.variables
+        known = len(self._rows)
+        variables = problem.model.variables
         for name in {"Generator-p", "corner-output", "sample-output"} & set(variables):
             for output in problem.values(name) if len(self.period.ratings.outages) else []:
                 overloads = self.flow_limits.overloads(self.flow_limits.flows(output))
@@ -133,7 +138,8 @@ class PaperAlgorithm:
         return len(self._rows) > known
 
     def _add_worst_corner(self, plan: Plan) -> bool:
-        windows, rows = self.period.units.windows(plan.base_points), self._intact
+        windows = self.period.units.windows(plan.base_points)
+        rows = self._intact
         if len(self.period.ratings.outages):
             # Every row that any output within the windows and the box could break.
             centre = self.period.columns.join(windows.centre, plan.box.centre)
@@ -149,7 +155,8 @@ class PaperAlgorithm:
             return False
         corner = model.variables["high"].solution.to_numpy().round()
         weights = model.variables["dual"].solution.to_numpy()[len(self.period.wiring.balance) :]
-        known, self._rows = len(self._rows), np.union1d(self._rows, rows[weights > 1e-9])
+        known = len(self._rows)
+        self._rows = np.union1d(self._rows, rows[weights > 1e-9])
         if not (self._corners == corner).all(1).any():
             self._corners = np.vstack([self._corners, corner])
         elif known == len(self._rows):

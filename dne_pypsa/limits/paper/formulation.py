@@ -33,7 +33,8 @@ class Formulation:
     """The first stage, (4)-(7), to which a problem adds its other constraints."""
 
     def __init__(self, period: Period) -> None:
-        self.period, self.model = period, linopy.Model()
+        self.period = period
+        self.model = linopy.Model()
         self.names = list(period.columns.names)
         self.units = list(period.columns.unit_names)
         self.farms = list(period.columns.farm_names)
@@ -52,7 +53,8 @@ class Formulation:
 
     def multipliers(self, stage: str) -> list[Array]:
         """For each dispatch of a stage: those of its balance, and those of its branch rows."""
-        names, rows = (f"{stage}-balance", f"{stage}-branch"), self.model.constraints
+        names = (f"{stage}-balance", f"{stage}-branch")
+        rows = self.model.constraints
         found = [
             -rows[name].dual.transpose(stage, ...).to_numpy() for name in names if name in rows
         ]
@@ -79,8 +81,9 @@ class Formulation:
             self.model.add_constraints(flow <= limits, name=f"{stage}-branch")
 
     def _add_corrective(self, stage: str, lower: Array, upper: Array, rows: BranchRows) -> Any:
-        """A dispatch for each line of the farms' bounds: (10)-(13), or (26)-(29)."""
-        period, axes = self.period, {stage: None, "name": self.names}
+        """A dispatch for each row of the farms' bounds: (10)-(13), or (26)-(29)."""
+        period = self.period
+        axes = {stage: None, "name": self.names}
         bounds = (
             labelled(period.columns.join(units, farms), **axes)
             for units, farms in ((period.units.minimum, lower), (period.units.maximum, upper))
@@ -153,7 +156,8 @@ class Formulation:
 
     def add_total_cost(self, scenarios: Scenarios, prices: Prices, rows: BranchRows) -> None:
         """Expected fuel, curtailment, shortfall and shedding. `scenarios` explains the terms."""
-        period, model = self.period, self.model
+        period = self.period
+        model = self.model
         widths = labelled(scenarios.widths, piece=None, name=self.farms)
         use = labelled(scenarios.use, sample=None, piece=None, name=self.farms)
         weights = labelled(scenarios.weights, sample=None)

@@ -38,7 +38,9 @@ class Solver:
         if name not in linopy.available_solvers:
             available = listing(linopy.available_solvers)
             raise InputError(f"solver_name: '{name}' is not installed. linopy finds {available}.")
-        self.name, self.options, self.clock = name, options, clock
+        self.name = name
+        self.options = options
+        self.clock = clock
 
     def solve(self, model: linopy.Model) -> bool:
         """True when optimal and False when infeasible. The status "ok" would hide a time-out."""

@@ -20,13 +20,15 @@ def build_subproblem(period: Period, windows: Box, box: Box, rows: BranchRows) -
     on_units = period.columns.of_units(coefficients)
     on_farms = period.columns.of_farms(coefficients)
 
-    floor, ceiling = labelled(windows.lower, unit=None), labelled(windows.upper, unit=None)
+    floor = labelled(windows.lower, unit=None)
+    ceiling = labelled(windows.upper, unit=None)
     at_floor = model.add_variables(0, coords=floor.coords, name="at-floor")
     at_ceiling = model.add_variables(0, coords=floor.coords, name="at-ceiling")
     unit_price = (dual * labelled(on_units, row=None, unit=None)).sum("row")
     model.add_constraints(unit_price - at_floor + at_ceiling == 0, name="unit-price")
 
-    lower, width = labelled(box.lower, farm=None), labelled(box.upper - box.lower, farm=None)
+    lower = labelled(box.lower, farm=None)
+    width = labelled(box.upper - box.lower, farm=None)
     price = (dual * labelled(on_farms, row=None, farm=None)).sum("row")
     extremes = np.array([on_farms, on_farms * least[:, None]])
     highest = labelled(extremes.max(0).sum(0), farm=None)

@@ -31,18 +31,21 @@ class AffineProof(Proof):
 
     def __init__(self, security: SecurityRows, corners: CornerProof, clock: Clock) -> None:
         super().__init__(security)
-        self.corners, self.clock = corners, clock
+        self.corners = corners
+        self.clock = clock
         self.renew()
 
     def renew(self) -> None:
         """For the period that the security rows now hold."""
-        period, self._work_left = self.security.flow_limits.period, _MOST_WORK
+        period = self.security.flow_limits.period
+        self._work_left = _MOST_WORK
         self.complete = period.redispatch.has_one_infeed and not len(period.farms.groups)
 
     def check(self, windows: Box, limits: Box, thorough: bool) -> Verdict:
         if len(limits.lower) > len(self.security.flow_limits.period.farms):
             return self._check_with_groups(windows, limits, thorough)
-        parts, budget = [limits], _MOST_BOXES * thorough
+        parts = [limits]
+        budget = _MOST_BOXES * thorough
         while parts:
             part = parts.pop()
             if self.corners.takes(int(np.count_nonzero(part.radius))):
@@ -92,7 +95,10 @@ class Policy:
     """The program that looks for one. It takes an empty `program`."""
 
     def __init__(self, program: Program, flows: FlowLimits, windows: Box, limits: Box) -> None:
-        self.program, self.flow_limits, self.windows, self.limits = program, flows, windows, limits
+        self.program = program
+        self.flow_limits = flows
+        self.windows = windows
+        self.limits = limits
         self.period = period = flows.period
         self.box, self.totals = period.farms.groups.split(limits)
         self.members = period.farms.groups.members[: len(self.totals.lower)]  # none for a plain box
@@ -101,7 +107,7 @@ class Policy:
         self.farms = np.flatnonzero(self.box.radius > 0)
         self.unit_columns = period.columns.units[self.units]
         self.centre = period.columns.join(windows.centre, self.box.centre)
-        # Line 0 is the move from the windows' centres; the others respond to one farm each.
+        # Row 0 is the move from the windows' centres; the others respond to one farm each.
         shape = 2, 1 + len(self.farms), len(self.units)
         self.rise, self.fall = program.add_columns(np.zeros(shape), np.inf)
         self.moves = np.hstack([self.rise, self.fall])
@@ -127,18 +133,20 @@ class Policy:
             self.program.add_rows(self.moves, seen, needed, needed)
 
     def _effects(self, coefficients: Array) -> tuple[Array, Array]:
-        """What a row sees of a line of `moves`, and of each farm's swing."""
+        """What a limit sees of a row of `moves`, and of each farm's swing."""
         on_farms = self.period.columns.of_farms(coefficients)
         seen = coefficients[self.unit_columns]
         return np.r_[seen, -seen], (on_farms * self.box.radius)[self.farms]
 
     def _add_greatest(self, coefficients: Array, limit: float, relief: float = 1.0) -> Array:
         """Hold `coefficients @ output` within `limit` for every output within the limits."""
-        program, members = self.program, self.members
+        program = self.program
+        members = self.members
         seen, swings = self._effects(coefficients)
         parts = program.add_columns(np.zeros((len(self.farms), 2)), np.inf)
         above, below = program.add_columns(np.zeros((2, len(members))), np.inf)
-        radii, middle = (members * self.box.radius).T[self.farms], members @ self.box.centre
+        radii = (members * self.box.radius).T[self.farms]
+        middle = members @ self.box.centre
         terms: Terms = [
             (self.moves[1:], seen),
             (parts, [-1, 1]),
@@ -161,10 +169,13 @@ class Policy:
         """None if a response serves the limits. Otherwise, what stands in its way.
 
         That is a line for each limiting flow row (`rows` are tried first): its flow's swing with
-        each farm under the best response. The line points at a corner worth testing.
+        each farm under the best response. The row points at a corner worth testing.
         """
-        flow_limits, program, radius = self.flow_limits, self.program, self.box.radius
-        added, caps = np.empty(0, int), np.empty(0, int)
+        flow_limits = self.flow_limits
+        program = self.program
+        radius = self.box.radius
+        added = np.empty(0, int)
+        caps = np.empty(0, int)
         while True:
             for each in zip(flow_limits.coefficients(rows), flow_limits.limits(rows), strict=True):
                 caps = np.append(caps, self._add_greatest(*each))

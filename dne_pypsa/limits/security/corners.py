@@ -36,11 +36,13 @@ class CornerProof(Proof):
 
     def __init__(self, security: SecurityRows, screen: ParticipationProof, clock: Clock) -> None:
         super().__init__(security)
-        self.participation, self.clock = screen, clock
+        self.participation = screen
+        self.clock = clock
 
     @cached_property
     def block(self) -> DispatchBlock:
-        period, program = self.security.flow_limits.period, Program(self.clock)
+        period = self.security.flow_limits.period
+        program = Program(self.clock)
         return DispatchBlock(
             program,
             self.security.flow_limits,
@@ -66,12 +68,10 @@ class CornerProof(Proof):
         return Verdict.SECURE if self._all_secure(windows, limits, swings[0]) else Verdict.BROKEN
 
     def fails_towards(self, swings: Array, windows: Box, limits: Box) -> bool:
-        """Whether the worst output for any line of swings by farm has no dispatch."""
+        """Whether the worst output for any row of swings by farm has no dispatch."""
         period = self.block.flow_limits.period
-        radius, alike = (
-            np.maximum(period.farms.groups.split(limits)[0].radius, 1e-12),
-            period.redispatch.alike_farms,
-        )
+        radius = np.maximum(period.farms.groups.split(limits)[0].radius, 1e-12)
+        alike = period.redispatch.alike_farms
         return any(
             self._dispatch(windows, np.bincount(alike, output, len(alike))) is None
             for output in period.farms.groups.worst(limits, swings / radius)[0]
@@ -98,21 +98,24 @@ class CornerProof(Proof):
 
         One solved dispatch, shifted in proportion to headroom, serves most other corners.
         """
-        flow_limits, period = self.block.flow_limits, self.block.flow_limits.period
+        flow_limits = self.block.flow_limits
+        period = self.block.flow_limits.period
         wide = np.flatnonzero(box.radius > 0)
         signs = _signs(len(wide))
         radius = box.radius[wide]
         farm_swing = flow_limits.farm_factors[:, wide] * radius
         farm_surplus = period.wiring.farm_balance[:, wide] * radius
         raises = period.wiring.home_balance.sum(0) > 0
-        worst, solved = int((signs @ first[wide]).argmax()), 0
+        worst = int((signs @ first[wide]).argmax())
+        solved = 0
         while True:
             corner = box.centre
             corner[wide] += signs[worst] * radius
             output = self._dispatch(windows, corner)
             if output is None:
                 return False
-            solved_at, signs = signs[worst], np.delete(signs, worst, 0)
+            solved_at = signs[worst]
+            signs = np.delete(signs, worst, 0)
             if not len(signs):
                 return True
             above = np.maximum(windows.upper - output, 0)
@@ -132,18 +135,22 @@ class CornerProof(Proof):
             solved += 1
             # Once shifts stop clearing corners, a neighbour's basis is the better help.
             urgency = excess if solved < _WORST_FIRST else signs @ solved_at
-            signs, worst = signs[still_open], int(urgency[still_open].argmax())
+            signs = signs[still_open]
+            worst = int(urgency[still_open].argmax())
 
     def _overload(self, flows: Array, swing: Array, weights: Array) -> Array:
-        """A large overload of `flows + swing @ w` for each line w of `weights`, if it has any."""
-        span, flow_limits = Box.around(weights), self.block.flow_limits
-        largest, clear = np.zeros(len(weights)), np.arange(len(weights))
+        """A large overload of `flows + swing @ w` for each row w of `weights`, if it has any."""
+        span = Box.around(weights)
+        flow_limits = self.block.flow_limits
+        largest = np.zeros(len(weights))
+        clear = np.arange(len(weights))
         for rows, excess in flow_limits.screens(flows + swing @ span.centre, swing * span.radius):
             rows = rows[np.argsort(-excess, kind="stable")]
             for some in np.split(rows, np.arange(_ROWS_AT_ONCE, len(rows), _ROWS_AT_ONCE)):
                 spare = flow_limits.ratings(some) - flow_limits.signed(some, flows)
                 overload = flow_limits.signed(some, swing) @ weights[clear].T - spare[:, None]
                 largest[clear] = overload.max(0, initial=0)
-                if not len(clear := clear[largest[clear] <= TOLERANCE]):
+                clear = clear[largest[clear] <= TOLERANCE]
+                if not len(clear):
                     return largest
         return largest

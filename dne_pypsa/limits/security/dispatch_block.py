@@ -29,9 +29,13 @@ class DispatchBlock:
         overload: Array | None = None,
         used: Array | float = 1.0,
     ) -> None:
-        self.program, self.flow_limits, self.columns = program, flow_limits, columns
-        self._used, self._overload = used, np.empty(0, int) if overload is None else overload
-        balance, demand = flow_limits.period.wiring.balance, flow_limits.period.island_demand
+        self.program = program
+        self.flow_limits = flow_limits
+        self.columns = columns
+        self._used = used
+        self._overload = np.empty(0, int) if overload is None else overload
+        balance = flow_limits.period.wiring.balance
+        demand = flow_limits.period.island_demand
         if imbalance is not None:
             columns = np.concatenate([columns, imbalance.ravel()])
             balance = np.hstack([balance, np.eye(len(demand)), -np.eye(len(demand))])
@@ -53,7 +57,8 @@ class DispatchBlock:
         relief = -np.ones((len(rows), len(self._overload)))
         terms = [(self.columns, coefficients), (self._overload, relief)]
         added = self.program.add_products(terms, upper=self.flow_limits.limits(rows))
-        self.rows, self._program_rows = np.r_[self.rows, rows], np.r_[self._program_rows, added]
+        self.rows = np.r_[self.rows, rows]
+        self._program_rows = np.r_[self._program_rows, added]
 
     def add_overloaded(self) -> bool:
         """Add rows that the program's solution breaks, and tell whether to solve again."""
@@ -86,7 +91,8 @@ class DispatchBlock:
 
     def move_to(self, flow_limits: FlowLimits) -> None:
         """Take the right sides of another period with the same columns, keeping the basis."""
-        self.flow_limits, demand = flow_limits, flow_limits.period.island_demand
+        self.flow_limits = flow_limits
+        demand = flow_limits.period.island_demand
         self.program.set_row_bounds(self._balance_rows, demand, demand)
         self.program.set_row_bounds(self._program_rows, -np.inf, flow_limits.limits(self.rows))
 

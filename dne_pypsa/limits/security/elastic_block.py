@@ -25,7 +25,8 @@ class ElasticBlock(DispatchBlock):
         price: float = 1.0,
     ) -> None:
         super().__init__(program, flow_limits, columns, imbalance)
-        self._price, self._sees_outages = price, False
+        self._price = price
+        self._sees_outages = False
         self._relief: dict[int, int] = {}  # by a flow's row in case 0 or 1, which stands for all
         self._cuts: set[bytes] = set()
         self._intact_total = program.add_rows(columns[:1], 0.0)
@@ -49,7 +50,8 @@ class ElasticBlock(DispatchBlock):
         return any(self._add_unrelieved(*found) for found in screens(flows))
 
     def _add_unrelieved(self, rows: Array, excess: Array) -> bool:
-        width, values = self.flow_limits.rows_per_case, self.program.values
+        width = self.flow_limits.rows_per_case
+        values = self.program.values
         keys, owners = np.unique(rows % width + width * (rows >= width), return_inverse=True)
         relieved = [
             values[self._relief[key]] if key in self._relief else 0 for key in keys.tolist()
@@ -58,7 +60,8 @@ class ElasticBlock(DispatchBlock):
         chosen = np.argsort(-lack, kind="stable")[: min(BATCH, (lack > 0).sum())]
         cuts = []
         for at in chosen.tolist():
-            broken, by = rows[owners == at], excess[owners == at]
+            broken = rows[owners == at]
+            by = excess[owners == at]
             # The worst row says most, as long as it is broken by itself.
             alone = by.max() > relieved[at] + TOLERANCE
             cuts.append(broken[[by.argmax()]] if alone else np.sort(broken))
@@ -70,7 +73,8 @@ class ElasticBlock(DispatchBlock):
 
     def _add_cuts(self, keys: list[int], cuts: list[Array]) -> None:
         """Each is the mean of its rows, so that a sum of thousands stays well scaled."""
-        program, flow_limits = self.program, self.flow_limits
+        program = self.program
+        flow_limits = self.flow_limits
         self._cuts |= {each.tobytes() for each in cuts}
         for key in sorted(set(keys) - self._relief.keys()):
             self._relief[key] = int(program.add_columns([0.0], np.inf, self._price)[0])

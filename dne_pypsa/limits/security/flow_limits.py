@@ -35,8 +35,10 @@ class FlowLimits:
     """
 
     def __init__(self, period: Period, factors: ShiftFactors, outages: Lodf | None = None) -> None:
-        self.factors, self.injection = factors, period.wiring.injection
-        self._real, columns = len(period.grid.branches), self.injection.shape[1]
+        self.factors = factors
+        self.injection = period.wiring.injection
+        self._real = len(period.grid.branches)
+        columns = self.injection.shape[1]
         self._on_branches: Array | None = None  # branches by columns
         if max(self._real, len(period.demand)) * columns <= _DENSE_ENTRIES:
             self._on_branches = factors.flows(self.injection.toarray())
@@ -68,7 +70,8 @@ class FlowLimits:
 
     def _take_rows(self, period: Period) -> None:
         self.linear_limits = linear = period.ratings.linear
-        self._count, self._dense = self._real + len(linear), self._on_branches
+        self._count = self._real + len(linear)
+        self._dense = self._on_branches
         self._rows: dict[int, Array] = {}
         self._farm_factors: Array | None = None
         if self._on_branches is not None and len(linear):
@@ -84,11 +87,15 @@ class FlowLimits:
         self._unfed = self._loops[1] - self.factors.flows(period.demand)
 
     def _take_limits(self, period: Period) -> None:
-        self.period, linear, real = period, period.ratings.linear, self._real
-        self._idle, limits = np.empty(self._count), np.empty((self._count, 2))
+        self.period = period
+        linear = period.ratings.linear
+        real = self._real
+        self._idle = np.empty(self._count)
+        limits = np.empty((self._count, 2))
         self._idle[:real] = self._unfed
         self._idle[real:] = linear.of_grid(self._unfed, -period.demand)
-        limits[:real], limits[real:, 0] = period.ratings.normal[:, None], linear.high
+        limits[:real] = period.ratings.normal[:, None]
+        limits[real:, 0] = linear.high
         limits[real:, 1] = -linear.low
         self._intact_limits = limits.ravel()
         self._emergency = np.concatenate([period.ratings.emergency, np.full(len(linear), np.inf)])
@@ -99,7 +106,8 @@ class FlowLimits:
             intact = self._raised_rows < self.rows_per_case
             self._intact_limits[self._raised_rows[intact]] = self._raised_limits[intact]
         # What the columns may add to each flow of the intact grid.
-        backwards, forwards = limits[:, 1] + TOLERANCE, limits[:, 0] + TOLERANCE
+        backwards = limits[:, 1] + TOLERANCE
+        forwards = limits[:, 0] + TOLERANCE
         self._room = Box(-backwards - self._idle, forwards - self._idle)
 
     @property
@@ -136,7 +144,8 @@ class FlowLimits:
         """The intact rows that some outputs within `span` break, if `moves` (islands by columns)
         take out each MW of surplus. Also what those moves add to each of the rows."""
         assert self._dense is not None
-        period, added = self.period, self._dense @ moves.T
+        period = self.period
+        added = self._dense @ moves.T
         slopes = self._dense
         if added.any():  # an infeed at its island's reference bus adds nothing
             slopes = slopes + np.einsum("fi,ic->fc", added, period.wiring.balance)
@@ -156,7 +165,8 @@ class FlowLimits:
 
     def of_injection(self, injected: Array) -> Array:
         """The change in flows for MW by bus that come from no column."""
-        flows, linear = self.factors.flows(injected), self.linear_limits
+        flows = self.factors.flows(injected)
+        linear = self.linear_limits
         if not len(linear):
             return flows
         seen = np.zeros((len(linear), *flows.shape[1:])) + linear.of_grid(flows, injected)
@@ -204,14 +214,15 @@ class FlowLimits:
         return np.unique(lowered.all_overloads(flows)[0])
 
     def may_overload(self, outputs: Array) -> Array:
-        """For each line of outputs; one product clears most of them at once."""
+        """For each row of outputs; one product clears most of them at once."""
         if self._outages:
             return np.ones(len(outputs), bool)
-        flows, room = self.response(outputs.T).T, self._room
+        flows = self.response(outputs.T).T
+        room = self._room
         return np.asarray(((flows > room.upper) | (flows < room.lower)).any(1))
 
     def overloaded(self, outputs: Array) -> Array:
-        """For each line of outputs."""
+        """For each row of outputs."""
         found = self.may_overload(outputs)
         if self._outages:
             found[found] = [len(self.overloads(self.flows(each))[0]) for each in outputs[found]]
@@ -296,7 +307,8 @@ class FlowLimits:
     def against_typical_bus(self, rows: Array) -> Array:
         """The coefficients for a MW that an island's typical bus takes up, and not the one that
         its angles happen to refer to."""
-        period, factors = self.period, self.coefficients(rows)
+        period = self.period
+        factors = self.coefficients(rows)
         has_range = period.without_ramps.width > 0
         for home in period.wiring.home & (period.wiring.balance == 1) & has_range:
             if home.any() and len(rows):
@@ -322,12 +334,14 @@ class FlowLimits:
 
     def _factors_of(self, flows: Array) -> Array:
         """For flows in rising order."""
-        rows, is_linear = self._bus_factors_of(flows) @ self.injection, flows >= self._real
+        rows = self._bus_factors_of(flows) @ self.injection
+        is_linear = flows >= self._real
         rows[is_linear] += self.linear_limits.on_columns[flows[is_linear] - self._real]
         return rows
 
     def _bus_factors_of(self, flows: Array) -> Array:
-        linear, real = self.linear_limits, flows < self._real
+        linear = self.linear_limits
+        real = flows < self._real
         rows = np.zeros((len(flows), len(self.period.demand)))
         rows[real] = self.factors.of_branches(flows[real])
         at = flows[~real] - self._real

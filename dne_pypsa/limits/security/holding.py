@@ -24,7 +24,8 @@ _UNFELT = 1e-3  # of an outage's flow; a branch that takes on less has the shift
 
 def with_held_overloads(flow_limits: FlowLimits, cutoff: float, ramps: bool = False) -> Period:
     """The period with those limits raised. With `ramps`, only dispatches within them count."""
-    period, program = flow_limits.period, Program(Clock())
+    period = flow_limits.period
+    program = Program(Clock())
     span = period.base_case if ramps else period.without_ramps
     block = ElasticBlock.within(program, flow_limits, span)
     slopes = period.favouring_farms().slope(span.centre)
@@ -60,7 +61,8 @@ def _any_is_traded(flow_limits: FlowLimits, span: Box, rows: Array, reached: Arr
 
 
 def _room_for_distant_units(flow_limits: FlowLimits, rows: Array, cutoff: float) -> Array:
-    period, most = flow_limits.period, cutoff * abs(flow_limits.ratings(rows))
+    period = flow_limits.period
+    most = cutoff * abs(flow_limits.ratings(rows))
     unfelt = abs(flow_limits.shares(rows)) < _UNFELT
     rows, places = np.unique(
         np.where(unfelt, rows % flow_limits.rows_per_case, rows), return_inverse=True

@@ -28,7 +28,8 @@ class Lodf:
 
     def __init__(self, factors: ShiftFactors, period: Period) -> None:
         """The ratings of `period` decide which shares are kept, and so only the speed."""
-        self._factors, self._outages = factors, period.ratings.outages
+        self._factors = factors
+        self._outages = period.ratings.outages
         self._across = factors.grid.incidence[period.ratings.outages]
         self._shares_of = lru_cache(_MOST_KEPT)(self._all_shares)
         # The flow that each lost branch is taken to carry. A tiny rating is easily outrun.
@@ -44,53 +45,61 @@ class Lodf:
 
     def _screen(self, least: Array) -> sparse.csr_array:
         """Branches by outages: the shares that can move `least` MW."""
-        grid, outages, found = self._factors.grid, self._outages, []
+        grid = self._factors.grid
+        outages = self._outages
+        found = []
         # Parallel branches are one corridor, and losing any of them moves flows in the same way.
         _, first, corridors = np.unique(grid.corridors[outages], True, True)
         signs = np.where(grid.start[outages] == grid.start[outages[first]][corridors], 1, -1)
         for start in range(0, len(first), _BLOCK):
             moved = self._factors.transfers(outages[first[start : start + _BLOCK]])
-            own = np.flatnonzero((corridors >= start) & (corridors < start + _BLOCK))
-            lost, columns = outages[own], corridors[own] - start
-            self._detours[own] = detours = 1 - signs[own] * moved[lost, columns]
+            in_block = np.flatnonzero((corridors >= start) & (corridors < start + _BLOCK))
+            lost = outages[in_block]
+            columns = corridors[in_block] - start
+            self._detours[in_block] = detours = 1 - signs[in_block] * moved[lost, columns]
             grid.check_outages(lost, detours)
-            scales = signs[own] / detours
+            scales = signs[in_block] / detours
             sizes = np.zeros(moved.shape[1])
-            np.maximum.at(sizes, columns, abs(scales) * self._full[own])
+            np.maximum.at(sizes, columns, abs(scales) * self._full[in_block])
             moved *= sizes
             most = np.maximum(moved.max(1), -moved.min(1))
             self._weak = np.maximum(self._weak, np.minimum(most, least))
             near = np.flatnonzero(most >= least)
             shares = moved[near][:, columns] * (scales / sizes[columns])
-            kept = (abs(shares) * self._full[own] >= least[near, None]) & (near[:, None] != lost)
+            kept = (abs(shares) * self._full[in_block] >= least[near, None]) & (
+                near[:, None] != lost
+            )
             branch, outage = np.nonzero(kept)
-            found.append((shares[kept], near[branch], own[outage]))
+            found.append((shares[kept], near[branch], in_block[outage]))
         shares, *pairs = map(np.concatenate, zip(*found, strict=True))
         return sparse.csr_array((shares, pairs), shape=(len(least), len(outages)))
 
     def _all_shares(self, branch: int) -> Array:
-        own = sparse.csr_array(([1.0], ([0], [branch])), shape=(1, len(self._weak)))
-        shares = self._across @ self._factors.rows(own)[0] / self._detours
+        alone = sparse.csr_array(([1.0], ([0], [branch])), shape=(1, len(self._weak)))
+        shares = self._across @ self._factors.rows(alone)[0] / self._detours
         shares[self._outages == branch] = -1
         return shares
 
     def share(self, cases: Array, flows: Array) -> Array:
         """Only a branch's own limit applies after an outage, so other flows come with case 0."""
-        keys, shares = flows * len(self._outages) + cases - 1, np.zeros(len(cases))
+        keys = flows * len(self._outages) + cases - 1
+        shares = np.zeros(len(cases))
         at = self._keys.searchsorted(keys)
         strong = (self._keys[at] == keys) & (cases > 0)
         shares[strong] = self._strong.data[at[strong]]
         weak = np.flatnonzero(~strong & (cases > 0))
         for branch in np.unique(flows[weak]).tolist():
-            own = weak[flows[weak] == branch]
-            shares[own] = self._shares_of(branch)[cases[own] - 1]
+            of_branch = weak[flows[weak] == branch]
+            shares[of_branch] = self._shares_of(branch)[cases[of_branch] - 1]
         return shares
 
     def suspects(self, flows: Array, reach: Array, ratings: Array) -> Iterator[Array]:
         """The rows after an outage that flows within `reach` of `flows` may break: first those
         with strong shares, and then, branch by branch, the others."""
-        lost, real = self._outages, len(self._weak)
-        sizes, room = (abs(flows) + reach)[lost], (ratings - reach - abs(flows))[:real]
+        lost = self._outages
+        real = len(self._weak)
+        sizes = (abs(flows) + reach)[lost]
+        room = (ratings - reach - abs(flows))[:real]
 
         def rows(branch: Array, outage: Array, shares: Array) -> Array:
             after = flows[branch] + shares * flows[lost[outage]]
@@ -102,6 +111,6 @@ class Lodf:
         pairs = self._strong[near].tocoo()
         yield rows(near[pairs.row], pairs.col, pairs.data)
         for branch in np.flatnonzero(self._weak * (sizes / self._full).max() >= room).tolist():
-            own = self._strong.indices[slice(*self._strong.indptr[branch : branch + 2])]
-            weak = np.delete(np.arange(len(lost)), own)
+            strong = self._strong.indices[slice(*self._strong.indptr[branch : branch + 2])]
+            weak = np.delete(np.arange(len(lost)), strong)
             yield rows(np.array(branch), weak, self._shares_of(branch)[weak])

@@ -29,7 +29,8 @@ class Prover:
     """Keeps its security rows, corrective basis and warm start from one period to the next."""
 
     def __init__(self, flow_limits: FlowLimits, clock: Clock) -> None:
-        self.flow_limits, self.clock = flow_limits, clock
+        self.flow_limits = flow_limits
+        self.clock = clock
         self.security = SecurityRows(flow_limits)
         self.participation = ParticipationProof(self.security)
         self.corners = CornerProof(self.security, self.participation, clock)

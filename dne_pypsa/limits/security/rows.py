@@ -32,7 +32,9 @@ class SecurityRows:
         balance = flow_limits.period.wiring.balance
         self._columns = flow_limits.period.columns
         # The branch weights of all rows, as (security row, branch row, weight).
-        self._owners, self._rows, self._weights = np.empty(0, int), np.empty(0, int), np.empty(0)
+        self._owners = np.empty(0, int)
+        self._rows = np.empty(0, int)
+        self._weights = np.empty(0)
         islands = np.eye(len(balance))[self._columns.of_farms(balance).any(1)]
         self.island_weights = np.concatenate([islands, -islands])
         self.normals = self.island_weights @ balance
@@ -44,7 +46,8 @@ class SecurityRows:
 
     def _add_infeed_rows(self) -> None:
         """Every row that some outputs of the farms and the steady units can break."""
-        period, balance = self.flow_limits.period, self.flow_limits.period.wiring.balance
+        period = self.flow_limits.period
+        balance = self.flow_limits.period.wiring.balance
         # Islands by columns: the move of an infeed that takes a MW out.
         moves = np.zeros(balance.shape)
         for unit in period.columns.units[period.redispatch.infeeds]:
@@ -55,14 +58,18 @@ class SecurityRows:
         self.add(weights, rows)
 
     def add(self, island_weights: Array, rows: Array, weights: Array | None = None) -> Array:
-        """Add a row for each line of the weights, and give their numbers. Without `weights`,
+        """Add one for each row of the weights, and give their numbers. Without `weights`,
         each has one of the branch `rows`."""
         normals = self.flow_limits.coefficients(rows)
         if weights is None:
-            owners, used, shares = np.arange(len(rows)), rows, np.ones(len(rows))
+            owners = np.arange(len(rows))
+            used = rows
+            shares = np.ones(len(rows))
         else:
             owners, at = np.nonzero(weights)
-            normals, used, shares = weights @ normals, rows[at], weights[owners, at]
+            normals = weights @ normals
+            used = rows[at]
+            shares = weights[owners, at]
         normals = island_weights @ self.flow_limits.period.wiring.balance + normals
         normals[abs(normals) < NEGLIGIBLE] = 0
         first = len(self.normals)
@@ -83,10 +90,8 @@ class SecurityRows:
 
     def on_limits(self, box: Box, rows: Array | slice = slice(None)) -> Array:
         """The weights on the limits. With groups they are exact at `box`, and safe elsewhere."""
-        groups, farms = (
-            self.flow_limits.period.farms.groups,
-            self._columns.of_farms(self.normals[rows]),
-        )
+        groups = self.flow_limits.period.farms.groups
+        farms = self._columns.of_farms(self.normals[rows])
         return groups.worst(box, farms)[1] if len(groups) else farms
 
     def on_sides(self, windows: Box, box: Box) -> tuple[Array, Array]:
@@ -104,8 +109,10 @@ class SecurityRows:
         return np.flatnonzero(most > self._room(windows) + TOLERANCE)
 
     def branch_weights(self, row: int) -> dict[int, float]:
-        own = self._owners == row
-        return dict(zip(self._rows[own].tolist(), self._weights[own].tolist(), strict=True))
+        is_in_row = self._owners == row
+        return dict(
+            zip(self._rows[is_in_row].tolist(), self._weights[is_in_row].tolist(), strict=True)
+        )
 
     def add_single_branches(self, rows: Array, windows: Box, box: Box) -> Array:
         """Add the violated rows that weigh just one of the branch `rows`. Needs no solver.
@@ -128,7 +135,8 @@ class SecurityRows:
             order = bends.argsort(1)
             bends = np.take_along_axis(bends, order, 1)
             size = (abs(balance) * radius)[moving][order]
-            below, moment = size.cumsum(1), (size * bends).cumsum(1)
+            below = size.cumsum(1)
+            moment = (size * bends).cumsum(1)
             gain = bends * (2 * below - below[:, -1:] + surplus[island])
             gain += moment[:, -1:] - 2 * moment
             island_weights[:, island] = bends[each, gain.argmax(1)]

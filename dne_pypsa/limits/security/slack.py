@@ -45,9 +45,12 @@ class Slack:
     @classmethod
     def of(cls, flow_limits: FlowLimits, units: Box) -> Self | None:
         """None if units within these ranges have a choice."""
-        period, is_free = flow_limits.period, units.upper > units.lower
-        equations, values = period.wiring.balance, period.island_demand
-        if len(rows := flow_limits.bookkeeping):
+        period = flow_limits.period
+        is_free = units.upper > units.lower
+        equations = period.wiring.balance
+        values = period.island_demand
+        rows = flow_limits.bookkeeping
+        if len(rows):
             equations = np.vstack([equations, flow_limits.coefficients(rows)])
             values = np.concatenate([values, flow_limits.limits(rows)])
         if np.count_nonzero(is_free) > len(equations):
@@ -64,8 +67,9 @@ class Slack:
         return np.flatnonzero(self.units.upper > self.units.lower)
 
     def dispatches(self, outputs: Array) -> tuple[Array, Array]:
-        """For each line of the farms' outputs: the dispatch, and whether it keeps every limit."""
-        lower, upper = self.units.lower, self.units.upper
+        """For each row of the farms' outputs: the dispatch, and whether it keeps every limit."""
+        lower = self.units.lower
+        upper = self.units.upper
         lacking = self.values - outputs @ self.on_farms.T
         taken = (lacking - self.on_units @ np.where(upper > lower, 0, lower)) @ self.inverse
         units = np.maximum(np.minimum(taken, upper), lower)

@@ -68,7 +68,8 @@ class Clock:
 
     def remaining(self) -> float:
         """Seconds left until the deadline. Raises when there are none."""
-        if (left := self.left) <= 0:
+        left = self.left
+        if left <= 0:
             raise self.expire()
         return left
 

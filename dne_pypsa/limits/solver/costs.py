@@ -17,7 +17,8 @@ class _Segments:
     """Splits each column into pieces that the solver fills in order of their cost."""
 
     def __init__(self, program: Program, columns: Array, count: int, span: Box) -> None:
-        self.program, self.span = program, span
+        self.program = program
+        self.span = span
         self.pieces = program.add_columns(np.zeros((len(columns), count)), 0.0)
         self.rows = program.add_rows(
             np.c_[columns, self.pieces], np.r_[-1.0, np.ones(count)], -span.lower, -span.lower
@@ -25,7 +26,8 @@ class _Segments:
 
     def place(self, inner_edges: Array) -> Array:
         """Cover the span with pieces that meet at `inner_edges`; gives all their edges."""
-        lower, upper = self.span.lower[:, None], self.span.upper[:, None]
+        lower = self.span.lower[:, None]
+        upper = self.span.upper[:, None]
         edges = np.hstack([lower, np.clip(inner_edges, lower, upper), upper])
         self.program.set_bounds(self.pieces, 0.0, np.diff(edges))
         return edges
@@ -94,7 +96,8 @@ class ConvexCost:
         self._rounds = 0
 
     def _place(self, centre: Array, step: Array) -> None:
-        self._centre, self._step = centre, step
+        self._centre = centre
+        self._step = step
         edges = self._chords.place(centre[:, None] + step[:, None] * _OFFSETS)
         slopes = self._curvature[:, None] * (edges[:, :-1] + edges[:, 1:])
         self.program.set_costs(self._chords.pieces, slopes)

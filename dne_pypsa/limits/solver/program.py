@@ -51,12 +51,15 @@ class Program:
         self, clock: Clock, options: Mapping[str, Any] | None = None, iterations: int | None = None
     ) -> None:
         """`iterations` bounds the work of all solves together, where a time would not repeat."""
-        self.clock, self._most_iterations, self.iterations = clock, iterations, 0
+        self.clock = clock
+        self._most_iterations = iterations
+        self.iterations = 0
         self.highs = highspy.Highs()
         self.set_options(_OPTIONS)
         self.set_options(options or {})
         self.values: Array = np.empty(0)
-        self._restarts, self._worn = 0, False
+        self._restarts = 0
+        self._worn = False
 
     def set_options(self, options: Mapping[str, Any]) -> None:
         for name, value in options.items():
@@ -65,7 +68,8 @@ class Program:
 
     def add_columns(self, lower: ArrayLike, upper: ArrayLike, cost: ArrayLike = 0.0) -> Array:
         shape = np.broadcast(lower, upper, cost).shape
-        first, count = self.highs.getNumCol(), int(np.prod(shape))
+        first = self.highs.getNumCol()
+        count = int(np.prod(shape))
         costs, lower, upper = (_filled(values, shape) for values in (cost, lower, upper))
         self._check(self.highs.addCols(count, costs, lower, upper, 0, [], [], []))
         return np.arange(first, first + count).reshape(shape)
@@ -77,11 +81,12 @@ class Program:
         lower: ArrayLike = -np.inf,
         upper: ArrayLike = np.inf,
     ) -> Array:
-        """Add a row for each line of `columns` and `coefficients`, broadcast together."""
+        """Add the rows of `coefficients` on those of `columns`, broadcast together."""
         indices, values = np.broadcast_arrays(np.atleast_2d(columns), coefficients)
         kept = abs(values) > NEGLIGIBLE
         lengths = kept.sum(1)
-        first, count = self.highs.getNumRow(), len(values)
+        first = self.highs.getNumRow()
+        count = len(values)
         self._check(
             self.highs.addRows(
                 count,
@@ -100,14 +105,14 @@ class Program:
     ) -> Array:
         """A row for each element: the sum of the terms' `weight * column`.
 
-        A term whose columns have two dimensions brings a line of them to each row.
+        A term whose columns have two dimensions brings several of them to each row.
         """
         pairs = [np.broadcast_arrays(columns, weights) for columns, weights in terms]
         count = len(pairs[0][0])
 
         def joined(parts: Iterable[Array]) -> Array:
-            lines = (part if part.ndim == 2 else part[:, None] for part in parts)
-            return np.hstack([np.broadcast_to(each, (count, each.shape[1])) for each in lines])
+            matrices = (part if part.ndim == 2 else part[:, None] for part in parts)
+            return np.hstack([np.broadcast_to(each, (count, each.shape[1])) for each in matrices])
 
         columns, weights = map(joined, zip(*pairs, strict=True))
         return self.add_rows(columns, weights, lower, upper)
@@ -115,7 +120,7 @@ class Program:
     def add_products(
         self, terms: Terms, lower: ArrayLike = -np.inf, upper: ArrayLike = np.inf
     ) -> Array:
-        """A row for each line of the sum of the terms' `matrix @ columns`."""
+        """The rows of the sum of the terms' `matrix @ columns`."""
         columns, matrices = zip(*terms, strict=True)
         return self.add_rows(np.concatenate(columns), np.hstack(matrices), lower, upper)
 
@@ -125,16 +130,19 @@ class Program:
 
     def discard(self, columns: Array, rows: Array) -> None:
         """The columns stay at zero, and the rows stop holding."""
-        self.set_bounds(columns := np.unique(columns), 0.0, 0.0)
+        columns = np.unique(columns)
+        self.set_bounds(columns, 0.0, 0.0)
         self.set_costs(columns, 0.0)
         self.drop_rows(rows)
 
     def set_bounds(self, columns: Array, lower: ArrayLike, upper: ArrayLike) -> None:
-        lower, upper = _filled(lower, columns.shape), _filled(upper, columns.shape)
+        lower = _filled(lower, columns.shape)
+        upper = _filled(upper, columns.shape)
         self._check(self.highs.changeColsBounds(columns.size, _indices(columns), lower, upper))
 
     def set_row_bounds(self, rows: Array, lower: ArrayLike, upper: ArrayLike) -> None:
-        lower, upper = _filled(lower, rows.shape), _filled(upper, rows.shape)
+        lower = _filled(lower, rows.shape)
+        upper = _filled(upper, rows.shape)
         self._check(self.highs.changeRowsBounds(rows.size, _indices(rows), lower, upper))
 
     def set_costs(self, columns: Array, costs: ArrayLike) -> None:
@@ -148,7 +156,8 @@ class Program:
         """Solve to optimality; False when infeasible. Any other end raises `Stopped`."""
         if self._worn:
             self.highs.clearSolver()
-            self._restarts, self._worn = self._restarts + 1, False
+            self._restarts = self._restarts + 1
+            self._worn = False
         status = self._run()
         if status == _Status.kUnknown:  # often a hair from optimal, so the basis is worth a try
             with self._lenient():

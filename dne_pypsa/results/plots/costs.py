@@ -27,7 +27,8 @@ def reference(studies: Mapping[Any, Any]) -> Any:
 def output_and_cost(studies: Mapping[str, Any]) -> "Figure":
     """Studies' costs differ far less than they vary, so several are drawn as differences."""
     against = reference(studies)
-    first, relative = studies[against], len(studies) > 1
+    first = studies[against]
+    relative = len(studies) > 1
     cost_title = f"Generation cost above that of '{label(against)}'" if relative else "Cost"
     priced = any(study.periods["cost"].any() for study in studies.values())
     titles = ["Renewable output", "Curtailment", cost_title][: 2 + priced]

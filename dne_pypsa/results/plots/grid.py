@@ -119,7 +119,8 @@ def grid_map(study: Any) -> "Figure":
     """Plain coordinates, so that it needs no tiles."""
     if not has_places(study):
         raise InputError("The network's buses have no coordinates, so there is no map.")
-    figure, table = new_figure("Where output is curtailed, and what binds", 720), study.branches
+    figure = new_figure("Where output is curtailed, and what binds", 720)
+    table = study.branches
     faint = {"color": "#BBBBBB", "width": 1}
     figure.add_scatter(
         x=_lines(table, "x"),
@@ -148,7 +149,8 @@ def grid_map(study: Any) -> "Figure":
         )
     kinds = study.binding["constraint"]
     periods = study.binding[kinds.str.contains("branch|loading")].groupby("branch")["periods"].max()
-    if len(full := table[table["name"].isin(periods.index)]):
+    full = table[table["name"].isin(periods.index)]
+    if len(full):
         figure.add_scatter(
             x=_lines(full, "x"),
             y=_lines(full, "y"),
@@ -166,7 +168,8 @@ def grid_map(study: Any) -> "Figure":
         for end in "01"
     ]
     buses = pd.concat(ends).groupby(level=0).first()
-    if len(tight := buses[buses.index.isin(study.binding["branch"][kinds == "voltage"])]):
+    tight = buses[buses.index.isin(study.binding["branch"][kinds == "voltage"])]
+    if len(tight):
         marker = {"symbol": "diamond", "size": 9, "color": COLOURS[1]}
         names = [label(each) for each in tight.index]
         figure.add_scatter(

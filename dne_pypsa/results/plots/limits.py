@@ -40,7 +40,8 @@ def _band(study: Any, name: str) -> pd.DataFrame:
 
 def _add_band(figure: "Figure", frame: pd.DataFrame, at: int, **style: Any) -> None:
     """An outline for each run of periods, so that the band breaks where there are no limits."""
-    colour, frame = line_style(at)["color"], frame.set_axis(axis(frame.index))
+    colour = line_style(at)["color"]
+    frame = frame.set_axis(axis(frame.index))
     runs = frame["upper"].isna().cumsum().to_numpy()[frame["upper"].notna()]
     outline: list[tuple[Any, Any]] = []
     for _, run in frame.dropna().groupby(runs):
@@ -89,7 +90,8 @@ def fleet(result: Any, lines: Mapping[str, pd.DataFrame]) -> "Figure":
     frame, remark = thinned(
         totals(result).assign(**{name: each.sum(axis=1) for name, each in lines.items()})
     )
-    figure, measure = new_figure(f"All renewable units together{remark}", 400), Measure.of(result)
+    figure = new_figure(f"All renewable units together{remark}", 400)
+    measure = Measure.of(result)
     frame = frame * measure.per_mw
     _add_band(figure, frame, 0, name="limits")
     for name, colour, width in zip(lines, ("black", COLOURS[1]), (1, 1.6), strict=True):
@@ -104,7 +106,8 @@ def limits(studies: Mapping[str, Any], units: list[str] | None) -> "Figure":
     """A panel for each unit and study."""
     studies = {name: each for name, each in studies.items() if not each._knows_outcome} or studies
     first = next(iter(studies.values()))
-    farms, title = first.available.columns, "Limits and available output"
+    farms = first.available.columns
+    title = "Limits and available output"
     if units is None:
         units = list(farms)
         most = _MOST_UNITS if len(studies) == 1 else 2
@@ -149,14 +152,14 @@ def samples_and_boxes(
     x, y = known([x or farms[0], y or farms[min(1, len(farms) - 1)]], farms)
     figure = new_figure("Samples and limits", 520)
     reference, first = next(iter(boxes.items()))
-    held = (samples.ge(first["lower"] - 1e-9) & samples.le(first["upper"] + 1e-9)).all(axis=1)
+    inside = (samples.ge(first["lower"] - 1e-9) & samples.le(first["upper"] + 1e-9)).all(axis=1)
     for members, ends in groups.values():
-        held &= samples[members].sum(axis=1).between(ends["lower"] - 1e-9, ends["upper"] + 1e-9)
+        inside &= samples[members].sum(axis=1).between(ends["lower"] - 1e-9, ends["upper"] + 1e-9)
     by = f" by {label(reference)}" if len(boxes) > 1 else ""
     others = " (in any unit)" if len(farms) > 2 else ""
     for chosen, name, symbol, colour in (
-        (held, f"held{by}", "circle", "#777777"),
-        (~held, f"missed{by}{others}", "x", "black"),
+        (inside, f"held{by}", "circle", "#777777"),
+        (~inside, f"missed{by}{others}", "x", "black"),
     ):
         marker = {"symbol": symbol, "color": colour, "size": 6, "opacity": 0.7}
         figure.add_scatter(
@@ -179,7 +182,8 @@ def samples_and_boxes(
     for name, (members, ends) in groups.items():
         if x != y and {x, y} <= set(members):
             # What the total leaves these two, with the other members at their opposite limits.
-            rest, across = first.loc[members].drop([x, y]).sum(), first.loc[x].to_numpy()
+            rest = first.loc[members].drop([x, y]).sum()
+            across = first.loc[x].to_numpy()
             for side, total in (
                 ("lower", ends["lower"] - rest["upper"]),
                 ("upper", ends["upper"] - rest["lower"]),
@@ -197,12 +201,18 @@ def samples_and_boxes(
 
 def ranges(result: Any) -> "Figure":
     """A dispatch's limits beside its samples, for the units that have the most output."""
-    measure, samples = Measure.of(result), result.samples
-    units = samples.max()[samples.max() > 0].nlargest(_MOST_RANGES).index
-    chosen = f": the {len(units)} largest units" * (len(units) == _MOST_RANGES < samples.shape[1])
-    figure = new_figure(f"Limits and likely output{chosen}", 190 + 24 * len(units))
-    limits, names = result.limits.loc[units] * measure.per_mw, [label(each) for each in units]
-    low, middle, high = measure.per_mw * samples[units].quantile([0.05, 0.5, 0.95]).to_numpy()
+    measure = Measure.of(result)
+    samples = result.samples
+    largest = samples.max()[samples.max() > 0].nlargest(_MOST_RANGES).index
+    chosen = (
+        f": the {len(largest)} largest units"
+        if len(largest) == _MOST_RANGES < samples.shape[1]
+        else ""
+    )
+    figure = new_figure(f"Limits and likely output{chosen}", 190 + 24 * len(largest))
+    limits = result.limits.loc[largest] * measure.per_mw
+    names = [label(each) for each in largest]
+    low, middle, high = measure.per_mw * samples[largest].quantile([0.05, 0.5, 0.95]).to_numpy()
     figure.add_bar(
         x=limits["upper"] - limits["lower"],
         base=limits["lower"],

@@ -20,19 +20,23 @@ def storage_plot(levels: Mapping[str, pd.DataFrame]) -> "Figure":
     if not levels:
         raise InputError("The result has no corrective storage.")
     last = [*levels.values()][-1]
-    units = last.diff().abs().sum().nlargest(_MOST_UNITS).index
-    chosen = f": the {len(units)} busiest of {last.shape[1]} units" * (len(units) < last.shape[1])
+    busiest = last.diff().abs().sum().nlargest(_MOST_UNITS).index
+    chosen = (
+        f": the {len(busiest)} busiest of {last.shape[1]} units"
+        if len(busiest) < last.shape[1]
+        else ""
+    )
     figure = new_figure(
         "",
-        150 + 130 * len(units),
-        len(units),
+        150 + 130 * len(busiest),
+        len(busiest),
         shared_xaxes=True,
-        subplot_titles=[label(each) for each in units],
-        vertical_spacing=0.3 / len(units),
+        subplot_titles=[label(each) for each in busiest],
+        vertical_spacing=0.3 / len(busiest),
     )
     for at, (name, full) in enumerate(reversed(levels.items())):
-        frame, remark = thinned(full[units])
-        for row, unit in enumerate(units, 1):
+        frame, remark = thinned(full[busiest])
+        for row, unit in enumerate(busiest, 1):
             figure.add_scatter(
                 x=axis(frame.index),
                 y=frame[unit],

@@ -35,9 +35,11 @@ def why_held(result: Any) -> list[str]:
 
 
 def _held(result: Any) -> list[str]:
-    if (overloads := result.overloads).empty:
+    overloads = result.overloads
+    if overloads.empty:
         return []
-    worst, reasons = overloads.loc[overloads["overload_mw"].idxmax()], why_held(result)
+    worst = overloads.loc[overloads["overload_mw"].idxmax()]
+    reasons = why_held(result)
     count = len(overloads)
     return [
         f"Secure but for {counted(count, 'overload')} {held_text(reasons, count)}. "
@@ -49,15 +51,17 @@ def _held(result: Any) -> list[str]:
 def incidents(result: Any) -> list[str]:
     """The first fallback and the first emergency, each with how many periods had one."""
     periods = result.periods
-    found, warned = [], periods[periods["warning"] != ""]
+    found = []
+    warned = periods[periods["warning"] != ""]
 
     def some(rows: pd.DataFrame | pd.Series) -> str:
         if len(periods) == 1:
             return "the only period"
-        first = "the first " * (len(rows) > 1)
+        first = "the first " if len(rows) > 1 else ""
         return f"{len(rows):,} of {len(periods):,} periods, {first}at {moment(rows.index[0])}"
 
-    if len(failed := periods[periods["status"] == UNUSABLE]):
+    failed = periods[periods["status"] == UNUSABLE]
+    if len(failed):
         found.append(
             f"The AC check fails in {some(failed)}. Those limits must not be used, and the losses "
             "under them may be too low."
@@ -65,10 +69,13 @@ def incidents(result: Any) -> list[str]:
     if len(warned):
         found.append(f"Warning in {some(warned)}. {warned['warning'].iloc[0]}")
     # What might have saved load must not hide behind a lesser warning.
-    if "unserved_mwh" in warned and len(warned) and (worst := warned["unserved_mwh"].argmax()):
-        when, text = moment(warned.index[worst]), warned["warning"].iloc[worst]
+    worst = warned["unserved_mwh"].argmax() if "unserved_mwh" in warned and len(warned) else 0
+    if worst:
+        when = moment(warned.index[worst])
+        text = warned["warning"].iloc[worst]
         found.append(f"Of the periods with a warning, the most load is shed at {when}. {text}")
-    if len(causes := periods["cause"][periods["cause"] != ""]):
+    causes = periods["cause"][periods["cause"] != ""]
+    if len(causes):
         found.append(f"No limits exist in {some(causes)}. {causes.iloc[0]}")
     return [*found, *_held(result)]
 

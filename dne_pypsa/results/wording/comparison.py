@@ -33,7 +33,8 @@ def _same(one: float, other: float) -> bool:
 
 def _ranking(comparison: Comparison) -> pd.DataFrame:
     """The summaries of the studies whose limits could be issued, or else of all."""
-    table, usable = comparison.summary, [not each._knows_outcome for each in comparison._all]
+    table = comparison.summary
+    usable = [not each._knows_outcome for each in comparison._all]
     return table[usable] if any(usable) else table
 
 
@@ -64,8 +65,11 @@ def best_studies(comparison: Comparison) -> list[Any]:
 
 
 def comparison_answer(comparison: Comparison) -> list[str]:
-    tied, option, ranking = best_studies(comparison), comparison.option, _ranking(comparison)
-    study, by_method = comparison[tied[0]], option == "method"
+    tied = best_studies(comparison)
+    option = comparison.option
+    ranking = _ranking(comparison)
+    study = comparison[tied[0]]
+    by_method = option == "method"
     name = f"method '{tied[0]}'" if by_method else f"the run with {option} = {tied[0]}"
     outcome = f"{_outcome(study)} {_cost(comparison, study)}".strip()
     if len(tied) > 1 or len(ranking) == 1 or option in _PRICES:
@@ -73,7 +77,7 @@ def comparison_answer(comparison: Comparison) -> list[str]:
     else:
         rivals = "methods that give limits" if by_method else "runs"
         verdict = f"Of the {len(ranking)} {rivals}, {name} does best. It {outcome}"
-    setting = f" and {option} = {tied[0]}" * (not by_method)
+    setting = f" and {option} = {tied[0]}" if not by_method else ""
     lost, whole = study.summary[["curtailed_mwh", "available_mwh"]]
     beaten = lost - ranking["curtailed_mwh"].min() > WORTH_A_WORD * whole + 1e-6
     explains = cuts_for_free(study, lost, whole) or (beaten and is_unpriced(study))
@@ -83,7 +87,8 @@ def comparison_answer(comparison: Comparison) -> list[str]:
 
 def _left_behind(comparison: Comparison) -> list[str]:
     """What sets the runs apart beside their total costs, and how that is counted."""
-    adjustments, found = comparison._adjustments(), []
+    adjustments = comparison._adjustments()
+    found = []
     used = pd.Series(
         {name: each._charge_used().sum() for name, each in comparison._named().items()}
     )
@@ -127,7 +132,8 @@ def _emissions(study: Study) -> list[str]:
 
 def _tie(comparison: Comparison, tied: list[Any]) -> str:
     """Why no run is called the best, if there are several."""
-    option, count = comparison.option, len(_ranking(comparison))
+    option = comparison.option
+    count = len(_ranking(comparison))
     if count == 1:
         return ""
     if option in _PRICES:
@@ -143,8 +149,10 @@ def _tie(comparison: Comparison, tied: list[Any]) -> str:
 
 def _outcome(study: Study) -> str:
     summary = study.summary
-    lost, available = summary["curtailed_mwh"], summary["available_mwh"]
-    share, shed = 100 * max(lost, 0) / (available or 1), summary["unserved_mwh"]
+    lost = summary["curtailed_mwh"]
+    available = summary["available_mwh"]
+    share = 100 * max(lost, 0) / (available or 1)
+    shed = summary["unserved_mwh"]
     measure = Measure.of(study)
     text = f"curtails {measure.number(lost)} of {measure.of_energy(available)} ({share:.1f} %)"
     return text + (f" and sheds {measure.of_energy(shed)} of load." if shed > 1e-4 else ".")
@@ -157,17 +165,19 @@ def _cost(comparison: Comparison, study: Study) -> str:
     field = "adjusted_cost" if _is_adjusted(comparison) else "total_cost"
     field = field if priced else "curtailed_mwh"
     text = amount if priced else Measure.of(study).of_energy
-    own, against = summary[field].iloc[comparison._all.index(study)], []
+    value = summary[field].iloc[comparison._all.index(study)]
+    against = []
     for method in METHODS.values() if comparison.option == "method" else ():
         if method.yardstick and comparison.studies.get(method.name, study) is not study:
-            other, name = summary.at[method.name, field], method.yardstick
-            share = f" ({_percent(abs((own - other) / other))})" if priced and other else ""
-            apart = f"{text(abs(own - other))}{share} {'less' if own < other else 'more'}"
-            against.append(f"the same as {name}" if _same(own, other) else f"{apart} than {name}")
+            other = summary.at[method.name, field]
+            name = method.yardstick
+            share = f" ({_percent(abs((value - other) / other))})" if priced and other else ""
+            apart = f"{text(abs(value - other))}{share} {'less' if value < other else 'more'}"
+            against.append(f"the same as {name}" if _same(value, other) else f"{apart} than {name}")
     cost = f"Its {field.replace('_', ' ')}"
     if not against:
-        return f"{cost} is {amount(own)}." * bool(priced)
-    subject = f"{cost} of {amount(own)}" if priced else "That"
+        return f"{cost} is {amount(value)}." if priced else ""
+    subject = f"{cost} of {amount(value)}" if priced else "That"
     return f"{subject} is {', and '.join(against)}."
 
 

@@ -8,11 +8,14 @@ from dne_pypsa.results.wording.cautions import UNPRICED, cuts_for_free
 
 
 def dispatch_answer(result: Dispatch) -> list[str]:
-    method, when = result.settings["method"], moment(result.snapshot)
+    method = result.settings["method"]
+    when = moment(result.snapshot)
     if result.status == UNUSABLE:
         return [f"Method '{method}' has found no limits for {when} that pass the AC check."]
-    but = " but for held overloads" * bool(len(result.overloads))
-    measure, totals, samples = Measure.of(result), result._totals(), result.samples
+    but = " but for held overloads" if len(result.overloads) else ""
+    measure = Measure.of(result)
+    totals = result._totals()
+    samples = result.samples
     lower, upper = (measure.number(totals[side].sum()) for side in ("lower", "upper"))
     who = "The renewable unit"
     if len(result.limits) > 1:
@@ -33,17 +36,21 @@ def dispatch_answer(result: Dispatch) -> list[str]:
 
 
 def _likely_outcomes(result: Dispatch) -> str:
-    samples, limits, summary = result.samples, result.limits, result.summary
-    held, outcomes = len(samples) - result.missed_samples, counted(len(samples), "likely outcome")
-    if not held and len(limits) > 1:
-        own = samples.ge(limits["lower"] - 1e-9) & samples.le(limits["upper"] + 1e-9)
-        if own.mean(axis=None) < 0.005:  # it would be shown as 0 %
+    samples = result.samples
+    limits = result.limits
+    summary = result.summary
+    covered = len(samples) - result.missed_samples
+    outcomes = counted(len(samples), "likely outcome")
+    if not covered and len(limits) > 1:
+        is_inside = samples.ge(limits["lower"] - 1e-9) & samples.le(limits["upper"] + 1e-9)
+        share_inside = is_inside.mean(axis=None)
+        if share_inside < 0.005:  # it would be shown as 0 %
             return "The likely output of nearly every unit lies outside its limits."
         return (
-            f"On average, a unit is within its limits in {100 * own.mean(axis=None):.0f} % of "
+            f"On average, a unit is within its limits in {100 * share_inside:.0f} % of "
             f"{outcomes}. In none of them are all units within theirs at once."
         )
-    text = f"Every unit is within its limits in {held:,} of {outcomes}"
+    text = f"Every unit is within its limits in {covered:,} of {outcomes}"
     if not summary["estimated_coverage"] > 0:
         return f"{text}."
     share, low, high = (100 * summary[f"estimated_coverage{end}"] for end in ("", "_low", "_high"))
@@ -57,5 +64,7 @@ def _optimality(result: Dispatch) -> list[str]:
     if result.status == "optimal":
         return []
     most = len(result.samples) - result.missed_bound
-    bound = f" No secure limits can hold more than {most:,} outcomes." * bool(result.missed_bound)
+    bound = (
+        f" No secure limits can hold more than {most:,} outcomes." if result.missed_bound else ""
+    )
     return [f"It is not proven that the method could not do better.{bound}"]

@@ -10,9 +10,12 @@ from dne_pypsa.results.wording.security import security
 
 
 def schedule_answer(schedule: Schedule) -> list[str]:
-    summary, units = schedule.summary, schedule.units
-    above, forecast = units["above_limit_mwh"].sum(), units["forecast_mwh"].sum()
-    sentences, energy = [security(schedule)], Measure.of(schedule).of_energy
+    summary = schedule.summary
+    by_farm = schedule.units
+    above = by_farm["above_limit_mwh"].sum()
+    forecast = by_farm["forecast_mwh"].sum()
+    sentences = [security(schedule)]
+    energy = Measure.of(schedule).of_energy
     if summary["emergency_periods"] < summary["periods"]:
         sentences.append(
             f"Of a forecast of {energy(forecast)}, {energy(above)} lie above the limits."

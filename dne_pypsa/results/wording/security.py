@@ -10,8 +10,11 @@ from dne_pypsa.results.wording.cautions import why_held
 
 def security(result: Study | Schedule, setting: str = "") -> str:
     """What is proven and what is not. `setting` names what else sets this run apart."""
-    summary, held, method = result.summary, len(result.overloads), result.settings["method"]
-    count, failed = summary["periods"], summary["emergency_periods"]
+    summary = result.summary
+    held = len(result.overloads)
+    method = result.settings["method"]
+    count = summary["periods"]
+    failed = summary["emergency_periods"]
     if METHODS[method].foresee:
         return (
             f"Method '{method}' knows the outcome of {counted(count, 'period')} beforehand. It is "
@@ -21,14 +24,15 @@ def security(result: Study | Schedule, setting: str = "") -> str:
     if failed == count:
         return f"{text}no period has secure limits."
     which = f"{count - failed:,.0f} of {count:,.0f} periods" if failed else counted(count, "period")
-    but = f", but for overloads {held_text(why_held(result), held)}" * bool(held)
+    but = f", but for overloads {held_text(why_held(result), held)}" if held else ""
     text += f"the limits of {which} are proven secure in the DC model{but}."
     if "verified_periods" in summary:
         text += (
             f" The independent verifier confirms {counted(summary['verified_periods'], 'proof')}."
         )
     periods = result.periods[result.periods["status"] != "emergency"]
-    if "guaranteed" in periods and (short := (~periods["guaranteed"].astype(bool)).sum()):
+    short = (~periods["guaranteed"].astype(bool)).sum() if "guaranteed" in periods else 0
+    if short:
         text += (
             f" In {counted(short, 'period')} a unit fell below its lower limit, where no proof "
             "holds."

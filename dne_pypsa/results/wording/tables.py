@@ -35,7 +35,8 @@ _ALWAYS = ("curtailed_mwh", "guaranteed", "verified_periods", "ac_passed_periods
 
 def summary_table(comparison: Comparison) -> pd.DataFrame:
     """Figures by studies. A row with nothing to show is left out."""
-    summary, rows = comparison._shown().dropna(axis=1, how="all"), {}
+    summary = comparison._shown().dropna(axis=1, how="all")
+    rows = {}
     measure = Measure.of(next(iter(comparison.studies.values())))
     if summary["cost"].round().equals(summary["total_cost"].round()):
         summary = summary.drop(columns="cost")
@@ -62,7 +63,8 @@ def _reason(row: Any) -> str:
 
 def limits_table(result: Dispatch) -> pd.DataFrame:
     """The groups, and the units that have any range or forecast; the most curtailed first."""
-    limits, cut = result.limits, result._expected_cut()
+    limits = result.limits
+    cut = result._expected_cut()
     table = pd.concat([result.group_limits, limits]) if len(result.group_limits) else limits.copy()
     table.insert(1, "forecast", result.forecast.reindex(table.index))
     table["mean cut"] = cut

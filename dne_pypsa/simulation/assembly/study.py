@@ -20,7 +20,8 @@ from dne_pypsa.verification.ac import worst_rows
 
 def _shared(problem: Problem, stretches: list[Stretch], kind: type, lost: str) -> dict[str, Any]:
     """The fields that a study and a schedule have in common. `lost` names the energy by cause."""
-    snapshots, declared = problem.snapshots, layouts(kind)
+    snapshots = problem.snapshots
+    declared = layouts(kind)
     frames = {
         name: pd.DataFrame(
             np.vstack([each.arrays[name] for each in stretches]),
@@ -73,7 +74,8 @@ def assemble_study(problem: Problem, stretches: list[Stretch], blocks: int) -> S
                 "ramps and stored energy do not carry from one block to the next."
             ),
         )
-    system, periods = problem.system, fields["periods"]
+    system = problem.system
+    periods = fields["periods"]
     caps = [
         (cap.name, cap.quantity, cap.limit, periods.pop(cap_figure(at)).sum(), cap.whole)
         for at, cap in enumerate(system.caps)
@@ -99,7 +101,8 @@ def _first_rows(frame: pd.DataFrame, count: int) -> pd.DataFrame:
 
 def _charge_worth(problem: Problem, prices: Array) -> pd.DataFrame:
     """What a MWh that is left in each storage would earn at the mean price of its bus."""
-    system, last = problem.system, problem.count - 1
+    system = problem.system
+    last = problem.count - 1
     storage = system.storage
     columns = system.columns.storage
     period = system.period(last, None)

@@ -52,10 +52,13 @@ class Decided:
 
 class Decider:
     def __init__(self, problem: Problem) -> None:
-        self.problem, system, options = problem, problem.system, problem.options
+        self.problem = problem
+        system = problem.system
+        options = problem.options
         self.flow = PowerFlow(problem.toolkit, system) if problem.toolkit else None
         self.dispatcher = Dispatcher(options, system.period(0, None), problem.extension, self.flow)
-        self.runner, self._foresees = self.dispatcher.runner, bool(METHODS[options.method].foresee)
+        self.runner = self.dispatcher.runner
+        self._foresees = bool(METHODS[options.method].foresee)
         self.planner = Planner(
             system, options, self.runner, self.dispatcher.flow_limits_of, self._foresees
         )
@@ -147,7 +150,8 @@ class Decider:
     def incidents(
         self, state: State, decision: Decision, samples: Samples, guidance: Guidance | None
     ) -> list[Incident]:
-        problem, step = self.problem, decision.period.step
+        problem = self.problem
+        step = decision.period.step
         found = incidents_of(problem, step, self.dispatcher, decision, samples)
         found += missed_base_points(decision.period, decision.plan)
         if problem.available is None:  # a simulation tells of the levels that are really reached
@@ -157,7 +161,8 @@ class Decider:
 
     def keeping_cost(self, state: State, decision: Decision, guidance: Guidance | None) -> float:
         """What holding and spilling energy costs in the period, at the base points."""
-        system, period = self.problem.system, decision.period
+        system = self.problem.system
+        period = decision.period
         after = system.state_after(period.step, state, decision.plan.base_points, guidance)
         return system.keeping_cost(period.step, state, after) * period.weight
 

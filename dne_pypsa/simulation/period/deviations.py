@@ -36,7 +36,8 @@ def missed_base_points(period: Period, plan: Plan) -> list[Incident]:
 
 def missed_levels(system: System, step: int, after: State) -> list[Incident]:
     """The levels and set points that storage has missed."""
-    storage, level = system.storage, after.charge
+    storage = system.storage
+    level = after.charge
     if not len(storage.units):
         return []
     rounding = np.maximum(_ROUNDING, _ROUNDING_SHARE * storage.size[step])

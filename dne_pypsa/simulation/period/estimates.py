@@ -32,7 +32,9 @@ NO_PLAN: dict[str, Any] = {
 def figures_of(
     dispatcher: Dispatcher, decision: Decision, samples: Samples, incidents: list[Incident]
 ) -> dict[str, Any]:
-    plan, period, spent = decision.plan, decision.period, dispatcher.runner.spent
+    plan = decision.plan
+    period = decision.period
+    spent = dispatcher.runner.spent
     assert plan.costs is not None
     inside, unseen = samples.within(plan.box, period.farms.groups)
     # A method that knows the outcome does not look at the samples.
@@ -57,7 +59,9 @@ def figures_of(
 
 def expected_total_cost(dispatcher: Dispatcher, decision: Decision, samples: Array) -> float:
     """The mean of what a simulation would count as `total_cost`, over the `samples`."""
-    plan, period, runner = decision.plan, decision.period, dispatcher.runner
+    plan = decision.plan
+    period = decision.period
+    runner = dispatcher.runner
     prices = prices_of(dispatcher.options, period)
     operator = Operator(dispatcher.flow_limits, runner, plan)
     outputs = period.farms.groups.capped(plan.box, samples)

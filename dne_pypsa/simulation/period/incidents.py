@@ -74,9 +74,14 @@ def as_text(found: Iterable[Incident]) -> str:
 def incidents_of(
     problem: Problem, step: int, dispatcher: Dispatcher, decision: Decision, samples: Samples
 ) -> list[Incident]:
-    method, runner, options = dispatcher.method, dispatcher.runner, dispatcher.options
-    plan, checked, period = decision.plan, decision.ac, decision.period
-    found, setbacks = list(_of_ac(checked) if checked else ()), list(_of_steps(runner, options))
+    method = dispatcher.method
+    runner = dispatcher.runner
+    options = dispatcher.options
+    plan = decision.plan
+    checked = decision.ac
+    period = decision.period
+    found = list(_of_ac(checked) if checked else ())
+    setbacks = list(_of_steps(runner, options))
     flow = dispatcher.flow
     if flow and flow.dispute:
         text = f"So {flow.toolkit.name} has solved every point, which takes longer."
@@ -104,7 +109,9 @@ def incidents_of(
 
 def remedies(problem: Problem, step: int, period: Period) -> list[Incident]:
     """For a period that lacks power or range: what was left unused, and the option that uses it."""
-    system, storage, found = problem.system, problem.system.storage.units, []
+    system = problem.system
+    storage = problem.system.storage.units
+    found = []
     if system.unsolved:
         text = "Extendable assets stand at their existing capacity, so solve the network first."
         found.append(Incident(Kind.UNSOLVED, text))
@@ -124,7 +131,8 @@ def remedies(problem: Problem, step: int, period: Period) -> list[Incident]:
         power = np.minimum(
             system.maximum[step, storage], system.storage.size[step] * _SPENT / period.hours
         )
-        if (spent := storage[period.units.maximum[storage] < power - 1e-6]).size:
+        spent = storage[period.units.maximum[storage] < power - 1e-6]
+        if spent.size:
             names = listing((system.unit_names[at] for at in spent), 3)
             text = (
                 f"The storage {names} is spent, as no "
@@ -148,12 +156,13 @@ def _lacks_reserve(decision: Decision, samples: Samples) -> bool:
 def _of_guarantee(
     share: float, decision: Decision, samples: Samples, options: Options
 ) -> Iterator[Incident]:
-    count, needed = len(samples.unseen), samples_needed(share)
+    count = len(samples.unseen)
+    needed = samples_needed(share)
     reached = guaranteed_share(decision, samples)
     if reached < share:
         first_lower = len(decision.plan.box.upper)
         binding = [each for side, each in decision.binding.items() if side >= first_lower]
-        advice = f" {_advice(decision.period, binding, options)}" * bool(binding)
+        advice = f" {_advice(decision.period, binding, options)}" if binding else ""
         text = f"guarantee={share:g} is not reached: the proof covers {reached:.0%} of the samples."
         yield Incident(Kind.GUARANTEE, text + advice)
     if count < needed:
@@ -167,7 +176,8 @@ def _of_guarantee(
 
 def guaranteed_share(decision: Decision, samples: Samples) -> float:
     """Of the unseen samples, or else the fitted, those whose capped output is within the proof."""
-    groups, box = decision.period.farms.groups, decision.plan.box
+    groups = decision.period.farms.groups
+    box = decision.plan.box
     # No output is below its range, and the cap keeps to the upper limits.
     if (box.lower == decision.period.farms.widest.lower).all():
         return 1.0

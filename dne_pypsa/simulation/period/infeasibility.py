@@ -19,7 +19,8 @@ _BRANCHES = Constraint.BRANCH, Constraint.AFTER_OUTAGE
 
 def infeasible(dispatcher: Dispatcher) -> InfeasibleError:
     """For the period that it has just failed to decide."""
-    limits, refused = dispatcher.flow_limits, dispatcher.options.existing_overloads == "refuse"
+    limits = dispatcher.flow_limits
+    refused = dispatcher.options.existing_overloads == "refuse"
     cause = _diagnose(limits, Clock(), refused)
     return InfeasibleError(
         f"No secure dispatch exists at {moment(limits.period.snapshot)}: {cause}"
@@ -28,7 +29,9 @@ def infeasible(dispatcher: Dispatcher) -> InfeasibleError:
 
 def _diagnose(flow_limits: FlowLimits, clock: Clock, suggest_holding: bool) -> str:
     """Name the least that would have to give: ramps if they suffice, else branches or balance."""
-    period, program, span = flow_limits.period, Program(clock), flow_limits.period.without_ramps
+    period = flow_limits.period
+    program = Program(clock)
+    span = flow_limits.period.without_ramps
     output = program.add_columns(span.lower, span.upper)
     up, down = ramps = program.add_columns(np.zeros((2, len(period.units))), np.inf, 1.0)
     terms = [(period.columns.of_units(output), 1), (up, -1), (down, 1)]
@@ -50,7 +53,8 @@ def _diagnose(flow_limits: FlowLimits, clock: Clock, suggest_holding: bool) -> s
         values = program.values[columns]
         return [(int(at), values[at]) for at in np.argsort(-values) if values[at] > TOLERANCE]
 
-    causes, kinds = [], []
+    causes = []
+    kinds = []
     for columns, kind in zip(imbalance, ("is short of power", "is oversupplied"), strict=True):
         for island, amount in amounts(columns):
             causes.append(f"balance: {period.grid.island_name(island)} {kind} by {amount:.6g} MW")

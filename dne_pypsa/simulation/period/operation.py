@@ -27,9 +27,12 @@ class Operated(NamedTuple):
 
 def follow(decider: Decider, decided: Decided) -> Operated:
     """The units keep to their base points."""
-    problem, period, decision = decider.problem, decided.period, decided.decision
+    problem = decider.problem
+    period = decided.period
+    decision = decided.decision
     if decision:
-        plan, incidents = decision.plan, decided.incidents
+        plan = decision.plan
+        incidents = decided.incidents
         output = plan.base_case(period.columns)
     else:
         operation, incidents = _operation(decider, decided, period.farms.forecast)
@@ -48,10 +51,13 @@ def _state_after(system: System, decided: Decided, output: Array) -> State:
 
 def operate(decider: Decider, decided: Decided) -> Operated:
     """The units correct for the output that is really available."""
-    problem, period, decision = decider.problem, decided.period, decided.decision
+    problem = decider.problem
+    period = decided.period
+    decision = decided.decision
     assert problem.available is not None
     plan = decision.plan if decision else None
-    available, flow_limits = problem.available[decided.step], decider.dispatcher.flow_limits
+    available = problem.available[decided.step]
+    flow_limits = decider.dispatcher.flow_limits
     operation, incidents = _operation(decider, decided, available)
     shed = operation.unserved.clip(0).sum()
     advice = remedies(problem, decided.step, period) if plan and shed else []
@@ -69,9 +75,11 @@ def operate(decider: Decider, decided: Decided) -> Operated:
         "prices": _prices(decider, plan, operation, flows, available, incidents),
     }
     if decider.plans:
-        guidance, unknown = decided.guidance, np.nan * problem.system.storage.units
+        guidance = decided.guidance
+        unknown = np.nan * problem.system.storage.units
         vectors["planned_charge"] = guidance.levels[0] if guidance else unknown
-    system, step = problem.system, decided.step
+    system = problem.system
+    step = decided.step
     after = _state_after(system, decided, operation.output)
     keeping = system.keeping_cost(step, decided.state, after)
     figures = outcome_of(period, plan, operation, available, keeping, problem.options)
@@ -89,8 +97,10 @@ def _prices(
     incidents: list[Incident],
 ) -> Array:
     """NaN if no solver has found the dispatch, or its prices."""
-    dispatcher, problem = decider.dispatcher, decider.problem
-    flow_limits, period = dispatcher.flow_limits, dispatcher.flow_limits.period
+    dispatcher = decider.dispatcher
+    problem = decider.problem
+    flow_limits = dispatcher.flow_limits
+    period = dispatcher.flow_limits.period
     unknown = np.full(len(period.demand), np.nan)
     if any(each.kind is Kind.UNBALANCED for each in incidents):
         return unknown
@@ -112,10 +122,13 @@ def _prices(
 def _operation(
     decider: Decider, decided: Decided, available: Array
 ) -> tuple[Operation, list[Incident]]:
-    dispatcher, runner, period = decider.dispatcher, decider.runner, decided.period
+    dispatcher = decider.dispatcher
+    runner = decider.runner
+    period = decided.period
     plan = decided.decision.plan if decided.decision else None
     runner.enter(Stage.OPERATING)
-    if operation := runner.attempt(lambda: _solved(dispatcher, plan, available)):
+    operation = runner.attempt(lambda: _solved(dispatcher, plan, available))
+    if operation:
         return operation, decided.incidents
     capped = period.farms.groups.capped(plan.box, available) if plan else available
     operation = last_resort(period, Operator(dispatcher.flow_limits, runner, plan).units, capped)
@@ -128,7 +141,8 @@ def _operation(
 
 
 def _solved(dispatcher: Dispatcher, plan: Plan | None, available: Array) -> Operation:
-    flow_limits, runner = dispatcher.flow_limits, dispatcher.runner
+    flow_limits = dispatcher.flow_limits
+    runner = dispatcher.runner
     period = flow_limits.period
     if dispatcher.method.foresee and not (plan and plan.optimal):
         # Knowing the outcome, it sheds and curtails just where that is cheapest.

@@ -39,16 +39,19 @@ class Applicant:
     def __init__(
         self, network: Any, history: History | None, options: Options, like: Any, rank: Any
     ) -> None:
-        self.network, self.history = network, history
+        self.network = network
+        self.history = history
         self.options = with_files_read(options, network, history)
-        labels, capacities = farm_labels(history, self.options), networks.capacities(network)
+        labels = farm_labels(history, self.options)
+        capacities = networks.capacities(network)
         farms = networks.generator_names(network, labels)
         (self.like,) = networks.generator_names(network, [str(like)])
         if self.like not in farms:
             raise InputError(
                 f"like: '{like}' is no renewable unit with a history.{suggestion(like, farms)}"
             )
-        self._label, self._capacity = labels[farms.index(self.like)], capacities.get(self.like, 0)
+        self._label = labels[farms.index(self.like)]
+        self._capacity = capacities.get(self.like, 0)
         if not self._capacity > 0:
             raise InputError(
                 f"like: '{like}' has no capacity, so it has no output per MW to follow."
@@ -61,7 +64,8 @@ class Applicant:
         """The ranks with its own, and its place in words."""
         if not (_is_amount(rank) or (isinstance(rank, str) and rank in ("last", "equal"))):
             raise InputError(f"rank is {rank!r}; it must be 'last', 'equal' or a number from 0 on.")
-        ranks, method = dict(self.options.priority), self.options.method
+        ranks = dict(self.options.priority)
+        method = self.options.method
         if method != OWNERS["priority"]:
             if not isinstance(rank, str):
                 raise InputError(f"rank works only with method='pro-rata', not with '{method}'.")
@@ -72,7 +76,8 @@ class Applicant:
             ranks = dict.fromkeys(farms, max(ranks.values(), default=0) + 1) | ranks
             rank = max(ranks.values()) + (rank == "last")
         others = [ranks.get(name, math.inf) for name in farms]
-        ahead, behind = (sum(each < rank for each in others), sum(each > rank for each in others))
+        ahead = sum(each < rank for each in others)
+        behind = sum(each > rank for each in others)
         place = f"behind {counted(ahead, 'unit')} and ahead of {behind:,} in the queue"
         if ahead == len(farms):
             place = "last in the queue"
@@ -93,7 +98,8 @@ class Applicant:
         self, bus: Any, size: float, observed: Any
     ) -> tuple[Any, History | None, Any, Options]:
         """The network, the history, the outcomes and the options."""
-        options, history = self.options, copy.copy(self.history)
+        options = self.options
+        history = copy.copy(self.history)
         network, profiles = with_new_unit(
             self.network, options.profiles, self.name, bus, size, self.like
         )

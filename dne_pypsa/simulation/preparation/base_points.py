@@ -42,8 +42,10 @@ def read_base_points(network: Any, system: System, options: Options) -> tuple[Ar
         given = given if hasattr(given, "items") else read_file(given, Form())
         every_snapshot = networks.snapshots_of(network, options.profiles)
         frame = _by_snapshot(_with_snapshots(given, every_snapshot), system)
-    units, notes = frame[list(system.unit_names)], []
-    if len(open_ := units.columns[units.isna().all()]):
+    units = frame[list(system.unit_names)]
+    notes = []
+    open_ = units.columns[units.isna().all()]
+    if len(open_):
         notes.append(f"base_points has no MW for {listing(open_, 4)}, so each gets its cheapest.")
     if options.look_ahead:
         notes.append("look_ahead has nothing to plan, since base_points gives the dispatch.")
@@ -58,7 +60,8 @@ def _with_snapshots(given: Any, snapshots: pd.Index) -> Any:
 
 
 def _require_solved(units: pd.DataFrame) -> None:
-    if (unsolved := units.isna().all(axis=1) & bool(units.shape[1])).any():
+    unsolved = units.isna().all(axis=1) & bool(units.shape[1])
+    if unsolved.any():
         raise InputError(
             f"base_points='{SOLVED}', but the network has no solved dispatch for "
             f"{counted(unsolved.sum(), 'snapshot')}, first at {moment(unsolved.idxmax())}. "
@@ -67,7 +70,9 @@ def _require_solved(units: pd.DataFrame) -> None:
 
 
 def _by_snapshot(given: Any, system: System) -> pd.DataFrame:
-    snapshots, columns, faults = system.snapshots, system.names["columns"], Faults()
+    snapshots = system.snapshots
+    columns = system.names["columns"]
+    faults = Faults()
     if not isinstance(given, pd.DataFrame):  # the same MW at every snapshot
         given = pd.DataFrame(dict(given), snapshots)
     if given.columns.has_duplicates:
@@ -93,7 +98,8 @@ def _by_snapshot(given: Any, system: System) -> pd.DataFrame:
     if frame.columns.empty:
         raise InputError(f"base_points names none of the units, which are {listing(columns, 4)}.")
     if not isinstance(snapshots, pd.DatetimeIndex):
-        frame, snapshots = frame.set_axis(frame.index.astype(str)), snapshots.astype(str)
+        frame = frame.set_axis(frame.index.astype(str))
+        snapshots = snapshots.astype(str)
     elif squeezed(snapshots).any():
         frame = frame.set_axis(unrepeated(frame.index))
     frame = frame[~frame.index.duplicated()].reindex(snapshots)

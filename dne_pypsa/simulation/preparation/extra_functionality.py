@@ -16,8 +16,10 @@ def user_rows(extension: Callable[[Any, Any], None], period: Period) -> UserRows
     """`extension` takes a snapshot and a linopy model."""
     extend = partial(extension, period.snapshot)
     model = Formulation(period).model
-    count, farms = model.nvars, len(period.farms)
-    lower, upper = model.matrices.lb.copy(), model.matrices.ub.copy()
+    count = model.nvars
+    farms = len(period.farms)
+    lower = model.matrices.lb.copy()
+    upper = model.matrices.ub.copy()
     ours = list(model.variables)
     extend(model)
     if list(model.variables)[: len(ours)] != ours:
@@ -32,7 +34,8 @@ def user_rows(extension: Callable[[Any, Any], None], period: Period) -> UserRows
         )
     # Bounds that the user tightened become rows too.
     identity = np.eye(count, model.nvars)
-    raised, lowered = matrices.lb[:count] > lower, matrices.ub[:count] < upper
+    raised = matrices.lb[:count] > lower
+    lowered = matrices.ub[:count] < upper
     rows = [-identity[raised], identity[lowered]]
     limits = [-matrices.lb[:count][raised], matrices.ub[:count][lowered]]
     if model.ncons:

@@ -32,11 +32,11 @@ def with_files_read(options: Options, network: Any, history: History | None) -> 
 
 def farm_labels(history: Any, options: Options) -> list[str]:
     """The names of the renewable units, as the data has them."""
-    own = options.quantiles if options.samples is None else options.samples
+    table = options.quantiles if options.samples is None else options.samples
     if isinstance(history, History):
         return list(history.forecast.columns)
-    if history is None and own is not None:
-        return [str(name) for name in own.columns]
+    if history is None and table is not None:
+        return [str(name) for name in table.columns]
     raise InputError(
         f"history must be a History, not a {type(history).__name__}. Build one with "
         "History(forecast, actual) or read_history(...); from measured output alone with "
@@ -49,7 +49,8 @@ def read_renewables(
     system: System, count: int, history: History | None, observed: Any, options: Options
 ) -> tuple[System, Sampler, Array | None, list[str]]:
     """The system with its latest forecast, the sampler, the outcomes, and what was done to them."""
-    labels, available = farm_labels(history, options), None
+    labels = farm_labels(history, options)
+    available = None
     forecast, actual, notes = clean_history(history, system) if history else (None, None, [])
     if observed is not None:
         available, more = clean_given(observed, "observed output", system, count, labels)

@@ -13,14 +13,16 @@ from dne_pypsa.model import Plan
 def examine(test: StressTest, plan: Plan) -> Findings:
     """Only the corrective dispatches may give way to what it finds."""
     best = stress = search(test, plan, test.flow_limits)
-    bounds, tangents = test.unavoidable(stress), Tangents.none(test.period)
+    bounds = test.unavoidable(stress)
+    tangents = Tangents.none(test.period)
 
     def violation(stress: Stress) -> float:
         return np.inf if stress.diverged else (test.excess(stress, bounds) - 1).clip(0).sum()
 
     left = 0.0  # the share of each violation that the next dispatches may leave
     for _ in range(MOST_ROUNDS if len(test.period.units.movable) > 1 else 0):
-        if not (before := violation(stress)) or left > 0.8:
+        before = violation(stress)
+        if not before or left > 0.8:
             break
         tangents = tangents.after_failing(test, stress, bounds)
         eased = bounds + left * test.excess(stress, bounds).clip(0) * test.flow.tolerance

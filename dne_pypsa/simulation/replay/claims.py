@@ -72,7 +72,8 @@ def _with_overloads(claims: list[Claim], result: Result, snapshots: pd.Index) ->
 
 
 def _claim(study: Study | Schedule, step: int, own_charge: bool) -> Claim:
-    count, blocks = len(study.periods), study.settings.get("blocks", 1)
+    count = len(study.periods)
+    blocks = study.settings.get("blocks", 1)
     previous = None
     if step not in {count * block // blocks for block in range(blocks)}:
         previous = (study.output if isinstance(study, Study) else study.base_points).iloc[step - 1]

@@ -33,7 +33,8 @@ class Replay:
     def __init__(
         self, network: Any, claims: list[Claim], snapshots: Any, options: Mapping[str, Any]
     ) -> None:
-        self.network, self.claims = network, claims
+        self.network = network
+        self.claims = claims
         self.options = Options.parse({**options, "ac": True})
         first = claims[0]
         for name, table in ("limits", first.limits), ("group_limits", first.totals):
@@ -42,7 +43,8 @@ class Replay:
                 raise InputError(
                     f"{name} must be a DataFrame with the columns 'lower' and 'upper'."
                 )
-        given, groups = first.totals.index, self.options.groups
+        given = first.totals.index
+        groups = self.options.groups
         if set(map(str, given)) != set(groups):
             raise InputError(
                 f"group_limits has rows for {listing(given) or 'no group'}, and groups has the "
@@ -97,12 +99,15 @@ class Replay:
                 yield with_held_overloads(flow_limits, self.options.cure_cutoff, ramps)
             with suppress(InputError):  # there is none, or it has other outages
                 result = read_results(self.network, period.snapshot)
-                (own,) = claims_of(result, period.snapshot, {})[0]
-                if _same(own.limits, claim.limits) and _same(own.base_points, claim.base_points):
-                    yield from self._holding(period, own) if own.overloads is not None else ()
+                (stored,) = claims_of(result, period.snapshot, {})[0]
+                if _same(stored.limits, claim.limits) and _same(
+                    stored.base_points, claim.base_points
+                ):
+                    yield from self._holding(period, stored) if stored.overloads is not None else ()
 
     def _plan(self, claim: Claim) -> Plan:
-        system, faults = self.system, Faults()
+        system = self.system
+        faults = Faults()
         lower, upper = (
             np.r_[
                 _numbers(claim.limits[side], self._farms, f"{side} limit", faults),
@@ -117,7 +122,7 @@ class Replay:
         return Plan(Box(lower, upper), points, scheduled)
 
     def verify(self, seconds: float | None = DEFAULT_SECONDS) -> Iterator[tuple[Any, Verification]]:
-        """Base points are held to their ramps only against outputs that are given."""
+        """Base points are judged by their ramps only against outputs that are given."""
         verifier = Verifier(self.system.period(0, None), self.options.cure_cutoff)
         for step, (period, plan, claim) in enumerate(self._periods()):
             failure = claim.failure
@@ -126,14 +131,16 @@ class Replay:
             check = Verification(False, failure)
             for held in self._holding(period, claim) if plan and not failure else ():
                 assert plan
-                if check := verifier.check(held, plan.box, plan.base_points, seconds):
+                check = verifier.check(held, plan.box, plan.base_points, seconds)
+                if check:
                     break
             yield period.snapshot, check
 
     def check_ac(self) -> AcCheck:
         """The toolkit solves every point, so this does not rest on our own solver."""
         toolkit = networks.toolkit(self.network, self.options.profiles, self.system)
-        flow, found = PowerFlow(toolkit, self.system, always_toolkit=True), {}
+        flow = PowerFlow(toolkit, self.system, always_toolkit=True)
+        found = {}
         for period, plan, claim in self._periods():
             if plan:
                 held = next(self._holding(period, claim))

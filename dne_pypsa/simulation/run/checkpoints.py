@@ -76,7 +76,8 @@ class Checkpoints:
     """The saved stretches of some studies, in a folder that holds nothing else."""
 
     def __init__(self, folder: Path, problems: list[Problem], blocks: int, resume: bool) -> None:
-        self.folder, self.problems = folder, problems
+        self.folder = folder
+        self.problems = problems
         current = json.loads(json.dumps([_identity(problem, blocks) for problem in problems]))
         manifest = folder / "run.json"
         # A run that stopped before its first stretch has nothing to lose.
@@ -142,7 +143,8 @@ def discard_if_delivered(folder: Path) -> None:
 def _require_same(manifest: Path, current: list[dict[str, Any]]) -> None:
     try:
         record = json.loads(manifest.read_text())
-        saved, release = record["studies"], record["version"]
+        saved = record["studies"]
+        release = record["version"]
     except (ValueError, KeyError) as error:
         raise InputError(f"'{manifest}' is damaged. Delete its folder to start again.") from error
     if release != _release():

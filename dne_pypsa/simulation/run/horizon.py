@@ -27,7 +27,7 @@ Tick = Callable[[int, list[IncidentRow]], None]  # takes how many steps are done
 
 @dataclass(frozen=True, eq=False)
 class Stretch:
-    """Results of consecutive periods. `arrays` and `figures` have a line for each."""
+    """Results of consecutive periods. `arrays` and `figures` have a row for each."""
 
     arrays: dict[str, Array]
     figures: dict[str, Array]
@@ -50,7 +50,8 @@ class Horizon:
     units follow their base points, and nothing is known that was not at the start."""
 
     def __init__(self, problem: Problem) -> None:
-        self.problem, self.decider = problem, Decider(problem)
+        self.problem = problem
+        self.decider = Decider(problem)
 
     def run(self, steps: range, state: State | None, tick: Tick | None = None) -> Stretch:
         """Without a `state`, start from the network's own record."""
@@ -113,12 +114,13 @@ class Horizon:
 
 def _decisions(decided: Decided, output: Array) -> dict[str, Array]:
     """A period with no limits has its emergency dispatch in the place of base points."""
-    period, plan = decided.period, decided.decision.plan if decided.decision else None
+    period = decided.period
+    plan = decided.decision.plan if decided.decision else None
     none = np.full(len(period.farms) + len(period.farms.groups), np.nan)
-    own, totals = period.farms.groups.split(plan.box if plan else Box(none, none))
+    farms, totals = period.farms.groups.split(plan.box if plan else Box(none, none))
     return {
-        "lower": own.lower,
-        "upper": own.upper,
+        "lower": farms.lower,
+        "upper": farms.upper,
         "group_lower": totals.lower,
         "group_upper": totals.upper,
         "base_points": plan.base_points if plan else period.columns.of_units(output),

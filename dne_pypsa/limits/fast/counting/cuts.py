@@ -11,7 +11,7 @@ _MOST_PAIRED = 1000  # samples; the work grows with their square
 
 
 class Cuts:
-    """`points` has a line per sample: the least sides of a box that holds it."""
+    """`points` has a row per sample: the least sides of a box that holds it."""
 
     def __init__(self, samples: Array) -> None:
         self.points = np.hstack([samples, -samples])
@@ -55,13 +55,14 @@ class Cuts:
         return alive
 
     def _partners(self, points: Array) -> Array:
-        """For each line, how many lines fit in one box with it, itself included."""
+        """For each row, how many rows fit in one box with it, itself included."""
         together = np.ones((len(points), len(points)), bool)
         for weights, limit in zip(self.weights[-4:], self.limits[-4:], strict=True):
             scaled = points[:, weights > 0] * weights[weights > 0]
-            own = scaled.sum(1)
+            alone = scaled.sum(1)
             # max(a, b) = (a + b + |a - b|) / 2
             together &= (
-                own + own[:, None] + squareform(pdist(scaled, "cityblock")) <= 2 * limit + _SLACK
+                alone + alone[:, None] + squareform(pdist(scaled, "cityblock"))
+                <= 2 * limit + _SLACK
             )
         return together.sum(1)

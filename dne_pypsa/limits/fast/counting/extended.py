@@ -28,7 +28,9 @@ class ExtendedFormulation:
     """Looks for the largest set of at least `needed` samples."""
 
     def __init__(self, cuts: Cuts, needed: int, clock: Clock, options: Mapping[str, Any]) -> None:
-        self.cuts, self.needed, self.clock = cuts, needed, clock
+        self.cuts = cuts
+        self.needed = needed
+        self.clock = clock
         self._found: list[Array] = []
         self._alive = cuts.candidates(needed, pairs=needed < _PAIRS_BELOW * len(cuts.points))
         self._program = Program(clock, options)
@@ -56,8 +58,10 @@ class ExtendedFormulation:
                 self._nodes += self._visit(lower, upper)
 
     def _build(self) -> int:
-        program, cuts = self._program, self.cuts
-        points, spare = cuts.points[self._alive], len(self._alive) - self.needed
+        program = self._program
+        cuts = self.cuts
+        points = cuts.points[self._alive]
+        spare = len(self._alive) - self.needed
         limiting = np.flatnonzero(cuts.weights.any(0))
         order = np.argsort(-points.T[limiting], axis=1, kind="stable")[:, : spare + 1]
         values = np.take_along_axis(points.T[limiting], order, 1)
@@ -66,7 +70,8 @@ class ExtendedFormulation:
         self._missed = program.add_columns(np.zeros(len(points)), 1.0, 1.0)
         self._passed = passed = np.zeros(passable.shape, int)
         passed[passable] = program.add_columns(np.zeros(passable.sum()), 1.0)
-        owners, inner = self._missed[order[:, :-1][passable]], passable[:, 1:]
+        owners = self._missed[order[:, :-1][passable]]
+        inner = passable[:, 1:]
         program.add_sums([(owners, 1), (passed[passable], -1)], 0.0)  # (32), (36)
         program.add_sums(
             [(passed[:, :-1][inner], 1), (passed[:, 1:][inner], -1)], 0.0
@@ -86,12 +91,14 @@ class ExtendedFormulation:
         program.set_bounds(np.arange(len(lower)), lower, upper)
         if not program.solve():
             return []
-        values, reach = program.values, len(self._alive) - program.objective + _WHOLE
+        values = program.values
+        reach = len(self._alive) - program.objective + _WHOLE
         self._keep(self._alive[values[self._missed] < 1e-9])
         if reach < self.needed:
             return []
         # A column whose reduced cost exceeds the gap cannot leave its bound.
-        reduced, gap = program.reduced_costs(), reach - self.needed
+        reduced = program.reduced_costs()
+        gap = reach - self.needed
         upper = np.where(reduced > gap, lower, upper)
         lower = np.where(-reduced > gap, upper, lower)
         column = self._branching_column(values, lower < upper)
@@ -116,6 +123,6 @@ class ExtendedFormulation:
             side = by_side.sum(1).argmax()
             running = by_side[side].cumsum()
             return int(self._passed[side, running.searchsorted(running[-1] / 2)])
-        # Whole within the solver's tolerance, yet no fit: decide a held sample exactly.
+        # Whole within the solver's tolerance, yet no fit: decide a covered sample exactly.
         open_samples = self._missed[free[self._missed]]
         return int(open_samples[doubt[open_samples].argmax()]) if len(open_samples) else None

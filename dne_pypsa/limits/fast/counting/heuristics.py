@@ -34,7 +34,8 @@ def peel(cuts: Cuts, clock: Clock, start: Array | None = None) -> Array:
         score = np.bincount(order[:, :deepest].ravel(), credit.ravel(), len(points))
         covered[np.where(covered, score, -1).argmax()] = False
         kept = covered[order]
-        order, values = order[kept].reshape(len(sides), -1), values[kept].reshape(len(sides), -1)
+        order = order[kept].reshape(len(sides), -1)
+        values = values[kept].reshape(len(sides), -1)
     return covered
 
 
@@ -48,7 +49,8 @@ def _refill(cuts: Cuts, sides: Array, noise: Array | None = None) -> Array:
         possible = (spent <= room).all(1) & growth.any(1)
         if not possible.any():
             return cuts.inside(sides)
-        outside, growth = outside[possible], growth[possible]
+        outside = outside[possible]
+        growth = growth[possible]
         price = (1 / np.maximum(room, 1e-9)) @ cuts.weights
         cheapest = (growth @ (price if noise is None else price * noise)).argmin()
         sides = np.maximum(sides, outside[cheapest])

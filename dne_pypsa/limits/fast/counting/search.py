@@ -41,7 +41,10 @@ class SampleSearch:
         runner: Runner,
         options: Mapping[str, Any],
     ) -> None:
-        self.samples, self.reach, self.runner, self.options = samples, reach, runner, options
+        self.samples = samples
+        self.reach = reach
+        self.runner = runner
+        self.options = options
         self.clock = runner.clock
         self.cuts = Cuts(samples)
         self._necessary = Cuts(samples)  # without cuts that only come from a policy
@@ -87,7 +90,8 @@ class SampleSearch:
 
     def _ever_better(self, few_farms: bool) -> Iterator[Array]:
         """Larger and larger sets under the known cuts, up to the largest. Lowers `most`."""
-        needed, covered = self.count + 1, None
+        needed = self.count + 1
+        covered = None
         if few_farms:
             self._bound(len(self.cuts.candidates(needed)))
             found = search_sides(self.cuts, needed, self.clock)
@@ -111,16 +115,16 @@ class SampleSearch:
         """With many missed the relaxation is weak, and local search gets further than branching."""
         for _ in range(3):  # a new cut may spoil what it found
             known = len(self.cuts.limits)
-            if (start := peel(self.cuts, self.clock, self.covered)).any():
+            start = peel(self.cuts, self.clock, self.covered)
+            if start.any():
                 self._try(local_search(self.cuts, start, self.clock))
             if known == len(self.cuts.limits):
                 return
 
     def _peel(self, start: Array | None = None) -> None:
-        while (covered := peel(self.cuts, self.clock, start)).sum() > max(
-            self.count, self._too_few
-        ):
-            if self._offer(covered):
+        while True:
+            covered = peel(self.cuts, self.clock, start)
+            if covered.sum() <= max(self.count, self._too_few) or self._offer(covered):
                 return
 
     def _offer(self, covered: Array) -> bool:
@@ -133,7 +137,8 @@ class SampleSearch:
             if answer.necessary:
                 self._necessary.add(answer)
             return False
-        self.plan, self.covered = answer, self.cuts.inside(box.sides)
+        self.plan = answer
+        self.covered = self.cuts.inside(box.sides)
         self.runner.note(f"secure limits miss {len(covered) - self.count} samples")
         return True
 

@@ -19,8 +19,8 @@ class _Ranks:
         self.levels = np.take_along_axis(points.T, order, 1)
         self.sides = np.arange(len(order))
         bits = np.zeros((*order.shape, len(points) // 64 + 1), np.uint64)
-        own = np.uint64(1) << (order % 64).astype(np.uint64)
-        np.put_along_axis(bits, order[..., None] // 64, own[..., None], 2)
+        masks = np.uint64(1) << (order % 64).astype(np.uint64)
+        np.put_along_axis(bits, order[..., None] // 64, masks[..., None], 2)
         self._below = np.bitwise_or.accumulate(bits, axis=1)
 
     def values(self, ranks: Array) -> Array:
@@ -44,7 +44,8 @@ def search_sides(cuts: Cuts, needed: int, clock: Clock) -> Iterator[Array]:
     if len(alive) < needed:
         return
     grid = _Ranks(cuts.points[alive])
-    weights, limits = cuts.weights, cuts.limits
+    weights = cuts.weights
+    limits = cuts.limits
     reach = 1 / np.maximum(weights, 1e-100)
     # A node is a range of ranks for each side.
     stack = [(np.zeros((1, len(grid.sides)), int), np.full((1, len(grid.sides)), len(alive) - 1))]
@@ -53,7 +54,8 @@ def search_sides(cuts: Cuts, needed: int, clock: Clock) -> Iterator[Array]:
         low, high = stack.pop()
         low = np.maximum(low, needed - 1)
         possible = (low <= high).all(1)
-        low, high = low[possible], high[possible]
+        low = low[possible]
+        high = high[possible]
         inner = grid.values(low)
         room = limits - inner @ weights.T
         furthest = inner + (room[:, :, None] * reach).min(1, initial=np.inf)
@@ -76,10 +78,13 @@ def search_sides(cuts: Cuts, needed: int, clock: Clock) -> Iterator[Array]:
         low, high, inner, span, excess = (
             each[~closed] for each in (low, high, inner, span, excess)
         )
-        nodes, side = np.arange(len(low)), (span * weights[excess.argmax(1)]).argmax(1)
+        nodes = np.arange(len(low))
+        side = (span * weights[excess.argmax(1)]).argmax(1)
         middle = grid.ranks(inner + span / 2)[nodes, side].clip(None, high[nodes, side] - 1)
-        lower_half, upper_half = high.copy(), low.copy()
-        lower_half[nodes, side], upper_half[nodes, side] = middle, middle + 1
+        lower_half = high.copy()
+        upper_half = low.copy()
+        lower_half[nodes, side] = middle
+        upper_half[nodes, side] = middle + 1
         halves = [(low, lower_half), (upper_half, high)]
         if len(low) < _BATCH:
             halves = [(np.vstack([low, upper_half]), np.vstack([lower_half, high]))]

@@ -20,7 +20,8 @@ def search_subsets(cuts: Cuts, needed: int, clock: Clock) -> Iterator[Array]:
         alive = cuts.candidates(needed, alive, floor, pairs=True)
         if len(alive) < needed:
             continue
-        if cuts.fits(sides := points[alive].max(0)):
+        sides = points[alive].max(0)
+        if cuts.fits(sides):
             covered = cuts.inside(sides)
             needed = int(covered.sum()) + 1
             yield covered
