@@ -17,7 +17,8 @@ for name in "pypsa", "linopy", "pandapower":
 gc.set_threshold(100_000)
 
 HAS_EXTRAS = all(map(importlib.util.find_spec, ["pandapower", "simbench"]))
-NEED_EXTRAS = ["*/test_*pandapower*.py", "*/test_matpower.py"]  # they cannot even be imported
+# These cannot even be imported without the extras.
+NEED_EXTRAS = ["*/test_*pandapower.py", "*/pandapower/test_*.py", "*/matpower/test_*.py"]
 collect_ignore_glob = [] if HAS_EXTRAS else NEED_EXTRAS
 
 

@@ -8,7 +8,7 @@ import pypsa
 import pytest
 from brute_force import BruteForce
 from grids import history_of, lpf_flows, observed_of, random_grid, two_buses
-from test_storing import assert_same_result, through_netcdf
+from storing import assert_same_result, through_netcdf
 
 import dne_pypsa as dne
 from dne_pypsa.limits.security import prover

@@ -1,10 +1,7 @@
-import dataclasses
-from pathlib import Path
-
 import pandas as pd
-import pypsa
 import pytest
 from grids import history_of, observed_of, random_grid, two_buses
+from storing import STORED, assert_same_result, through_netcdf
 
 import dne_pypsa as dne
 from dne_pypsa.results.report import render
@@ -13,33 +10,9 @@ from dne_pypsa.simulation.replay.replay import Replay
 pytestmark = pytest.mark.versions
 
 
-def assert_same_result(one, other):
-    assert type(one) is type(other)
-    for field in dataclasses.fields(one):
-        left, right = getattr(one, field.name), getattr(other, field.name)
-        loose = {
-            "check_dtype": False,
-            "check_index_type": False,
-            "check_freq": False,
-            "atol": 1e-9,
-            "rtol": 0,
-        }
-        if isinstance(left, pd.DataFrame):
-            pd.testing.assert_frame_equal(left, right, check_column_type=False, **loose)
-        elif isinstance(left, pd.Series):
-            pd.testing.assert_series_equal(left, right, **loose)
-        else:
-            assert left == right
-
-
 def files_of(version):
     net = pytest.param(f"format-{version}.json", marks=pytest.mark.pandapower)
     return [f"format-{version}.nc", net]
-
-
-def through_netcdf(network, folder):
-    network.export_to_netcdf(folder / "network.nc")
-    return pypsa.Network(folder / "network.nc")
 
 
 def test_a_study_of_some_snapshots_keeps_its_place_in_time(six_bus, day, tmp_path):
@@ -131,7 +104,7 @@ def test_a_newer_format_is_refused():
 @pytest.mark.parametrize("name", files_of(1))
 def test_files_of_released_formats_still_open(name):
     """These files were written by a release. Never write them again."""
-    network = dne.read_network(Path(__file__).parents[1] / "stored" / name)
+    network = dne.read_network(STORED / name)
     assert list(dne.read_results(network).limits.loc["W"]) == [15, 25]
     study = dne.read_results(network, "2020-01-01 00:00")
     assert study.output.to_dict("list") == {"G": [78, 75], "W": [22, 25]}
@@ -143,7 +116,7 @@ def test_files_of_released_formats_still_open(name):
 @pytest.mark.parametrize("name", files_of(2))
 def test_files_with_groups_and_an_ac_check_still_open(name):
     """These files were written by a release. Never write them again."""
-    network = dne.read_network(Path(__file__).parents[1] / "stored" / name)
+    network = dne.read_network(STORED / name)
     assert list(dne.read_results(network).group_limits.loc["both"]) == pytest.approx([38, 42])
     study = dne.read_results(network, "2020-01-01 00:00")
     assert list(study.output["W"]) == pytest.approx([30, 24.5])
@@ -155,7 +128,7 @@ def test_files_with_groups_and_an_ac_check_still_open(name):
 @pytest.mark.parametrize("name", files_of(3))
 def test_files_with_their_forecast_still_open(name):
     """These files were written by a release. Never write them again."""
-    network = dne.read_network(Path(__file__).parents[1] / "stored" / name)
+    network = dne.read_network(STORED / name)
     assert dne.read_results(network).forecast.to_dict() == {"W": 30}
     study = dne.read_results(network, "2020-01-01 00:00")
     assert (list(study.forecast["W"]), list(study.output["W"])) == ([20, 10], [22, 9])
@@ -164,7 +137,7 @@ def test_files_with_their_forecast_still_open(name):
 @pytest.mark.parametrize("name", files_of(4))
 def test_files_with_a_schedule_and_a_look_ahead_still_open(name):
     """These files were written by a release. Never write them again."""
-    network = dne.read_network(Path(__file__).parents[1] / "stored" / name)
+    network = dne.read_network(STORED / name)
     study, first, schedule = (dne.read_results(network, f"2020-01-01 0{at}:00") for at in (0, 2, 4))
     for result in study, first, schedule:
         assert list(result.planned_charge["B"]) == pytest.approx([10, 0])
@@ -176,7 +149,7 @@ def test_files_with_a_schedule_and_a_look_ahead_still_open(name):
 @pytest.mark.parametrize("name", files_of(5))
 def test_files_with_a_voltage_band_still_open(name):
     """These files were written by a release. Never write them again."""
-    result = dne.read_results(dne.read_network(Path(__file__).parents[1] / "stored" / name))
+    result = dne.read_results(dne.read_network(STORED / name))
     assert result.settings["voltage_band"] == [0.95, 1.02]
     assert result.summary["highest_voltage"] == pytest.approx(1.02, abs=5e-4)
     assert result.binding.loc[("W", "upper"), "constraint"] == "voltage"
@@ -185,7 +158,7 @@ def test_files_with_a_voltage_band_still_open(name):
 @pytest.mark.parametrize("name", files_of(6))
 def test_files_with_overloads_by_period_still_open(name):
     """These files were written by a release. Never write them again."""
-    result = dne.read_results(dne.read_network(Path(__file__).parents[1] / "stored" / name))
+    result = dne.read_results(dne.read_network(STORED / name))
     worst = result.overloads_by_period.groupby(["snapshot", "reason"])["overload_mw"].max()
     by_hour = {("2020-01-01 01:00:00", "traded"): 15, ("2020-01-01 02:00:00", "traded"): 10}
     expected = by_hour if name.endswith("nc") else {("now", "incurable"): 20}
@@ -195,7 +168,7 @@ def test_files_with_overloads_by_period_still_open(name):
 @pytest.mark.parametrize("name", files_of(7))
 def test_files_with_prices_still_open(name):
     """These files were written by a release. Never write them again."""
-    network = dne.read_network(Path(__file__).parents[1] / "stored" / name)
+    network = dne.read_network(STORED / name)
     study = dne.read_results(network)
     assert list(study.prices.iloc[:, 1]) == pytest.approx([40, 50] if "nc" in name else [10])
     if name.endswith("nc"):

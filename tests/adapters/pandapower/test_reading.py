@@ -11,13 +11,13 @@ import pandapower.networks as stock
 import pandas as pd
 import pytest
 from grids import history_of
+from nets import STEADY, small_net
 
 import dne_pypsa as dne
 from dne_pypsa.adapters.pandapower.tables import element_names
 
 pytestmark = pytest.mark.filterwarnings("ignore::dne_pypsa.InputWarning")
-STEADY = history_of({"W": [0]})
-NETWORKS = Path(__file__).parents[2] / "networks"
+NETWORKS = Path(__file__).parents[3] / "networks"
 
 
 def rundcpp_flows(net):
@@ -75,19 +75,6 @@ def test_stock_cases_also_with_elements_switched_out(name):
     if name != "example_multivoltage":
         pp.create_switch(net, net.line.at[meshed[-1], "to_bus"], meshed[-1], "l", closed=False)
     assert_same_flows(net)
-
-
-def small_net():
-    net = pp.create_empty_network()
-    farm, town = pp.create_buses(net, 2, 110, name=["farm", "town"])
-    pp.create_line_from_parameters(
-        net, farm, town, 1, 0, 1, 0, 0.5, name="tie", max_loading_percent=100
-    )
-    pp.create_load(net, town, 100)
-    pp.create_ext_grid(net, town, name="G", min_p_mw=0, max_p_mw=200)
-    pp.create_poly_cost(net, 0, "ext_grid", 10)
-    pp.create_sgen(net, farm, 20, name="W", max_p_mw=50)
-    return net
 
 
 def test_every_kind_of_element():

@@ -4,8 +4,8 @@ import pandapower as pp
 import pandas as pd
 import pytest
 from grids import history_of
-from test_pandapower import small_net
-from test_storing import assert_same_result
+from nets import small_net
+from storing import assert_same_result
 
 import dne_pypsa as dne
 from dne_pypsa.results.folder import write_folder

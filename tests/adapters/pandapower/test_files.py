@@ -10,7 +10,7 @@ import pandapower.timeseries
 import pandas as pd
 import pytest
 from grids import history_of
-from test_pandapower import STEADY, small_net
+from nets import STEADY, small_net
 
 import dne_pypsa as dne
 

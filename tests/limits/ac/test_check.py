@@ -8,7 +8,7 @@ import pandas as pd
 import pypsa
 import pytest
 from grids import history_of, observed_of, two_buses
-from test_storing import assert_same_result, through_netcdf
+from storing import assert_same_result, through_netcdf
 
 import dne_pypsa as dne
 from dne_pypsa.results.folder import write_folder

@@ -2,11 +2,11 @@
 
 import logging
 import warnings
-from pathlib import Path
 
 import pandas as pd
 import pytest
 from grids import history_of, observed_of, two_buses
+from storing import STORED
 
 import dne_pypsa as dne
 from dne_pypsa.results.storing import all_results
@@ -117,9 +117,7 @@ def test_a_snapshot_that_is_no_time(tmp_path):
     )
 
 
-@pytest.mark.parametrize(
-    "path", sorted((Path(__file__).parents[1] / "stored").glob("*.nc")), ids=lambda each: each.name
-)
+@pytest.mark.parametrize("path", sorted(STORED.glob("*.nc")), ids=lambda each: each.name)
 def test_every_stored_result_has_words_and_a_report(path, tmp_path):
     for result in all_results(dne.read_network(path)):
         assert f"method '{result.settings['method']}'" in repr(result).splitlines()[0]

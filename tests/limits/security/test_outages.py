@@ -1,7 +1,6 @@
 """The screen for outages and the overloads that are held, against lines that are really removed."""
 
 import itertools
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -10,6 +9,7 @@ from generated import seeds
 from grids import history_of, observed_of, random_grid, two_buses, two_sources
 from oracle import Oracle, shift_factors
 from scipy.optimize import linprog
+from storing import STORED
 
 import dne_pypsa as dne
 from dne_pypsa.limits.fast.participation import ParticipationMaster
@@ -153,7 +153,7 @@ def test_an_overload_that_stands_alone_is_not_said_to_trade():
 
 def test_results_of_the_earlier_rule_verify_against_their_own_overloads():
     """Commit b1094bd wrote this file, and put 75 MW on line c. Never write it again."""
-    network = dne.read_network(Path(__file__).parents[1] / "stored" / "format-2-held.nc")
+    network = dne.read_network(STORED / "format-2-held.nc")
     first, study = (dne.read_results(network, each) for each in network.snapshots[:2])
     checks = [
         each for one in (first, study) for _, each in Replay.of(network, one, None, {}).verify()
