@@ -27,6 +27,10 @@ def pytest_collection_modifyitems(items):
     for item in items:
         if any(map(item.path.match, NEED_EXTRAS)):
             item.add_marker("pandapower")
+        # The paper's algorithm builds a linopy model in every round, which takes seconds.
+        parameters = item.callspec.params if hasattr(item, "callspec") else {}
+        if parameters.get("algorithm") == "paper" and not item.get_closest_marker("versions"):
+            item.add_marker("long")
         if item.get_closest_marker("pandapower") and not HAS_EXTRAS:
             item.add_marker(pytest.mark.skip("needs the extras pandapower and simbench"))
 

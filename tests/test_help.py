@@ -79,6 +79,7 @@ dne.load_case("six-bus", toolkit="panda")  # wrong
 """
 
 
+@pytest.mark.long
 def test_mypy_finds_the_mistakes_in_a_users_script(tmp_path):
     (script := tmp_path / "script.py").write_text(SCRIPT)
     command = [sys.executable, "-m", "mypy", "--cache-dir", tmp_path / "cache", script]

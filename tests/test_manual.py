@@ -22,7 +22,9 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 def with_marks(page):
     text = page.read_text(encoding="utf-8")
     needs_simbench = 'load_case("simbench' in text and "```python" in text
-    return pytest.param(page, id=page.name, marks=[pytest.mark.pandapower] * needs_simbench)
+    marks = [pytest.mark.pandapower] if needs_simbench else []
+    marks += [pytest.mark.long] if page.name in ("paper.md", "rules.md") else []
+    return pytest.param(page, id=page.name, marks=marks)
 
 
 def read(page):
@@ -86,7 +88,12 @@ def test_the_tables_of_results_have_every_field_and_no_other(kind):
     [
         ("pypsa_study.py", [], "study.nc"),
         pytest.param("pandapower_study.py", [], "study.json", marks=pytest.mark.pandapower),
-        ("paper_experiments.py", ["--periods", "2"], "figures/10-cost-samples-by-hour.html"),
+        pytest.param(
+            "paper_experiments.py",
+            ["--periods", "2"],
+            "figures/10-cost-samples-by-hour.html",
+            marks=pytest.mark.long,
+        ),
     ],
 )
 def test_examples(script, arguments, written, tmp_path, monkeypatch):

@@ -84,7 +84,8 @@ def to_pypsa(
     for note in elements.notes:
         warn(note)
     for kind, column, what in _BEYOND_OPTIMIZE if not set_points else ():
-        given = network.c[kind].static.get(column, pd.Series(dtype=object)).replace("", np.nan)
+        given = network.c[kind].static.get(column, pd.Series(dtype=object))
+        given = given[given != ""]
         if given.count() > (column == "held_angle"):
             warn(f"PyPSA's optimize does not see the {what} of {listing(given.dropna().index)}.")
     return network

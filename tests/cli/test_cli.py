@@ -21,8 +21,6 @@ from typer.testing import CliRunner
 import dne_pypsa as dne
 from dne_pypsa.cli.commands import app
 
-pytestmark = pytest.mark.versions
-
 COMMAND = [sys.executable, "-m", "dne_pypsa"]
 NAMES = ["=1+1", "<b>x</b>[red]</script>"]
 
@@ -57,12 +55,14 @@ def files(tmp_path):
     return ["network.nc", "--forecast", "forecast.csv", "--actual", "actual.csv"]
 
 
+@pytest.mark.versions
 def test_help_and_import_load_no_toolkit():
     heavy = {"pypsa", "pandapower", "linopy", "plotly"}
     code = f"import sys, dne_pypsa.cli.commands; print({heavy} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
 
 
+@pytest.mark.long
 def test_a_process_of_its_own_prints_only_its_answer(tmp_path):
     """Only a new process shows what the libraries print when they are first used."""
     arguments = ["dispatch", "six-bus", "--json", "--algorithm", "paper", "--limit-samples", "9"]
@@ -81,6 +81,7 @@ def test_dispatch_then_verify(run, tmp_path, files):
 
 
 @pytest.mark.parametrize("algorithm", ["fast", "paper"])
+@pytest.mark.versions
 def test_json_is_all_that_is_printed(run, algorithm):
     done = run(
         "dispatch",
@@ -112,6 +113,7 @@ def test_a_mistake_gives_one_message(run, files, arguments, message, code):
     assert (len(done.stderr.splitlines()), done.stdout) == (1, "")
 
 
+@pytest.mark.long
 def test_a_killed_run_resumes_to_the_same_results(run, tmp_path, six_bus):
     arguments = ["simulate", "six-bus", "--out", "run"]
     with subprocess.Popen([*COMMAND, *arguments], cwd=tmp_path) as process:
@@ -134,6 +136,7 @@ def test_a_killed_run_resumes_to_the_same_results(run, tmp_path, six_bus):
     assert json.loads((tmp_path / "run/summary.json").read_text()) == unbroken.summary.to_dict()
 
 
+@pytest.mark.long
 def test_a_sweep_on_workers(run, tmp_path):
     pytest.importorskip("distributed")
     done = run(
@@ -153,6 +156,7 @@ def test_a_sweep_on_workers(run, tmp_path):
     assert (tmp_path / "s/limit_samples-40/network.nc").exists()
 
 
+@pytest.mark.long
 def test_the_report_works_offline(run, tmp_path, files):
     playwright = pytest.importorskip("playwright.sync_api", reason="playwright is not installed")
     browser_path = next(
@@ -208,6 +212,7 @@ def test_rules_come_from_a_file(run, tmp_path, files):
     assert "1 of 1" in run("verify", "one").stdout
 
 
+@pytest.mark.versions
 def test_inspect_shows_what_was_decided(run, tmp_path):
     (tmp_path / "export.csv").write_text("Day;Hour Ending;Fen actual\n13.05.2024;24:00;1,5\n")
     refused = run("inspect", "export.csv", code=2)
@@ -258,6 +263,7 @@ def test_schedule_from_quantiles_then_verify(run, tmp_path):
     assert "2 of 2 periods are proven secure" in run("verify", "next").stdout
 
 
+@pytest.mark.versions
 def test_connect_writes_its_quote(run, tmp_path, files):
     """The farm gives 21 and 20 of its 50 MW, and the grid has room for twice that."""
     request = ["--bus", "farm", "--sizes", "100", "--like", NAMES[1], "--rank", "equal"]
@@ -268,6 +274,7 @@ def test_connect_writes_its_quote(run, tmp_path, files):
     assert "When the loss falls" in (tmp_path / "quote/report.html").read_text()
 
 
+@pytest.mark.versions
 def test_each_help_opens_with_an_example_that_parses():
     group = typer.main.get_command(app)
     for name, command in group.commands.items():
@@ -306,6 +313,7 @@ def test_units_at_zero_are_counted_and_not_listed(run):
     assert "as they stand at zero: 25 renewable units" in shown
 
 
+@pytest.mark.versions
 def test_your_own_dispatch_comes_from_an_earlier_folder(run, files):
     run("simulate", *files, "--method", "odne", "--out", "first")
     for given in ["network.nc", "first/base_points.csv"], ["first/network.nc", "solved"]:
@@ -315,6 +323,7 @@ def test_your_own_dispatch_comes_from_an_earlier_folder(run, files):
     assert "could overwrite" in run("simulate", *files, *flags, code=2).stderr
 
 
+@pytest.mark.versions
 def test_a_column_that_only_some_rows_have_is_exported(run, tmp_path, files):
     network = pypsa.Network(tmp_path / "network.nc")
     network.add("Generator", "coal", bus="town", p_nom=80, p_set=5.0, controllable=True)

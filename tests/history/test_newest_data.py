@@ -5,9 +5,8 @@ import warnings
 
 import numpy as np
 import pandas as pd
-import pypsa
 import pytest
-from grids import history_of, observed_of, random_grid, two_buses
+from grids import empty_network, history_of, observed_of, random_grid, two_buses
 from scipy.stats import norm
 
 import dne_pypsa as dne
@@ -219,7 +218,7 @@ def test_a_later_outcome_moves_no_earlier_limit(more):
 
 def fleet(reserve, rows=1200):
     """Thirty farms with independent errors of 1 MW. Each MW of reserve burns dear fuel."""
-    network, names = pypsa.Network(), [f"W{at}" for at in range(30)]
+    network, names = empty_network(), [f"W{at}" for at in range(30)]
     network.add("Bus", "a")
     network.add("Load", "a", bus="a", p_set=1500)
     network.add("Generator", names, bus="a", p_nom=50, p_max_pu=0.4)

@@ -28,6 +28,7 @@ KNOWN = [
 
 @pytest.mark.parametrize("algorithm", ALGORITHMS)
 @pytest.mark.parametrize(("snapshot", "small", "large"), KNOWN)
+@pytest.mark.long
 def test_known_counts(six_bus, ieee118, algorithm, snapshot, small, large):
     for case, (load, forecast, missed) in (six_bus, small), (ieee118, large):
         network = case.network
@@ -79,6 +80,7 @@ def outcome(network, history, corrective, **options):
         *(("paper", seed, 1 + seed % 5) for seed in (0, 1, 2, 13)),
     ],
 )
+@pytest.mark.long
 def test_random_grids_where_lines_bind(algorithm, seed, farms):
     network, history, corrective = random_grid(seed, farms)
     found = check_against_brute_force(network, history, corrective, algorithm)
@@ -215,6 +217,7 @@ def test_piecewise_cost_stops_at_its_kink(algorithm):
     assert result.expected_cost == pytest.approx(500 + 200)
 
 
+@pytest.mark.long
 def test_linearised_cost_is_within_its_stated_error(ieee118):
     fast, paper = (
         dne.dispatch(ieee118.network, ieee118.history, algorithm=each) for each in ALGORITHMS

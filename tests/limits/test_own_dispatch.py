@@ -6,7 +6,7 @@ from grids import history_of, observed_of, random_grid, two_buses
 import dne_pypsa as dne
 from dne_pypsa.limits.methods import METHODS
 
-pytestmark = [pytest.mark.versions, pytest.mark.filterwarnings("ignore::dne_pypsa.InputWarning")]
+pytestmark = [pytest.mark.filterwarnings("ignore::dne_pypsa.InputWarning")]
 
 ERRORS = history_of({"W": [-6, 0, 6]})
 MINE = {"G": 30.0, "dear": 50.0}
@@ -38,6 +38,7 @@ def test_base_points_that_cost_the_same_are_those_for_the_forecast(method):
 
 
 @pytest.mark.parametrize("labels", [["h0", "h1"], [0, 1]])
+@pytest.mark.versions
 def test_rows_by_label_or_by_number(labels, tmp_path):
     network = town()
     network.set_snapshots(["h0", "h1"])
@@ -72,6 +73,7 @@ def test_limits_around_a_solved_dispatch_verify(options):
     assert dne.verify(network, result.limits, result.base_points, **rules)
 
 
+@pytest.mark.versions
 def test_a_solved_dispatch_with_no_errors_costs_what_it_did_and_keeps_its_storage():
     network = town(snapshots=3)
     network.loads_t.p_set["town"] = [100.0, 240.0, 260.0]
@@ -85,6 +87,7 @@ def test_a_solved_dispatch_with_no_errors_costs_what_it_did_and_keeps_its_storag
     assert dne.schedule(network, ERRORS, **options).summary["moved_mw"] == 0
 
 
+@pytest.mark.versions
 def test_files_of_both_forms_and_a_unit_that_is_left_out(tmp_path):
     network = town(snapshots=2)
     observed_of(network, dear=[50, 60]).to_csv(tmp_path / "series.csv")

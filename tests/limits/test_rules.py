@@ -4,10 +4,9 @@ import itertools
 
 import numpy as np
 import pandas as pd
-import pypsa
 import pytest
 from brute_force import BruteForce
-from grids import history_of, lpf_flows, observed_of, random_grid, two_buses
+from grids import empty_network, history_of, lpf_flows, observed_of, random_grid, two_buses
 from storing import assert_same_result, through_netcdf
 
 import dne_pypsa as dne
@@ -165,7 +164,7 @@ def test_bad_rules_are_refused(options, message):
 
 def feeder(inner):
     """town -60- near -`inner`- far. a (40 MW) and b (20) are far, c (40) near, d (30) in town."""
-    network = pypsa.Network()
+    network = empty_network()
     network.add("Bus", ["town", "near", "far"])
     ends = {"bus0": ["near", "far"], "bus1": ["town", "near"]}
     network.add("Line", ["outer", "inner"], x=0.1, s_nom=[60, inner], **ends)

@@ -137,7 +137,7 @@ RUNS = {
     "queue": {"method": "pro-rata", "priority": {"w0": 1}},
     "own dispatch": {"method": "forecast", "base_points": {"g1": 30.0}},
     "ac": {"method": "pro-rata", "ac": True, "voltage_band": (0.99, 1.003)},
-    "paper": {"method": "cost", "algorithm": "paper"},
+    "paper": {"method": "cost", "algorithm": "paper", "limit_samples": 4},
     "permit": {
         "method": "forecast",
         "extra_functionality": lambda n, _: n.model.add_constraints(

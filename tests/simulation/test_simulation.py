@@ -125,6 +125,7 @@ def test_observations_align_by_time_and_name():
         dne.simulate(network, NEAR, observed_of(network, W=[20, np.nan]))
 
 
+@pytest.mark.long
 def test_the_six_bus_comparison(six_bus):
     data = six_bus.network, six_bus.history, six_bus.observed
     table = dne.compare(*data, methods=["coverage", "energy", "odne"], widen=False).summary
@@ -133,6 +134,7 @@ def test_the_six_bus_comparison(six_bus):
     assert table.loc["energy", "unserved_mwh"] <= table.loc["odne", "unserved_mwh"]
 
 
+@pytest.mark.long
 def test_all_hours_verify_and_the_estimate_is_honest(six_bus, ieee118):
     for case in six_bus, ieee118:
         summary = dne.simulate(case.network, case.history, case.observed, verify=True).summary
@@ -173,6 +175,7 @@ def test_an_interrupted_run_resumes(six_bus, day, tmp_path):
     assert seen == list(range(24, 31))
 
 
+@pytest.mark.long
 def test_a_sweep_on_dask_equals_the_serial_one_and_survives_a_lost_worker(six_bus):
     distributed = pytest.importorskip("distributed")
     arguments = (

@@ -1,10 +1,28 @@
 """Small networks for tests."""
 
+from functools import cache, wraps
+
 import numpy as np
 import pandas as pd
 import pypsa
 
 import dne_pypsa as dne
+
+
+@cache
+def _empty():
+    return pypsa.Network()
+
+
+def empty_network():
+    """PyPSA takes ten times as long to make a network as to copy one."""
+    return _empty().copy()
+
+
+def built_once(build):
+    """Each caller gets a copy of the network that the same arguments gave the first time."""
+    built = cache(build)
+    return wraps(build)(lambda *given, **named: built(*given, **named).copy())
 
 
 def history_of(errors, forecast=20.0):
@@ -14,9 +32,10 @@ def history_of(errors, forecast=20.0):
     return dne.History(0 * errors + forecast, errors + forecast)
 
 
+@built_once
 def two_buses(rating=100.0, snapshots=1, step="h"):
     """A farm forecast at 20 of 50 MW feeds, over one line, a bus with 100 MW of load and a unit."""
-    network = pypsa.Network()
+    network = empty_network()
     network.set_snapshots(pd.date_range("2020-01-01", periods=snapshots, freq=step))
     network.add("Bus", ["farm", "town"])
     network.add("Line", "tie", bus0="farm", bus1="town", x=0.1, s_nom=rating)
@@ -33,7 +52,7 @@ def observed_of(network, **columns):
 def random_grid(seed, farms=3, samples=24, storage=False, link=False, rating=1.0, buses=7):
     """A ring with chords and tight ratings, with its history and corrective ranges."""
     random = np.random.default_rng(seed)
-    network = pypsa.Network()
+    network = empty_network()
     names = [f"b{at}" for at in range(buses)]
     network.add("Bus", names)
     pairs = [(at, (at + 1) % buses) for at in range(buses)]
@@ -100,10 +119,11 @@ def lpf_flows(network, outputs, without=None):
     return pd.concat([network.c[kind].dynamic["p0"].iloc[0] for kind in ("Line", "Transformer")])
 
 
+@built_once
 def two_sources(snapshots=1):
     """180 MW of load and a farm at B. Three lines of 40 MW bring cheap power from A, and one of
     50 MW dear power from C. The intact grid copes, but two of the three lines cannot."""
-    network = pypsa.Network()
+    network = empty_network()
     network.set_snapshots(pd.date_range("2020-01-01", periods=snapshots, freq="h"))
     network.add("Bus", list("ABC"))
     network.add("Line", ["a1", "a2", "a3"], bus0="A", bus1="B", x=0.1, s_nom=40)

@@ -2,16 +2,16 @@
 
 import numpy as np
 import pandas as pd
-import pypsa
 import pytest
 from generated import FARMS, Trial, history_around, meshed, seeds
+from grids import empty_network
 
 import dne_pypsa as dne
 from dne_pypsa.adapters.pypsa import attributes
 from dne_pypsa.adapters.pypsa.tables import Reader
 
 pytestmark = [pytest.mark.versions, pytest.mark.filterwarnings("ignore::dne_pypsa.InputWarning")]
-PIECEWISE = hasattr(pypsa.Network().c.generators, "piecewise")
+PIECEWISE = hasattr(empty_network().c.generators, "piecewise")
 QUIET = {
     "log_to_console": False,
     "progress": False,
@@ -22,7 +22,7 @@ QUIET = {
 
 def test_every_input_attribute_is_accounted_for():
     """When PyPSA gains an attribute, this fails until `attributes` says what becomes of it."""
-    network = pypsa.Network()
+    network = empty_network()
     for kind in attributes.USED:
         assert set(attributes.unused(Reader(network, np.arange(1)), kind)) <= set(
             attributes.LEFT_OUT
@@ -56,7 +56,7 @@ def draw(random):
     def bus():
         return str(random.choice(buses))
 
-    network, single, mixed_integer = pypsa.Network(), chance(0.6), chance(0.5)
+    network, single, mixed_integer = empty_network(), chance(0.6), chance(0.5)
     network.set_snapshots(pd.date_range("2020", periods=1 if single else 2, freq="h"))
     network.snapshot_weightings = network.snapshot_weightings * random.choice([1.0, 1.0, 0.25, 3.0])
     buses, shifts = [f"b{at}" for at in range(5)], chance(0.2)

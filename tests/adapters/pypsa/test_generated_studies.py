@@ -4,13 +4,11 @@ import warnings
 
 import numpy as np
 import pandas as pd
-import pypsa
 import pytest
 from generated import FARMS, history_around, meshed, seeds
+from grids import empty_network
 
 import dne_pypsa as dne
-
-pytestmark = pytest.mark.versions
 
 BUSES = [f"b{at}" for at in range(4)]
 COUNT, REACH, SHED = 6, 6.0, 5000.0
@@ -18,7 +16,7 @@ PASTS = ["nothing", "solve", "partial", "rolling", "slice", "edit", "study", "ne
 
 
 def draw(random):
-    n = pypsa.Network()
+    n = empty_network()
     n.set_snapshots(pd.date_range("2020", periods=COUNT, freq="h"))
 
     def series(low, high):
@@ -240,7 +238,12 @@ def check_capped_copy(network, study):
     assert network.generators_t.p.equals(plain.generators_t.p)
 
 
-@pytest.mark.parametrize("seed", seeds(len(PASTS)))
+def with_marks(seed):
+    """PyPSA takes seconds for each solve, so the two versions share the pasts between them."""
+    return pytest.param(seed, marks=[pytest.mark.long] if seed % 2 else [])
+
+
+@pytest.mark.parametrize("seed", map(with_marks, seeds(len(PASTS))))
 def test_a_study_goes_in_and_comes_back(seed, tmp_path):
     warnings.simplefilter("ignore", dne.InputWarning)
     random, past = np.random.default_rng(seed), PASTS[seed % len(PASTS)]

@@ -2,9 +2,8 @@
 
 import numpy as np
 import pandas as pd
-import pypsa
 import pytest
-from grids import history_of, observed_of, two_buses
+from grids import empty_network, history_of, observed_of, two_buses
 
 import dne_pypsa as dne
 
@@ -112,7 +111,7 @@ def test_typical_days_last_as_long_as_their_stamps():
 
 def test_the_default_snapshot():
     network = two_buses()
-    network.set_snapshots(pypsa.Network().snapshots)
+    network.set_snapshots(empty_network().snapshots)
     assert hindsight(network).summary["cost"] == pytest.approx(800)
 
 

@@ -5,16 +5,13 @@ import itertools
 
 import numpy as np
 import pandas as pd
-import pypsa
 import pytest
-from grids import history_of, observed_of, two_buses
+from grids import empty_network, history_of, observed_of, two_buses
 from storing import assert_same_result, through_netcdf
 
 import dne_pypsa as dne
 from dne_pypsa.results.folder import write_folder
 from dne_pypsa.results.report import render
-
-pytestmark = pytest.mark.versions
 
 BAND, FARMS, SIZE = (0.95, 1.05), [f"pv{at}" for at in range(5)], 4.0
 
@@ -34,7 +31,7 @@ class Feeders:
 
 class InPypsa(Feeders):
     def network(self):
-        network, buses = pypsa.Network(), [f"b{at}" for at in range(9)]
+        network, buses = empty_network(), [f"b{at}" for at in range(9)]
         band = {"v_mag_pu_min": BAND[0], "v_mag_pu_max": BAND[1], "v_mag_pu_set": 1.02}
         network.add("Bus", buses, v_nom=20.0, **band)
         ends = {"bus0": [buses[at] for at in self.parents], "bus1": buses[1:]}
@@ -109,6 +106,7 @@ def test_limits_pass_the_toolkits_power_flow(toolkit, seed, amperes, method):
 
 
 @pytest.mark.parametrize("toolkit", TOOLKITS)
+@pytest.mark.versions
 def test_the_check_finds_what_dc_limits_cause(toolkit):
     feeders = toolkit(0)
     network = feeders.network()
@@ -166,6 +164,7 @@ def test_units_are_redispatched_for_a_line_that_reactive_power_fills():
     assert dne.check_ac(network, result)
 
 
+@pytest.mark.versions
 def test_a_study_stores_its_check_and_resumes(tmp_path):
     feeders = InPypsa(0)
     network = feeders.network()
@@ -257,6 +256,7 @@ def test_the_toolkit_takes_over_from_a_solver_that_is_wrong(monkeypatch, call):
     assert BAND[1] - 1e-3 < feeders.worst(corners)[:, 0].max() < BAND[1] + 5e-4
 
 
+@pytest.mark.versions
 def test_a_dc_grid_behind_a_link_is_left_to_the_dc_model():
     feeders = InPypsa(0)
     network = feeders.network()

@@ -2,10 +2,9 @@
 
 import numpy as np
 import pandas as pd
-import pypsa
 import pytest
 from brute_force import BruteForce
-from grids import history_of, observed_of, random_grid, two_buses
+from grids import empty_network, history_of, observed_of, random_grid, two_buses
 
 import dne_pypsa as dne
 from dne_pypsa.limits.fast.algorithm import FastAlgorithm
@@ -47,7 +46,7 @@ def test_the_fixed_response_holds_at_every_corner(seed, method):
 @pytest.mark.parametrize("method", ["odne", "forecast"])
 def test_a_part_of_the_grid_that_is_full_all_round_leaves_range(method):
     """Free units fill both lines out of a pocket, so no flow may pass through it."""
-    random, network = np.random.default_rng(0), pypsa.Network()
+    random, network = np.random.default_rng(0), empty_network()
     ring = [f"b{at}" for at in range(16)]
     network.add("Bus", [*ring, "p", "q"])
     network.add(

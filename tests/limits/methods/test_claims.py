@@ -2,9 +2,8 @@
 
 import numpy as np
 import pandas as pd
-import pypsa
 import pytest
-from grids import history_of, observed_of, random_grid, two_buses
+from grids import empty_network, history_of, observed_of, random_grid, two_buses
 
 import dne_pypsa as dne
 from dne_pypsa.limits.security import corners, prover
@@ -110,7 +109,7 @@ def test_farms_behind_one_line_share_it_by_their_forecasts(method):
 
 @pytest.mark.usefixtures("any_size")
 def test_room_above_the_forecast_goes_by_rank_and_then_by_forecast():
-    network, names = pypsa.Network(), ["a", "b", "c"]
+    network, names = empty_network(), ["a", "b", "c"]
     network.add("Bus", ["hub", *names])
     network.add("Line", names, bus0=names, bus1="hub", x=0.1, s_nom=100)
     network.add("Load", "hub", bus="hub", p_set=100)
