@@ -14,8 +14,8 @@ from scipy import sparse
 
 from dne_pypsa.errors import InputError
 from dne_pypsa.results.atomic import written_whole
-from dne_pypsa.simulation.run.horizon import Stretch
 from dne_pypsa.simulation.preparation.problem import Problem
+from dne_pypsa.simulation.run.horizon import Stretch
 
 _TABLES = [each.name for each in dataclasses.fields(Stretch)][2:]  # after arrays and figures
 

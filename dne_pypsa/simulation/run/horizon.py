@@ -9,10 +9,10 @@ import numpy as np
 from dne_pypsa.limits.ac.findings import worst_of
 from dne_pypsa.model import Array, Box, Columns, State
 from dne_pypsa.simulation.period.decision import Decided, Decider
+from dne_pypsa.simulation.period.incidents import as_text
 from dne_pypsa.simulation.period.operation import Operated, follow, operate
 from dne_pypsa.simulation.preparation.problem import Problem
 from dne_pypsa.simulation.run.tally import Tally
-from dne_pypsa.simulation.period.incidents import as_text
 
 # Only the state crosses from one stretch to the next. So the solvers' memory stays bounded, and a
 # run that is resumed or spread over workers breaks ties exactly as an unbroken one does.
@@ -22,7 +22,9 @@ STRETCH = 24
 AC_STRETCH = 288
 
 IncidentRow = tuple[int, str, str]  # a step, and the kind and text of what went wrong in it
-Tick = Callable[[int, list[IncidentRow]], None]  # takes how many steps are done, and their incidents
+Tick = Callable[
+    [int, list[IncidentRow]], None
+]  # takes how many steps are done, and their incidents
 
 
 @dataclass(frozen=True, eq=False)
