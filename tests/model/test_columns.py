@@ -137,7 +137,7 @@ RUNS = {
     "queue": {"method": "pro-rata", "priority": {"w0": 1}},
     "own dispatch": {"method": "forecast", "base_points": {"g1": 30.0}},
     "ac": {"method": "pro-rata", "ac": True, "voltage_band": (0.99, 1.003)},
-    "paper": {"method": "cost", "algorithm": "paper", "limit_samples": 4},
+    "paper": {"method": "cost", "algorithm": "paper"},
     "permit": {
         "method": "forecast",
         "extra_functionality": lambda n, _: n.model.add_constraints(
@@ -147,7 +147,10 @@ RUNS = {
 }
 
 
-@pytest.mark.parametrize("run", RUNS)
+@pytest.mark.parametrize(
+    "run",
+    [pytest.param(name, marks=[pytest.mark.long] if name == "paper" else []) for name in RUNS],
+)
 def test_any_table_gives_the_same_study(run, monkeypatch):
     network, history, corrective = random_grid(3, 3, storage=True)
     network.set_snapshots(pd.date_range("2020-01-01", periods=3, freq="h"))
