@@ -35,7 +35,7 @@ def descriptions() -> dict[str, str]:
 def flag_help(option: str) -> str:
     """The first sentence of an option's help, in the words of the command line."""
     sentence = re.split(r"(?<=\.) (?=[A-Z`])", descriptions().get(option, ""))[0]
-    for setting, keyword, value in re.findall(r'(`(\w+)="?(\w+)"?`)', sentence):
+    for setting, keyword, value in re.findall(r'(`(\w+)="?([\w-]+)"?`)', sentence):
         flag = "--" + keyword.replace("_", "-")
         sentence = sentence.replace(setting, flag if value == "True" else f"{flag} {value}")
     return sentence.replace("`", "").replace('"', "'")

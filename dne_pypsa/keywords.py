@@ -96,8 +96,9 @@ class GridOptions(TypedDict, total=False):
     renewable output is known. Other units take theirs from the network.
     See docs/inputs.md#defaults-for-both-toolkits."""
     flexible: bool
-    """Dispatch the links and the storage that have no corrective range of their own, and let them
-    correct within their limits. Otherwise they keep to their schedule. See docs/look-ahead.md."""
+    """Dispatch the links and the storage, and let them correct within their limits. Otherwise they
+    keep to their schedule. One with a corrective range of its own keeps that. In PyPSA a `p_set`
+    holds, unless the column `controllable` is true. See docs/look-ahead.md."""
     previous: ByUnit
     """Each unit's output in MW before the first period, from which its ramp starts. By default it
     is taken from the network."""

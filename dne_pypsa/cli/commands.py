@@ -17,6 +17,7 @@ import typer
 from dne_pypsa import api
 from dne_pypsa.cli import auditing, display
 from dne_pypsa.cli.flags import (
+    PROFILE_HELP,
     BriefHelp,
     Data,
     Deciding,
@@ -126,7 +127,7 @@ def compare(
     flags: Deciding,
     methods: Annotated[
         str | None,
-        typer.Option(metavar="A,B", help=f"The methods to run; by default {','.join(COMPARED)}."),
+        typer.Option(metavar="A,B", help=f"The methods to run; by default {', '.join(COMPARED)}."),
     ] = None,
 ) -> None:
     """Simulate the same periods with several methods, to see what the limits are worth.
@@ -203,7 +204,7 @@ def verify(
     snapshot: Snapshot = None,
     profile: Annotated[
         list[str] | None,
-        typer.Option(metavar="TABLE.COLUMN=FILE", help="A pandapower time series."),
+        typer.Option(metavar="NAME=FILE", help=PROFILE_HELP),
     ] = None,
     scenario: Scenario = None,
     investment_period: InvestmentPeriod = None,

@@ -44,6 +44,7 @@ InvestmentPeriod = Annotated[
 Method = Annotated[str, Option(metavar="NAME", help=f"One of {', '.join(METHODS)}.")]
 _ISSUING = ", ".join(name for name, method in METHODS.items() if not method.foresee)
 IssuingMethod = Annotated[str, Option(metavar="NAME", help=f"One of {_ISSUING}.")]
+PROFILE_HELP = "A pandapower time series, such as load.p_mw=loads.csv."
 Json = Annotated[bool, Option("--json", help="Print JSON, for scripts.")]
 
 
@@ -85,7 +86,7 @@ class Data:
     ] = None
     latest_forecast: Annotated[
         list[Path] | None,
-        _data(metavar="FILE", help=flag_help("latest_forecast")),
+        Option(metavar="FILE", help=flag_help("latest_forecast")),
     ] = None
     samples: Annotated[
         list[Path] | None,
@@ -102,7 +103,8 @@ class Data:
     scenario: Scenario = None
     investment_period: InvestmentPeriod = None
     profile: Annotated[
-        list[str] | None, _data(metavar="TABLE.COLUMN=FILE", help="A pandapower time series.")
+        list[str] | None,
+        Option(metavar="NAME=FILE", help=PROFILE_HELP),
     ] = None
     toolkit: Annotated[
         str | None, _data(help="Build a built-in case for pypsa or for pandapower.")

@@ -4,7 +4,7 @@ from typing import Any
 
 
 class Shown:
-    """The wording stands above the results, so only these two hooks reach up to it."""
+    """The wording imports the results, so only these two hooks may import it."""
 
     def __repr__(self: Any) -> str:
         from dne_pypsa.results.wording.opening import as_text

@@ -201,12 +201,12 @@ def _refuse_slow_external_grids(
     is_generator = (kinds == Kind.GENERATOR) | (kinds == Kind.EXTERNAL_GRID)
     slow = reach[:, is_generator] < generators.maximum - generators.minimum
     slow |= np.isfinite(generators.ramp_up + generators.ramp_down)
-    cause = (
-        "the flows decide its power, so it can have no ramp limit or corrective range. "
-        "Remove that, or make it controllable"
-    )
-    refused = keeps_its_angle(table, grid) & slow
-    table.refuse(refused, "held_angle", table.column("held_angle"), cause)
+    for name in table.names[keeps_its_angle(table, grid) & slow.any(0)]:
+        table.reader.faults.add(
+            f"The external grid '{name}' keeps its angle, so the flows decide its power, and it "
+            "can have no ramp limit or corrective range. Remove that, or make it controllable.",
+            "external grids",
+        )
 
 
 def _report_firm_renewables(generators: Table) -> None:
