@@ -17,7 +17,8 @@ Method = Literal[IssuingMethod, "hindsight"]
 ExistingOverloads = Literal["refuse", "hold"]
 ByUnit: TypeAlias = Mapping[str, float] | pd.Series
 Outages = Literal["all"] | Iterable[str | tuple[str, str]]
-Profiles = Mapping[tuple[str, str], pd.DataFrame] | None
+Profiles = Mapping[tuple[str, str], pd.DataFrame] | Literal["controllers"] | None
+Curves = Mapping[str, Sequence[Sequence[float]]]
 Progress = Callable[[int, int], None]  # takes the periods done and the periods in all
 Snapshots = Iterable[Any] | slice | None
 Source: TypeAlias = pd.DataFrame | str | Path | Sequence[str | Path]
@@ -84,7 +85,8 @@ class DataOptions(TypedDict, total=False):
     """`"nearest"` takes the errors of the past forecasts that are most like the present one, and
     `"random"` draws rows of the history. The snapshot seeds that draw."""
     profiles: Profiles
-    """The time series of a pandapower net, such as `{("load", "p_mw"): frame}`.
+    """The time series of a pandapower net, such as `{("load", "p_mw"): frame}`. With
+    `"controllers"`, they are those that its `ConstControl` objects hold.
     See docs/inputs.md#pandapower."""
 
 
@@ -132,6 +134,17 @@ class GridOptions(TypedDict, total=False):
     voltage_band: tuple[float, float] | None
     """With `ac=True`, the lowest and highest voltage for every bus in per unit. An example is
     `(0.95, 1.05)`. By default each bus has its own band."""
+    run_control: bool
+    """With `ac=True`, let a pandapower net's own controllers act, such as its tap changers. The
+    limits hold at every tap at which one could rest. See docs/voltage.md#tap-changers."""
+    power_factor: float | ByUnit | None
+    """With `ac=True`, the power factor of all renewable units, or by unit. At 0.95 a unit absorbs
+    reactive power in proportion to its output, and at -0.95 it gives as much.
+    See docs/voltage.md#reactive-power."""
+    volt_var: Curves
+    """With `ac=True`, by unit the points of a curve, each a voltage in per unit and the Mvar given
+    per MW of capacity. An example is `{"pv": [(1.02, 0), (1.05, -0.33)]}`.
+    See docs/voltage.md#reactive-power."""
     extra_functionality: Callable[[Any, Any], None] | None
     """A function that adds linear constraints to `n.model`, as in PyPSA.
     See docs/rules.md#your-own-constraints."""

@@ -14,7 +14,7 @@ from typing import Any, Self
 import numpy as np
 
 from dne_pypsa.errors import Faults, InputError, listing, suggestion
-from dne_pypsa.keywords import Progress
+from dne_pypsa.keywords import Profiles, Progress
 
 SOLVED = "solved"  # as `base_points`, the dispatch that the network holds
 _MOST_PRICE = 1e9  # beside a larger one, the solver could not tell fuel costs apart
@@ -28,6 +28,7 @@ class Spec:
     metavar: str | None = None
     common: bool = False  # whether `--help` shows its flag, and not only `--help-all`
     security: bool = False  # whether `verify` needs it too
+    ac: bool = False  # whether it works only with `ac`, and `check_ac` needs it too
     table: bool = False  # whether a file of rules may set it
     data: bool = False  # whether it is a frame or a file, of which results store only that it was
 
@@ -119,6 +120,48 @@ def _band(name: str, given: Any, faults: Faults) -> list[float] | None:
     return None
 
 
+def _is_power_factor(value: Any) -> bool:
+    return _is(value, Real) and 0 < abs(value) <= 1
+
+
+def _power_factors(name: str, given: Any, faults: Faults) -> Any:
+    rule = "from -1 to 1 and not 0, such as 0.95 to absorb reactive power and -0.95 to give it"
+    check = _must_be(rule, _is_power_factor)
+    if not _is_table(given):
+        return check(name, given, faults)
+    factors = {
+        str(unit): check(f"{name} of '{unit}'", each, faults) for unit, each in given.items()
+    }
+    return {unit: float(each) for unit, each in factors.items() if _is_power_factor(each)}
+
+
+def _curves(name: str, given: Any, faults: Faults) -> dict[str, list[list[float]]]:
+    form = "points of per unit and Mvar per MW, such as [(1.02, 0), (1.05, -0.33)]"
+    if not _is_table(given):
+        faults.add(f"{name} is {given!r}; it must be a dictionary that gives each unit {form}.")
+        return {}
+    curves = {}
+    for unit, curve in given.items():
+        try:
+            points = np.array(list(curve), float)
+        except (TypeError, ValueError):
+            points = np.empty(0)
+        cause = ""
+        if points.ndim != 2 or points.shape[1] != 2 or not np.isfinite(points).all():
+            cause = f"it must be {form}"
+        # No grid runs at twice its nominal voltage, and no inverter gives twice its MW as Mvar.
+        elif points[:, 0].min() <= 0 or abs(points).max() >= 2:
+            cause = f"it must be {form}, and not in percent, kV or Mvar"
+        elif (np.diff(points[:, 0]) <= 0).any():
+            cause = "its voltages must rise from point to point"
+        elif (np.diff(points[:, 1]) > 0).any():
+            cause = "its Mvar must not rise with the voltage, which would drive that further away"
+        if cause:
+            faults.add(f"{name} of '{unit}' is {curve!r}; {cause}.")
+        curves[str(unit)] = points.tolist()
+    return curves
+
+
 def _groups(_: str, given: Any, faults: Faults) -> dict[str, list[str]]:
     if not _is_table(given):
         faults.add(f"groups is {given!r}; it must be a dictionary of lists of units.")
@@ -202,7 +245,7 @@ class Options:
     extra_functionality: Callable[[Any, Any], None] | None = _option(
         None, _must_be("a function", callable)
     )
-    profiles: Mapping[tuple[str, str], Any] | None = _option(None, _ANY)
+    profiles: Profiles = _option(None, _ANY)
     learn: bool = _option(False, _BOOL)
     verify: bool = _option(False, _BOOL, bool)
     curtailment_price: float | Mapping[str, float] = _option(
@@ -230,7 +273,12 @@ class Options:
     )
     priority: Mapping[str, float] = _option({}, _SIZES, dict, "UNIT=RANK", table=True)
     ac: bool = _option(False, _BOOL, bool, common=True)
-    voltage_band: Any = _option(None, _band, tuple[float, float], "LOW HIGH")
+    voltage_band: Any = _option(None, _band, tuple[float, float], "LOW HIGH", ac=True)
+    run_control: bool = _option(False, _BOOL, bool, ac=True, common=True)
+    power_factor: float | Mapping[str, float] | None = _option(
+        None, _power_factors, dict, "[UNIT=]FACTOR", ac=True, table=True
+    )
+    volt_var: Mapping[str, list[list[float]]] = _option({}, _curves, ac=True, table=True)
     latest_forecast: Any = _option(None, _ANY, data=True)
     samples: Any = _option(None, _ANY, data=True)
     quantiles: Any = _option(None, _ANY, data=True)
@@ -259,8 +307,9 @@ class Options:
         for one, other, reason in _EXCLUSIVE:
             if all(values.get(name, False) is not False for name in (one, other)):
                 faults.add(f"Give {one} or {other}, not both: {reason}.")
-        if options.voltage_band and not options.ac:
-            faults.add("voltage_band works only with ac=True (--ac): a DC model has no voltages.")
+        for name in () if options.ac else AC:
+            if np.any(getattr(options, name)):
+                faults.add(f"{name} works only with ac=True (--ac): a DC model has no voltages.")
         if options.cure_cutoff != cls.cure_cutoff and options.existing_overloads != "hold":
             faults.add("cure_cutoff works only with existing_overloads='hold'.")
         if options.groups and options.algorithm == "paper":
@@ -312,4 +361,5 @@ class Running:
 
 SPECS: dict[str, Spec] = {each.name: each.metadata["spec"] for each in fields(Options)}
 SECURITY = tuple(name for name, spec in SPECS.items() if spec.security)
+AC = tuple(name for name, spec in SPECS.items() if spec.ac)
 DATA = tuple(name for name, spec in SPECS.items() if spec.data)

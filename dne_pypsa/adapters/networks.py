@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from dne_pypsa.adapters.pandapower import controllers
 from dne_pypsa.adapters.pandapower.results import solved_power
 from dne_pypsa.adapters.pandapower.tables import Elements, Steering
 from dne_pypsa.adapters.pypsa.grid import read_grid
@@ -22,7 +23,7 @@ from dne_pypsa.errors import InputError, listing, warn
 from dne_pypsa.history.clock import as_times
 from dne_pypsa.history.history import match_names
 from dne_pypsa.keywords import Profiles
-from dne_pypsa.model import ShiftFactors, System, Toolkit
+from dne_pypsa.model import Proviso, ReactiveLaws, ShiftFactors, System, Toolkit
 
 _NOT_ELECTRIC = r"(?i)heat|therm|steam|water|cool|gas|h2|hydrogen|fuel|oil"
 _BEYOND_OPTIMIZE = (
@@ -52,7 +53,8 @@ def to_pypsa(
     net
         The pandapower net. It is not changed.
     profiles
-        Its time series, such as `{("load", "p_mw"): frame}`, which become the snapshots.
+        Its time series, such as `{("load", "p_mw"): frame}` or "controllers", which become the
+        snapshots.
     renewables
         The generators whose `p_mw` is a forecast of their available output.
     set_points
@@ -83,12 +85,23 @@ def to_pypsa(
     network = convert(elements, elements.generators(renewables), Steering(), set_points)
     for note in elements.notes:
         warn(note)
+    if controllers.acting(net):
+        warn("Controllers are not converted; taps and set points stay as they are.")
+    if elements.meshed_taps:
+        warn(_own_taps(elements))
     for kind, column, what in _BEYOND_OPTIMIZE if not set_points else ():
         given = network.c[kind].static.get(column, pd.Series(dtype=object))
         given = given[given != ""]
         if given.count() > (column == "held_angle"):
             warn(f"PyPSA's optimize does not see the {what} of {listing(given.dropna().index)}.")
     return network
+
+
+def _own_taps(elements: Elements) -> str:
+    return (
+        f"The profile of tap_pos of {listing(elements.meshed_taps, 4)} shifts flows in a loop, but "
+        "the DC model has the reactances of the net's own tap_pos."
+    )
 
 
 def read(
@@ -99,6 +112,7 @@ def read(
     profiles: Profiles,
     flexible: bool = False,
     charged: Collection[str] = (),
+    ac: bool = False,
 ) -> System:
     """`charged` names the storage whose first level the caller is going to set."""
     notes: list[str] = []
@@ -112,6 +126,12 @@ def read(
         network = convert(elements, farms, Steering(corrective, flexible, charged))
         notes = elements.notes
         defaults = elements.defaults
+        if elements.meshed_taps and not ac:
+            raise InputError(
+                f"{_own_taps(elements)} Give ac=True (--ac), which sees the real taps."
+            )
+        if elements.meshed_taps:
+            notes.append(Proviso(f"{_own_taps(elements)} Only the AC check sees the real taps."))
     elif profiles:
         raise InputError("profiles is for pandapower nets; a PyPSA network holds its own series.")
     refuse_dimensions(network)
@@ -146,18 +166,26 @@ def solved_dispatch(network: Any, profiles: Profiles, system: System) -> pd.Data
     return found.reindex(columns=system.names["columns"]).set_axis(system.snapshots)
 
 
-def toolkit(network: Any, profiles: Profiles, system: System) -> Toolkit:
+def controllers_not_run(network: Any, profiles: Profiles, run_control: bool) -> list[str]:
+    return controllers.not_run(network, profiles, run_control) if is_pandapower(network) else []
+
+
+def toolkit(
+    network: Any, profiles: Profiles, system: System, laws: ReactiveLaws, run_control: bool
+) -> Toolkit:
     """The toolkit's AC power flow, for a system that was read from this network."""
     if is_pandapower(network):
         from dne_pypsa.adapters.pandapower.power_flow import Pandapower
 
-        return Pandapower(Elements(network, profiles, system.snapshots), system)
+        return Pandapower(Elements(network, profiles, system.snapshots), system, laws, run_control)
     if "converted_from" in network.meta:
         raise InputError(
             "This network holds only the DC model of a pandapower net. For the AC power flow, "
             "give the net itself."
         )
-    return Pypsa(network, system)
+    if run_control:
+        raise InputError("run_control is for pandapower nets; a PyPSA network has no controllers.")
+    return Pypsa(network, system, laws)
 
 
 def shift_factors(network: Any) -> pd.DataFrame:

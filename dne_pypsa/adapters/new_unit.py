@@ -5,7 +5,7 @@ from typing import Any
 import pandas as pd
 
 from dne_pypsa.adapters import networks
-from dne_pypsa.adapters.pandapower.tables import Elements
+from dne_pypsa.adapters.pandapower.tables import Elements, profile_frames
 from dne_pypsa.errors import InputError, suggestion
 from dne_pypsa.history.history import match_names
 from dne_pypsa.keywords import Profiles
@@ -14,7 +14,7 @@ from dne_pypsa.keywords import Profiles
 def with_new_unit(
     network: Any, profiles: Profiles, name: str, bus: Any, size: float, like: str
 ) -> tuple[Any, Profiles]:
-    """It has the forecast, kind and marginal cost of `like`, and gives no reactive power."""
+    """It has the forecast, kind and marginal cost of `like`, and no reactive power of its own."""
     network = networks.duplicate(network)
     if networks.is_pandapower(network):
         return network, _add_sgen(network, profiles, name, bus, size, like)
@@ -37,6 +37,7 @@ def _add_sgen(
 ) -> Profiles:
     import pandapower
 
+    profiles = profile_frames(net, profiles) or None
     elements = Elements(net, profiles)
     buses = elements.names["bus"]
     known = {str(index): index for index in buses.index} | dict(

@@ -1,7 +1,7 @@
 """The problem as frozen, plain arrays. Nothing here knows a toolkit or a solver."""
 
 from dne_pypsa.model.ac import Circuit, Toolkit
-from dne_pypsa.model.assumptions import IndependentBlocks, MadeUpErrors
+from dne_pypsa.model.assumptions import IndependentBlocks, MadeUpErrors, Proviso
 from dne_pypsa.model.box import Box
 from dne_pypsa.model.caps import CO2, Cap
 from dne_pypsa.model.columns import Columns, Kind, Setter, renewable_range
@@ -19,3 +19,4 @@ from dne_pypsa.model.ratings import Ratings
 from dne_pypsa.model.rules import with_groups, with_interfaces
 from dne_pypsa.model.system import Inherited, State, Storage, System
 from dne_pypsa.model.units import Units
+from dne_pypsa.model.voltage_control import ReactiveLaws, TapChangers

@@ -12,6 +12,7 @@ from scipy import sparse
 from dne_pypsa.model.box import Box
 from dne_pypsa.model.grid import Array
 from dne_pypsa.model.period import Period
+from dne_pypsa.model.voltage_control import ReactiveLaws, TapChangers
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,6 +38,7 @@ class Circuit:
     # By branch of the grid:
     full: Array  # at each end, the current or apparent power that is a loading of 100 %
     by_power: Array  # whether that is an apparent power
+    law_limits: Box  # by law for reactive power, the Mvar that its unit can give
 
     @cached_property
     def shares_slack(self) -> bool:
@@ -48,6 +50,10 @@ class Toolkit(Protocol):
 
     name: str  # of its power flow, for users
     beyond_circuit: list[str]  # the devices and options in use that a `Circuit` cannot express
+    notes: list[str]  # what it assumes, and a user should act on
+    laws: ReactiveLaws  # their units have no reactive power of their own
+    taps: TapChangers
+    runs_controllers: bool
 
     @property
     def contents(self) -> list[Any]:
@@ -59,8 +65,15 @@ class Toolkit(Protocol):
     def most_loading(self, period: Period) -> Array:
         """By branch, in percent."""
 
-    def run(self, period: Period, outputs: Array) -> Array:
-        """The quantities for each row of outputs by column, from its public power flow.
+    def run(self, period: Period, outputs: Array, reactive: Array, states: Array) -> Array:
+        """The quantities from its public power flow, for each row of outputs by column, of Mvar
+        by law and of positions by regulator. The taps stay there.
 
         They are NaN where there is no supply, and throughout a row that does not converge.
         """
+
+    def settle(
+        self, period: Period, output: Array, reactive: Array, start: Array
+    ) -> tuple[Array, Array]:
+        """As `run` for one point, but the taps move. Gives the quantities and the states: one row
+        if they come to rest, and two if they hunt."""

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from dne_pypsa.errors import Faults, listing, suggestion, warn
+from dne_pypsa.model.assumptions import Proviso
 from dne_pypsa.model.system import System
 
 BranchOutages = str | Iterable[str | tuple[str, str]] | None
@@ -20,7 +21,10 @@ def with_outages(system: System, chosen: BranchOutages, emergency_factor: float)
     notes = []
     if isinstance(chosen, str) and chosen == "all":
         outages = [at for at in range(len(branches)) if at not in bridges]
-        if bridges:
+        if bridges and not outages:
+            notes.append(Proviso("No outage is covered, since each one would split the grid."))
+            warn(notes[-1])
+        elif bridges:
             names = listing(branches[at] for at in sorted(bridges))
             notes.append(f"Outages that would split the grid are left out: {names}.")
             warn(notes[-1])

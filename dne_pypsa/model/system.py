@@ -96,7 +96,7 @@ class System:
     previous: State  # the network's own record of the state before each snapshot
     assumptions: tuple[str, ...]
     outages: Array
-    emergency_rating: Array  # by branch and not over time; NaN where the factor applies
+    emergency_rating: Array  # NaN where the factor applies
     interfaces: LinearLimits  # not over time
     groups: Groups
     band: Box  # of each bus's voltage, in per unit
@@ -190,8 +190,8 @@ class System:
 
     def _ratings(self, step: int, wiring: Wiring, units: Units) -> Ratings:
         normal = self.rating[step]
-        is_given = ~np.isnan(self.emergency_rating)
-        emergency = np.where(is_given, self.emergency_rating, self.emergency_factor * normal)
+        given = self.emergency_rating[step]
+        emergency = np.where(np.isnan(given), self.emergency_factor * normal, given)
         linear = self.interfaces
         if len(self.columns.external_grids):
             linear = linear + _of_external_grids(wiring, units)

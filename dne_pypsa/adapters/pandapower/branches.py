@@ -13,6 +13,7 @@ from pandapower.pypower import idx_brch, idx_bus
 
 from dne_pypsa.adapters.pandapower.ratings import ratings
 from dne_pypsa.adapters.pandapower.tables import Elements, add_components, bus_columns
+from dne_pypsa.adapters.pandapower.windings import WINDINGS, at_positions, shifting_flows
 from dne_pypsa.errors import InputError, listing, quiet
 from dne_pypsa.model import Array
 
@@ -67,33 +68,41 @@ def check_tables(elements: Elements) -> None:
         "it joins two buses with no impedance, so its flow is unknown and in_ka is not applied"
     )
     elements.note("switch", joining, message)
-    if len(net.get("controller", ())):
-        elements.notes.append("Controllers are not run; taps and set points stay as they are.")
 
 
-def solved_copy(elements: Elements) -> Any:
-    """A scratch net after `rundcpp`, which builds the model that its own power flow uses."""
-    net = copy.deepcopy(elements.net)
-    slack = elements.flag("gen", "slack", False) & elements.in_service("gen")
-    fed = slack.any() or elements.in_service("ext_grid").any()
-    if not fed:
-        pp.create_ext_grid(net, net.bus.index[elements.in_service("bus")][0])
+def _rundcpp(net: Any) -> None:
     try:
         with quiet("pandapower"), warnings.catch_warnings(action="ignore"):
             pp.rundcpp(net)
     except Exception as error:
         raise InputError(f"pandapower cannot run a DC power flow on this net: {error}") from error
+
+
+def solved_copy(elements: Elements) -> Any:
+    """A scratch net after `rundcpp`, which builds the model that its own power flow uses."""
+    net = copy.copy(elements.net)
+    net["controller"] = elements.net.controller.iloc[:0]  # their series are slow to copy
+    net = copy.deepcopy(net)
+    slack = elements.flag("gen", "slack", False) & elements.in_service("gen")
+    fed = slack.any() or elements.in_service("ext_grid").any()
+    if not fed:
+        pp.create_ext_grid(net, net.bus.index[elements.in_service("bus")][0])
+    _rundcpp(net)
     if fed:
         elements.unsupplied = net.bus.index[net.res_bus["va_degree"].isna() & net.bus["in_service"]]
     return net
 
 
-def add_buses(network: Any, elements: Elements, solved: Any) -> pd.Series:
-    """Gives each pandapower bus's PyPSA bus. Buses joined by closed switches become one."""
+def merged_buses(elements: Elements, solved: Any) -> pd.Series:
+    """Each pandapower bus's PyPSA bus. Buses joined by closed switches become one."""
+    nodes = solved._pd2ppc_lookups["bus"][solved.bus.index]
+    return elements.names["bus"].groupby(nodes).transform("first")
+
+
+def add_buses(network: Any, elements: Elements, solved: Any, merged: pd.Series) -> None:
     buses = solved.bus
     names = elements.names["bus"]
     nodes = solved._pd2ppc_lookups["bus"][buses.index]
-    merged = names.groupby(nodes).transform("first")
     first = (merged == names).to_numpy()
     low = elements.column("bus", "min_vm_pu", 0)
     high = elements.column("bus", "max_vm_pu", np.inf)
@@ -122,7 +131,6 @@ def add_buses(network: Any, elements: Elements, solved: Any) -> pd.Series:
     conductance = (drawn / buses["vn_kv"].to_numpy(float) ** 2)[shunted]
     at = names[shunted].to_numpy()
     add_components(network, "ShuntImpedance", at, bus=at, g=conductance)
-    return merged
 
 
 def labels(elements: Elements, solved: Any, table: str) -> Array:
@@ -149,6 +157,7 @@ def _place(text: object) -> list[float]:
 def add_branches(network: Any, elements: Elements, solved: Any, merged: pd.Series) -> None:
     lookups = solved._pd2ppc_lookups
     model = solved._ppc["branch"].real
+    factors = {}  # by branch with a profile of tap_pos, on its reactance
     for table, (first, last) in lookups["branch"].items():
         if table == "xward":  # its inner branch ends in a voltage source and carries no power
             continue
@@ -174,30 +183,67 @@ def add_branches(network: Any, elements: Elements, solved: Any, merged: pd.Serie
             ends = merged[start].to_numpy(), merged[end].to_numpy()
         active = attached & (rows[:, idx_brch.BR_STATUS] > 0)
         active &= ~np.isin(ends, merged[elements.unsupplied].to_numpy()).any(0)
-        rating, emergency = ratings(elements, solved, table, names, active)
+        by_snapshot, emergency = ratings(elements, solved, table, names, active)
+        rating = by_snapshot.max(0)
         unrated = np.isinf(rating)
+        share = np.divide(by_snapshot, rating, out=np.ones(by_snapshot.shape), where=~unrated)
         if table.startswith("trafo"):
             base = np.where(unrated, solved.sn_mva, rating)
             kind = "Transformer"
             scale = base / solved.sn_mva
+            shift, factor = _at_taps(elements, solved, table, rows)
+            varies = (factor != 1).any(0)
+            factors |= dict(zip(names[varies], factor.T[varies], strict=True))
             more = {
                 "s_nom": base,
-                "s_max_pu": np.where(unrated, np.inf, 1.0),
+                "s_max_pu": np.where(unrated, np.inf, share),
                 "tap_ratio": np.where(rows[:, idx_brch.TAP] == 0, 1.0, rows[:, idx_brch.TAP]),
-                "phase_shift": rows[:, idx_brch.SHIFT],
+                "phase_shift": shift,
                 "model": "pi",
             }
         else:
             voltage = network.c.buses.static["v_nom"][ends[0]].to_numpy()
             kind = "Line"
             scale = voltage**2 / solved.sn_mva
-            more = {"s_nom": rating}
+            more = {"s_nom": rating, "s_max_pu": share}
         if np.isfinite(emergency).any():
             more["s_nom_emergency"] = emergency
         impedance = {"x": rows[:, idx_brch.BR_X] * scale, "r": rows[:, idx_brch.BR_R] * scale}
         add_components(
             network, kind, names, bus0=ends[0], bus1=ends[1], active=active, **impedance, **more
         )
+    if factors:
+        slacks = [*solved.ext_grid["bus"][solved.ext_grid["in_service"]]]
+        slacks += [*solved.gen["bus"][solved.gen["in_service"] & solved.gen["slack"]]]
+        elements.meshed_taps = shifting_flows(network, pd.DataFrame(factors), list(merged[slacks]))
+
+
+def _at_taps(elements: Elements, solved: Any, table: str, rows: Array) -> tuple[Array, Array]:
+    """The phase shifts of a table's branches, and the factors on their reactances. Both have a row
+    for each snapshot, or one for all."""
+    shift = rows[None, :, idx_brch.SHIFT]
+    profile = elements.profiles().get((table, "tap_pos"))
+    if profile is None:
+        return shift, np.ones(shift.shape)
+    places = solved[table].index.get_indexer(profile.columns)
+    positions = elements.series(table, "tap_pos")[:, places]
+    elements.faults.raise_any()
+    pairs = np.c_[np.tile(places, len(positions)), positions.ravel()]
+    pairs, which = np.unique(pairs, axis=0, return_inverse=True)
+    moved = at_positions(solved, table, pairs[:, 0].astype(int), pairs[:, 1], _rundcpp)
+    which = which.reshape(positions.shape)
+    branches = places[:, None] + len(solved[table]) * np.arange(WINDINGS[table])
+    shift = shift.repeat(len(positions), 0)
+    shift[:, branches] = moved[..., idx_brch.SHIFT][which]
+    factor = np.ones(shift.shape)
+    factor[:, branches] = _reactance(moved)[which] / _reactance(rows)[branches]
+    return shift, factor
+
+
+def _reactance(rows: Array) -> Array:
+    """As a DC power flow takes it."""
+    ratio = rows[..., idx_brch.TAP]
+    return rows[..., idx_brch.BR_X] * np.where(ratio == 0, 1.0, ratio)
 
 
 def _attached(solved: Any, buses: Array, nodes: Array) -> Array:

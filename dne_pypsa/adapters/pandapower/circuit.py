@@ -27,7 +27,15 @@ def beyond_circuit(net: Any) -> list[str]:
     return [name for name, used in in_use.items() if used]
 
 
-def read_circuit(net: Any, buses: Array, meters: Meters) -> tuple[Circuit, Array, Array]:
+def branch_currents(rows: Array) -> Array:
+    """`Circuit.currents` for rows of pandapower's model."""
+    to_to, from_from, from_to, to_from = branch_vectors(rows, len(rows))
+    return np.array([[from_from, from_to], [to_from, to_to]]).transpose(2, 0, 1)
+
+
+def read_circuit(
+    net: Any, buses: Array, meters: Meters, law_limits: Box
+) -> tuple[Circuit, Array, Array]:
     """Of a net after `runpp`. With the MVA by node that no DC model has, and each bus's node.
 
     `buses` are the grid's, as indices of `net.bus`.
@@ -41,8 +49,6 @@ def read_circuit(net: Any, buses: Array, meters: Meters) -> tuple[Circuit, Array
     live = (model["branch"][:, idx_brch.BR_STATUS].real > 0) & (ends < count).all(1)
     branch = model["branch"][live].real
     ends = ends[live]
-    to_to, from_from, from_to, to_from = branch_vectors(branch, len(branch))
-    currents = np.array([[from_from, from_to], [to_from, to_to]]).transpose(2, 0, 1)
     rows = np.concatenate([[], *(np.arange(*lookups["branch"][name]) for name in meters.tables)])
     measured = np.where(live, live.cumsum() - 1, -1)[rows.astype(int)[meters.rows]]
     kiloamperes = base / (np.sqrt(3) * bus[ends[measured], idx_bus.BASE_KV])
@@ -53,12 +59,13 @@ def read_circuit(net: Any, buses: Array, meters: Meters) -> tuple[Circuit, Array
         is_slack=bus[:, idx_bus.BUS_TYPE] == idx_bus.REF,
         **_controls(net, bus),
         ends=ends,
-        currents=currents,
+        currents=branch_currents(branch),
         shift=np.radians(branch[:, idx_brch.SHIFT]),
         nodes=np.where(nodes < count, nodes, -1),
         branches=measured,
         full=meters.full / np.where(meters.by_power[:, None], base, kiloamperes),
         by_power=meters.by_power,
+        law_limits=law_limits,
     )
     # A period's demand counts the buses' shunts, which the admittances hold as well.
     counted = bus[:, idx_bus.GS] * np.isin(np.arange(count), nodes)

@@ -8,7 +8,7 @@ import numpy as np
 
 from dne_pypsa.adapters.pandapower import branches
 from dne_pypsa.adapters.pandapower.ratings import full_loading
-from dne_pypsa.adapters.pandapower.tables import RATED_IN_MVA, Elements
+from dne_pypsa.adapters.pandapower.tables import RATED_IN_MVA, RATINGS, Elements
 from dne_pypsa.model import Array, Grid
 
 _ROOT = np.sqrt(3)
@@ -19,7 +19,8 @@ _WINDINGS = ("hv", "mv", "lv")
 @dataclass(frozen=True, eq=False)
 class Meters:
     """pandapower loads a branch by its current. An impedance has only a size in MVA, transformers
-    follow `trafo_loading`, and a MATPOWER case rates all in MVA. Arrays are by branch."""
+    follow `trafo_loading`, and a MATPOWER case rates all in MVA. Arrays are by branch.
+    Until `at` has chosen one, the sizes have a row for each snapshot, or one for all."""
 
     tables: tuple[str, ...]
     rows: Array  # among the branches of those tables
@@ -32,23 +33,39 @@ class Meters:
         net = elements.net
         tables = tuple(name for name in solved._pd2ppc_lookups["branch"] if name != "xward")
         in_mva = bool(net.get(RATED_IN_MVA))
-        parts = []
+        varies = any(column in RATINGS[1:] for _, column in elements.profiled)
+        count = len(elements.snapshots) if varies else 1
+        names = [np.empty(0)]
+        by_power = [np.empty(0, bool)]
+        sizes = [np.empty((count, 0, 3))]
         for table in tables:
             option = net.get("user_pf_options", {}).get("trafo_loading") == "power"
-            by_power = table == "impedance" or (in_mva and table != "switch")
-            by_power |= option and table.startswith("trafo")
+            is_power = table == "impedance" or (in_mva and table != "switch")
+            is_power |= option and table.startswith("trafo")
             mva, kilovolts = _sizes(elements, solved, table)
-            full_mw = mva.min(1) if in_mva else full_loading(elements, solved, table)[0]
-            full = mva if by_power else mva / (_ROOT * kilovolts)
-            names = branches.labels(elements, solved, table)
-            parts.append(
-                (names, np.where(full > 0, full, np.inf), np.full(len(mva), by_power), full_mw)
-            )
-        empty = np.empty(0), np.empty((0, 2)), np.empty(0, bool), np.empty(0)
-        names, *arrays = map(np.concatenate, zip(empty, *parts, strict=True))
-        place = {name: at for at, name in enumerate(names)}
+            full_mw = mva.min(2) if in_mva else full_loading(elements, solved, table)[0]
+            full = mva if is_power else mva / (_ROOT * kilovolts)
+            found = np.dstack([np.where(full > 0, full, np.inf), full_mw])
+            names.append(branches.labels(elements, solved, table))
+            by_power.append(np.full(len(names[-1]), is_power))
+            sizes.append(np.broadcast_to(found, (count, *found.shape[1:])))
+        place = {name: at for at, name in enumerate(np.concatenate(names))}
         rows = np.array([place[name] for name in grid.branches], int)
-        return cls(tables, rows, *(each[rows] for each in arrays))
+        joined = np.concatenate(sizes, 1)[:, rows]
+        return cls(tables, rows, joined[..., :2], np.concatenate(by_power)[rows], joined[..., 2])
+
+    @property
+    def varies(self) -> bool:
+        return len(self.full) > 1
+
+    def at(self, step: int) -> "Meters":
+        row = step * self.varies
+        return Meters(self.tables, self.rows, self.full[row], self.by_power, self.full_mw[row])
+
+    def against_first(self, step: int) -> Array:
+        """At each end, a snapshot's size as a share of the first one's."""
+        first = self.full[0]
+        return np.divide(self.full[step], first, out=np.ones(first.shape), where=np.isfinite(first))
 
     def most_loading(self, rating: Array) -> Array:
         known = np.isfinite(rating) & np.isfinite(self.full_mw) & (self.full_mw > 0)
@@ -62,8 +79,10 @@ class Meters:
 
 
 def _sizes(elements: Elements, solved: Any, table: str) -> tuple[Array, Array]:
-    """At each end of a table's branches, the rated MVA and the kV that it is rated at."""
+    """At each end of a table's branches, the rated MVA and the kV that it is rated at. The MVA
+    have a row for each snapshot, or one for all."""
     column = partial(elements.column, table)
+    scale = elements.varying(table, "df", 1.0) * column("parallel", 1.0)
     frame = solved[table]
     if table == "trafo3w":  # a winding is measured at its outer end
         mva, kilovolts = (
@@ -71,21 +90,21 @@ def _sizes(elements: Elements, solved: Any, table: str) -> tuple[Array, Array]:
             for name in ("sn_{}_mva", "vn_{}_kv")
         )
         outer = np.repeat([[True, False], [False, True], [False, True]], len(frame), 0)
-        return np.where(outer, mva, np.inf), kilovolts
+        return np.where(outer, mva, np.inf)[None], kilovolts
     if table == "trafo":
-        mva = column("sn_mva") * column("df", 1.0) * column("parallel", 1.0)
-        return np.c_[mva, mva], np.c_[column("vn_hv_kv"), column("vn_lv_kv")]
+        mva = column("sn_mva") * scale
+        return np.dstack([mva, mva]), np.c_[column("vn_hv_kv"), column("vn_lv_kv")]
     if table == "impedance":
-        return np.c_[column("sn_mva"), column("sn_mva")], np.ones((len(frame), 1))
+        return np.dstack([column("sn_mva")] * 2), np.ones((len(frame), 1))
     if table == "switch":
         joining = solved._impedance_bb_switches
-        amperes = column("in_ka")[joining]
+        amperes = column("in_ka")[None, joining]
         buses = frame.loc[joining, ["bus", "element"]]
     else:
-        amperes = column("max_i_ka") * column("df", 1.0) * column("parallel", 1.0)
+        amperes = elements.varying(table, "max_i_ka") * scale
         buses = frame[["from_bus", "to_bus"]]
     kilovolts = np.column_stack([solved.bus["vn_kv"][buses[end]].to_numpy(float) for end in buses])
-    return _ROOT * amperes[:, None] * kilovolts, kilovolts
+    return _ROOT * amperes[..., None] * kilovolts, kilovolts
 
 
 def _results(net: Any, table: str) -> Array:

@@ -21,7 +21,8 @@ def _grid(elements: Elements) -> tuple[Any, Any, pd.Series]:
     network = pypsa.Network(name=str(elements.net.name or "pandapower net"))
     network.set_snapshots(elements.snapshots)
     network.add("Carrier", "AC")
-    merged = branches.add_buses(network, elements, solved)
+    merged = branches.merged_buses(elements, solved)
+    branches.add_buses(network, elements, solved, merged)
     branches.add_branches(network, elements, solved, merged)
     return network, solved, merged
 

@@ -1,71 +1,84 @@
-"""`runpp` at given outputs. Taps and reactive set points stay as the net and its profiles say."""
+"""`runpp` at given outputs, on copies of the net."""
 
 import copy
 import warnings
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandapower as pp
-from pandapower.toolbox import clear_result_tables, pp_elements
+import pandas as pd
+from pandapower.control import TrafoController, run_control
+from pandapower.toolbox import clear_result_tables
 
-from dne_pypsa.adapters.pandapower import branches
+from dne_pypsa.adapters.pandapower import branches, controllers
 from dne_pypsa.adapters.pandapower.circuit import beyond_circuit, read_circuit
 from dne_pypsa.adapters.pandapower.loadings import Meters
-from dne_pypsa.adapters.pandapower.tables import Elements
+from dne_pypsa.adapters.pandapower.outputs import Outputs
+from dne_pypsa.adapters.pandapower.tables import RATINGS, Elements
+from dne_pypsa.adapters.pandapower.taps import Taps, is_modelled
 from dne_pypsa.errors import InputError, quiet
-from dne_pypsa.model import Array, Circuit, Period, System
+from dne_pypsa.model import Array, Circuit, Period, ReactiveLaws, System
 
-_SIGNS = {"gen": 1, "sgen": 1, "load": 1, "storage": -1, "dcline": 1}  # of a column's p_mw
-_SUPPLIES = {"sgen": 1, "load": -1, "storage": -1}  # the sign of q_mvar as an injection
-# Options that would tie a run to an earlier one, or leave its AC results out.
-_IGNORED = ("recycle", "only_v_results", "run_control", "ac", "mode")
+# Options that would tie a run to an earlier one, or leave its AC results out. An output is what an
+# element really gives, so it must not be clipped again.
+_IGNORED = ("recycle", "only_v_results", "run_control", "ac", "mode", "enforce_p_lims")
 _STARTS = ("init", "init_vm_pu", "init_va_degree")
 _OTHER_STARTS = (1.02, 0.98, 1.04)  # per unit, across a usual band
 # For a net on which the user's own algorithm gives up.
 _THOROUGH = {"algorithm": "nr", "max_iteration": 30, "lightsim2grid": False}
+# Of the controllers. pandapower allows 30, which a tap with 33 positions can use up on its way.
+_MOST_CONTROL_STEPS = 60
+_NO_DATA = ("converged", "OPF_converged", "name", "std_types", "output_writer", "controller")
 
 
 class Pandapower:
     name = "pandapower's runpp"
 
-    def __init__(self, elements: Elements, system: System) -> None:
-        self._net = _bare(elements.net)
+    def __init__(
+        self, elements: Elements, system: System, laws: ReactiveLaws, run_control: bool
+    ) -> None:
+        self._net = net = _bare(elements.net, run_control)
         self._series = {key: elements.series(*key) for key in elements.profiled}
-        self._kept = 1 - elements.column("dcline", "loss_percent", 0) / 100
-        self._columns = _find_columns(elements, system.columns.names)
+        self._outputs = Outputs(elements, system.columns, laws, controllers.reactive_owners(net))
         self._buses = branches.grid_buses(elements, system.grid.buses)
         solved = branches.solved_copy(elements)
         self._meters = Meters.of(elements, solved, system.grid)
         # With FACTS devices pandapower starts flat, which fails behind a transformer that turns
         # the phase, and its own DC start fails with an SSC.
-        turns = self._net.user_pf_options.get("calculate_voltage_angles", True)
+        turns = net.user_pf_options.get("calculate_voltage_angles", True)
         angles = solved.res_bus["va_degree"].fillna(0) * bool(turns)
         self._thorough = _THOROUGH | {"init_va_degree": angles.tolist()}
-        self.beyond_circuit = beyond_circuit(self._net)
-        clipped = self._net.user_pf_options.get("enforce_q_lims")
-        # By table: what each element injects per Mvar of its profile.
-        self._reactive = {
-            table: sign * elements.column(table, "scaling", 1.0) * elements.in_service(table)
-            for table, sign in _SUPPLIES.items()
-            if (table, "q_mvar") in self._series and not (clipped and table == "sgen")
-        }
-        # The profiles that change more than an injection.
+        of_grid = pd.Index(system.grid.buses).get_indexer(branches.merged_buses(elements, solved))
+        buses = pd.Series(of_grid, net.bus.index)
+        self._taps = Taps(elements, net, system.grid, buses, self._build)
+        acting = controllers.acting(net).values()
+        unknown = dict.fromkeys(type(each).__name__ for each in acting if not is_modelled(each))
+        self.laws = laws
+        self.taps = self._taps.changers
+        self.runs_controllers = bool(acting)
+        self.beyond_circuit = [*beyond_circuit(net), *unknown]
+        self.notes = [*self._taps.notes, *self._outputs.notes]
+        # The profiles that change more than an injection or a rating.
         self._settings = [
             values
             for (table, column), values in self._series.items()
-            if not (column.endswith("p_mw") or (column == "q_mvar" and table in self._reactive))
+            if not (column in RATINGS or self._outputs.only_injects(table, column))
         ]
-        self._read: tuple[bytes, Circuit, Array, dict[str, Array]] | None = None
+        self._read: tuple[bytes, Circuit, Array, Array] | None = None
+        self._rated: tuple[Circuit, bytes, Circuit] | None = None
         self.circuit(system.period(0, None))  # a net that runpp refuses is refused at once
 
     @property
     def contents(self) -> list[Any]:
         net = self._net
-        tables = [net[name] for name in sorted(pp_elements()) if name in net]
-        return [*tables, *self._series.values(), sorted(map(str, net.user_pf_options.items()))]
+        names = (name for name in net if not name.startswith(("_", "res_")))
+        data = [(name, _settings(net[name])) for name in sorted(set(names) - set(_NO_DATA))]
+        acting = [_settings(each) for each in controllers.acting(net).values()]
+        return [*data, *acting, *self._series.values(), self.laws]
 
     def most_loading(self, period: Period) -> Array:
-        return self._meters.most_loading(period.ratings.normal)
+        return self._meters.at(period.step).most_loading(period.ratings.normal)
 
     def circuit(self, period: Period) -> tuple[Circuit, Array]:
         step = period.step
@@ -73,72 +86,104 @@ class Pandapower:
         key = b"".join(values[step].tobytes() for values in self._settings)
         if not (read and read[0] == key):  # blocks may run side by side, so it is swapped whole
             net = self._copy(step)
-            for table in self._reactive:
-                net[table]["q_mvar"] = 0.0
-            self._set(net, np.zeros(len(period.columns)))
-            # Any start passes this tolerance, so the run only builds the model.
-            self._runpp(net, self._thorough | {"tolerance_mva": 1e30})
-            circuit, power, nodes = read_circuit(net, self._buses, self._meters)
-            homes = {table: nodes[net[table]["bus"].to_numpy()] for table in self._reactive}
-            self._read = read = key, circuit, power, homes
-        _, circuit, power, homes = read
-        for table, scale in self._reactive.items():
-            given = self._series[table, "q_mvar"][step] * scale
-            given[np.isnan(given)] = 0
-            power = power + 1j * np.bincount(homes[table], given, len(power))[: len(power)]
-        return circuit, power
+            self._outputs.clear(net)
+            self._build(net)
+            limits = self._outputs.law_limits(net)
+            self._read = read = key, *read_circuit(net, self._buses, self._meters.at(0), limits)
+        _, circuit, power, nodes = read
+        return self._with_ratings(circuit, step), self._outputs.added_to(power, nodes, step)
 
-    def run(self, period: Period, outputs: Array) -> Array:
+    def _with_ratings(self, circuit: Circuit, step: int) -> Circuit:
+        if not self._meters.varies:
+            return circuit
+        factors = self._meters.against_first(step)
+        rated = self._rated
+        if not (rated and rated[0] is circuit and rated[1] == factors.tobytes()):
+            changed = replace(circuit, full=circuit.full * factors)
+            self._rated = rated = circuit, factors.tobytes(), changed
+        return rated[2]
+
+    def _build(self, net: Any) -> None:
+        """Any start passes this tolerance, so the run only builds the model."""
+        self._runpp(net, self._thorough | {"tolerance_mva": 1e30})
+
+    def run(self, period: Period, outputs: Array, reactive: Array, states: Array) -> Array:
         net = self._copy(period.step)
-        options = dict(net.user_pf_options)
+        net.controller = net.controller[~net.controller["object"].map(_moves_taps).astype(bool)]
+        has_controllers = bool(len(net.controller))
+        found = []
+        for output, mvar, state in zip(outputs, reactive, states, strict=True):
+            used = copy.deepcopy(net) if has_controllers else net  # they change it
+            self._outputs.set(used, output, mvar)
+            self._taps.set(used, state)
+            is_solved = self._control(used) if has_controllers else self._solve(used)
+            found.append(self._quantities(used, period, is_solved))
+        return np.array(found)
+
+    def settle(
+        self, period: Period, output: Array, reactive: Array, start: Array
+    ) -> tuple[Array, Array]:
+        net = self._copy(period.step)
+        self._outputs.set(net, output, reactive)
+        self._taps.set(net, start)
+        rests = self._control(net)
+        values = [self._quantities(net, period, net.converged)]
+        states = [self._taps.read(net)]
+        if net.converged and not rests:
+            self._control(net, 0)
+            hunts = net.converged and (self._taps.read(net) != states[0]).any()
+            values.append(self._quantities(net, period, hunts))
+            states.append(self._taps.read(net))
+        return np.array(values), np.array(states)
+
+    def _control(self, net: Any, steps: int = _MOST_CONTROL_STEPS) -> bool:
+        """Whether the controllers come to rest at a solution."""
+
+        def run(net: Any, **_: Any) -> None:
+            if not self._solve(net):
+                raise pp.LoadflowNotConverged
+
+        net.converged = False
+        try:
+            with quiet("pandapower"), warnings.catch_warnings(action="ignore"):
+                run_control(net, max_iter=steps, run=run)
+        except (pp.LoadflowNotConverged, pp.ControllerNotConverged):
+            return False
+        except InputError:
+            raise
+        except Exception as error:
+            raise InputError(f"pandapower cannot run the net's controllers: {error!r}") from error
+        return self._solve(net) if not net.converged else True
+
+    def _solve(self, net: Any) -> bool:
+        options = dict(self._net.user_pf_options)
         if not options.keys() & _STARTS:  # to choose a start takes pandapower a third of its time
             options["init_vm_pu"] = 1.0
             if len(net.svc) or len(net.ssc):  # from flat angles it can end at a false solution
                 options["init_va_degree"] = self._thorough["init_va_degree"]
         # An SVC's firing angle converges from some voltages only.
         later = [{}, *({"init_vm_pu": each} for each in _OTHER_STARTS if len(net.svc))]
-        found = np.full((len(outputs), len(self._buses) + len(period.ratings.normal)), np.nan)
-        for row, output in zip(found, outputs, strict=True):
-            self._set(net, output)
-            retries = (self._runpp(net, self._thorough | each) for each in later)
-            if self._runpp(net, options, lenient=True) or any(retries):
-                voltages = net.res_bus["vm_pu"].reindex(self._buses).to_numpy(float)
-                row[:] = np.concatenate([voltages, self._meters.read(net)])
-            net.user_pf_options = options
-        return found
+        retries = (self._runpp(net, self._thorough | each) for each in later)
+        net.converged = self._runpp(net, options, lenient=True) or any(retries)
+        return bool(net.converged)
+
+    def _quantities(self, net: Any, period: Period, is_solved: bool) -> Array:
+        if not is_solved:
+            return np.full(len(self._buses) + len(period.ratings.normal), np.nan)
+        voltages = net.res_bus["vm_pu"].reindex(self._buses).to_numpy(float)
+        return np.concatenate([voltages, self._meters.at(period.step).read(net)])
 
     def _copy(self, step: int) -> Any:
-        """At that step. An output is what an element gives, so its scaling moves into its
-        reactive power; one that is scaled to nothing could otherwise give no output."""
         net = copy.deepcopy(self._net)
         for (table, column), values in self._series.items():
             net[table][column] = values[step]
-        for table, (rows, _) in self._columns.items():
-            frame = net[table]
-            if "scaling" in frame:
-                scaling = frame["scaling"].fillna(1).to_numpy(float, copy=True)
-                moved = np.ones(len(frame))
-                moved[rows] = scaling[rows]
-                scaling[rows] = 1.0
-                frame["scaling"] = scaling
-                for column in ("q_mvar", "min_q_mvar", "max_q_mvar") * (table != "gen"):
-                    if column in frame and (moved != 1).any():
-                        frame[column] = frame[column].astype(float) * moved
+        self._outputs.unscale_zeros(net)
         return net
 
-    def _set(self, net: Any, output: Array) -> None:
-        for table, (rows, columns) in self._columns.items():
-            power = net[table]["p_mw"].to_numpy(float, copy=True)
-            power[rows] = _SIGNS[table] * output[columns]
-            if table == "dcline":  # backwards, p_mw is what enters at the far end
-                power[rows] /= np.where(output[columns] < 0, self._kept[rows], 1.0)
-            net[table]["p_mw"] = power
-
-    @staticmethod
-    def _runpp(net: Any, options: dict[str, Any], lenient: bool = False) -> bool:
+    def _runpp(self, net: Any, options: dict[str, Any], lenient: bool = False) -> bool:
         """`options` replace the net's own. With `lenient`, any error counts as no solution."""
-        kept = {name: each for name, each in net.user_pf_options.items() if name not in _STARTS}
-        net.user_pf_options = kept | options
+        own = self._net.user_pf_options
+        net.user_pf_options = {name: own[name] for name in own if name not in _STARTS} | options
         generators = len(net.gen)
         try:
             with quiet("pandapower"), warnings.catch_warnings(action="ignore"):
@@ -151,14 +196,43 @@ class Pandapower:
         return True
 
 
-def _bare(net: Any) -> Any:
-    """A copy with no results, no solver state and nothing else that is slow to copy."""
+def _moves_taps(controller: Any) -> bool:
+    return isinstance(controller, TrafoController)
+
+
+def _settings(value: Any) -> Any:
+    """Objects, such as controllers and characteristics, as the data that they hold."""
+    if isinstance(value, pd.DataFrame):
+        objects = value["object"] if "object" in value else ()
+        return [value.drop(columns="object", errors="ignore"), *map(_settings, objects)]
+    if isinstance(value, dict):
+        return [(str(name), _settings(value[name])) for name in sorted(value, key=str)]
+    if isinstance(value, pd.Series):
+        return value.to_frame()
+    if callable(value) and hasattr(value, "__qualname__"):  # its text would name its address
+        return value.__qualname__
+    if hasattr(value, "__dict__"):
+        public = {name: each for name, each in vars(value).items() if not name.startswith("_")}
+        return [type(value).__name__, _settings(public)]
+    return value
+
+
+def _bare(net: Any, run_control: bool) -> Any:
+    """A copy with no results, no solver state and nothing else that is slow to copy. It has only
+    the controllers that are to act."""
     bare = copy.copy(net)
     for name in [name for name in net if name == "profiles" or name.startswith("dne")]:
         del bare[name]
+    bare.pop("output_writer", None)
     bare["_ppc"] = None
+    bare["controller"] = net.controller.loc[list(controllers.acting(net)) * run_control]
     bare = copy.deepcopy(bare)
     clear_result_tables(bare)
+    bare.controller["object"] = [copy.deepcopy(each) for each in bare.controller["object"]]
+    bare.controller["initial_run"] = True
+    for controller in bare.controller["object"]:
+        # From a time series, a DERController keeps an output that would replace ours.
+        vars(controller).pop("p_series_mw", None)
     bare.user_pf_options = {
         name: each
         for name, each in bare.get("user_pf_options", {}).items()
@@ -167,21 +241,3 @@ def _bare(net: Any) -> Any:
     if bare.user_pf_options.get("algorithm") == "iwamoto_nr":  # the same, but it prints each step
         del bare.user_pf_options["algorithm"]
     return bare
-
-
-def _find_columns(elements: Elements, columns: tuple[str, ...]) -> dict[str, Array]:
-    """By table: its elements that are dispatched, and their columns."""
-    owners: dict[str, tuple[str, int]] = {}
-    for table in "load", "ext_grid", "gen", "sgen", "storage", "dcline":
-        kind = {"storage": "StorageUnit", "dcline": "Link"}.get(table, "")
-        steered = elements.flag(table, "controllable", False) | (table != "load")
-        for at, (index, name) in enumerate(elements.names[table].items()):
-            if steered[at]:
-                alias = f"load:{index}" if table == "load" else f"{kind}:{name}"
-                taken = kind and alias in columns
-                owners |= dict.fromkeys([alias] if taken else [name, alias], (table, at))
-    found: dict[str, list[tuple[int, int]]] = {}
-    for column, name in enumerate(columns):
-        table, at = owners[name]
-        found.setdefault(table, []).append((at, column))
-    return {table: np.array(pairs).T for table, pairs in found.items() if table in _SIGNS}

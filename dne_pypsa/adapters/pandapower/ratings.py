@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from pandapower.pypower import idx_bus
 
-from dne_pypsa.adapters.pandapower.tables import RATED_IN_MVA, Elements
+from dne_pypsa.adapters.pandapower.tables import RATED_IN_MVA, RATINGS, Elements
 from dne_pypsa.errors import listing
 from dne_pypsa.model import Array
 
@@ -48,7 +48,8 @@ def _impedance_sizes(elements: Elements) -> Array:
 
 
 def full_loading(elements: Elements, solved: Any, table: str) -> tuple[Array, Array]:
-    """By branch of the table: the MW at a loading of 100 %, and those that its switches carry."""
+    """By branch of the table: the MW at a loading of 100 %, and those that its switches carry.
+    The first have a row for each snapshot, or one for all."""
     frame = solved[table]
     root = np.sqrt(3)
     if table == "switch":
@@ -56,13 +57,13 @@ def full_loading(elements: Elements, solved: Any, table: str) -> tuple[Array, Ar
         voltage = np.minimum(
             *(_kilovolts(solved, frame[joining][end]) for end in ("bus", "element"))
         )
-        return root * voltage * elements.column(table, "in_ka")[joining], voltage * np.inf
-    scale = elements.column(table, "df", 1.0) * elements.column(table, "parallel", 1.0)
+        return root * voltage * elements.column(table, "in_ka")[None, joining], voltage * np.inf
+    scale = elements.varying(table, "df", 1.0) * elements.column(table, "parallel", 1.0)
     if table == "impedance":
-        return _impedance_sizes(elements), np.full(len(frame), np.inf)
+        return _impedance_sizes(elements)[None], np.full(len(frame), np.inf)
     if table == "line":
         voltage = np.minimum(*(_kilovolts(solved, frame[end]) for end in ("from_bus", "to_bus")))
-        current = elements.column(table, "max_i_ka") * scale
+        current = elements.varying(table, "max_i_ka") * scale
         return root * voltage * current, root * voltage * _switches(solved, "l", frame.index)
     windings = []
     switched = []
@@ -74,47 +75,62 @@ def full_loading(elements: Elements, solved: Any, table: str) -> tuple[Array, Ar
         kind = "t3" if table == "trafo3w" else "t"
         switched.append(root * voltage * _switches(solved, kind, frame.index, buses))
     if table == "trafo3w":
-        return np.concatenate(windings), np.concatenate(switched)
+        return np.concatenate(windings)[None], np.concatenate(switched)
     return np.minimum(*windings) * scale, np.minimum(*switched)
+
+
+def _check_profiles(elements: Elements, table: str) -> None:
+    """pandapower takes a limit of 0 as none, which in a profile would be a trap."""
+    for (profiled, column), frame in elements.profiles().items():
+        if profiled == table and column in RATINGS:
+            least = elements.series(table, column).min(0)
+            broken = ~(least > 0) & elements.net[table].index.isin(frame.columns)
+            elements.refuse(table, broken, f"the profile of {column}", least, "must be positive")
 
 
 def ratings(
     elements: Elements, solved: Any, table: str, names: Array, active: Array
 ) -> tuple[Array, Array]:
-    """The normal ratings, inf for none, and the emergency ratings, NaN for none."""
-    emergency = np.full(len(names), np.nan)
+    """The normal ratings, inf for none, and the emergency ratings, NaN for none. Both have a row
+    for each snapshot, or one for all."""
+    emergency = np.full((1, len(names)), np.nan)
     waived = np.zeros(len(names), bool)
+    _check_profiles(elements, table)
     full, switched = full_loading(elements, solved, table)
     if table == "switch":
         normal = full
     else:
+        windings = len(names) // len(solved[table])
         shares, after = (
-            np.resize(elements.column(table, f"max_loading_percent{suffix}"), len(names)) / 100
+            np.tile(elements.varying(table, f"max_loading_percent{suffix}"), windings) / 100
             for suffix in ("", "_nminus1")
         )
-        unset = np.isnan(elements.column(table, "max_loading_percent")) & (table != "impedance")
+        unset = np.isnan(shares[0, : len(solved[table])]) & (table != "impedance")
         message = "max_loading_percent is missing, so the full rating applies"
         elements.note(table, unset, message, usual=True)
         if table == "impedance":
             message = "its sn_mva is only the net's base, so it is taken as unlimited"
-            elements.note(table, np.isinf(full), message)
+            elements.note(table, np.isinf(full[0]), message)
             message = "as in rundcopp, its sn_mva is its rating"
             elements.note(
-                table, np.isfinite(full) & (RATED_IN_MVA not in elements.net), message, usual=True
+                table,
+                np.isfinite(full[0]) & (RATED_IN_MVA not in elements.net),
+                message,
+                usual=True,
             )
         normal = full * np.where(shares > 0, shares, 1.0)
-        waived = shares == 0
+        waived = shares[0] == 0
         normal = np.where(waived | (shares < 0), 0.0, normal)
         emergency = np.minimum(full * np.where(after > 0, after, np.nan), switched)
     for chosen, message, notes in (
         (waived, "a limit of 0 is taken as none", elements.defaults),
         (
-            ~(normal > 0) & ~waived,
+            ~(normal[0] > 0) & ~waived,
             "the rating is missing or 0, so it is taken as unlimited",
             elements.notes,
         ),
         (
-            (normal >= _PLACEHOLDER_MW) & np.isfinite(normal),
+            (normal[0] >= _PLACEHOLDER_MW) & np.isfinite(normal[0]),
             "the rating looks like a placeholder (9,900 MVA or more)",
             elements.notes,
         ),

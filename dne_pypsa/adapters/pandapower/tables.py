@@ -8,10 +8,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from dne_pypsa.adapters.pandapower.controllers import CONTROLLERS, read_profiles
 from dne_pypsa.adapters.pypsa.time import hours_from_stamps, positions
 from dne_pypsa.errors import Faults, InputError, listing
 from dne_pypsa.history.clock import as_times, unrepeated
 from dne_pypsa.history.history import match_names
+from dne_pypsa.keywords import Profiles
 from dne_pypsa.model import Array
 
 # Tables in one group share a name space.
@@ -22,14 +24,19 @@ _GROUPS = (
     ("load", "motor", "ward", "xward"),
     ("shunt",),
 )
+_GENERATED = ("p_mw", "scaling", "min_p_mw", "max_p_mw", "min_q_mvar", "max_q_mvar")
+RATINGS = ("max_loading_percent", "df", "max_i_ka")
 _PROFILED = {
-    "load": ("p_mw", "q_mvar"),
-    "storage": ("p_mw", "q_mvar"),
+    "load": ("p_mw", "q_mvar", "scaling"),
+    "storage": ("p_mw", "q_mvar", "scaling"),
     "dcline": ("p_mw",),
-    "gen": ("p_mw", "min_p_mw", "max_p_mw", "vm_pu", "min_q_mvar", "max_q_mvar"),
-    "sgen": ("p_mw", "min_p_mw", "max_p_mw", "q_mvar", "min_q_mvar", "max_q_mvar"),
+    "gen": (*_GENERATED, "vm_pu"),
+    "sgen": (*_GENERATED, "q_mvar"),
     "ext_grid": ("min_p_mw", "max_p_mw", "vm_pu"),
     "shunt": ("q_mvar",),
+    "line": RATINGS,
+    "trafo": ("tap_pos", *RATINGS[:2]),
+    "trafo3w": ("tap_pos", *RATINGS[:1]),
 }
 _BUS_COLUMNS = {
     "bus": (),
@@ -92,13 +99,24 @@ def _text(name: object) -> str:
     return str(int(name)) if isinstance(name, float) and name.is_integer() else str(name)
 
 
+def profile_frames(net: Any, profiles: Profiles) -> Mapping[tuple[str, str], pd.DataFrame]:
+    if isinstance(profiles, str) and profiles == CONTROLLERS:
+        return read_profiles(net)
+    if profiles is not None and not isinstance(profiles, Mapping):
+        raise InputError(
+            f"profiles must be '{CONTROLLERS}', or a dictionary such as "
+            "{('load', 'p_mw'): frame}."
+        )
+    return profiles or {}
+
+
 class Elements:
     """A net's elements over time, with the faults and assumptions found on the way."""
 
     def __init__(
         self,
         net: Any,
-        profiles: Mapping[tuple[str, str], pd.DataFrame] | None,
+        profiles: Profiles,
         chosen: Iterable[Any] | slice = slice(None),
     ) -> None:
         self.net = net
@@ -111,12 +129,11 @@ class Elements:
             if net[table].index.has_duplicates:
                 self.faults.add(f"The index of net.{table} repeats.")
         self.faults.raise_any()
+        self.meshed_taps: list[str] = []  # transformers whose profile of tap_pos moves DC flows
         self.names = element_names(net)
         self.snapshots = pd.Index(["now"])
         self._profiles: dict[tuple[str, str], pd.DataFrame] = {}
-        if profiles is not None and not isinstance(profiles, Mapping):
-            raise InputError("profiles must be a dictionary such as {('load', 'p_mw'): frame}.")
-        for key, frame in (profiles or {}).items():
+        for key, frame in profile_frames(net, profiles).items():
             self._add_profile(key, frame)
         self.faults.raise_any()
         self._steps = positions(self.snapshots, chosen)
@@ -155,10 +172,11 @@ class Elements:
             self.notes.append(f"The profile of {table}.{column} is not applied.")
             return
         if column not in _PROFILED.get(table, ()):
-            known = listing(
-                (f"{name}.{each}" for name in _PROFILED for each in _PROFILED[name]), 20
+            known = f"those of {table} are {listing(_PROFILED.get(table, ()))}"
+            known = known if table in _PROFILED else f"only {listing(_PROFILED, 12)} have any"
+            self.faults.add(
+                f"profiles: {table}.{column} cannot vary. Of columns that can, {known}."
             )
-            self.faults.add(f"profiles: {table}.{column} cannot vary; these can: {known}.")
             return
         if frame.index.inferred_type == "string":
             frame = frame.set_axis(as_times(frame.index))
@@ -240,9 +258,26 @@ class Elements:
             )
         return values
 
+    def varying(self, table: str, column: str, default: float = np.nan) -> Array:
+        """As `series`, but one row stands for all if there is no profile."""
+        if (table, column) in self._profiles:
+            return self.series(table, column, default)
+        return self.column(table, column, default)[None]
+
+    def _clipped(self, table: str, power: Array) -> Array:
+        """With `enforce_p_lims`, `runpp` clips a generator's `p_mw` before it scales that."""
+        if table not in ("gen", "sgen") or not self.net.user_pf_options.get("enforce_p_lims"):
+            return power
+        low = self.varying(table, "min_p_mw", -np.inf)
+        clipped = power.clip(low, self.varying(table, "max_p_mw", np.inf))
+        message = "as enforce_p_lims is set, its p_mw is clipped to min_p_mw and max_p_mw"
+        self.note(table, (abs(clipped - power) > 0).any(0), message)
+        return clipped
+
     def power(self, table: str, column: str = "p_mw") -> Array:
         """Scaled power, which has to be known for every element in service."""
-        power = self.series(table, column) * self.column(table, "scaling", 1.0)
+        power = self._clipped(table, self.series(table, column))
+        power = power * self.varying(table, "scaling", 1.0)
         missing = ~np.isfinite(power).any(0) & self.in_service(table)
         self.refuse(table, missing, column, power[0], "must be a finite number")
         return np.nan_to_num(power, posinf=0, neginf=0)
@@ -283,10 +318,10 @@ class Elements:
 
     def note(self, table: str, chosen: Array, message: str, usual: bool = False) -> None:
         chosen = chosen & self.in_service(table)
-        if chosen.any():
-            (self.defaults if usual else self.notes).append(
-                f"{table} {listing(self.names[table][chosen], 4)}: {message}."
-            )
+        notes = self.defaults if usual else self.notes
+        text = f"{table} {listing(self.names[table][chosen], 4)}: {message}."
+        if chosen.any() and text not in notes:
+            notes.append(text)
 
 
 def add_components(network: Any, kind: str, names: Any, **attributes: Any) -> None:
@@ -305,4 +340,6 @@ def add_components(network: Any, kind: str, names: Any, **attributes: Any) -> No
             and (varies := ((values != values[0]) & ~np.isnan(values)).any(0)).any()
         ):
             frame = pd.DataFrame(values[:, varies], network.snapshots, index[varies])
-            dynamic[name] = pd.concat([dynamic[name], frame], axis=1).rename_axis(columns="name")
+            dynamic[name] = pd.concat([dynamic.get(name), frame], axis=1).rename_axis(
+                columns="name"
+            )

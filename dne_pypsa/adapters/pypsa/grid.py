@@ -63,14 +63,16 @@ def is_resistive(reader: Reader) -> bool:
 
 
 def read_emergency_ratings(reader: Reader) -> Array:
-    """By branch; NaN where there is none."""
+    """Snapshots by branches; NaN where there is none."""
     ratings = []
     for table in reader.table("Line"), reader.table("Transformer"):
-        ratings.append(table.column("s_nom_emergency"))
-        table.refuse(
-            ratings[-1] <= 0, "s_nom_emergency", ratings[-1], "must be positive, or NaN for none"
-        )
-    return rounded(np.concatenate(ratings))
+        varies = table.varying("s_nom_emergency").any()
+        given = table.series("s_nom_emergency")[: None if varies else 1]
+        table.refuse(given <= 0, "s_nom_emergency", given, "must be positive, or NaN for none")
+        ratings.append(rounded(given))
+    rows = max(map(len, ratings))
+    joined = np.hstack([np.broadcast_to(each, (rows, each.shape[1])) for each in ratings])
+    return np.broadcast_to(joined, (len(reader.steps), joined.shape[1]))
 
 
 def _types(table: Table) -> tuple[Array, pd.DataFrame]:

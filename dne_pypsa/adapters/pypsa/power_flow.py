@@ -1,4 +1,4 @@
-"""PyPSA's `pf` at given outputs. Taps, `control`, `q_set` and `v_mag_pu_set` stay as they are."""
+"""PyPSA's `pf` at given outputs. Taps and `v_mag_pu_set` stay as they are."""
 
 import warnings
 from collections.abc import Iterator
@@ -9,10 +9,12 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from dne_pypsa.adapters.pypsa.roles import steerable_labels
 from dne_pypsa.adapters.pypsa.tables import Reader
 from dne_pypsa.adapters.pypsa.time import positions
-from dne_pypsa.errors import InputError, quiet
-from dne_pypsa.model import Array, Box, Circuit, Period, System
+from dne_pypsa.adapters.reactive import held_reactive, two_laws
+from dne_pypsa.errors import InputError, listing, quiet
+from dne_pypsa.model import Array, Box, Circuit, Period, Proviso, ReactiveLaws, System, TapChangers
 
 _BRANCHES = ("Line", "Transformer")
 _DERIVED = ["sub_network", "control", "generator"]
@@ -26,13 +28,16 @@ class Pypsa:
     """
 
     name = "PyPSA's pf"
+    runs_controllers = False
 
-    def __init__(self, network: Any, system: System) -> None:
+    def __init__(self, network: Any, system: System, laws: ReactiveLaws) -> None:
         reader = Reader(network, positions(network.snapshots, system.snapshots))
         grid = system.grid
         buses = reader.table("Bus")
         self._system = system
         self.beyond_circuit = list[str]()
+        self.laws = laws
+        self.taps = TapChangers()
         self._direct = np.isin(
             grid.island, grid.island[(buses.static["carrier"] == "DC").to_numpy()]
         )
@@ -48,9 +53,15 @@ class Pypsa:
             ]
         self._set_points = buses.finite("v_mag_pu_set")
         self._other_power = np.zeros(system.demand.shape, complex)
+        lawful = [system.columns.names[column] for column in laws.columns]
+        labels = steerable_labels(reader)
+        gives = {}
         for kind in "Load", "Generator", "StorageUnit", "Store":
             table = reader.table(kind)
             reactive = np.nan_to_num(table.series("q_set")) * table.column("sign")
+            if kind in labels:
+                reactive[:, labels[kind].isin(lawful)] = 0
+            gives[kind] = reactive.any(0)
             np.add.at(self._other_power.T, table.bus(), 1j * reactive.T)
         shunts = reader.table("ShuntImpedance")  # the demand counts these, and so does `pf`
         nominal = shunts.column("g") * buses.column("v_nom")[shunts.bus()] ** 2
@@ -60,7 +71,13 @@ class Pypsa:
         generators = reader.table("Generator")
         self._homes = generators.bus()
         self._control = generators.static["control"].to_numpy(str)
+        self._is_farm = generators.names.isin(system.farm_names)
         self._off = generators.flag("committable") & (generators.series("status") == 0)
+        loads = reader.table("Load")
+        is_held = loads.varying("p_set") & ~loads.varying("q_set") & gives["Load"]
+        farms = generators.names[self._is_farm & gives["Generator"] & (self._control != "PV")]
+        self.notes = held_reactive(loads.names[is_held], farms, "a series loads_t.q_set too")
+        self._judge_slacks(reader, generators.names)
         reader.faults.raise_any()
         self._branches: tuple[bytes, dict[str, Any]] | None = None
         self._circuit: tuple[bytes, Circuit] | None = None
@@ -68,22 +85,67 @@ class Pypsa:
     @property
     def contents(self) -> list[Any]:
         inputs = [each.drop(columns=_DERIVED, errors="ignore") for each in self._static.values()]
-        return [*inputs, self._set_points, self._other_power, self._homes, self._control]
+        controls = self._homes, self._control, self._off, self.laws
+        return [*inputs, self._set_points, self._other_power, *controls]
 
     def most_loading(self, period: Period) -> Array:
         return np.where(np.isinf(period.ratings.normal), np.inf, 100.0)
 
+    def _first_in_island(self, buses: Array) -> Array:
+        """The places among `buses` of each island's first."""
+        return np.unique(self._system.grid.island[buses], return_index=True)[1]
+
+    def _own_slacks(self, step: int) -> Array:
+        """The generators that PyPSA takes: an island's first with that control, or its first."""
+        running = np.flatnonzero(~self._off[step])
+        order = np.r_[running[self._control[running] == "Slack"], running]
+        return order[self._first_in_island(self._homes[order])]
+
+    def _slacks(self, step: int) -> Array:
+        """The bus of each island's slack. A slack's output is whatever is left over, so a unit
+        that gets limits gives way to another with that control, or else to the largest."""
+        columns = self._system.columns
+        own = self._own_slacks(step)
+        named = ~self._off[step] & ~self._is_farm & (self._control == "Slack")
+        sizes = np.maximum(abs(self._system.minimum[step]), abs(self._system.maximum[step]))
+        port_buses, port_columns = self._system.ports
+        by_port = columns.join(sizes, 0.0)[port_columns]
+        by_size = port_buses[np.argsort(-by_port, kind="stable")[: np.count_nonzero(by_port)]]
+        preferred = self._homes[own[~self._is_farm[own]]], self._homes[named], by_size
+        order = np.concatenate([*preferred, self._homes[own], np.arange(len(self._wired))])
+        return order[self._first_in_island(order)]
+
     def _controls(self, step: int) -> Array:
-        """By bus. As in PyPSA, an island's slack is its first such generator, or its first."""
-        grid = self._system.grid
-        running = ~self._off[step]
-        places = self._homes[running]
-        controls = self._control[running]
-        by_bus = np.full(len(grid.buses), "PQ", object)
-        by_bus[places[controls != "PQ"]] = "PV"
-        order = np.r_[places[controls == "Slack"], places, np.arange(len(by_bus))]
-        by_bus[order[np.unique(grid.island[order], return_index=True)[1]]] = "Slack"
+        """By bus. PyPSA itself writes "Slack" to a first generator, so a farm with it is "PQ"."""
+        holds = (self._control == "PV") | ((self._control == "Slack") & ~self._is_farm)
+        by_bus = np.full(len(self._wired), "PQ", object)
+        by_bus[self._homes[holds & ~self._off[step]]] = "PV"
+        by_bus[self._slacks(step)] = "Slack"
         return by_bus
+
+    def _judge_slacks(self, reader: Reader, names: pd.Index) -> None:
+        """Say where a farm would be the slack, and refuse a law for what holds its voltage."""
+        system = self._system
+        grid = system.grid
+        holds = (self._control == "PV") | ((self._control == "Slack") & ~self._is_farm)
+        for step in np.unique(self._off, axis=0, return_index=True)[1]:
+            own = self._own_slacks(step)
+            holds[own[~self._is_farm[own] & self._wired[self._homes[own]]]] = True
+            displaced = own[self._is_farm[own] & self._wired[self._homes[own]]]
+            buses = self._slacks(step)[grid.island[self._homes[displaced]]]
+            text = Proviso(
+                f"In PyPSA's pf, {listing(names[displaced], 3)} would be the slack although it "
+                f"gets limits. Here the slack is at {listing((grid.buses[at] for at in buses), 3)}. "
+                "To choose it, give another generator control='Slack'."
+            )
+            if len(displaced) and text not in self.notes:
+                self.notes.append(text)
+        for column in self.laws.columns:
+            name = system.columns.names[column]
+            if name in names[holds]:
+                reader.faults.add(
+                    two_laws(name, "as the slack or by its control, it holds a voltage")
+                )
 
     @contextmanager
     def _network(self, period: Period, points: int = 1) -> Iterator[Any]:
@@ -111,10 +173,15 @@ class Pypsa:
     def circuit(self, period: Period) -> tuple[Circuit, Array]:
         step = period.step
         known = self._circuit
-        varying = self._set_points[step], self._off[step], period.ratings.normal, period.phase_shift
+        controls = self._controls(step)
+        varying = (
+            self._set_points[step],
+            controls.astype(str),
+            period.ratings.normal,
+            period.phase_shift,
+        )
         key = b"".join(each.tobytes() for each in varying)
         if not (known and known[0] == key):  # blocks may run side by side, so it is swapped whole
-            controls = self._controls(step)
             count = len(self._wired)
             circuit = Circuit(
                 base_mva=1.0,
@@ -126,6 +193,7 @@ class Pypsa:
                 nodes=np.where(self._direct, -1, np.arange(count)),
                 full=np.maximum(period.ratings.normal, 1e-9)[:, None].repeat(2, 1),
                 by_power=np.ones(len(period.ratings.normal), bool),
+                law_limits=Box(np.full(len(self.laws), -np.inf), np.full(len(self.laws), np.inf)),
                 **self._admittances(period),
             )
             self._circuit = known = key, circuit
@@ -169,7 +237,12 @@ class Pypsa:
         self._branches = period.phase_shift.tobytes(), fields
         return fields
 
-    def run(self, period: Period, outputs: Array) -> Array:
+    def settle(
+        self, period: Period, output: Array, reactive: Array, start: Array
+    ) -> tuple[Array, Array]:
+        return self.run(period, output[None], reactive[None], start[None]), start[None]
+
+    def run(self, period: Period, outputs: Array, reactive: Array, states: Array) -> Array:
         step = period.step
         grid = self._system.grid
         voltages = np.tile(
@@ -179,9 +252,9 @@ class Pypsa:
         live = self._wired[grid.start]
         if not live.any():
             return np.hstack([voltages, loadings])
-        drawn = (period.demand - self._other_power[step] - outputs @ period.wiring.injection.T)[
-            :, self._wired
-        ]
+        drawn = period.demand - self._other_power[step] - outputs @ period.wiring.injection.T
+        np.subtract.at(drawn.T, period.columns.buses[self.laws.columns], 1j * reactive.T)
+        drawn = drawn[:, self._wired]
         with self._network(period, len(outputs)) as network:
             loads = network.c.loads
             buses = self._static["Bus"].index

@@ -1,9 +1,10 @@
 """The power flow of a circuit in which only slacks set the voltage, as in a distribution grid.
 
-The steps V ← V₀ + Y⁻¹·conj(S/V) need one factorisation for all points and periods. So do slopes.
-A quantity that moves by Re(c·dV) moves by Re(λ·conj(dS/V)), where λ is the limit of the steps
+With ΔY for what the taps change, the steps V ← V₀ + Y⁻¹·(conj(S/V) - ΔY·V) need one factorisation
+for all points and periods. So do slopes. A quantity that moves by Re(c·dV) moves by
+Re(λ·conj(dS/V)), where λ is the limit of the steps
 
-    λ ← Y⁻ᵀ·(c - conj(λ)·S/V²)
+    λ ← Y⁻ᵀ·(c - conj(λ)·S/V² - ΔYᵀ·λ)
 
 Each step of either kind shrinks the error to about the voltage drop's share of it. Arrays have a
 row for each point, and leave out the slacks.
@@ -15,6 +16,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
+from dne_pypsa.limits.ac.control import Entries
 from dne_pypsa.model import Array
 
 _SETTLED = 1e-6  # per unit in the last step, 500 times less than the check allows
@@ -24,6 +26,7 @@ _FEWEST_STEPS = 4  # each gains a digit or two, so to test for the end any soone
 # own, and slopes only steer the search: verdicts rest on solved points.
 _SLOPES_SETTLED = 0.01
 _MOST_SLOPE_STEPS = 4  # beyond these, a Jacobian is faster
+_ROUNDING = 1e-9  # per unit of admittance
 
 
 def _factors(matrix: Any) -> Any:
@@ -31,33 +34,56 @@ def _factors(matrix: Any) -> Any:
 
 
 class FixedPoint:
-    def __init__(self, admittance: Any, from_slacks: Array) -> None:
-        """`from_slacks` are the currents that the slacks' voltages alone would need. Raises a
-        RuntimeError if the circuit is in resonance."""
-        self._factors = _factors(admittance)
-        self._transposed = _factors(admittance.T)
-        self._unloaded = -self._factors.solve(from_slacks)
+    def __init__(self, admittance: Any, free: Array, slacks: Array, tapped: Entries) -> None:
+        """`slacks` has their voltages, and zeros at the `free` nodes. `tapped` is where ΔY is.
+        Raises a RuntimeError if the circuit is in resonance."""
+        rows = admittance[free]
+        self._factors = _factors(rows[:, free])
+        self._transposed = _factors(rows[:, free].T)
+        self._unloaded = -self._factors.solve(rows @ slacks)
+        places = np.full(len(slacks), -1)
+        places[free] = np.arange(len(free))
+        self._tapped = Entries(places[tapped.rows], places[tapped.columns], len(free))
+        # By entry and free node, the voltages that the slacks drive through a unit of admittance.
+        driven = tapped.times(np.eye(len(tapped.rows)), slacks)[:, free]
+        self._driven = -self._factors.solve(driven.T.astype(complex)).T
 
-    def voltages(self, power: Array) -> tuple[Array, Array]:
-        """Also tells which points have settled."""
-        now = self._unloaded
+    def _acts_inside(self, tapping: Array) -> bool:
+        """A tap on the side of a slack changes only the current that the slack drives."""
+        return bool(tapping.size) and (abs(tapping[:, self._tapped.rows >= 0]) > _ROUNDING).any()
+
+    def voltages(self, power: Array, tapping: Array) -> tuple[Array, Array]:
+        """`tapping` has the entries of ΔY. Also tells which points have settled."""
+        unloaded = self._unloaded + tapping @ self._driven if tapping.size else self._unloaded
+        acts_inside = self._acts_inside(tapping)
+        now = unloaded
         for done in range(_MOST_STEPS):
             before = now
-            now = self._unloaded + self._factors.solve((power / now).conj().T).T
+            current = (power / now).conj()
+            if acts_inside:
+                current -= self._tapped.times(tapping, now)
+            now = unloaded + self._factors.solve(current.T).T
             if done >= _FEWEST_STEPS and (step := abs(now - before)).max() < _SETTLED:
                 break
         return now, step.max(1) < _SETTLED
 
-    def slopes(self, voltage: Array, power: Array, points: Array, weights: Array) -> Array | None:
-        """Per unit of active power, for rows of c at their `points`. None if slow to settle."""
+    def slopes(
+        self, voltage: Array, power: Array, tapping: Array, points: Array, weights: Array
+    ) -> Array | None:
+        """For rows of c at their `points`, per unit of active power in the real part and of
+        reactive power in the imaginary one. None if slow to settle."""
         total = step = self._transposed.solve(weights.T).T
         least = _SLOPES_SETTLED**2 * _squared(total)
         feedback = (-power / voltage**2)[points]
+        acts_inside = self._acts_inside(tapping)
         for _ in range(_MOST_SLOPE_STEPS):
-            step = self._transposed.solve((step.conj() * feedback).T).T
+            given = step.conj() * feedback
+            if acts_inside:
+                given -= self._tapped.transposed_times(tapping[points], step)
+            step = self._transposed.solve(given.T).T
             total = total + step
             if (_squared(step) <= least).all():
-                return (total * (1 / voltage.conj())[points]).real
+                return total * (1 / voltage.conj())[points]
         return None
 
 

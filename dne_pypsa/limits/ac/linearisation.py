@@ -7,22 +7,26 @@ Tangents only add to the DC limits, so the plan of every round is proven secure 
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import reduce
+from operator import add
 
 import numpy as np
 
+from dne_pypsa.limits.ac.corrections import Corrections
+from dne_pypsa.limits.ac.cure import Incurable, least_violation
 from dne_pypsa.limits.ac.findings import Findings
+from dne_pypsa.limits.ac.guards import Guard, for_tangents, with_new_guards
 from dne_pypsa.limits.ac.search import search
 from dne_pypsa.limits.ac.stress import Leads, Stress, StressTest
 from dne_pypsa.limits.ac.tangents import PASS, Tangents
 from dne_pypsa.limits.fast.master import Solved, Workspace
-from dne_pypsa.limits.runner import RETREATS, Runner, Stage
-from dne_pypsa.limits.security import with_held_overloads
+from dne_pypsa.limits.runner import Runner, Stage
 from dne_pypsa.model import Array, Box, Period, Plan
-from dne_pypsa.options import Options
 
-MOST_ROUNDS = 10  # each is a whole solve, and tangents that have not settled by then cycle
+MOST_ROUNDS = 14  # each is a whole solve, and tangents that have not settled by then cycle
 _STRICT_ROUNDS = 3  # later ones may waste two tolerances, as two tangents can take turns at that
 _MOST_TIME = 0.5  # of the time limit; a round that starts later has no time left for its search
+_HALVINGS = 6  # of the way from a point that passes to limits that fail; each is a whole search
 
 Solve = Callable[[Period], Solved | None]  # None if no dispatch is secure
 
@@ -35,6 +39,16 @@ class Linearisation:
     bounds: Array  # by side, raised where no dispatch keeps them
     leads: Leads | None = None
     rounds: int = 0  # that came before it
+    guards: tuple[Guard, ...] = ()
+    # By side, how far within its bound the rows keep it, where tangents alone do not settle.
+    reserves: Array | float = 0.0
+
+    @property
+    def rows(self) -> Tangents:
+        return reduce(add, (each.rows for each in self.guards), self.tangents)
+
+    def added_to(self, test: StressTest) -> Period:
+        return self.rows.added_to(test, self.bounds, self.reserves)
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,39 +73,51 @@ class Checked:
 
     def admits(self, output: Array) -> bool:
         """Whether one more point passes too."""
-        return _passes(self.test, self.test.run({"schedule": output}), self.bounds, PASS)
+        return _passes(self.test, self.test.run({"schedule": output}), self.bounds)
 
 
 def linearise(test: StressTest, solve: Solve, before: Round | None) -> Checked | None:
     """None if the period has no secure dispatch even in the DC model."""
+    incurable = Incurable(test)
     warm = _recalled(test, before) if before else None
-    first = _round(test, solve, warm) if warm else None
-    first = first or _round(test, solve, Linearisation(Tangents.none(test.period), test.bounds))
+    first = _round(incurable, solve, warm) if warm else None
+    cold = Linearisation(Tangents.none(test.period), test.bounds)
+    first = first or _round(incurable, solve, cold)
     if first is None:
         return None
     rounds = [first]
     while len(rounds) < MOST_ROUNDS and not rounds[-1].settled:
         start = rounds[-1].next_start
-        if not (len(start.tangents) and _has_time(test.runner)):
-            break
-        another = _round(test, solve, start)
-        if another is None:
+        is_new = len(start.rows) or rounds[-1].passes
+        another = is_new and _has_time(test.runner) and _round(incurable, solve, start)
+        if not another:
             break
         rounds.append(another)
-        if np.array_equal(another.stress.worst, rounds[-2].stress.worst):
+        if another.passes and np.array_equal(another.stress.worst, rounds[-2].stress.worst):
             break  # the same points give the same tangents
-    best = next((each for each in rounds[::-1] if each.passes), rounds[-1])
-    plan, stress = (None if best.passes else _drawn_in(test, best)) or (best.plan, best.stress)
+    best = _best(rounds)
+    if not best.passes:
+        best = _drawn_in(incurable, best)
+    stress = best.stress
+    bounds = best.next_start.bounds
     test.flow.remember_worst(test.period, stress.points, test.bounds)
     return Checked(
         best.work.period,
-        plan if best.settled else replace(plan, optimal=False),
-        Findings.of(test, stress, best.next_start.bounds),
+        best.plan if best.settled else replace(best.plan, optimal=False),
+        Findings.of(test, stress, bounds),
         best.settled,
         best if best.passes else None,
         test,
-        best.next_start.bounds,
+        bounds,
     )
+
+
+def _best(rounds: list[Round]) -> Round:
+    """Of those that pass, the one that has settled, or else the widest."""
+    if rounds[-1].settled:
+        return rounds[-1]
+    passing = [each for each in rounds[::-1] if each.passes]
+    return max(passing, key=lambda each: each.plan.box.width.sum(), default=rounds[-1])
 
 
 def _recalled(test: StressTest, before: Round) -> Linearisation | None:
@@ -103,6 +129,7 @@ def _recalled(test: StressTest, before: Round) -> Linearisation | None:
         if not now:
             return None
         tangents = tangents.moved(now.sides[0, tangents.sides] - old.sides[0, tangents.sides])
+        tangents = tangents[np.isfinite(tangents.offsets)]  # a flow may have turned
     return Linearisation(tangents, test.bounds, before.next_start.leads)
 
 
@@ -113,68 +140,123 @@ def _has_time(runner: Runner) -> bool:
     return bool(in_time)
 
 
-def _round(test: StressTest, solve: Solve, state: Linearisation) -> Round | None:
-    solved = solve(state.tangents.added_to(test, state.bounds))
-    if not solved:
-        solved, state = _holding(test, solve, state)
+def _round(incurable: Incurable, solve: Solve, state: Linearisation) -> Round | None:
+    test = incurable.test
+    solved = solve(state.added_to(test))
+    if not solved and len(state.rows):
+        solved, state = _relaxed(incurable, solve, state)
     if not solved:
         return None
     work, plan = solved
-    tangents = state.tangents
-    bounds = state.bounds
-    stress = search(test, plan, work.flow_limits, state.leads)
-    passes = _passes(test, stress, bounds, PASS)
-    allowed = 1 + (state.rounds >= _STRICT_ROUNDS)
-    settled = passes and tangents.waste(test, stress, bounds).max(initial=0) <= allowed
+    corrections = Corrections(test, plan, work.flow_limits)
+    stress = search(test, plan, corrections, state.bounds, state.leads)
+    passes = _passes(test, stress, state.bounds)
     test.runner.note(f"the AC check {'passes' if passes else 'fails'} at these limits")
-    if settled:
-        tangents = Tangents.near(test, stress, bounds)
-    elif passes:
-        tangents = tangents.after_wasting(test, stress, bounds)
-    else:
-        tangents = tangents.after_failing(test, stress, bounds)
-    # Limits that fail may lie far beyond where the next will, so their leads are not kept.
-    next_start = Linearisation(
-        tangents, bounds, stress.leads if passes else state.leads, state.rounds + 1
-    )
-    return Round(work, plan, stress, passes, settled, next_start)
+    if not passes:
+        return Round(work, plan, stress, False, False, _after_failing(test, stress, state))
+    return Round(work, plan, stress, True, *_after_passing(test, stress, state))
 
 
-def _passes(test: StressTest, stress: Stress, bounds: Array, by: float) -> bool:
+def _after_failing(test: StressTest, stress: Stress, state: Linearisation) -> Linearisation:
+    """Limits that fail may lie far beyond where the next will, so their leads are not kept.
+
+    A corrective dispatch runs up to a loading's tangents, and passes the bound between any two of
+    them. So a side that fails again and again gets a reserve."""
+    bounds = state.bounds
+    guards = with_new_guards(test, stress, bounds, state.guards)
+    tangents = state.tangents.after_failing(test, for_tangents(test, stress, guards), bounds)
+    reserves = state.reserves
+    if state.rounds >= _STRICT_ROUNDS:
+        tolerance = test.flow.tolerance
+        excess = test.excess(stress, bounds)
+        growth = 2.0 ** (state.rounds - _STRICT_ROUNDS)
+        reserves = reserves + tolerance * (excess > 0) * excess.clip(PASS, 2 * growth)
+    return Linearisation(tangents, bounds, state.leads, state.rounds + 1, guards, reserves)
+
+
+def _after_passing(
+    test: StressTest, stress: Stress, state: Linearisation
+) -> tuple[bool, Linearisation]:
+    """Whether the rounds have settled, and what the next round or period starts from."""
+    bounds = state.bounds
+    aims = bounds - state.reserves
+    allowed = 1 + (state.rounds >= _STRICT_ROUNDS)
+    guards = with_new_guards(test, stress, bounds, state.guards) if state.guards else ()
+    plain = for_tangents(test, stress, guards)
+    wastes = [
+        old.waste(test, new, stress, aims) for old, new in zip(state.guards, guards, strict=True)
+    ]
+    wastes += list(state.tangents.waste(test, plain, aims))
+    unused = np.minimum(state.reserves, (bounds - stress.worst).clip(0))
+    is_kept_in = np.isin(np.arange(len(bounds)), state.rows.tight(test, stress, aims))
+    wastes += list((unused / test.flow.tolerance)[is_kept_in] / 2)
+    if max(wastes, default=0) <= allowed:
+        tangents = Tangents.near(test, for_tangents(test, stress, ()) if guards else plain, bounds)
+        return True, Linearisation(tangents, bounds, stress.leads)
+    tangents = state.tangents.after_wasting(test, plain, aims)
+    reserves = state.reserves - unused
+    return False, Linearisation(tangents, bounds, stress.leads, state.rounds + 1, guards, reserves)
+
+
+def _passes(test: StressTest, stress: Stress, bounds: Array, by: float = PASS) -> bool:
     return not stress.diverged and bool(test.excess(stress, bounds).max() <= by)
 
 
-def _holding(
-    test: StressTest, solve: Solve, state: Linearisation
+def _relaxed(
+    incurable: Incurable, solve: Solve, state: Linearisation
 ) -> tuple[Solved | None, Linearisation]:
-    """Where no dispatch keeps the bounds, some are held at what the least output gives: first
-    those that no dispatch cures, and failing that all that it breaks."""
-    sides = state.tangents.sides
-    idle = test.idle if len(sides) else None
-    if idle is None:
+    """The rows leave no dispatch. Either some bounds cannot be kept, or the rows were taken too
+    far from the dispatch that keeps them."""
+    test = incurable.test
+    if incurable.best is None:
         return None, state
-    period = state.tangents.added_to(test, state.bounds)
-    first = len(period.ratings.normal) + len(test.period.ratings.linear)
-    bounds = state.bounds
-    raised = with_held_overloads(test.flow_limits.of(period), Options.cure_cutoff).ratings.raised
-    for held in sides[[row - first for _, row, _ in raised if row >= first]], sides:
-        bounds = test.held(bounds, held)
-        for tangents in state.tangents, state.tangents.whole, Tangents.at(test, idle, sides):
-            solved = solve(tangents.added_to(test, bounds))
-            if solved:
-                return solved, replace(state, tangents=tangents, bounds=bounds)
+    bounds = incurable.bounds
+    tries = []
+    if (bounds > state.bounds).any() or np.any(state.reserves):
+        tries += [state, replace(state, tangents=state.tangents.whole)]
+    tries.append(
+        replace(
+            state, tangents=Tangents.near(test, incurable.best, bounds, state.rows).whole, guards=()
+        )
+    )
+    for each in tries:
+        relaxed = replace(each, bounds=bounds, reserves=0.0)
+        solved = solve(relaxed.added_to(test))
+        if solved:
+            return solved, relaxed
     return None, state
 
 
-def _drawn_in(test: StressTest, failed: Round) -> tuple[Plan, Stress] | None:
-    """Limits part of the way to the schedule are secure too, and may pass."""
+def _drawn_in(incurable: Incurable, failed: Round) -> Round:
+    """Secure plans form a convex set. So the widest that passes is sought on the way to the failed
+    one, from its own schedule or from the nearest point to that which passes."""
+    test = incurable.test
     work = failed.work
-    plan = failed.plan
-    schedule = work.period.farms.groups.with_totals(plan.scheduled)
-    for share in *RETREATS, 0.0:
-        box = Box(schedule, schedule).towards(plan.box, share)
-        nearer = replace(plan, box=box, optimal=False, costs=None, participation=None)
-        stress = search(test, nearer, work.flow_limits)
-        if _passes(test, stress, failed.next_start.bounds, 1):
-            return nearer, stress
-    return None
+    period = work.period
+    bounds = incurable.bounds
+    found = replace(failed, next_start=replace(failed.next_start, bounds=bounds))
+    base_case = test.run({"schedule": failed.plan.base_case(period.columns)})
+    span = period.base_case
+    for start in base_case, incurable.best:
+        if not (start and start.points and span.contains(start.points.outputs[0], 1e-6)):
+            continue
+        safe = least_violation(test, start, span, bounds, user=work.user_rows)
+        if _passes(test, safe, bounds):
+            break
+    else:
+        return found
+    output = safe.points.outputs[0]
+    scheduled = period.columns.of_farms(output)
+    totals = period.farms.groups.with_totals(scheduled)
+    point = Plan(Box(totals, totals), period.columns.of_units(output), scheduled)
+    passed = 0.0
+    for halving in range(1, _HALVINGS + 2):
+        share = passed + 0.5**halving * (halving <= _HALVINGS)
+        if share == passed and found.passes:
+            break
+        plan = point.towards(failed.plan, share)
+        stress = search(test, plan, Corrections(test, plan, work.flow_limits, bounds), bounds)
+        if _passes(test, stress, bounds):
+            passed = share
+            found = replace(found, plan=plan, stress=stress, passes=True)
+    return found

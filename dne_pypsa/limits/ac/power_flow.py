@@ -1,49 +1,34 @@
-"""A study's AC power flow: our own solver for speed, with the toolkit's as the judge.
-
-A *side* is a quantity with a sign, as in `Box.sides`: first all upper bounds, then all lower.
-"""
+"""A study's AC power flow: our own solver for speed, with the toolkit's as the judge."""
 
 from dataclasses import dataclass
+from functools import reduce
+from operator import add
 from typing import Any
 
 import numpy as np
 
+from dne_pypsa.errors import listing
+from dne_pypsa.limits.ac.control import DENSE, Inverters
+from dne_pypsa.limits.ac.judge import Judge
+from dne_pypsa.limits.ac.points import Points
 from dne_pypsa.limits.ac.quantities import Quantities
+from dne_pypsa.limits.ac.regulators import Regulators, Resting
 from dne_pypsa.limits.ac.solver import AcSolver, Solutions
 from dne_pypsa.model import Array, Box, Constraint, Period, System, Toolkit
 
 _TOLERANCES = (5e-4, 0.1)  # per unit, and points of loading: less than a meter can tell
 _AGREED = 0.2  # tolerances by which the two may differ, which leaves room for a user's own
 _NO_BOUND = 1e5  # stands in for none; no voltage in per unit or loading in percent comes near it
-_DENSE = 100_000  # entries; a product with fewer is done before SciPy has set up a sparse one
-
-
-@dataclass(frozen=True, eq=False)
-class Points:
-    """Solved points, a row of each array for each."""
-
-    names: tuple[str, ...]
-    outputs: Array  # by column
-    sides: Array  # -inf where there is no such quantity
-    solutions: Solutions
-
-    def __len__(self) -> int:
-        return len(self.names)
-
-    def __add__(self, other: "Points") -> "Points":
-        outputs = np.concatenate([self.outputs, other.outputs])
-        sides = np.concatenate([self.sides, other.sides])
-        return Points(self.names + other.names, outputs, sides, self.solutions + other.solutions)
 
 
 @dataclass(frozen=True, eq=False)
 class _Worst:
-    """What our solver found at a point that the toolkit has yet to see."""
+    """A side at a point that the toolkit has yet to see."""
 
     excess: float
     period: Period
     output: Array
-    sides: Array
+    side: int
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,16 +37,56 @@ class _Setting:
 
     period: Period
     quantities: Quantities
+    regulators: Regulators
     injection: Any  # nodes by columns
     standing: Array  # what is injected with all columns at zero
 
+    @property
+    def solver(self) -> AcSolver:
+        return self.quantities.solver
+
+    def power(self, outputs: Array) -> Array:
+        """In per unit by node, with all that does not follow the voltage."""
+        solver = self.solver
+        circuit = solver.circuit
+        inverters = solver.inverters
+        power = (outputs @ self.injection.T + self.standing) * (1 / circuit.base_mva)
+        if len(inverters.laws):
+            power += 1j * (inverters.of_output(outputs) @ inverters.by_node)
+        if circuit.shares_slack:
+            power -= (power.real @ ~solver.is_slack)[:, None] * circuit.slack_shares
+        return power
+
+    def reactive(self, outputs: Array, solutions: Solutions) -> Array:
+        """By solution and law, in Mvar."""
+        inverters = self.solver.inverters
+        return inverters.given(outputs, abs(solutions.voltage[:, inverters.nodes]))
+
+    def held(self, outputs: Array, states: Array) -> Resting:
+        """Each point in its own state, whether the taps rest there or not."""
+        solutions = self.solver.solve(self.power(outputs), states)
+        counts = np.ones((len(outputs), len(self.regulators.zones)), bool)
+        hunts = np.zeros(states.shape, bool)
+        return Resting(solutions, np.arange(len(outputs)), counts, hunts, solutions.solved)
+
+    def solve(self, outputs: Array, states: Array | None) -> Resting:
+        """In every state that rests, or with the discrete taps held at `states`."""
+        taps = self.solver.taps
+        if states is not None and taps.is_continuous.any():
+            return self.regulators.partly_held(self.power(outputs), states)
+        if states is not None:
+            return self.held(outputs, states)
+        if not len(taps) or self.regulators.are_too_many:
+            return self.held(outputs, taps.own[None].repeat(len(outputs), 0))
+        return self.regulators.resting(self.power(outputs))
+
 
 class PowerFlow:
-    def __init__(self, toolkit: Toolkit, system: System, always_toolkit: bool = False) -> None:
+    def __init__(self, toolkit: Toolkit, system: System) -> None:
         self.toolkit = toolkit
+        self.taps = toolkit.taps
         self._band = system.band
         grid = system.grid
-        self._always = always_toolkit or bool(toolkit.beyond_circuit)
         counts = len(grid.buses), len(grid.branches)
         kinds = np.array([Constraint.VOLTAGE, Constraint.AC_LOADING], object)
         # By side:
@@ -73,82 +98,184 @@ class PowerFlow:
         self.forget()
 
     def forget(self) -> None:
-        self.dispute = ""  # where the toolkit has contradicted our solver, in a user's words
+        self.dispute = ""  # why the toolkit has taken over from our solver, in a user's words
         self._worst: _Worst | None = None
+
+    @property
+    def is_trusted(self) -> bool:
+        return not (self.dispute or self.toolkit.beyond_circuit)
 
     def bounds(self, period: Period) -> Array:
         """By side."""
         percent = self.toolkit.most_loading(period)
         return Box.concatenate(self._band, Box(-percent, percent)).sides
 
+    def regulators(self, period: Period) -> Regulators:
+        return self._load(period).regulators
+
     def _load(self, period: Period) -> _Setting:
-        if not (self._setting and self._setting.period is period):
-            old = self._setting
-            circuit, other_power = self.toolkit.circuit(period)
-            kept = old if old and old.quantities.solver.circuit is circuit else None
-            quantities = kept.quantities if kept else Quantities(AcSolver(circuit))
-            solver = quantities.solver
-            if kept and kept.period.wiring is period.wiring:
-                injection = kept.injection
-            else:
-                injection = solver.by_node @ period.wiring.injection
-                injection = injection.toarray() if np.prod(injection.shape) < _DENSE else injection
-            standing = other_power - solver.by_node @ period.demand
-            self._setting = _Setting(period, quantities, injection, standing)
+        old = self._setting
+        if old and old.period is period:
+            return old
+        toolkit = self.toolkit
+        circuit, other_power = toolkit.circuit(period)
+        kept = old if old and old.solver.circuit is circuit else None
+        if kept:
+            solver = kept.solver
+            parts = kept.quantities, kept.regulators
+        else:
+            inverters = Inverters.of(circuit, toolkit.laws, period.columns.buses)
+            solver = AcSolver(circuit, self.taps, inverters)
+            with np.errstate(all="ignore"):
+                parts = Quantities(solver), Regulators(solver)
+        if kept and kept.period.wiring is period.wiring:
+            injection = kept.injection
+        else:
+            injection = solver.by_node @ period.wiring.injection
+            injection = injection.toarray() if np.prod(injection.shape) < DENSE else injection
+        standing = other_power - solver.by_node @ period.demand
+        self._setting = _Setting(period, *parts, injection, standing)
         return self._setting
 
-    def solve(self, period: Period, named: dict[str, Array]) -> tuple[Points, list[str]]:
-        """The points that have a solution, and the names of those that have none."""
+    def solve(
+        self,
+        period: Period,
+        named: dict[str, Array],
+        states: Array | None = None,
+        by_toolkit: bool = False,
+    ) -> tuple[Points, list[str]]:
+        """The points that have a solution, and the names of those that have none. With `states`,
+        each point has its discrete taps held at its own."""
         setting = self._load(period)
+        names = tuple(named)
         outputs = np.array(list(named.values()))
-        solver = setting.quantities.solver
-        circuit = setting.quantities.solver.circuit
-        power = (outputs @ setting.injection.T + setting.standing) * (1 / circuit.base_mva)
-        if circuit.shares_slack:
-            power -= (power.real @ ~solver.is_slack)[:, None] * circuit.slack_shares
+        if setting.regulators.are_too_many and not self.dispute:
+            self.dispute = (
+                f"The taps of {listing(self.taps.names, 4)} can rest in too many ways to try all."
+            )
         with np.errstate(all="ignore"):
-            solutions = solver.solve(power)
-        values = setting.quantities.values(solutions.voltage)
-        solved = solutions.solved
+            found = setting.solve(outputs, states)
+        values = setting.quantities.values(found.solutions)
+        zones = setting.regulators.zone_of
         # Only the toolkit can tell that there is no solution.
-        is_open = self._always or self.dispute or not solved.all()
-        if is_open:
-            asked = ~solved | self._always | bool(self.dispute)
-            values[asked] = np.copysign(self.toolkit.run(period, outputs[asked]), values[asked])
-            solved = ~np.isnan(values).all(1) | ~asked
-        sides = np.fmax(np.concatenate([values, -values], 1), -np.inf)
-        if not is_open:
-            return Points(tuple(named), outputs, sides, solutions), []
-        names = np.array(list(named), object)
-        points = Points(tuple(names[solved]), outputs[solved], sides[solved], solutions[solved])
-        return points, list(names[~solved])
+        is_open = ~found.solved | (not self.is_trusted)
+        if not (by_toolkit or is_open.any()):
+            return Points.of(names, outputs, found, values, zones), []
+        settles = is_open & (self.toolkit.runs_controllers and states is None)
+        asked = ((is_open | by_toolkit) & ~settles)[found.points] & found.counts.any(1)
+        judged = self._judged(setting, outputs[found.points[asked]], found.solutions[asked])
+        values[asked] = np.copysign(judged, values[asked])
+        failed = found.points[asked][np.isnan(judged).all(1)]
+        is_kept = ~settles & ~np.isin(np.arange(len(names)), failed)
+        parts = [Points.of(names, outputs, found, values, zones).only(is_kept)]
+        for at in np.flatnonzero(settles):
+            starts = self.taps.own, *self._ends(self.taps.range)
+            parts += self._settled(setting, names[at], outputs[at], np.unique(starts, axis=0))
+        points = reduce(add, parts)
+        return points, [name for name in names if name not in points.names]
+
+    def _judge(self, setting: _Setting) -> Judge:
+        return Judge(self.toolkit, setting.period, setting.solver.inverters)
+
+    def _judged(self, setting: _Setting, outputs: Array, ours: Solutions) -> Array:
+        """The toolkit's quantities for some of our solutions."""
+        if not len(outputs):
+            return np.empty((0, len(self.names) // 2))
+        return self._judge(setting).run(outputs, setting.reactive(outputs, ours), ours.states)
+
+    def _ends(self, positions: Box) -> tuple[Array, Array]:
+        """The states of the lowest and of the highest voltages."""
+        rises = self.taps.raises > 0
+        low = np.where(rises, positions.lower, positions.upper)
+        return low, np.where(rises, positions.upper, positions.lower)
+
+    def _settled(self, setting: _Setting, name: str, output: Array, starts: Array) -> list[Points]:
+        """A point as the toolkit's own controllers leave it from some states, if they all do."""
+        outputs = output[None].repeat(len(starts), 0)
+        with np.errstate(all="ignore"):
+            guesses = setting.reactive(outputs, setting.held(outputs, starts).solutions)
+        judge = self._judge(setting)
+        ends = [judge.settle(output, *each) for each in zip(guesses, starts, strict=True)]
+        values, states = map(np.concatenate, zip(*ends, strict=True))
+        if np.isnan(values).all(1).any():
+            return []
+        with np.errstate(all="ignore"):
+            ours = setting.held(output[None].repeat(len(states), 0), states)
+        hunts = ours.hunts | np.any([np.ptp(each, 0) > 0 for _, each in ends], 0)
+        found = Resting(ours.solutions, 0 * ours.points, ours.counts, hunts, np.ones(1, bool))
+        values = np.copysign(values, setting.quantities.values(ours.solutions))
+        return [Points.of((name,), output[None], found, values, setting.regulators.zone_of)]
+
+    def positions(self, period: Period, points: Points) -> Box:
+        """By regulator, the lowest and the highest at which it rests at any of the points."""
+        counts = points.counts[:, self.regulators(period).own_zones]
+        states = np.where(counts, points.solutions.states, np.nan)
+        lowest, highest = (each.reduce(states, initial=np.nan) for each in (np.fmin, np.fmax))
+        return Box(lowest, highest)
+
+    def reactive(self, period: Period, output: Array) -> Array:
+        """By law, the Mvar at one point, with the taps where they give its unit most voltage."""
+        setting = self._load(period)
+        inverters = setting.solver.inverters
+        laws = inverters.laws
+        if not laws.has_curves:
+            return inverters.of_output(output[None])[0]
+        points, _ = self.solve(period, {"operated": output})
+        if not points:
+            return np.full(len(laws), np.nan)
+        return inverters.given(output[None], points.sides[:, period.columns.buses[laws.columns]])[0]
 
     def gradients(self, period: Period, points: Points, at: Array, sides: Array) -> Array:
         """For each of the sides at its own point, the change per MW of every column."""
         setting = self._load(period)
         backwards, quantities = np.divmod(sides, len(self.names) // 2)
-        by_node = setting.quantities.gradients(points.solutions, at, quantities)
-        return by_node @ setting.injection * (1 - 2 * backwards)[:, None]
+        rows = points.sources[at, sides]
+        found = self._gradients(setting, points, rows, quantities)
+        if self.taps.is_continuous.any():
+            shares = setting.regulators.taken_back(points.solutions.states[rows], quantities)
+            which, regulators = np.nonzero(abs(shares) > 1e-3)
+            watched = self._gradients(setting, points, rows[which], self.taps.buses[regulators])
+            np.subtract.at(found, which, shares[which, regulators, None] * watched)
+        return found * (1 - 2 * backwards)[:, None]
+
+    @staticmethod
+    def _gradients(setting: _Setting, points: Points, rows: Array, quantities: Array) -> Array:
+        """With the taps held."""
+        by_node = setting.quantities.gradients(points.solutions, rows, quantities)
+        found = np.ascontiguousarray(by_node.real) @ setting.injection
+        inverters = setting.solver.inverters
+        if len(inverters.laws):
+            per_mw = inverters.per_mw(points.outputs[points.owners[rows]]) * (inverters.nodes >= 0)
+            found[:, inverters.laws.columns] += by_node.imag[:, inverters.nodes] * per_mw
+        return found
 
     def response(
         self, period: Period, points: Points, at: int, sides: Array, change: Array
     ) -> Array:
-        """At one point, the change in the sides for each column of `change` by column."""
+        """At one point, the change in the sides for each column of `change` by column. The taps
+        are held."""
         setting = self._load(period)
         backwards, quantities = np.divmod(sides, len(self.names) // 2)
         injected = setting.injection @ change
-        found = setting.quantities.response(points.solutions[[at]], quantities, injected)
+        inverters = setting.solver.inverters
+        if len(inverters.laws):
+            mvar = inverters.per_mw(points.outputs[[at]]) * change[inverters.laws.columns].T
+            injected = (
+                injected + 1j * setting.solver.circuit.base_mva * (mvar @ inverters.by_node).T
+            )
+        solution = points.solutions[points.sources[at, :1]]
+        found = setting.quantities.response(solution, quantities, injected)
         return found * (1 - 2 * backwards)[:, None]
 
     def remember_worst(self, period: Period, points: Points, bounds: Array) -> None:
         """Keep the point that has come nearest to a bound so far. With no bound at all, it is
         that of the highest loading."""
-        if self._always or self.dispute or not len(points):
+        if not (self.is_trusted and len(points)):
             return
         excess = (points.sides - np.minimum(bounds, _NO_BOUND)) / self.tolerance
-        at = int(excess.max(1).argmax())
-        if self._worst is None or excess[at].max() > self._worst.excess:
-            self._worst = _Worst(excess[at].max(), period, points.outputs[at], points.sides[at])
+        at, side = divmod(int(excess.argmax()), len(bounds))
+        if self._worst is None or excess[at, side] > self._worst.excess:
+            self._worst = _Worst(excess[at, side], period, points.outputs[at], side)
 
     def confirm(self) -> bool:
         """Have the toolkit judge that point. If it disagrees on any voltage or loading there, it
@@ -157,16 +284,40 @@ class PowerFlow:
         self._worst = None
         if worst is None:
             return True
-        (theirs,) = self.toolkit.run(worst.period, worst.output[None])
-        ours = abs(worst.sides[: len(theirs)])
-        tolerance = self.tolerance[: len(theirs)]
-        apart = np.where(np.isinf(ours), 0, np.nan_to_num(abs(ours - theirs), nan=np.inf))
-        side = int((apart / tolerance).argmax())
-        if apart[side] > _AGREED * tolerance[side]:
+        setting = self._load(worst.period)
+        points, _ = self.solve(worst.period, {"worst": worst.output})
+        solution = points.solutions[points.sources[:, worst.side]]
+        (theirs,) = self._judged(setting, points.outputs, solution)
+        ours = abs(setting.quantities.values(solution)[0])
+        apart = np.where(np.isnan(ours), 0, np.nan_to_num(abs(ours - theirs), nan=np.inf))
+        if solution.solved.all():
+            self._dispute_if(apart / _AGREED, worst.period, theirs, ours)
+        if len(self.taps) and not self.dispute:
+            self._confirm_taps(setting, points)
+        return not self.dispute
+
+    def _confirm_taps(self, setting: _Setting, points: Points) -> None:
+        """From a position beyond all that we found, its controllers must end at nothing worse."""
+        period = setting.period
+        found = self.positions(period, points)
+        beyond = Box(*self.taps.range.clip(np.array([found.lower - 1, found.upper + 1])))
+        ends = self._settled(setting, "worst", points.outputs[0], np.array(self._ends(beyond)))
+        ours = points.sides[0]
+        theirs = ends[0].sides[0] if ends else np.full(len(ours), np.nan)
+        # Only in its own direction is a loading any worse.
+        counts = np.isfinite(ours) & (self.is_voltage | ~(theirs < 0))
+        fuller = np.where(self.is_voltage, ours, np.maximum(ours, np.roll(ours, len(ours) // 2)))
+        with np.errstate(invalid="ignore"):
+            worse = np.where(counts, np.nan_to_num(theirs - fuller, nan=np.inf), 0)
+        self._dispute_if(worse, period, abs(theirs), abs(fuller))
+
+    def _dispute_if(self, apart: Array, period: Period, theirs: Array, ours: Array) -> None:
+        """If some quantity or side is `apart` by more than its tolerance."""
+        side = int((apart / self.tolerance[: len(apart)]).argmax())
+        if apart[side] > self.tolerance[side]:
             found = "no value" if np.isnan(theirs[side]) else f"{theirs[side]:.4f}"
             what = "voltage at" if self.is_voltage[side] else "loading of"
             self.dispute = (
-                f"At {worst.period.snapshot}, {self.toolkit.name} gives {found} for the {what} "
+                f"At {period.snapshot}, {self.toolkit.name} gives {found} for the {what} "
                 f"'{self.names[side]}', and the fast solver {ours[side]:.4f}."
             )
-        return not self.dispute

@@ -6,16 +6,15 @@ worse. That corner is solved, and the search goes on from the worst point again,
 nothing new. Every point has its corrective dispatch.
 """
 
-from functools import cached_property, partial
 from itertools import combinations, compress, count, product
 
 import numpy as np
 
+from dne_pypsa.limits.ac.corrections import Corrections
 from dne_pypsa.limits.ac.stress import NEAR, Leads, RoughSlopes, Stress, StressTest
 from dne_pypsa.limits.ac.tangents import PASS
-from dne_pypsa.limits.fast.economic import Economic
-from dne_pypsa.limits.security import FlowLimits, in_proportion
-from dne_pypsa.model import Array, Plan, last_resort
+from dne_pypsa.limits.ac.tap_edges import TapEdges, leading_to_new_states, likely_jumps
+from dne_pypsa.model import Array, Plan
 
 _WORTH_A_POINT = 0.1  # tolerances; limits pass with half a one to spare, so less turns no verdict
 _MOST_POINTS = 40  # in one pass, since with the toolkit each costs a whole power flow
@@ -26,14 +25,18 @@ _HALVINGS = 2  # rounds of midpoints, which leave a quarter of the way between t
 _INNER_SIDES, _INNER_POINTS, _COMPASS_FARMS = 4, 5, 5
 # Of a farm's range. Midpoints have tried a half, and a loading rises with the square of the step.
 _COMPASS_STEPS = 1 / 4, 1 / 8, 1 / 16
+_TAP_PASSES = 3  # towards further states; each meets one more, or halves the way to a peak
 _MOST_PASSES = 6  # each pass gains about the square of what the one before has left
 
 
 def search(
-    test: StressTest, plan: Plan, flow_limits: FlowLimits, leads: Leads | None = None
+    test: StressTest,
+    plan: Plan,
+    corrections: Corrections,
+    bounds: Array,
+    leads: Leads | None = None,
 ) -> Stress:
-    """`flow_limits` has the limits that the corrective dispatch keeps to."""
-    return _Search(test, plan, flow_limits).run(leads)
+    return _Search(test, plan, corrections, bounds).run(leads)
 
 
 def _rounded(outputs: Array) -> Array:
@@ -42,14 +45,16 @@ def _rounded(outputs: Array) -> Array:
 
 
 class _Search:
-    def __init__(self, test: StressTest, plan: Plan, flow_limits: FlowLimits) -> None:
+    def __init__(
+        self, test: StressTest, plan: Plan, corrections: Corrections, bounds: Array
+    ) -> None:
         self.test = test
         self.plan = plan
         self.period = test.period
         self.columns = self.period.columns
-        self.windows = self.period.units.windows(plan.base_points)
-        self._flow_limits = flow_limits
-        self._economic = self._dispatcher(flow_limits)
+        self._corrections = corrections
+        self._bounds = bounds
+        self._jumps: Array | float = 0.0  # by side, the tolerances that another tap may add
         self._tried: dict[bytes, str] = {}  # the farms' outputs, to the name of their point
         self._numbers = count(1)
         self._directions: dict[str, Array] = {}  # by name of a corner, the slopes that led there
@@ -78,6 +83,9 @@ class _Search:
                 named = self._midpoints(stress) if halving else self._other_corners()
                 if named:
                     stress.add(*test.flow.solve(self.period, named))
+        has_steps = not test.flow.taps.is_continuous.all()
+        if has_steps:
+            self._meet_every_state(stress)
         rough = leads.rough if leads else self._rough_slopes(stress)
         near = self._may_come_near(stress, rough)
         for _ in range(_MOST_PASSES):
@@ -90,11 +98,27 @@ class _Search:
             named = self._around_worst(stress, step)
             if named:
                 stress.add(*test.flow.solve(self.period, named))
+        if has_steps:
+            TapEdges(test, self._corrections, plan.box, self._bounds).add_to(stress)
         # The next search starts with these corners, which mostly spares it a pass.
         useful = self._asked_for | {stress.points.names[at] for at in stress.anchors[near].tolist()}
         kept = {name: each for name, each in self._directions.items() if name in useful}
         stress.leads = Leads(rough, kept) if self.period.redispatch.has_one_infeed else None
         return stress
+
+    def _meet_every_state(self, stress: Stress) -> None:
+        for _ in range(_TAP_PASSES):
+            found = leading_to_new_states(self.test, stress, self._corrections, self.plan.box)
+            renamed = {self._unused(name, {}): each for name, each in found.items()}
+            named = self._dispatched(renamed) if found else {}
+            if not named:
+                break
+            stress.add(*self.test.flow.solve(self.period, named))
+        self._jumps = likely_jumps(self.test, stress)
+
+    def _excess(self, stress: Stress) -> Array:
+        """By side, what it may come to in the worst state of the taps."""
+        return self.test.excess(stress, self.test.bounds) + self._jumps
 
     def _other_corners(self) -> dict[str, Array]:
         """Where the cheapest correction decides which units move, slopes do not tell the worst
@@ -154,42 +178,14 @@ class _Search:
         names = list(compress(farms, new))
         if not names:
             return {}
-        outputs = outputs[new]
-        found = self._served(self._economic, outputs)
-        open_ = np.isnan(found[:, 0])
-        if open_.any():
-            # Where the tangents leave no dispatch, the DC limits alone will have to do.
-            if self._flow_limits.period is not self.period:
-                found[open_] = self._served(self._without_tangents, outputs[open_])
-            for at in np.flatnonzero(np.isnan(found[:, 0])):  # anyone's limits may be insecure
-                found[at] = last_resort(self.period, self.windows, outputs[at]).output
-        return dict(zip(names, found, strict=True))
-
-    def _dispatcher(self, flow_limits: FlowLimits) -> Economic:
-        return Economic(flow_limits, self.test.runner.clock, self.windows)
-
-    @cached_property
-    def _without_tangents(self) -> Economic:
-        return self._dispatcher(self.test.flow_limits)
-
-    def _served(self, economic: Economic, outputs: Array) -> Array:
-        """NaN in each row that it finds no dispatch for."""
-        found = self.test.runner.attempt(partial(economic.serving_each, outputs))
-        shape = len(outputs), len(self.columns)
-        return np.full(shape, np.nan) if found is None else found
-
-    @cached_property
-    def _given_up(self) -> Array:
-        """Units by farms: what each gives up for a MW more, in proportion to its window."""
-        moves, _ = in_proportion(self.period, self.windows.radius)
-        return moves[self.columns.units] @ self.period.wiring.farm_balance
+        return dict(zip(names, self._corrections.of(outputs[new]), strict=True))
 
     def _rough_slopes(self, stress: Stress) -> RoughSlopes:
         test = self.test
         points = stress.points
         matters = (np.isfinite(test.bounds) & np.isfinite(points.sides[0])).reshape(2, -1)
         sides = np.flatnonzero(matters.any(0))
-        change = self.columns.join(-self._given_up.T, np.eye(len(self.period.farms))).T
+        change = self.columns.join(-self._corrections.given_up.T, np.eye(len(self.period.farms))).T
         totals = self.columns.of_farms(points.outputs).sum(1)
         ends = int(totals.argmax()), int(totals.argmin())
         slopes = [test.flow.response(self.period, points, at, sides, change) for at in ends]
@@ -202,7 +198,7 @@ class _Search:
         sides = rough.sides
         gain = rough.gains(box, self.columns.of_farms(stress.points.outputs), stress.anchors)
         gain = gain / test.flow.tolerance[sides]
-        return sides[test.excess(stress, test.bounds)[sides] + 2 * gain > -NEAR]
+        return sides[self._excess(stress)[sides] + 2 * gain > -NEAR]
 
     def _worse_points(self, stress: Stress, sides: Array) -> dict[str, Array]:
         """By name, outputs of the farms at which some of the sides should be worse still."""
@@ -210,12 +206,12 @@ class _Search:
         flow = self.test.flow
         points = stress.points
         slopes = test.slopes(stress, sides) / flow.tolerance[sides, None]
-        effects = self.columns.of_farms(slopes) - self.columns.of_units(slopes) @ self._given_up
+        effects = self._corrections.effects(slopes)
         outputs = self.columns.of_farms(points.outputs)
         starts = outputs[stress.anchors[sides]]
         corners = self.period.farms.groups.worst(self.plan.box, effects)[0]
         gain = np.vecdot(effects, corners - starts)
-        excess = test.excess(stress, test.bounds)[sides]
+        excess = self._excess(stress)[sides]
         wanted = (excess + gain > -NEAR) & (gain > np.maximum(_WORTH_A_POINT, -excess / 2))
         named: dict[str, Array] = {}
         if not wanted.any():
@@ -252,7 +248,10 @@ class _Search:
         flow = self.test.flow
         way = "high" if side < len(flow.names) // 2 else "low"
         what = f"{way} voltage at" if flow.is_voltage[side] else "loading of"
-        name = first = f"worst for the {what} {flow.names[side]}"
+        return self._unused(f"worst for the {what} {flow.names[side]}", taken)
+
+    def _unused(self, first: str, taken: dict[str, Array]) -> str:
+        name = first
         for again in count(2):
             if name not in taken and name not in self._tried.values():
                 break

@@ -1,8 +1,8 @@
 """The AC power flow of a circuit, for many points at once. Arrays have a row for each point.
 
 With node voltages V = |V|·exp(jθ), the currents are I = Y·V and the injections S = V·conj(I).
-Where only slacks set the voltage, `FixedPoint` is tried first. Whatever it leaves unsolved goes
-to Newton's method. Its Jacobians follow from
+Where only slacks set the voltage and no unit follows it, `FixedPoint` is tried first. Whatever it
+leaves unsolved goes to Newton's method. Its Jacobians follow from
 
     dV = jV·dθ + V/|V|·d|V|        dS = conj(I)·dV + V·conj(Y·dV)
 
@@ -19,14 +19,16 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import splu
 
+from dne_pypsa.limits.ac.control import Inverters, TapAdmittances, adding_up
 from dne_pypsa.limits.ac.fixed_point import FixedPoint
-from dne_pypsa.model import Array, Circuit
+from dne_pypsa.model import Array, Circuit, TapChangers
 
 _SETTLED = 1e-5  # per unit or radians in the last step; the error left is about its square
 _MOST_STEPS = 30  # only next to a voltage collapse would more help
 _PIVOT = 0.01  # of its column's largest; a grid's diagonal is strong, and keeps the factors sparse
 _MOST_ENTRIES = 2_000_000  # in the right sides of one solve: 16 MB
 _SANE = 0.1, 10.0  # per unit; a point that leaves this range does not come back
+_MOST_HALVINGS = 5  # of a step; a curve that needs more is as good as a set point
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,7 +36,9 @@ class Solutions:
     voltage: Array  # complex, by node; that of no load where a point has no solution
     regulating: Array  # by node, whether its magnitude still keeps its set point
     solved: Array
-    power: Array  # complex, by node; of use where no voltage is regulated
+    power: Array  # complex, by node, without what curves give; of use where none is regulated
+    states: Array  # by regulator, the position of its taps
+    tapping: Array  # what those add to the admittances; see `TapAdmittances`
 
     def __getitem__(self, points: Any) -> "Solutions":
         return Solutions(*(each[points] for each in vars(self).values()))
@@ -45,9 +49,17 @@ class Solutions:
         )
 
 
+def _stepped(voltage: Array, steps: Array) -> Array:
+    return (abs(voltage) + steps[:, 1]) * np.exp(1j * (np.angle(voltage) + steps[:, 0]))
+
+
 class AcSolver:
-    def __init__(self, circuit: Circuit) -> None:
+    def __init__(self, circuit: Circuit, taps: TapChangers, inverters: Inverters) -> None:
         self.circuit = circuit
+        self.taps = taps
+        self.inverters = inverters
+        self._has_curves = inverters.laws.has_curves
+        self._tapped = TapAdmittances(circuit, taps)
         count = len(circuit.is_slack)
         islands = connected_components(abs(circuit.admittance), directed=False)[1]
         # A node that no slack reaches, such as the inner one of a compensator, stays as it is.
@@ -62,97 +74,110 @@ class AcSolver:
         self.by_node = sparse.csr_array((np.ones(len(buses)), places), shape=shape)  # adds up buses
         self.no_load = self._start(np.zeros((1, count)))[0]
 
-    def solve(self, power: Array) -> Solutions:
+    def solve(self, power: Array, states: Array) -> Solutions:
         """For rows of complex injections by node. A unit that passes a reactive limit stays at
         it and lets its voltage go, all such units at once, as in pandapower and MATPOWER."""
         circuit = self.circuit
         regulating = self.is_regulated[None].repeat(len(power), 0)
         voltage = self.no_load[None].repeat(len(power), 0)
+        tapping = self._tapped.at(states) if states.size else states
         if self._fixed_point:
-            voltage[:, self._free], solved = self._fixed_point.voltages(power.take(self._free, 1))
+            of_free = power.take(self._free, 1)
+            voltage[:, self._free], solved = self._fixed_point.voltages(of_free, tapping)
         else:
             solved = np.full(len(power), not len(self._free))
         if solved.all():
-            return Solutions(voltage, regulating, solved, power)
-        power = power.copy()
+            return Solutions(voltage, regulating, solved, power, states, tapping)
+        found = Solutions(voltage, regulating, solved, power.copy(), states, tapping)
         open_ = np.flatnonzero(~solved)
         voltage[open_] = self._start(power.real[open_])
         while len(open_):
-            voltage[open_], solved[open_] = self._newton(
-                voltage[open_], power[open_], regulating[open_]
-            )
-            given = (self._injected(voltage) - power).imag
+            voltage[open_], solved[open_] = self._newton(found[open_])
+            given = -self._lacking(found, voltage).imag
             limited = given.clip(circuit.reactive.lower, circuit.reactive.upper)
             beyond = (limited != given) & regulating & ~self.is_slack & solved[:, None]
-            power += 1j * np.where(beyond, limited, 0)
+            found.power[beyond] += 1j * limited[beyond]
             regulating &= ~beyond
             open_ = np.flatnonzero(beyond.any(1))
         voltage[~solved] = self.no_load
-        power[~solved] = 0
-        return Solutions(voltage, regulating, solved, power)
+        found.power[~solved] = 0
+        return found
 
-    def _injected(self, voltage: Array) -> Array:
-        return voltage * (self.circuit.admittance @ voltage.T).T.conj()
+    def _injected(self, at: Solutions, voltage: Array) -> Array:
+        current = (self.circuit.admittance @ voltage.T).T
+        if at.tapping.size:
+            current += self._tapped.entries.times(at.tapping, voltage)
+        return voltage * current.conj()
+
+    def _lacking(self, at: Solutions, voltage: Array) -> Array:
+        """By node, the power that is given and that these voltages do not carry away."""
+        lacking = at.power - self._injected(at, voltage)
+        if self._has_curves:
+            inverters = self.inverters
+            mvar, _ = inverters.of_voltage(abs(voltage[:, inverters.nodes]))
+            lacking += 1j * (mvar @ inverters.by_node)
+        return lacking
 
     @cached_property
     def _fixed_point(self) -> FixedPoint | None:
-        if not len(self._free) or self.is_regulated[self._free].any():
+        # Along a steep curve its steps would swing ever wider.
+        if not len(self._free) or self.is_regulated[self._free].any() or self._has_curves:
             return None
-        rows = self.circuit.admittance[self._free]
+        slacks = self.no_load * self.is_slack
         try:
-            return FixedPoint(rows[:, self._free], rows @ (self.no_load * self.is_slack))
+            return FixedPoint(self.circuit.admittance, self._free, slacks, self._tapped.entries)
         except RuntimeError:
             return None
 
     def slopes(self, at: Solutions, points: Array, nodes: Array, weights: Array) -> Array:
         """For quantities that move by Re(w·dV/V) at their `points`, with the `weights` w at two
-        `nodes` each: the change per unit of active power at every node."""
-        found = np.zeros((len(points), len(self.is_slack)))
+        `nodes` each: the change per unit of power at every node. That for active power is the
+        real part, and that for reactive power the imaginary one."""
+        found = np.zeros((len(points), len(self.is_slack)), complex)
         voltage = at.voltage
         if self._fixed_point and found.size <= _MOST_ENTRIES:
             given = np.zeros(found.shape, complex)
             rows = np.arange(len(points))
             for node, weight in zip(nodes, weights, strict=True):
                 given[rows, node] += weight / voltage[points, node]
-            free = voltage.take(self._free, 1)
-            power = at.power.take(self._free, 1)
-            slopes = self._fixed_point.slopes(free, power, points, given.take(self._free, 1))
+            free, power, given = (each.take(self._free, 1) for each in (voltage, at.power, given))
+            slopes = self._fixed_point.slopes(free, power, at.tapping, points, given)
             if slopes is not None:
                 found[:, self._free] = slopes
                 return found
         places = np.concatenate([nodes, nodes + len(self.is_slack)]).T
         by_state = np.concatenate([-weights.imag, weights.real / abs(voltage[points, nodes])]).T
-        return self._adjoint(at, points, places, by_state) * ~self.is_slack
+        active, reactive = np.hsplit(self._adjoint(at, points, places, by_state), 2)
+        return active * ~self.is_slack + 1j * reactive * ~at.regulating[points]
 
     def _adjoint(self, at: Solutions, points: Array, places: Array, slopes: Array) -> Array:
-        """Slopes D, at some `places` among a point's (θ, |V|), are D·J⁻¹ in the injections. Gives
-        the part for active power."""
+        """Slopes D, at some `places` among a point's (θ, |V|), are D·J⁻¹ in the injections."""
         used = np.flatnonzero(np.bincount(points))
         count = len(self.is_slack)
         blocks = used.searchsorted(points)
         # The points' equations are independent, so a right side can carry a quantity of each.
         is_in_block = blocks == np.arange(len(used))[:, None]
         slots = (is_in_block.cumsum(1) * is_in_block).sum(0) - 1
-        found = np.zeros((len(points), count))
+        found = np.zeros((len(points), 2 * count))
         width = slots.max(initial=-1) + 1
         if len(used) > 1 and len(used) * 2 * count * width > _MOST_ENTRIES:
             for in_block in is_in_block:
                 found[in_block] = self._adjoint(
                     at, points[in_block], places[in_block], slopes[in_block]
                 )
-        elif len(used) and (factors := self._jacobian(at.voltage[used], at.regulating[used])):
+        elif len(used) and (factors := self._jacobian(at[used])):
             given = np.zeros((width, len(used), 2 * count))
             np.add.at(given, (slots[:, None], blocks[:, None], places), slopes)
             solved = factors.solve(given.reshape(width, -1).T).T.reshape(given.shape)
-            found = solved[slots, blocks, :count]
+            found = solved[slots, blocks]
         return found
 
-    def moves(self, at: Solutions, active: Array) -> Array:
-        """At one point, dV/V by node for each column of active power by node."""
-        factors = self._jacobian(at.voltage, at.regulating)
+    def moves(self, at: Solutions, power: Array) -> Array:
+        """At one point, dV/V by node for each column of complex power by node."""
+        factors = self._jacobian(at)
         if not factors:
-            return np.zeros(active.shape)
-        given = np.vstack([active * ~self.is_slack[:, None], 0 * active])
+            return np.zeros(power.shape)
+        given = np.vstack([power.real * ~self.is_slack[:, None], power.imag * ~at.regulating.T])
         angles, magnitudes = np.split(factors.solve(given, "T"), 2)
         return 1j * angles + magnitudes / abs(at.voltage).T
 
@@ -179,25 +204,47 @@ class AcSolver:
             angles[:, self._free] = factors.solve((active[:, self._free] + pushed).T).T
         return self._magnitude * np.exp(1j * angles)
 
-    def _newton(self, voltage: Array, power: Array, regulating: Array) -> tuple[Array, Array]:
-        solved = np.zeros(len(power), bool)
-        going = np.arange(len(power))
+    def _newton(self, start: Solutions) -> tuple[Array, Array]:
+        """The voltages, and which points are solved."""
+        voltage = start.voltage
+        solved = np.zeros(len(voltage), bool)
+        going = np.arange(len(voltage))
         for _ in range(_MOST_STEPS):
-            now = voltage[going]
-            lacking = power[going] - self._injected(voltage[going])
-            errors = np.hstack([lacking.real * ~self.is_slack, lacking.imag * ~regulating[going]])
-            factors = self._jacobian(now, regulating[going])
+            now = start[going]
+            factors = self._jacobian(now)
             if factors is None:
                 break
-            steps = factors.solve(errors.ravel(), "T").reshape(len(going), 2, -1)
-            magnitude = abs(now) + steps[:, 1]
-            voltage[going] = magnitude * np.exp(1j * (np.angle(now) + steps[:, 0]))
+            steps = self._steps(now, now.voltage, factors)
             solved[going] = done = abs(steps).max((1, 2)) < _SETTLED
+            if self._has_curves and not done.all():
+                steps = self._shortened(now, steps, factors)
+            voltage[going] = _stepped(now.voltage, steps)
+            magnitude = abs(now.voltage) + steps[:, 1]
             sane = ((magnitude > _SANE[0]) & (magnitude < _SANE[1])).all(1)
             going = going[sane & ~done]
             if not len(going):
                 break
         return voltage, solved
+
+    def _steps(self, at: Solutions, voltage: Array, factors: Any) -> Array:
+        """Points by angle and magnitude by nodes."""
+        lacking = self._lacking(at, voltage)
+        errors = np.hstack([lacking.real * ~self.is_slack, lacking.imag * ~at.regulating])
+        return factors.solve(errors.ravel(), "T").reshape(len(voltage), 2, -1)
+
+    def _shortened(self, at: Solutions, steps: Array, factors: Any) -> Array:
+        """A whole step can leap from one flat end of a curve to the other, and back for ever. So
+        it is halved until the step that would follow it is shorter."""
+        lengths = abs(steps).max((1, 2))
+        shares = np.ones(len(steps))
+        for _ in range(_MOST_HALVINGS):
+            tried = _stepped(at.voltage, shares[:, None, None] * steps)
+            following = abs(self._steps(at, tried, factors)).max((1, 2))
+            is_too_long = following > np.maximum((1 - shares / 4) * lengths, _SETTLED)
+            if not is_too_long.any():
+                break
+            shares[is_too_long] /= 2
+        return shares[:, None, None] * steps
 
     @cached_property
     def _pattern(self) -> tuple[sparse.coo_array, Array, Array, Array, Array]:
@@ -216,7 +263,16 @@ class AcSolver:
         diagonal = np.flatnonzero(matrix.row == matrix.col)
         return matrix, diagonal, order, columns[order], starts
 
-    def _jacobian(self, voltage: Array, regulating: Array) -> Any:
+    @cached_property
+    def _tapped_in_pattern(self) -> Any:
+        """Adds what the taps change to the entries of Y."""
+        matrix = self._pattern[0]
+        count = len(self.is_slack)
+        tapped = self._tapped.entries
+        in_order = matrix.row.astype(int) * count + matrix.col
+        return adding_up(in_order.searchsorted(tapped.rows * count + tapped.columns), matrix.nnz)
+
+    def _jacobian(self, at: Solutions) -> Any:
         """The factors of its transpose for all points, or None if singular.
 
         A point has the rows P and then Q of each node, and the columns θ and then |V|. What is
@@ -224,13 +280,22 @@ class AcSolver:
         """
         matrix, diagonal, order, columns, starts = self._pattern
         rows, others = matrix.coords
+        voltage = at.voltage
+        regulating = at.regulating
         magnitude = abs(voltage)
-        injected = self._injected(voltage)
-        through = voltage[:, rows] * (matrix.data * voltage[:, others]).conj()
+        injected = self._injected(at, voltage)
+        admittances = matrix.data
+        if at.tapping.size:
+            admittances = admittances + at.tapping @ self._tapped_in_pattern
+        through = voltage[:, rows] * (admittances * voltage[:, others]).conj()
         by_angle = -1j * through
         by_magnitude = through / magnitude[:, others]
         by_angle[:, diagonal] += 1j * injected
         by_magnitude[:, diagonal] += injected / magnitude
+        if self._has_curves:
+            inverters = self.inverters
+            _, slopes = inverters.of_voltage(magnitude[:, inverters.nodes])
+            by_magnitude[:, diagonal] -= 1j * (slopes @ inverters.by_node)
         active = ~self.is_slack[rows]
         reactive = ~regulating[:, rows]
         parts = [by_angle.real * active, by_angle.imag * reactive]

@@ -1,11 +1,12 @@
 """One period's AC points: solving them, and what they tell of its bounds."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
 
-from dne_pypsa.limits.ac.power_flow import Points, PowerFlow
+from dne_pypsa.limits.ac.points import Points
+from dne_pypsa.limits.ac.power_flow import PowerFlow
 from dne_pypsa.limits.fast.economic import Economic
 from dne_pypsa.limits.runner import Runner
 from dne_pypsa.limits.security import FlowLimits
@@ -13,7 +14,6 @@ from dne_pypsa.model import Array, Box, Period, last_resort
 
 NEAR = 20  # tolerances, or 0.01 per unit: room for the error of a tangent
 _HALVINGS = 8  # the tangent's error falls with the square of the way that is left
-_MOSTLY_REACTIVE = 0.8  # of a rating; the reactive flow may grow by a quarter as the output does
 _STEPS_BACK = (0.75, 0.5, 0.25, 0.1)  # of the way to a point whose power flow diverges
 
 
@@ -42,6 +42,15 @@ class Leads:
     corners: dict[str, Array]  # by name, the slopes by farm that led to a side's worst point
 
 
+@dataclass(frozen=True, eq=False)
+class PartialState:
+    """A state of the taps that rests at only some of a search's points."""
+
+    state: Array
+    zones: Array  # whether that is so for each
+    rests: Array  # points by zones
+
+
 @dataclass(eq=False)
 class Stress:
     """The points that a search has solved. By side, `worst` is its greatest value, and `anchors`
@@ -50,6 +59,9 @@ class Stress:
     points: Points
     diverged: list[str]  # the names of points with no solution
     leads: Leads | None = None
+    partial: list[PartialState] = field(default_factory=list)
+    # By side whose worst state does not rest where it would be worst, that point; -1 for others.
+    aims: Array | None = None
 
     def __post_init__(self) -> None:
         # The slopes found so far. By side, their row and the point at which they were taken.
@@ -88,6 +100,27 @@ class StressTest:
     def run(self, named: dict[str, Array]) -> Stress:
         return Stress(*self.flow.solve(self.period, named))
 
+    def zone_of(self, sides: Array | int) -> Array:
+        return self.flow.regulators(self.period).zone_of[sides % (len(self.bounds) // 2)]
+
+    def held(self, outputs: Array, state: Array, zones: Array) -> Stress:
+        """With the taps held in one state. Only the sides of some zones have values, and those of
+        the buses that the taps watch."""
+        named = {f"point {at}": each for at, each in enumerate(outputs)}
+        points, diverged = self.flow.solve(self.period, named, state[None].repeat(len(outputs), 0))
+        regulators = self.flow.regulators(self.period)
+        is_shown = zones[regulators.zone_of]
+        is_shown[self.flow.taps.buses[regulators.zones[zones].any(0)]] = True
+        return Stress(points.without(~np.tile(is_shown, 2)), diverged)
+
+    def beyond_bands(self, values: Array, zone: int) -> tuple[Array, Array]:
+        """The sides that a zone's discrete taps watch, and how far their `values` lie outside
+        the dead bands."""
+        taps = self.flow.taps
+        chosen = self.flow.regulators(self.period).zones[zone] & ~taps.is_continuous
+        sides = np.concatenate([taps.buses[chosen], taps.buses[chosen] + len(values) // 2])
+        return sides, values[sides] - taps.band.sides[np.tile(chosen, 2)]
+
     def excess(self, stress: Stress, bounds: Array) -> Array:
         """By side, in tolerances."""
         return (stress.worst - bounds) / self.flow.tolerance
@@ -103,8 +136,9 @@ class StressTest:
         return stress.slopes.take(stress.slope_rows[sides], 0)
 
     @cached_property
-    def _idle_output(self) -> Array:
-        period = self.period
+    def idle_output(self) -> Array:
+        """With as little renewable output as the grid can do with."""
+        period = self.period.released()
         units = period.units.base_range
         penalty = period.columns.join(0.0, 1e3 * period.price_level)
         costs = period.aim.costs.with_linear(penalty)
@@ -115,14 +149,13 @@ class StressTest:
 
     @cached_property
     def idle(self) -> Stress | None:
-        """With as little renewable output as the grid can do with."""
-        stress = self.run({"least renewable output": self._idle_output})
+        stress = self.run({"least renewable output": self.idle_output})
         return None if stress.diverged else stress
 
     def step_back(self, name: str, output: Array) -> Points | None:
         """A point on the way to one that diverges, to learn which limit is in trouble."""
         for share in _STEPS_BACK:
-            nearer = self._idle_output + share * (output - self._idle_output)
+            nearer = self.idle_output + share * (output - self.idle_output)
             points = self.run({f"{share:.0%} of the way to the {name}": nearer}).points
             if points:
                 return points
@@ -139,35 +172,4 @@ class StressTest:
                 found = stress if stress.points else found
             else:
                 inside = middle
-        return found
-
-    def unavoidable(self, stress: Stress) -> Array:
-        """The bounds, raised where every point breaks them, that of the least output included."""
-        least = self._either_way(stress.points.sides).min(0) if stress.points else self.bounds
-        return self.held(self.bounds, np.flatnonzero(least > self.bounds))
-
-    def held(self, bounds: Array, sides: Array) -> Array:
-        """The bounds, with those of some sides raised to what the least output gives."""
-        if not (len(sides) and self.idle):
-            return bounds
-        chosen = self._either_way(np.isin(np.arange(len(bounds)), sides))
-        return np.where(chosen, np.maximum(self._either_way(self.idle.worst), bounds), bounds)
-
-    def _either_way(self, by_side: Array) -> Array:
-        mirrored = np.roll(by_side, by_side.shape[-1] // 2, -1)
-        return np.where(self._is_reactive, np.maximum(by_side, mirrored), by_side)
-
-    @cached_property
-    def _is_reactive(self) -> Array:
-        """By side, whether reactive power alone nearly fills the branch. It then does so whichever
-        way the active power flows."""
-        period = self.period
-        found = np.zeros(len(self.bounds), bool)
-        if self.idle:
-            loadings = ~self.flow.is_voltage
-            with np.errstate(invalid="ignore", divide="ignore"):  # no flow, or no rating
-                shares = self.idle.worst[loadings] / self.bounds[loadings]
-            flows = self.flow_limits.flows(self._idle_output)[: len(period.ratings.normal)]
-            active = np.tile(flows / period.ratings.normal.clip(1e-9), 2)
-            found[loadings] = shares**2 - active**2 > _MOSTLY_REACTIVE**2
         return found

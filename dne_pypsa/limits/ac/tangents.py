@@ -9,6 +9,7 @@ from dne_pypsa.limits.ac.stress import NEAR, Stress, StressTest
 from dne_pypsa.model import Array, Box, LinearLimits, Period
 
 PASS = 0.5  # tolerances by which a side may exceed its bound; a later check allows a whole one
+_MORE_CUTS = 4  # for one loading in one round; each is a row of every program after it
 _SLIGHT = 0.05  # of a row's greatest slope; see `Tangents.at`
 
 
@@ -26,7 +27,7 @@ class Tangents:
     def __len__(self) -> int:
         return len(self.sides)
 
-    def __getitem__(self, chosen: Array) -> "Tangents":
+    def __getitem__(self, chosen: Array | slice) -> "Tangents":
         return Tangents(*(each[chosen] for each in vars(self).values()))
 
     def __add__(self, other: "Tangents") -> "Tangents":
@@ -73,11 +74,25 @@ class Tangents:
         """For the sides that are near their bounds, and those of `kept`."""
         near = test.excess(stress, bounds) > -NEAR
         near[kept.sides if kept else []] = True
-        return cls.at(test, stress, np.flatnonzero(near))
+        return cls.at(test, stress, np.flatnonzero(near & np.isfinite(stress.worst)))
 
     def after_failing(self, test: StressTest, stress: Stress, bounds: Array) -> "Tangents":
         """A loading is convex, so its earlier tangents still hold, and they prevent a cycle."""
-        return self.near(test, stress, bounds, self) + self[~test.flow.is_voltage[self.sides]]
+        found = self.near(test, stress, bounds, self) + self[~test.flow.is_voltage[self.sides]]
+        if test.period.redispatch.has_one_infeed:
+            return found
+        # Where the units have a choice, it fails at many points, and each tells something new.
+        points = stress.points
+        allowed = np.where(test.flow.is_voltage, np.inf, bounds + PASS * test.flow.tolerance)
+        for _ in range(_MORE_CUTS):
+            known = np.full(points.sides.shape, -np.inf)
+            np.maximum.at(known.T, found.sides, found.of(points.outputs).T)
+            is_open = (points.sides > allowed) & (points.sides > known + PASS * test.flow.tolerance)
+            if not is_open.any():
+                break
+            others = Stress(points.without(~is_open), [])
+            found += self.at(test, others, np.flatnonzero(is_open.any(0)))
+        return found
 
     def after_wasting(self, test: StressTest, stress: Stress, bounds: Array) -> "Tangents":
         """Where a side has a kink, as at a reactive limit, its tangent at a point that passes may
@@ -86,12 +101,24 @@ class Tangents:
         for old in np.flatnonzero(self.waste(test, stress, bounds) > 1).tolist():
             side = self.sides[old]
             failed = self.points[old]
+            if side not in new.sides:
+                continue
             at = int(np.flatnonzero(new.sides == side)[0])
             has_kink = new.of(failed)[at] < bounds[side] < self.of(failed)[old]
             met = test.crossing(side, bounds[side], new.points[at], failed) if has_kink else None
             if met:
                 new = new[new.sides != side] + self.at(test, met, self.sides[[old]])
-        return new
+        return new + self.still_true(test, stress)
+
+    def still_true(self, test: StressTest, stress: Stress) -> "Tangents":
+        """Those of loadings that overstate no point. Where the units have a choice, they keep the
+        corrective dispatches in, which one tangent at the worst point does not."""
+        if test.period.redispatch.has_one_infeed:
+            return self[:0]
+        points = stress.points
+        overstated = self.of(points.outputs) - abs(points.sides[:, self.sides])
+        is_true = overstated.max(0) <= test.flow.tolerance[self.sides]
+        return self[is_true & ~test.flow.is_voltage[self.sides]]
 
     @property
     def whole(self) -> "Tangents":
@@ -105,7 +132,7 @@ class Tangents:
     def moved(self, by_side: Array) -> "Tangents":
         return replace(self, offsets=self.offsets + by_side)
 
-    def added_to(self, test: StressTest, bounds: Array) -> Period:
+    def added_to(self, test: StressTest, bounds: Array, reserves: Array | float) -> Period:
         """The test's period with a row for each, scaled to the MW of the column that moves it
         most. A bound that is held gets a little room, or rounding would leave no dispatch."""
         period = test.period
@@ -113,7 +140,7 @@ class Tangents:
         sides = self.sides
         if not len(sides):
             return period
-        most = (bounds + (bounds > test.bounds) * flow.tolerance * PASS / 2)[sides]
+        most = (bounds - reserves + (bounds > test.bounds) * flow.tolerance * PASS / 2)[sides]
         scale = np.maximum(abs(self.slopes).max(1), 1e-7)
         rows = LinearLimits.of(
             flow.kinds[sides],
@@ -125,11 +152,19 @@ class Tangents:
         )
         return period.with_linear_limits(rows)
 
+    def _are_tight(self, test: StressTest, stress: Stress, bounds: Array) -> Array:
+        reached = self.of(stress.points.outputs).max(0) + self.margins
+        return reached > (bounds - test.flow.tolerance / 5)[self.sides]
+
+    def tight(self, test: StressTest, stress: Stress, bounds: Array) -> Array:
+        """The sides of those that are at their limit."""
+        return self.sides[self._are_tight(test, stress, bounds)]
+
     def waste(self, test: StressTest, stress: Stress, bounds: Array) -> Array:
         """For each that is at its limit, the tolerances by which it overstates the worst point."""
         sides = self.sides
-        tolerance = test.flow.tolerance[self.sides]
-        expected = self.of(stress.points.outputs)
-        tight = expected.max(0) + self.margins > bounds[sides] - tolerance / 5
-        at_worst = expected[stress.anchors[sides], np.arange(len(sides))]
-        return tight * (at_worst - stress.worst[sides]) / tolerance
+        at_worst = (
+            np.vecdot(self.slopes, stress.points.outputs[stress.anchors[sides]]) + self.offsets
+        )
+        overstated = (at_worst - stress.worst[sides]) / test.flow.tolerance[sides]
+        return np.where(self._are_tight(test, stress, bounds), overstated, 0.0)

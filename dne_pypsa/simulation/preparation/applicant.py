@@ -109,8 +109,18 @@ class Applicant:
         prices = options.curtailment_price
         if isinstance(prices, Mapping) and self.like in prices:
             changes["curtailment_price"] = {**prices, self.name: prices[self.like]}
+        changes |= self._laws()
         options = replace(options, profiles=profiles, priority=self._priority, **changes)
         return network, history, self._with_column(observed, size), options
+
+    def _laws(self) -> dict[str, Any]:
+        """It has the law for reactive power of the unit that it follows, unless it has its own."""
+        given = {name: getattr(self.options, name) for name in ("power_factor", "volt_var")}
+        by_unit = {name: each for name, each in given.items() if isinstance(each, Mapping)}
+        if any(self.name in each for each in by_unit.values()):
+            return {}
+        followed = {name: each for name, each in by_unit.items() if self.like in each}
+        return {name: {**each, self.name: each[self.like]} for name, each in followed.items()}
 
     def request(self, system: System) -> str:
         """In words, for a system that has it. Raises if its bus is cut off from all others."""

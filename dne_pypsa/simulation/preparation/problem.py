@@ -26,6 +26,7 @@ from dne_pypsa.simulation.preparation.renewables import (
     with_files_read,
 )
 from dne_pypsa.simulation.preparation.system import load_system
+from dne_pypsa.simulation.preparation.voltage import load_toolkit, provisos
 from dne_pypsa.verification.ac import NO_BAND
 
 
@@ -77,7 +78,8 @@ def prepare(
         base_points, remarks = read_base_points(network, system, options)
         notes += map(_warned, remarks)
         options = replace(options, look_ahead=0)
-    toolkit = networks.toolkit(network, options.profiles, system) if options.ac else None
+    toolkit = load_toolkit(network, system, options) if options.ac else None
+    notes += map(_warned, provisos(network, system, options, toolkit))
     notes += _assumed(system, options, toolkit)
     of_history = history.assumptions if history else ()
     assumptions = (*of_history, *system.assumptions, *notes, *sampler.assumptions)
@@ -131,7 +133,7 @@ def _assumed_of_voltages(system: System, toolkit: Toolkit | None) -> Iterator[st
         return
     yield (
         "Voltages and AC loadings are checked at the points that stress the limits most, and "
-        "are not proven. Taps and reactive set points stay as the network has them."
+        "are not proven."
     )
     if not has_band:
         yield _warned(NO_BAND)

@@ -33,6 +33,7 @@ def load_system(
         options.profiles,
         options.flexible,
         options.state_of_charge,
+        options.ac,
     )
     system = with_outages(system, options.branch_outages, options.emergency_factor)
     faults = Faults()

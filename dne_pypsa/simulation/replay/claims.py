@@ -8,7 +8,7 @@ import pandas as pd
 
 from dne_pypsa.adapters.pypsa.time import positions
 from dne_pypsa.model import Held
-from dne_pypsa.options import SECURITY
+from dne_pypsa.options import AC, SECURITY
 from dne_pypsa.results.fields import Dispatch, Study
 from dne_pypsa.results.schedule import Schedule
 from dne_pypsa.results.storing import Result, frames_of
@@ -42,7 +42,7 @@ def claims_of(
     """With their snapshots, and the options to check them under."""
     index = frames_of(result)["lower"].index
     steps = positions(index, index if snapshot is None else [snapshot], "result")
-    stored = {name: result.settings.get(name) for name in (*SECURITY, "voltage_band")}
+    stored = {name: result.settings.get(name) for name in (*SECURITY, *AC)}
     holds = stored["existing_overloads"] == "hold"
     if steps[0] or not (stored["strict_ramps"] or holds):
         del stored["previous"]

@@ -20,6 +20,7 @@ from dne_pypsa.model import Array, Box, Period, Plan, ShiftFactors, System
 from dne_pypsa.options import Options
 from dne_pypsa.results.storing import Result, read_results
 from dne_pypsa.simulation.preparation.system import load_system
+from dne_pypsa.simulation.preparation.voltage import load_toolkit, provisos
 from dne_pypsa.simulation.replay.ac_check import examine
 from dne_pypsa.simulation.replay.claims import SIDES, Claim, claims_of
 from dne_pypsa.simulation.replay.overloads import raised_by
@@ -138,8 +139,8 @@ class Replay:
 
     def check_ac(self) -> AcCheck:
         """The toolkit solves every point, so this does not rest on our own solver."""
-        toolkit = networks.toolkit(self.network, self.options.profiles, self.system)
-        flow = PowerFlow(toolkit, self.system, always_toolkit=True)
+        toolkit = load_toolkit(self.network, self.system, self.options)
+        flow = PowerFlow(toolkit, self.system)
         found = {}
         for period, plan, claim in self._periods():
             if plan:

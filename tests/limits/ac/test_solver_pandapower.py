@@ -9,8 +9,11 @@ from grids import history_of
 import dne_pypsa as dne
 from dne_pypsa.adapters import networks
 from dne_pypsa.limits.ac.power_flow import PowerFlow
+from dne_pypsa.options import Options
+from dne_pypsa.simulation.preparation.voltage import load_toolkit
 
 pytestmark = pytest.mark.filterwarnings("ignore::dne_pypsa.InputWarning")
+NONE = np.empty((2, 0))  # laws or taps, at two points
 
 
 def at_its_own_point(net):
@@ -19,7 +22,7 @@ def at_its_own_point(net):
     system = networks.read(net, ["farm"], slice(None), {}, None)
     given = dne.to_pypsa(net).generators["p_set"]
     output = given[list(system.columns.names)].to_numpy()
-    return PowerFlow(networks.toolkit(net, None, system), system), system.period(0, None), output
+    return PowerFlow(load_toolkit(net, system, Options()), system), system.period(0, None), output
 
 
 @pytest.mark.parametrize(
@@ -32,7 +35,7 @@ def test_values_and_slopes_are_those_of_runpp(name, options):
     flow, period, output = at_its_own_point(net)
     step = 1e-3 * np.eye(len(output))[-1]
     points, _ = flow.solve(period, {"at": output})
-    at, moved = flow.toolkit.run(period, np.array([output, output + step]))
+    at, moved = flow.toolkit.run(period, np.array([output, output + step]), NONE, NONE)
     known, buses = np.flatnonzero(np.isfinite(at)), len(period.demand)
     assert points.solutions.solved.all()
     assert abs(points.sides[0, known]) == pytest.approx(at[known], abs=1e-5)
@@ -53,7 +56,7 @@ def test_slopes_where_only_the_slack_holds_its_voltage_are_those_of_runpp(megawa
     flow, period, output = at_its_own_point(feeder())
     output = output + np.array([-megawatts, megawatts])
     points, _ = flow.solve(period, {"at": output})
-    at, moved = flow.toolkit.run(period, output + np.array([[0, 0], [-1e-3, 1e-3]]))
+    at, moved = flow.toolkit.run(period, output + np.array([[0, 0], [-1e-3, 1e-3]]), NONE, NONE)
     sides = np.array([1, 2, 3])  # two voltages and the first line's loading
     change = (moved - at) / 1e-3 * np.sign(points.sides[0, : len(at)])
     slopes = flow.gradients(period, points, 0 * sides, sides)[:, -1]

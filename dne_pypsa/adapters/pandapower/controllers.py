@@ -1,0 +1,118 @@
+"""A net's controllers: the time series that they hold, and which of them act on the grid."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from dne_pypsa.errors import Faults, InputError, listing
+from dne_pypsa.model import Proviso
+
+CONTROLLERS = "controllers"  # as `profiles`
+
+
+def in_service(net: Any) -> dict[Any, Any]:
+    """By index, in the order in which pandapower runs them."""
+    table = net.get("controller")
+    if table is None or table.empty:
+        return {}
+    table = table[table["in_service"].astype(bool)]
+    levels = [np.max(each) for each in table["level"]]
+    return dict(table["object"].iloc[np.lexsort((table["order"].to_numpy(float), levels))])
+
+
+def _sets_values(controller: Any) -> bool:
+    """A subclass, such as `DERController`, does more than that."""
+    from pandapower.control import ConstControl
+
+    return type(controller) is ConstControl
+
+
+def acting(net: Any) -> dict[Any, Any]:
+    """Those that answer to the state of the grid."""
+    return {index: each for index, each in in_service(net).items() if not _sets_values(each)}
+
+
+def _with_series(net: Any) -> dict[Any, Any]:
+    found = in_service(net).items()
+    return {index: each for index, each in found if getattr(each, "data_source", None) is not None}
+
+
+def described(index: Any, controller: Any) -> str:
+    return f"controller {index} ({type(controller).__name__})"
+
+
+def not_run(net: Any, profiles: Any, run_control: bool) -> list[str]:
+    """What the net's controllers would do, and this study leaves out."""
+    found = []
+    kinds = dict.fromkeys(type(each).__name__ for each in acting(net).values())
+    if kinds and not run_control:
+        found.append(
+            f"The net's controllers were not run ({listing(kinds, 3)}), so taps and set points "
+            "stay as they are. To run them, give run_control=True with ac=True "
+            "(--run-control --ac)."
+        )
+    if _with_series(net) and not profiles:
+        found.append(
+            "The time series in the net's controllers were not used. To use them, give "
+            f"profiles='{CONTROLLERS}' (--profile {CONTROLLERS})."
+        )
+    return list(map(Proviso, found))
+
+
+def read_profiles(net: Any) -> dict[tuple[str, str], pd.DataFrame]:
+    """As `run_timeseries` would write them into the net, where a later controller wins."""
+    controllers = _with_series(net)
+    if not controllers:
+        raise InputError(
+            f"profiles is '{CONTROLLERS}', but no ConstControl in service has a data_source."
+        )
+    faults = Faults()
+    parts: dict[tuple[str, str], list[pd.DataFrame]] = {}
+    for index, controller in controllers.items():
+        who = described(index, controller)
+        if not _sets_values(controller):
+            faults.add(f"{who} has a data_source, which is read only from a ConstControl.")
+            continue
+        try:
+            frame = _series_of(controller)
+        except (KeyError, ValueError, TypeError) as error:
+            faults.add(f"{who}: its profile_name does not fit its data or its elements: {error}")
+            continue
+        parts.setdefault((controller.element, controller.variable), []).append(frame)
+    faults.raise_any()
+    joined = {key: pd.concat(frames, axis=1) for key, frames in parts.items()}
+    return {key: each.loc[:, ~each.columns.duplicated("last")] for key, each in joined.items()}
+
+
+def _series_of(controller: Any) -> pd.DataFrame:
+    from pandapower.timeseries import DFData
+
+    source = controller.data_source
+    elements = np.atleast_1d(controller.element_index)
+    names = controller.profile_name
+    if type(source) is DFData:
+        chosen = source.df[list(names) if pd.api.types.is_list_like(names) else [names]]
+        steps = chosen.index
+        values = chosen.to_numpy(float) * controller.scale_factor
+    else:
+        steps = pd.RangeIndex(source.get_time_steps_len())
+        rows = [source.get_time_step_value(step, names, controller.scale_factor) for step in steps]
+        values = np.array(rows, float).reshape(len(steps), -1)
+    return pd.DataFrame(np.broadcast_to(values, (len(steps), len(elements))), steps, elements)
+
+
+def reactive_owners(net: Any) -> dict[tuple[str, Any], str]:
+    """By table and index, the controller that sets an element's reactive power."""
+    from pandapower.control.controller.pq_control import PQController
+
+    owners = {}
+    for index, each in acting(net).items():
+        if isinstance(each, PQController):
+            table, elements = each.element, each.element_index
+        elif getattr(each, "output_variable", "") == "q_mvar":
+            table, elements = each.output_element, each.output_element_index
+        else:
+            continue
+        owners |= {(table, element): described(index, each) for element in np.atleast_1d(elements)}
+    return owners

@@ -1,0 +1,26 @@
+"""What both toolkits say of reactive power that stays as it is while the active power changes."""
+
+from collections.abc import Iterable
+
+from dne_pypsa.errors import listing
+from dne_pypsa.model import Proviso
+
+
+def held_reactive(loads: Iterable[str], farms: Iterable[str], profile: str) -> list[str]:
+    """`profile` says how the loads can be given one."""
+    found = []
+    if names := listing(loads, 3):
+        found.append(
+            f"The reactive power of {names} stays as it is while the active power follows a "
+            f"profile, so the voltages may be wrong. Give {profile}."
+        )
+    if names := listing(farms, 3):
+        found.append(
+            f"The reactive power of {names} stays as it is when the output changes or is cut. If "
+            "it follows the output or the voltage, give power_factor or volt_var."
+        )
+    return list(map(Proviso, found))
+
+
+def two_laws(name: str, other: str) -> str:
+    return f"'{name}' cannot follow power_factor or volt_var: {other}."

@@ -1,0 +1,125 @@
+"""Rows for a state of the taps that breaks a bound, and rests within only a part of the limits.
+
+A side's tangent at its worst point does not serve there, since the state may end before the limits
+do. There are two cures. Either the state keeps its bounds as if it rested everywhere, or the
+limits bar it, by keeping its bus outside the dead band. A guard takes the one that costs less.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from dne_pypsa.limits.ac.regulators import EDGE
+from dne_pypsa.limits.ac.stress import Stress, StressTest
+from dne_pypsa.limits.ac.tangents import PASS, Tangents
+from dne_pypsa.model import Array
+
+_BAR = 4 * EDGE  # per unit outside the band; it also stands for one tolerance of the barred side
+_REAL_PART = 0.05  # of a row's greatest slope; farms with less would not be cut for it
+
+
+@dataclass(frozen=True, eq=False)
+class Guard:
+    state: Array
+    zone: int
+    side: int  # that it broke first
+    rows: Tangents
+    bars: bool = False
+
+    def covers(self, test: StressTest, states: Array, sides: Array) -> Array:
+        """Whether each side in its state is this guard's business."""
+        regulators = test.flow.regulators(test.period)
+        own = regulators.zones[self.zone] & ~test.flow.taps.is_continuous
+        is_same = (states[..., own] == self.state[own]).all(-1)
+        return is_same & (test.zone_of(sides) == self.zone)
+
+    def renewed(self, test: StressTest, stress: Stress, bounds: Array) -> "Guard":
+        """With its rows taken at the points of a search."""
+        zones = np.arange(stress.points.counts.shape[1]) == self.zone
+        held = test.held(stress.points.outputs, self.state, zones)
+        if not held.points:
+            return self
+        keeping = Tangents.near(test, held, bounds, None if self.bars else self.rows)
+        barring = self._barring(test, held, bounds)
+        bars = bool(len(barring)) and _loss(test, barring, bounds) < _loss(test, keeping, bounds)
+        rows = barring if bars else keeping
+        # Where a row is convex its earlier tangents still hold, and they prevent a cycle.
+        if bars == self.bars:
+            is_convex = bars | ~test.flow.is_voltage[self.rows.sides]
+            is_broken = _excess(test, rows, stress, bounds) > 0
+            rows += self.rows[is_convex & is_broken]
+        return replace(self, rows=rows, bars=bars)
+
+    def _barring(self, test: StressTest, held: Stress, bounds: Array) -> Tangents:
+        """No row if the state rests at the least output, which no limit can rule out."""
+        zones = np.arange(held.points.counts.shape[1]) == self.zone
+        idle = test.held(test.idle_output[None], self.state, zones)
+        sides, distances = test.beyond_bands(idle.worst, self.zone)
+        if not distances.max() > 2 * _BAR:
+            return Tangents.none(test.period)
+        at = distances.argmax()
+        edge = idle.worst[sides[at]] - distances[at]
+        half = len(bounds) // 2
+        inwards = Tangents.at(test, held, (sides[[at]] + half) % (2 * half)).whole
+        scale = test.flow.tolerance[self.side] / _BAR
+        return replace(
+            inwards,
+            sides=np.array([self.side]),
+            slopes=scale * inwards.slopes,
+            offsets=bounds[self.side] + scale * (inwards.offsets + edge + _BAR),
+        )
+
+    def waste(self, test: StressTest, new: "Guard", stress: Stress, bounds: Array) -> float:
+        """If its rows are at their limit, the tolerances of room that new ones would give."""
+        is_tight = _excess(test, self.rows, stress, bounds) > -0.2
+        return -_excess(test, new.rows, stress, bounds) if is_tight else 0.0
+
+
+def _excess(test: StressTest, rows: Tangents, stress: Stress, bounds: Array) -> float:
+    """In tolerances, of the worst row at its worst point."""
+    beyond = rows.of(stress.points.outputs) + rows.margins - bounds[rows.sides]
+    return float((beyond / test.flow.tolerance[rows.sides]).max(initial=-np.inf))
+
+
+def _loss(test: StressTest, rows: Tangents, bounds: Array) -> float:
+    """The MW that the worst row would cut, evenly from the farms that have a real part in it."""
+    columns = test.period.columns
+    beyond = np.vecdot(rows.slopes, rows.points) + rows.offsets - bounds[rows.sides]
+    slopes = columns.of_farms(rows.slopes)
+    has_part = slopes > _REAL_PART * slopes.max(1, keepdims=True, initial=0)
+    above = columns.of_farms(rows.points - test.idle_output).clip(0) * has_part
+    shares = beyond / np.vecdot(slopes, above).clip(1e-12)
+    losses = np.where(shares > 1, np.inf, shares * above.sum(1))
+    return float(losses[(beyond > 0) | above.any(1)].max(initial=-np.inf))
+
+
+def with_new_guards(
+    test: StressTest, stress: Stress, bounds: Array, guards: tuple[Guard, ...]
+) -> tuple[Guard, ...]:
+    """With one for each partial state that breaks a bound. All have their rows taken anew."""
+    excess = test.excess(stress, bounds)
+    found = list(guards)
+    for side in np.argsort(-excess)[: np.count_nonzero(excess > PASS) if stress.partial else 0]:
+        state = stress.points.states(stress.anchors[side], side)
+        if not any(each.covers(test, state, side) for each in found):
+            new = Guard(state, int(test.zone_of(side)), side, Tangents.none(test.period))
+            partial = (each for each in stress.partial if each.zones[new.zone])
+            if any(new.covers(test, each.state, side) for each in partial):
+                found.append(new)
+    return tuple(each.renewed(test, stress, bounds) for each in found)
+
+
+def for_tangents(test: StressTest, stress: Stress, guards: tuple[Guard, ...]) -> Stress:
+    """Without the values that would mislead a plain tangent: those that a guard sees to, and those
+    of a state that ends before its side's worst point."""
+    if not (guards or stress.partial):
+        return stress
+    points = stress.points
+    hidden = np.zeros(points.sides.shape, bool)
+    if stress.aims is not None:
+        hidden = (stress.aims >= 0) & (stress.aims != np.arange(len(points))[:, None])
+    sides = np.arange(hidden.shape[1])
+    for guard in guards:
+        covered = guard.covers(test, points.solutions.states[:, None], sides)
+        hidden |= covered[points.sources, sides]
+    return Stress(points.without(hidden), stress.diverged)

@@ -1,0 +1,87 @@
+"""The toolkit's AC power flow under the options for voltage control, and what a study leaves out."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from dne_pypsa.adapters import networks
+from dne_pypsa.errors import Faults, suggestion
+from dne_pypsa.model import Kind, Proviso, ReactiveLaws, System, Toolkit
+from dne_pypsa.options import Options
+
+_INTACT_ONLY = Proviso(
+    "Voltages and AC loadings were checked on the intact grid only. After an outage, only the DC "
+    "proof holds."
+)
+
+
+def load_toolkit(network: Any, system: System, options: Options) -> Toolkit:
+    laws = _laws(network, system, options)
+    return networks.toolkit(network, options.profiles, system, laws, options.run_control)
+
+
+def provisos(network: Any, system: System, options: Options, toolkit: Toolkit | None) -> list[str]:
+    found = networks.controllers_not_run(network, options.profiles, options.run_control)
+    if toolkit is None:
+        return found
+    if options.run_control and not toolkit.runs_controllers:
+        found.append(Proviso("run_control has nothing to run: no controller is in service."))
+    return [*found, *toolkit.notes, *[_INTACT_ONLY] * bool(len(system.outages))]
+
+
+def _laws(network: Any, system: System, options: Options) -> ReactiveLaws:
+    factors = options.power_factor or {}
+    if not isinstance(factors, Mapping):
+        factors = dict.fromkeys(system.farm_names, factors)
+    curves = options.volt_var
+    if not (factors or curves):
+        return ReactiveLaws()
+    columns = system.columns
+    _check_units(system, factors, curves)
+    chosen = np.array(
+        [at for at, name in enumerate(columns.names) if name in {**factors, **curves}]
+    )
+    names = [columns.names[column] for column in chosen]
+    cosines = np.array([factors.get(name, 1.0) for name in names])
+    per_mw = -np.sign(cosines) * np.tan(np.arccos(abs(cosines)))
+    rated = networks.capacities(network)
+    reached = np.maximum(abs(columns.range.lower), abs(columns.range.upper))[chosen]
+    capacity = np.array([rated.get(name, np.nan) for name in names])
+    capacity = np.where(np.isfinite(capacity), capacity, reached)
+    count = max([2, *map(len, curves.values())])
+    points = np.array([_padded(curves.get(name, [[1.0, 0.0]]), count) for name in names])
+    # A generator's `sign` scales all that it injects.
+    signs = system.period(0, None).wiring.injection[columns.buses[chosen], chosen]
+    mvar = points[..., 1] * (capacity * abs(signs))[:, None]
+    return ReactiveLaws(chosen, per_mw * signs, points[..., 0], mvar)
+
+
+def _check_units(system: System, factors: Mapping[str, Any], curves: Mapping[str, Any]) -> None:
+    columns = system.columns
+    known = [
+        name
+        for name, kind in zip(columns.names, columns.kinds, strict=True)
+        if kind is not Kind.LINK
+    ]
+    faults = Faults()
+    for option, given in ("power_factor", factors), ("volt_var", curves):
+        for name in given:
+            if name not in known:
+                faults.add(
+                    f"{option}: '{name}' is no generator or dispatched storage in service."
+                    + suggestion(name, known)
+                )
+    for name in curves:
+        if name in factors:
+            faults.add(
+                f"'{name}' has both a power_factor and a volt_var curve, and can follow only one. "
+                "Give power_factor by unit, for the others alone."
+            )
+    faults.raise_any()
+
+
+def _padded(curve: list[list[float]], count: int) -> list[list[float]]:
+    """With further points on its flat end, so that all curves have as many."""
+    voltage, mvar = curve[-1]
+    return [*curve, *([voltage + 1 + more, mvar] for more in range(count - len(curve)))]

@@ -1,0 +1,56 @@
+"""Meshed grids with several units: limits are usable, secure and wide, by the toolkit's own flow."""
+
+import itertools
+
+import numpy as np
+import pytest
+from generated import seeds
+from rings import PandapowerRing, PypsaRing
+
+import dne_pypsa as dne
+
+pytestmark = pytest.mark.filterwarnings("ignore::dne_pypsa.InputWarning")
+TOOLKITS = [PypsaRing, pytest.param(PandapowerRing, marks=pytest.mark.pandapower)]
+METHODS = ["coverage", "energy", "cost", "pro-rata"]
+
+
+def corners(lower, upper):
+    ends = np.array(list(itertools.product([1, 0], repeat=len(lower))))
+    ends = ends[np.argsort(-abs(ends.mean(1) - 0.5), kind="stable")]
+    return lower + ends * (upper - lower)
+
+
+def is_secure(ring, lower, upper, allowed=0.0, start=None):
+    return all(ring.least_excess(each, start) <= allowed for each in corners(lower, upper))
+
+
+def even_range(ring, width):
+    """Each farm's part of `width`, in proportion to its way from the forecast to either end."""
+    share = width / (ring.size * len(ring.farms))
+    lower = np.full(len(ring.farms), (1 - share) * ring.forecast)
+    return lower, lower + share * ring.size
+
+
+def trial(ring, method):
+    """Whether no even range is secure that is wider than ours by a ninth."""
+    try:
+        result = dne.dispatch(ring.network, ring.history, method=method, ac=True)
+    except dne.InfeasibleError:
+        assert not is_secure(ring, *even_range(ring, 0.0))
+        return True
+    assert result.status != "unusable"
+    assert (result.ac["verdict"] == "within").all() or not is_secure(ring, *even_range(ring, 0.0))
+    lower, upper = result.limits.loc[ring.farms].to_numpy().T
+    base_points = result.base_points[ring.units].to_numpy()
+    if (result.ac["verdict"] == "within").all():
+        assert ring.excess(base_points, result.scheduled[ring.farms]).max() <= 1
+        assert is_secure(ring, lower, upper, 1.0, base_points)
+    assert dne.check_ac(ring.network, result)
+    wider = (upper - lower).sum() / 0.9
+    return wider > ring.size * len(ring.farms) or not is_secure(ring, *even_range(ring, wider))
+
+
+@pytest.mark.parametrize("toolkit", TOOLKITS)
+@pytest.mark.parametrize("seed", seeds(2))
+def test_a_ring_gets_wide_limits(toolkit, seed):
+    assert trial(toolkit(seed + 13), METHODS[(seed + 13) % 4])
