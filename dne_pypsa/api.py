@@ -13,6 +13,7 @@ from dne_pypsa.helptext import with_options
 from dne_pypsa.history.history import History
 from dne_pypsa.keywords import (
     ByUnit,
+    Curves,
     DispatchOptions,
     ExistingOverloads,
     IssuingMethod,
@@ -25,7 +26,7 @@ from dne_pypsa.keywords import (
 )
 from dne_pypsa.limits.methods import COMPARED, METHODS, OWNERS, parse_options
 from dne_pypsa.limits.solver import Stopped
-from dne_pypsa.options import SECURITY, Options, Running
+from dne_pypsa.options import AC, SECURITY, Options, Running
 from dne_pypsa.results.connection import Connection
 from dne_pypsa.results.fields import Comparison, Dispatch, Study
 from dne_pypsa.results.schedule import Schedule
@@ -298,6 +299,9 @@ def check_ac(
     *,
     profiles: Profiles = None,
     voltage_band: tuple[float, float] | None = None,
+    run_control: bool | None = None,
+    power_factor: float | ByUnit | None = None,
+    volt_var: Curves | None = None,
 ) -> AcCheck:
     """Run the toolkit's AC power flow at the points within a result's limits that stress it most.
 
@@ -316,6 +320,8 @@ def check_ac(
     voltage_band
         The lowest and highest voltage for every bus in per unit, in place of the result's or the
         network's own bands.
+    run_control, power_factor, volt_var
+        The voltage control, as in `dispatch`. Each that is not given is the result's own.
 
     Returns
     -------
@@ -334,8 +340,9 @@ def check_ac(
     >>> dne.check_ac(case.network, result, voltage_band=(0.9, 1.1)).passed
     True
     """
-    band = {} if voltage_band is None else {"voltage_band": voltage_band}
-    return Replay.of(network, result, snapshot, {"profiles": profiles, **band}).check_ac()
+    given = locals()
+    options = {name: given[name] for name in AC if given[name] is not None}
+    return Replay.of(network, result, snapshot, {"profiles": profiles, **options}).check_ac()
 
 
 @with_options()

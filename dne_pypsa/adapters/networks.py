@@ -25,6 +25,7 @@ from dne_pypsa.history.history import match_names
 from dne_pypsa.keywords import Profiles
 from dne_pypsa.model import Proviso, ReactiveLaws, ShiftFactors, System, Toolkit
 
+_OWN_SERIES = "profiles is for pandapower nets; a PyPSA network holds its own series."
 _NOT_ELECTRIC = r"(?i)heat|therm|steam|water|cool|gas|h2|hydrogen|fuel|oil"
 _BEYOND_OPTIMIZE = (
     ("Generator", "cost_curve", "piecewise costs"),
@@ -133,7 +134,7 @@ def read(
         if elements.meshed_taps:
             notes.append(Proviso(f"{_own_taps(elements)} Only the AC check sees the real taps."))
     elif profiles:
-        raise InputError("profiles is for pandapower nets; a PyPSA network holds its own series.")
+        raise InputError(_OWN_SERIES)
     refuse_dimensions(network)
     steps = positions(network.snapshots, snapshots)
     reader = Reader(network, steps, assumptions=defaults, charged=charged)
@@ -164,6 +165,12 @@ def solved_dispatch(network: Any, profiles: Profiles, system: System) -> pd.Data
             axis=1,
         )
     return found.reindex(columns=system.names["columns"]).set_axis(system.snapshots)
+
+
+def profiles_of_controllers(network: Any) -> dict[tuple[str, str], pd.DataFrame]:
+    if not is_pandapower(network):
+        raise InputError(_OWN_SERIES)
+    return controllers.read_profiles(network)
 
 
 def controllers_not_run(network: Any, profiles: Profiles, run_control: bool) -> list[str]:

@@ -30,6 +30,7 @@ def build(code: str, steps: int) -> tuple[Any, History, pd.DataFrame, dict[Any, 
     times = pd.date_range(start, periods=len(net.profiles["load"]), freq="15min", name="snapshot")
     del net["profiles"]
     net.name = code
+    _add_tap_controllers(net)
     profiles = {key: frame.set_axis(times) for key, frame in values.items() if not frame.empty}
     farms = net.sgen.index[
         ~net.sgen["type"].astype(str).str.contains(_FIRM) & net.sgen["in_service"]
@@ -47,3 +48,16 @@ def build(code: str, steps: int) -> tuple[Any, History, pd.DataFrame, dict[Any, 
         "SimBench has one year of profiles, so that year also serves as the history.",
     )
     return net, history, actual, profiles
+
+
+def _add_tap_controllers(net: Any) -> None:
+    """For the transformers that its data call regulated. It gives no dead band, so each has
+    pandapower's usual one, which is a little wider than a step."""
+    from pandapower.control import DiscreteTapControl
+
+    regulated = net.trafo[net.trafo["autoTap"].astype(bool)]
+    # With no type a tap does nothing, so at its neutral position the grid stays as it was.
+    net.trafo.loc[regulated.index, "tap_pos"] = regulated["tap_neutral"]
+    net.trafo.loc[regulated.index, "tap_changer_type"] = "Ratio"
+    for index, side, target in regulated[["autoTapSide", "autoTapSetp"]].itertuples():
+        DiscreteTapControl.from_tap_step_percent(net, index, float(target), side=side)

@@ -32,16 +32,16 @@ from dne_pypsa.cli.flags import (
     Security,
     Snapshot,
     Span,
+    Voltage,
     grouped,
 )
 from dne_pypsa.cli.inputs import Inputs
 from dne_pypsa.cli.rules import merged
 from dne_pypsa.errors import InfeasibleError, InputError, InputWarning, require_extra
-from dne_pypsa.helptext import flag_help
 from dne_pypsa.history.files.reading import Reader
 from dne_pypsa.limits.methods import COMPARED
 from dne_pypsa.limits.solver import Stopped
-from dne_pypsa.options import SECURITY
+from dne_pypsa.options import AC, SECURITY
 from dne_pypsa.results.folder import check_folder, write_folder
 from dne_pypsa.results.summaries import UNUSABLE
 from dne_pypsa.simulation.run import checkpoints
@@ -191,6 +191,7 @@ def verify(
         ),
     ],
     security: Security,
+    voltage: Voltage,
     reading: Reading,
     limits: Annotated[
         Path | None, typer.Option(metavar="FILE", help="A table of name, lower and upper.")
@@ -209,10 +210,6 @@ def verify(
     scenario: Scenario = None,
     investment_period: InvestmentPeriod = None,
     ac: Annotated[bool, typer.Option("--ac", help="Run the AC check too.")] = False,
-    voltage_band: Annotated[
-        tuple[float, float] | None,
-        typer.Option(metavar="LOW HIGH", help=flag_help("voltage_band")),
-    ] = None,
     as_json: Json = False,
 ) -> None:
     """Check stored results, or anyone's limits. It exits with 1 unless all are secure.
@@ -223,8 +220,8 @@ def verify(
         raise InputError("--limits and --base-points go together.")
     if group_limits and not limits:
         raise InputError("--group-limits goes with --limits; a stored result holds its own.")
-    if voltage_band and not ac:
-        raise InputError("--voltage-band goes with --ac.")
+    for name in () if ac else voltage.options():
+        raise InputError(f"--{name.replace('_', '-')} goes with --ac.")
     # Of a pandapower run, only the net itself has an AC model.
     stored = [Path(source) / name for name in ("network.json",) * ac + ("network.nc",)]
     inputs = Inputs(
@@ -236,10 +233,9 @@ def verify(
         ),
         reading,
     )
-    options = {name: each for name, each in security.options().items() if name in SECURITY}
-    options |= {"profiles": inputs.profiles} | (
-        {"voltage_band": voltage_band} if voltage_band else {}
-    )
+    given = merged(security.options(), voltage.options())
+    options = {name: each for name, each in given.items() if name in (*SECURITY, *AC)}
+    options["profiles"] = inputs.profiles
     if limits and base_points:
         replays = [
             auditing.from_files(inputs, limits, base_points, group_limits, snapshot, options)

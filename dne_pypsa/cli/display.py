@@ -104,8 +104,6 @@ def _show_dispatch(result: Dispatch) -> None:
     if "verified" in summary:
         does = "confirms" if summary["verified"] else "could not confirm"
         lines.append(f"The independent verifier {does} these limits.")
-    if len(result.ac):
-        lines.append(AcCheck(result.ac)._verdict)
     _say_once(lines)
     limits = limits_table(result)
     points = base_points_table(result)
@@ -149,6 +147,8 @@ def show(result: Dispatch | Schedule | Study | Comparison, as_json: bool) -> Non
                 "group_limits": {name: plain(row) for name, row in result.group_limits.iterrows()},
                 "overloads": records(result.overloads),
                 "ac": records(result.ac),
+                "taps": {name: plain(row) for name, row in result.taps.iterrows()},
+                "reactive": plain(result.reactive),
                 "base_points": plain(result.base_points),
                 "binding": records(result.binding.reset_index()),
                 "assumptions": result.assumptions,

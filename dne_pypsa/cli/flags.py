@@ -44,7 +44,7 @@ InvestmentPeriod = Annotated[
 Method = Annotated[str, Option(metavar="NAME", help=f"One of {', '.join(METHODS)}.")]
 _ISSUING = ", ".join(name for name, method in METHODS.items() if not method.foresee)
 IssuingMethod = Annotated[str, Option(metavar="NAME", help=f"One of {_ISSUING}.")]
-PROFILE_HELP = "A pandapower time series, such as load.p_mw=loads.csv."
+PROFILE_HELP = "A pandapower time series, such as load.p_mw=loads.csv, or 'controllers'."
 Json = Annotated[bool, Option("--json", help="Print JSON, for scripts.")]
 
 
@@ -56,9 +56,9 @@ def pairs(flag: str, given: list[str] | None) -> dict[str, str]:
 
 
 def _numbers(name: str, given: list[str]) -> float | dict[str, float]:
-    """Numbers by unit, or one for all where the option's default is that."""
+    """Numbers by unit, or one for all where the option takes that."""
     flag = f"--{name.replace('_', '-')}"
-    if len(given) == 1 and isinstance(getattr(Options(), name), float):
+    if len(given) == 1 and str(SPECS[name].metavar).startswith("[UNIT=]"):
         with contextlib.suppress(ValueError):
             return float(given[0])
     texts = pairs(flag, given)
@@ -229,6 +229,21 @@ class Security(_Flags):
 @_with_options(security=False)
 class Search(_Flags):
     """The flags for how limits are chosen."""
+
+
+@dataclass
+class Voltage(_Flags):
+    """The flags of `verify` for the AC check."""
+
+    voltage_band: Annotated[
+        tuple[float, float] | None, Option(metavar="LOW HIGH", help=flag_help("voltage_band"))
+    ] = None
+    run_control: Annotated[
+        bool | None, Option("--run-control/--no-run-control", help=flag_help("run_control"))
+    ] = None
+    power_factor: Annotated[
+        list[str] | None, Option(metavar="[UNIT=]FACTOR", help=flag_help("power_factor"))
+    ] = None
 
 
 @dataclass

@@ -8,6 +8,7 @@ import pandas as pd
 
 from dne_pypsa.adapters import networks
 from dne_pypsa.adapters.files import read_network
+from dne_pypsa.adapters.pandapower.controllers import CONTROLLERS
 from dne_pypsa.adapters.pandapower.results import stored_profiles
 from dne_pypsa.adapters.pypsa.time import positions
 from dne_pypsa.cases.catalogue import LEADS, Case, is_case, load_case
@@ -54,7 +55,10 @@ class Inputs:
         coming = [path for name in DATA for path in getattr(data, name) or ()]
         coming += [Path(data.base_points)] if data.base_points not in (None, SOLVED) else []
         self._note([*coming, *(data.forecast or ()), *(data.actual or ())])
-        for key, path in pairs("--profile", data.profile).items():
+        files = [each for each in data.profile or () if each != CONTROLLERS]
+        if len(files) < len(data.profile or ()):
+            self.profiles = networks.profiles_of_controllers(self.network)
+        for key, path in pairs("--profile", files).items():
             table, _, column = key.partition(".")
             self._note([Path(path)])
             self.profiles = {

@@ -38,6 +38,10 @@ class Decision:
     ac: Checked | None
     borrowed: float = 0.0  # MW of correction that the schedule needs on top of the base points
 
+    @property
+    def is_usable(self) -> bool:
+        return self.ac is None or self.ac.findings.passed
+
     @cached_property
     def binding(self) -> dict[int, Reason]:
         """By side, the reasons that bind. Most are `AT_CAPACITY`, which is quick to rule out."""
@@ -132,7 +136,7 @@ class Dispatcher:
     def _guided(self, period: Period, samples: Samples, guidance: Guidance) -> Decision | None:
         guided = period.guided(guidance)
         decision = self._decide(guided, samples)
-        if decision:
+        if decision and decision.is_usable:
             return decision
         released = guided.released()
         if (guided.base_case.sides < released.base_case.sides).any():

@@ -18,7 +18,7 @@ def with_outages(system: System, chosen: BranchOutages, emergency_factor: float)
         return system
     branches = system.grid.branches
     bridges = system.grid.bridges()
-    notes = []
+    notes: list[str] = []
     if isinstance(chosen, str) and chosen == "all":
         outages = [at for at in range(len(branches)) if at not in bridges]
         if bridges and not outages:

@@ -1,6 +1,6 @@
 """What controls the voltage besides set points: tap changers, and laws for reactive power."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 
 import numpy as np
@@ -35,6 +35,22 @@ class ReactiveLaws:
     def has_curves(self) -> bool:
         return bool(self.mvar.any())
 
+    @cached_property
+    def _slopes(self) -> Array:
+        return np.diff(self.mvar) / np.diff(self.voltages)
+
+    @property
+    def steepest(self) -> Array:
+        """By law, in Mvar for a per unit; none is above 0."""
+        return self._slopes.min(1)
+
+    def straightened(self, voltage: Array, change: float) -> "ReactiveLaws":
+        """Straight lines through 0 Mvar at these voltages. Each is as steep as its curve can be
+        over a `change` of the voltage."""
+        slopes = np.maximum(self.steepest, -np.ptp(self.mvar, axis=1) / change)
+        ends = np.array([-1.0, 1.0])
+        return replace(self, voltages=voltage[:, None] + ends, mvar=slopes[:, None] * ends)
+
     def of_output(self, outputs: Array) -> Array:
         """By law, the Mvar that follow from rows of MW by column."""
         return outputs[:, self.columns] * self.per_mw
@@ -42,7 +58,7 @@ class ReactiveLaws:
     def of_voltage(self, voltage: Array) -> tuple[Array, Array]:
         """For rows of per unit by law: the curves' Mvar, and their slopes."""
         widths = np.diff(self.voltages)
-        slopes = np.diff(self.mvar) / widths
+        slopes = self._slopes
         passed = voltage[..., None] - self.voltages[:, :-1]
         mvar = self.mvar[:, 0] + np.vecdot(passed.clip(0, widths), slopes)
         return mvar, np.vecdot((passed >= 0) & (passed < widths), slopes)

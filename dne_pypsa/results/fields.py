@@ -12,6 +12,7 @@ from dne_pypsa.results.layout import Csv, by_period, series, table
 from dne_pypsa.results.plots import costs as cost_plots
 from dne_pypsa.results.plots import grid as grid_plots
 from dne_pypsa.results.plots import limits as limit_plots
+from dne_pypsa.results.plots.control import voltage_control
 from dne_pypsa.results.plots.storage import storage_plot
 from dne_pypsa.results.shown import Shown
 from dne_pypsa.results.summaries import CAUSE, main_causes, remarks
@@ -25,6 +26,7 @@ OVERLOAD = [*CAUSE, "limit_mw", "overload_mw"]
 HELD = [*OVERLOAD, "reason", "snapshot"]
 SITE = ["name", "bus", "x", "y"]
 BRANCH = ["name", "bus0", "bus1", "x0", "y0", "x1", "y1", "peak_loading", "mean_loading"]
+TAP = ["lowest", "highest"]
 CAP = ["name", "quantity", "limit", "used", "whole"]
 _Inherited = Annotated[pd.DataFrame, series(csv=Csv.NEVER)]
 INSIDE = 1e-6  # MW by which an output may pass a limit and still count as within it
@@ -82,6 +84,12 @@ class Dispatch(Shown):
     ] = field(default_factory=pd.DataFrame)
     overloads_by_period: Annotated[pd.DataFrame, table(csv=Csv.NEVER)] = field(
         default_factory=partial(empty_table, *HELD)
+    )
+    taps: Annotated[pd.DataFrame, table(index=("name",), csv=Csv.IF_ANY)] = field(
+        default_factory=partial(empty_table, *TAP)
+    )
+    reactive: Annotated[pd.Series, series("laws", csv=Csv.IF_ANY)] = field(
+        default_factory=partial(pd.Series, dtype=float)
     )
 
     @property
@@ -226,6 +234,15 @@ class Study(Shown):
     _fixed_initial_charge: _Inherited = field(default_factory=pd.DataFrame)
     _fixed_charge: _Inherited = field(default_factory=pd.DataFrame)
     _commitment: _Inherited = field(default_factory=pd.DataFrame)
+    lowest_tap: Annotated[pd.DataFrame, by_period("taps", csv=Csv.IF_ANY)] = field(
+        default_factory=pd.DataFrame
+    )
+    highest_tap: Annotated[pd.DataFrame, by_period("taps", csv=Csv.IF_ANY)] = field(
+        default_factory=pd.DataFrame
+    )
+    reactive: Annotated[pd.DataFrame, series("laws", csv=Csv.IF_ANY)] = field(
+        default_factory=pd.DataFrame
+    )
 
     @property
     def _knows_outcome(self) -> bool:
@@ -317,6 +334,10 @@ class Study(Shown):
     def plot_voltages(self) -> "Figure":
         """Plot each period's highest and lowest voltage, for a study with `ac=True`."""
         return grid_plots.voltages(self)
+
+    def plot_voltage_control(self) -> "Figure":
+        """Plot the taps' positions and the reactive power of the units that follow a law."""
+        return voltage_control(self)
 
     def plot_map(self) -> "Figure":
         """Map the curtailment and the binding constraints, if the buses have coordinates."""

@@ -21,7 +21,7 @@ class Csv(Enum):
 @dataclass(frozen=True)
 class Layout:
     kind: Kind
-    of: str = ""  # what its columns stand for, as `System.names` knows them
+    of: str = ""  # what its columns stand for, as `Problem.names` knows them
     csv: Csv = Csv.ALWAYS
     columns: tuple[str, ...] = ()  # of a dispatch's frame whose columns are each a series
     name: str | None = None  # of a dispatch's Series, if not that of its field

@@ -18,6 +18,7 @@ from dne_pypsa.results.atomic import written_whole
 from dne_pypsa.results.connection import Connection
 from dne_pypsa.results.fields import Comparison, Dispatch, Study
 from dne_pypsa.results.measures import Measure
+from dne_pypsa.results.plots.control import has_control
 from dne_pypsa.results.plots.grid import binding, has_places
 from dne_pypsa.results.plots.limits import ranges
 from dne_pypsa.results.plots.style import thinned
@@ -172,10 +173,12 @@ def _of_schedule(schedule: Schedule) -> dict[str, Any]:
     numbers = [schedule.lower.iloc[0], schedule.upper.iloc[0]]
     numbers = [*numbers, by_farm["forecast_mwh"], by_farm["above_limit_mwh"]]
     measure = Measure.of(schedule)
+    grid = [binding({"": schedule})] if len(schedule.binding) else []
+    grid += [schedule.plot_voltage_control()] if has_control(schedule) else []
     details = {
         "fleet": _plain(schedule.plot_fleet()),
         "storage": [_plain(schedule.plot_storage())] if storage else [],
-        "grid": [_plain(binding({"": schedule}))] if len(schedule.binding) else [],
+        "grid": [_plain(figure) for figure in grid],
         "units": _rows([each * measure.per_mw for each in numbers], by_farm["cause"]),
     }
     return _about([schedule]) | {
@@ -211,6 +214,7 @@ def _details(study: Study, measure: Measure) -> dict[str, Any]:
     grid += [study.plot_binding()] if len(study.binding) else []
     grid += [study.plot_branches()] if study.branches["peak_loading"].notna().any() else []
     grid += [study.plot_voltages()] if len(study.ac) else []
+    grid += [study.plot_voltage_control()] if has_control(study) else []
     by_farm = study.units
     share = 100 * by_farm["curtailed_mwh"] / by_farm["available_mwh"].clip(lower=1e-9)
     numbers = [measure.per_mw * by_farm[name] for name in ("available_mwh", "curtailed_mwh")]

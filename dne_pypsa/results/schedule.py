@@ -10,6 +10,7 @@ import pandas as pd
 from dne_pypsa.results.fields import HELD, empty_table
 from dne_pypsa.results.layout import Csv, by_period, series, table
 from dne_pypsa.results.plots import limits as limit_plots
+from dne_pypsa.results.plots.control import voltage_control
 from dne_pypsa.results.plots.storage import storage_plot
 from dne_pypsa.results.shown import Shown
 from dne_pypsa.results.summaries import main_causes, remarks
@@ -63,6 +64,15 @@ class Schedule(Shown):
     assumptions: tuple[str, ...]
     overloads_by_period: Annotated[pd.DataFrame, table(csv=Csv.IF_ANY)] = field(
         default_factory=partial(empty_table, *HELD)
+    )
+    lowest_tap: Annotated[pd.DataFrame, by_period("taps", csv=Csv.IF_ANY)] = field(
+        default_factory=pd.DataFrame
+    )
+    highest_tap: Annotated[pd.DataFrame, by_period("taps", csv=Csv.IF_ANY)] = field(
+        default_factory=pd.DataFrame
+    )
+    reactive: Annotated[pd.DataFrame, series("laws", csv=Csv.IF_ANY)] = field(
+        default_factory=pd.DataFrame
     )
 
     def _long(self, lower: pd.DataFrame, upper: pd.DataFrame, name: str) -> pd.DataFrame:
@@ -121,6 +131,10 @@ class Schedule(Shown):
     def plot_fleet(self) -> "Figure":
         """Plot the total of all limits against the total forecast."""
         return limit_plots.fleet(self, {"forecast": self.forecast, "scheduled": self.scheduled})
+
+    def plot_voltage_control(self) -> "Figure":
+        """Plot the taps' positions and the reactive power of the units that follow a law."""
+        return voltage_control(self)
 
     def plot_storage(self) -> "Figure":
         """Plot the energy in corrective storage, if it follows its base points."""

@@ -13,14 +13,18 @@ from dne_pypsa.adapters.pypsa.results import PypsaStore
 from dne_pypsa.adapters.pypsa.time import positions
 from dne_pypsa.errors import DamagedResults, InputError, warn
 from dne_pypsa.history.clock import as_times
-from dne_pypsa.model import Array, IndependentBlocks, MadeUpErrors
+from dne_pypsa.model import Array, IndependentBlocks, MadeUpErrors, Proviso
 from dne_pypsa.options import Options
 from dne_pypsa.results.fields import INSIDE, Dispatch, Study
 from dne_pypsa.results.layout import Kind, layouts, stored_name
 from dne_pypsa.results.schedule import Schedule
 
-FORMAT_VERSION = 7
-_ASSUMPTION_TYPES = {"made-up errors": MadeUpErrors, "independent blocks": IndependentBlocks}
+FORMAT_VERSION = 8
+_ASSUMPTION_TYPES = {
+    "made-up errors": MadeUpErrors,
+    "independent blocks": IndependentBlocks,
+    "proviso": Proviso,
+}
 # Before version 7, only the first words of an assumption told its type.
 _FIRST_WORDS = {
     "The forecast errors are made up": "made-up errors",

@@ -80,10 +80,13 @@ class AcCheck:
     """
 
     table: pd.DataFrame
+    _provisos: tuple[str, ...] = ()  # what the check has left out
 
     @classmethod
     def joined(cls, checks: Iterable["AcCheck"]) -> "AcCheck":
-        return cls(worst_rows(pd.concat([each.table for each in checks], ignore_index=True)))
+        checks = list(checks)
+        table = worst_rows(pd.concat([each.table for each in checks], ignore_index=True))
+        return cls(table, tuple(dict.fromkeys(text for each in checks for text in each._provisos)))
 
     @property
     def passed(self) -> bool:
@@ -101,7 +104,7 @@ class AcCheck:
         """The finding in words."""
         anyway = self.table[self.table["verdict"] == VERDICTS[1]]
         held = [f"Whatever the limits, {describe(anyway)}."] if len(anyway) else []
-        return " ".join([self._verdict, *unbounded(self.table), *held])
+        return " ".join([self._verdict, *unbounded(self.table), *held, *self._provisos])
 
     def __bool__(self) -> bool:
         return self.passed

@@ -32,37 +32,46 @@ class Ring:
         self.history = dne.History(past, actual.clip(0, self.size))
         self.network = self.build()
 
-    def least_excess(self, farms, start=None):
-        """The least that some output of the units leaves, in tolerances; 0 once it is secure."""
+    def _estimate(self, units, farms):
+        """`excess` from a plain iteration, since the toolkits are too slow to optimise with."""
+        start, end = self.ends
+        series, shunt = KV**2 / (self.km * (0.12 + 0.4j)), 1j * KV**2 * 1.41e-6 * self.km
+        matrix = np.zeros((self.count, self.count), complex)
+        for here, there in (start, end), (end, start):
+            np.add.at(matrix, (here, here), series + shunt)
+            np.add.at(matrix, (here, there), -series)
+        power = np.r_[0, -self.load - 1j * self.reactive]
+        power[self.unit_sites] += units
+        power[self.farm_sites] += farms
+        inverse, voltage = np.linalg.inv(matrix[1:, 1:]), np.full(self.count, 1.02 + 0j)
+        for _ in range(15):
+            voltage[1:] = inverse @ ((power / voltage)[1:].conj() - 1.02 * matrix[1:, 0])
+        near, far = voltage[self.ends], voltage[self.ends[::-1]]
+        flows = abs(series * (near - far) + shunt * near) * abs(near) ** self.rates_power
+        loadings = 100 * flows.max(0) / (np.sqrt(3) * KV * self.kiloamperes)
+        return self._in_tolerances(voltage, loadings)
 
-        class Secure(Exception):
-            pass
-
-        def room(x):
-            excess = self.excess(self.unit_size * x[:3], farms) / 100
-            if excess.max() <= 0:
-                raise Secure
-            return x[3] - excess
-
-        first = [0.3] * 3 if start is None else start / self.unit_size
-        try:
-            found = optimize.minimize(
-                lambda x: x[3],
-                [*first, 5],
-                method="SLSQP",
-                bounds=[(0, 1)] * 3 + [(-0.05, 99)],
-                constraints={"type": "ineq", "fun": room},
-                options={"eps": 1e-4, "maxiter": 30, "ftol": 1e-4},
-            )
-        except Secure:
-            return 0.0
+    def least_excess(self, farms):
+        """In tolerances: what the toolkit finds at the kindest output of the units."""
+        found = optimize.minimize(
+            lambda x: x[3],
+            [0.3, 0.3, 0.3, 5],
+            method="SLSQP",
+            bounds=[(0, 1)] * 3 + [(-0.05, 99)],
+            constraints={
+                "type": "ineq",
+                "fun": lambda x: x[3] - self._estimate(self.unit_size * x[:3], farms) / 100,
+            },
+        )
         return self.excess(self.unit_size * found.x[:3], farms).max()
 
     def _in_tolerances(self, voltages, loadings):
-        return np.r_[(abs(voltages - 1) - 0.05) / 5e-4, (loadings - 100) / 0.1]
+        return np.r_[(abs(abs(voltages) - 1) - 0.05) / 5e-4, (loadings - 100) / 0.1]
 
 
 class PandapowerRing(Ring):
+    rates_power = False
+
     def build(self):
         import pandapower as pp
 
@@ -91,6 +100,8 @@ class PandapowerRing(Ring):
 
 
 class PypsaRing(Ring):
+    rates_power = True
+
     def build(self):
         import pypsa
 
@@ -98,7 +109,7 @@ class PypsaRing(Ring):
         buses = np.array([f"b{at}" for at in range(self.count)])
         band = {"v_mag_pu_min": BAND[0], "v_mag_pu_max": BAND[1], "v_mag_pu_set": 1.02}
         network.add("Bus", buses, v_nom=KV, **band)
-        ohms = {"r": 0.12 * self.km, "x": 0.4 * self.km, "b": 2.8e-6 * self.km}
+        ohms = {"r": 0.12 * self.km, "x": 0.4 * self.km, "b": 2.82e-6 * self.km}
         ends = {"bus0": buses[self.ends[0]], "bus1": buses[self.ends[1]]}
         lines = [f"l{at}" for at in range(len(self.km))]
         network.add("Line", lines, s_nom=np.sqrt(3) * KV * self.kiloamperes, **ohms, **ends)

@@ -157,7 +157,7 @@ def _place(text: object) -> list[float]:
 def add_branches(network: Any, elements: Elements, solved: Any, merged: pd.Series) -> None:
     lookups = solved._pd2ppc_lookups
     model = solved._ppc["branch"].real
-    factors = {}  # by branch with a profile of tap_pos, on its reactance
+    factors: dict[str, Array] = {}  # by branch with a profile of tap_pos, on its reactance
     for table, (first, last) in lookups["branch"].items():
         if table == "xward":  # its inner branch ends in a voltage source and carries no power
             continue

@@ -34,8 +34,12 @@ def acting(net: Any) -> dict[Any, Any]:
 
 
 def _with_series(net: Any) -> dict[Any, Any]:
-    found = in_service(net).items()
-    return {index: each for index, each in found if getattr(each, "data_source", None) is not None}
+    from pandapower.control import ConstControl
+
+    found = {
+        index: each for index, each in in_service(net).items() if isinstance(each, ConstControl)
+    }
+    return {index: each for index, each in found.items() if each.data_source is not None}
 
 
 def described(index: Any, controller: Any) -> str:
@@ -52,10 +56,15 @@ def not_run(net: Any, profiles: Any, run_control: bool) -> list[str]:
             "stay as they are. To run them, give run_control=True with ac=True "
             "(--run-control --ac)."
         )
-    if _with_series(net) and not profiles:
+    held = [(each.element, each.variable) for each in _with_series(net).values()]
+    unused = (
+        [] if isinstance(profiles, str) else [key for key in held if key not in (profiles or ())]
+    )
+    if unused:
+        names = listing(dict.fromkeys(map(".".join, unused)), 3)
         found.append(
-            "The time series in the net's controllers were not used. To use them, give "
-            f"profiles='{CONTROLLERS}' (--profile {CONTROLLERS})."
+            f"The time series of {names} in the net's controllers were not used. To use them, "
+            f"give profiles='{CONTROLLERS}' (--profile {CONTROLLERS})."
         )
     return list(map(Proviso, found))
 
@@ -106,7 +115,7 @@ def reactive_owners(net: Any) -> dict[tuple[str, Any], str]:
     """By table and index, the controller that sets an element's reactive power."""
     from pandapower.control.controller.pq_control import PQController
 
-    owners = {}
+    owners: dict[tuple[str, Any], str] = {}
     for index, each in acting(net).items():
         if isinstance(each, PQController):
             table, elements = each.element, each.element_index

@@ -203,7 +203,7 @@ def _moves_taps(controller: Any) -> bool:
 def _settings(value: Any) -> Any:
     """Objects, such as controllers and characteristics, as the data that they hold."""
     if isinstance(value, pd.DataFrame):
-        objects = value["object"] if "object" in value else ()
+        objects = value.get("object", ())
         return [value.drop(columns="object", errors="ignore"), *map(_settings, objects)]
     if isinstance(value, dict):
         return [(str(name), _settings(value[name])) for name in sorted(value, key=str)]

@@ -157,7 +157,7 @@ def _currents(net: Any, found: list[_Transformer], build: Callable[[Any], Any]) 
     """For each: its positions by its windings by 2 by 2. All have as many positions as the one
     with the most, and at least the three of a parabola."""
     count = int(max([2, *(each.setting.highest - each.setting.lowest for each in found)])) + 1
-    tables = {}
+    tables: dict[_Transformer, Array] = {}
     for table, windings in WINDINGS.items():
         chosen = [each for each in found if each.table == table]
         if chosen:

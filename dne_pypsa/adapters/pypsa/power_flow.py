@@ -133,9 +133,10 @@ class Pypsa:
             holds[own[~self._is_farm[own] & self._wired[self._homes[own]]]] = True
             displaced = own[self._is_farm[own] & self._wired[self._homes[own]]]
             buses = self._slacks(step)[grid.island[self._homes[displaced]]]
+            where = listing((grid.buses[at] for at in buses), 3)
             text = Proviso(
                 f"In PyPSA's pf, {listing(names[displaced], 3)} would be the slack although it "
-                f"gets limits. Here the slack is at {listing((grid.buses[at] for at in buses), 3)}. "
+                f"gets limits. Here the slack is at {where}. "
                 "To choose it, give another generator control='Slack'."
             )
             if len(displaced) and text not in self.notes:

@@ -1,4 +1,4 @@
-"""Voltage control on the nodes of a circuit, as the solver needs it. Arrays have a row per point."""
+"""Voltage control on the nodes of a circuit, for the solver. Arrays have a row for each point."""
 
 from dataclasses import dataclass
 from typing import Any, Self

@@ -23,6 +23,7 @@ class Corrections:
         self._windows = test.period.units.windows(plan.base_points)
         self._flow_limits = flow_limits
         self._bounds = bounds
+        self._inside = test.period.farms.groups.split(plan.box)[0].centre
         self._economic = self._dispatcher(flow_limits)
 
     def of(self, outputs: Array) -> Array:
@@ -61,7 +62,7 @@ class Corrections:
 
     def _served(self, economic: Economic, outputs: Array) -> Array:
         """NaN in each row that it finds no dispatch for."""
-        found = self._test.runner.attempt(partial(economic.serving_each, outputs))
+        found = self._test.runner.attempt(partial(economic.serving_each, outputs, self._inside))
         shape = len(outputs), len(self._period.columns)
         return np.full(shape, np.nan) if found is None else found
 

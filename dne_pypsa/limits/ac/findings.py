@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from dne_pypsa.limits.ac.stress import Stress, StressTest
-from dne_pypsa.model import Array
+from dne_pypsa.model import Array, Box
 from dne_pypsa.verification.ac import COLUMNS, FAILED, VERDICTS, violation
 
 NO_FINDINGS = {"ac_passed": False} | dict.fromkeys(
@@ -30,6 +30,8 @@ class Findings:
     anchors: Array
     points: tuple[str, ...]
     diverged: list[str]
+    taps: Box  # by regulated transformer, the positions at which it may rest
+    hunting: list[str]  # the transformers that find no rest at some point
 
     @classmethod
     def of(cls, test: StressTest, stress: Stress, held: Array) -> Self:
@@ -51,7 +53,11 @@ class Findings:
         sides = np.concatenate([voltages, half + voltages, loadings])
         anchors = stress.anchors[sides]
         found = flow.names[sides], worst[sides], bounds[sides], verdicts[sides], anchors
-        return cls(buses, *found, stress.points.names, stress.diverged)
+        taps = flow.positions(test.period, stress.points)
+        regulators = flow.taps.regulators
+        taps = Box(taps.lower[regulators], taps.upper[regulators])
+        hunting = flow.taps.names_of(np.logical_or.reduce(stress.points.hunts))
+        return cls(buses, *found, stress.points.names, stress.diverged, taps, hunting)
 
     @property
     def passed(self) -> bool:

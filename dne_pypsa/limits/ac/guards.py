@@ -5,6 +5,7 @@ do. There are two cures. Either the state keeps its bounds as if it rested every
 limits bar it, by keeping its bus outside the dead band. A guard takes the one that costs less.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -15,6 +16,7 @@ from dne_pypsa.limits.ac.tangents import PASS, Tangents
 from dne_pypsa.model import Array
 
 _BAR = 4 * EDGE  # per unit outside the band; it also stands for one tolerance of the barred side
+_NEAR_ENOUGH = 2  # tolerances, which is what any tangent may waste
 _REAL_PART = 0.05  # of a row's greatest slope; farms with less would not be cut for it
 
 
@@ -25,6 +27,8 @@ class Guard:
     side: int  # that it broke first
     rows: Tangents
     bars: bool = False
+    hunts: bool = False  # whether a tap has been seen to swing into the state
+    is_recalled: bool = False  # from an earlier period, so this one may not need it
 
     def covers(self, test: StressTest, states: Array, sides: Array) -> Array:
         """Whether each side in its state is this guard's business."""
@@ -39,39 +43,50 @@ class Guard:
         held = test.held(stress.points.outputs, self.state, zones)
         if not held.points:
             return self
+        own = test.flow.regulators(test.period).zones[self.zone]
+        hunts = self.hunts or bool(stress.points.hunts[:, own].any())
         keeping = Tangents.near(test, held, bounds, None if self.bars else self.rows)
-        barring = self._barring(test, held, bounds)
-        bars = bool(len(barring)) and _loss(test, barring, bounds) < _loss(test, keeping, bounds)
-        rows = barring if bars else keeping
+        choices = [keeping, *self._barring(test, held, bounds, hunts)]
+        rows = min(choices, key=lambda each: _loss(test, each, bounds))
+        bars = rows is not keeping
         # Where a row is convex its earlier tangents still hold, and they prevent a cycle.
         if bars == self.bars:
             is_convex = bars | ~test.flow.is_voltage[self.rows.sides]
-            is_broken = _excess(test, rows, stress, bounds) > 0
+            is_broken = _excess(test, rows, held, bounds) > 0
             rows += self.rows[is_convex & is_broken]
-        return replace(self, rows=rows, bars=bars)
+        return replace(self, rows=rows, bars=bars, hunts=hunts)
 
-    def _barring(self, test: StressTest, held: Stress, bounds: Array) -> Tangents:
-        """No row if the state rests at the least output, which no limit can rule out."""
+    def _barring(
+        self, test: StressTest, held: Stress, bounds: Array, hunts: bool
+    ) -> Iterator[Tangents]:
+        """A row for each tap that keeps the state from resting at the least output. If none does,
+        no limit can rule the state out."""
         zones = np.arange(held.points.counts.shape[1]) == self.zone
         idle = test.held(test.idle_output[None], self.state, zones)
-        sides, distances = test.beyond_bands(idle.worst, self.zone)
-        if not distances.max() > 2 * _BAR:
-            return Tangents.none(test.period)
-        at = distances.argmax()
-        edge = idle.worst[sides[at]] - distances[at]
-        half = len(bounds) // 2
-        inwards = Tangents.at(test, held, (sides[[at]] + half) % (2 * half)).whole
+        sides, distances = test.beyond_bands(idle.worst, self.zone, hunts)
         scale = test.flow.tolerance[self.side] / _BAR
-        return replace(
-            inwards,
-            sides=np.array([self.side]),
-            slopes=scale * inwards.slopes,
-            offsets=bounds[self.side] + scale * (inwards.offsets + edge + _BAR),
-        )
+        for at in np.flatnonzero(distances > 2 * _BAR):
+            edge = idle.worst[sides[at]] - distances[at]
+            inwards = Tangents.at(test, held, (sides[[at]] + len(bounds) // 2) % len(bounds)).whole
+            yield replace(
+                inwards,
+                sides=np.array([self.side]),
+                slopes=scale * inwards.slopes,
+                offsets=bounds[self.side] + scale * (inwards.offsets + edge + _BAR),
+            )
+
+    def is_tight(self, test: StressTest, stress: Stress, bounds: Array) -> bool:
+        return _excess(test, self.rows, stress, bounds) > -0.2
+
+    def is_in_doubt(self, test: StressTest, stress: Stress, bounds: Array) -> bool:
+        """Whether it stops the limits for a value at which the state does not rest."""
+        if self.bars or not self.is_tight(test, stress, bounds):
+            return False
+        return bool(test.excess(stress, bounds)[self.rows.sides].max() < -_NEAR_ENOUGH)
 
     def waste(self, test: StressTest, new: "Guard", stress: Stress, bounds: Array) -> float:
         """If its rows are at their limit, the tolerances of room that new ones would give."""
-        is_tight = _excess(test, self.rows, stress, bounds) > -0.2
+        is_tight = self.is_tight(test, stress, bounds)
         return -_excess(test, new.rows, stress, bounds) if is_tight else 0.0
 
 
@@ -110,16 +125,16 @@ def with_new_guards(
 
 
 def for_tangents(test: StressTest, stress: Stress, guards: tuple[Guard, ...]) -> Stress:
-    """Without the values that would mislead a plain tangent: those that a guard sees to, and those
-    of a state that ends before its side's worst point."""
+    """Without the values that would mislead a plain tangent: those of a state that ends before its
+    side's worst point, and all of a side that a guard sees to."""
     if not (guards or stress.partial):
         return stress
     points = stress.points
     hidden = np.zeros(points.sides.shape, bool)
     if stress.aims is not None:
         hidden = (stress.aims >= 0) & (stress.aims != np.arange(len(points))[:, None])
-    sides = np.arange(hidden.shape[1])
+    sides = np.arange(len(test.bounds))
+    worst = points.states(np.where(hidden, -np.inf, points.sides).argmax(0), sides)
     for guard in guards:
-        covered = guard.covers(test, points.solutions.states[:, None], sides)
-        hidden |= covered[points.sources, sides]
+        hidden |= guard.covers(test, worst, sides)
     return Stress(points.without(hidden), stress.diverged)

@@ -42,7 +42,7 @@ class Judge:
         return (first, states[:1]) if np.isnan(first).all() else (values, states)
 
     def _lawful(self, run: Callable[[Array, Array], Array], outputs: Array, guess: Array) -> Array:
-        """Plain repetition swings ever wider on a steep curve, so each step is cut by Aitken's rule."""
+        """Plain repetition swings ever wider on a steep curve, so Aitken's rule cuts each step."""
         inverters = self._inverters
         laws = inverters.laws
         rows = np.arange(len(outputs))

@@ -26,6 +26,7 @@ from dne_pypsa.model import Array, Box, Period, Plan
 MOST_ROUNDS = 14  # each is a whole solve, and tangents that have not settled by then cycle
 _STRICT_ROUNDS = 3  # later ones may waste two tolerances, as two tangents can take turns at that
 _MOST_TIME = 0.5  # of the time limit; a round that starts later has no time left for its search
+_NO_GAIN = 0.005  # of the range; a round takes as long as the period does in DC
 _HALVINGS = 6  # of the way from a point that passes to limits that fail; each is a whole search
 
 Solve = Callable[[Period], Solved | None]  # None if no dispatch is secure
@@ -56,6 +57,7 @@ class Round:
     work: Workspace
     plan: Plan
     stress: Stress
+    zones: Array  # of the regulators, by which its guards go
     passes: bool
     settled: bool
     next_start: Linearisation
@@ -92,9 +94,7 @@ def linearise(test: StressTest, solve: Solve, before: Round | None) -> Checked |
         another = is_new and _has_time(test.runner) and _round(incurable, solve, start)
         if not another:
             break
-        rounds.append(another)
-        if another.passes and np.array_equal(another.stress.worst, rounds[-2].stress.worst):
-            break  # the same points give the same tangents
+        rounds.append(_settled_if_no_gain(test, another, rounds))
     best = _best(rounds)
     if not best.passes:
         best = _drawn_in(incurable, best)
@@ -112,6 +112,26 @@ def linearise(test: StressTest, solve: Solve, before: Round | None) -> Checked |
     )
 
 
+def _settled_if_no_gain(test: StressTest, new: Round, rounds: list[Round]) -> Round:
+    """Losses bend a loading both ways, so on a meshed grid some tangent always overstates a little.
+    If new ones lead back to the same range, there is nothing more to win."""
+    widths = [each.plan.box.width.sum() for each in rounds if each.passes]
+    if new.settled or not (new.passes and widths):
+        return new
+    is_same = abs(new.plan.box.width.sum() - max(widths)) <= _NO_GAIN * max(widths)
+    if not is_same:
+        return new
+    return replace(new, settled=True, next_start=_for_next_period(test, new.stress, new.next_start))
+
+
+def _for_next_period(test: StressTest, stress: Stress, state: Linearisation) -> Linearisation:
+    aims = state.bounds - state.reserves
+    tight = (each for each in state.guards if each.is_tight(test, stress, aims))
+    guards = tuple(each for each in tight if not each.is_in_doubt(test, stress, aims))
+    tangents = Tangents.near(test, for_tangents(test, stress, guards), state.bounds)
+    return Linearisation(tangents, state.bounds, stress.leads, guards=guards)
+
+
 def _best(rounds: list[Round]) -> Round:
     """Of those that pass, the one that has settled, or else the widest."""
     if rounds[-1].settled:
@@ -125,12 +145,19 @@ def _recalled(test: StressTest, before: Round) -> Linearisation | None:
     tangents = before.next_start.tangents
     old = before.stress.points
     if len(tangents):
-        now = test.flow.solve(test.period, {"probe": old.outputs[0]})[0]
-        if not now:
+        # Its taps are held, or a step would be taken for a change of the loads.
+        sources, of_side = np.unique(old.sources[0, tangents.sides], return_inverse=True)
+        named = {f"probe {each}": old.outputs[0] for each in sources}
+        now, diverged = test.flow.solve(test.period, named, old.solutions.states[sources])
+        if diverged:
             return None
-        tangents = tangents.moved(now.sides[0, tangents.sides] - old.sides[0, tangents.sides])
-        tangents = tangents[np.isfinite(tangents.offsets)]  # a flow may have turned
-    return Linearisation(tangents, test.bounds, before.next_start.leads)
+        tangents = tangents.moved(now.sides[of_side, tangents.sides] - old.sides[0, tangents.sides])
+        tangents = tangents[np.isfinite(tangents.offsets)]
+    none = Tangents.none(test.period)
+    guards = (replace(each, rows=none, is_recalled=True) for each in before.next_start.guards)
+    is_alike = np.array_equal(before.zones, test.flow.regulators(test.period).zones)
+    renewed = tuple(each.renewed(test, before.stress, test.bounds) for each in guards if is_alike)
+    return Linearisation(tangents, test.bounds, before.next_start.leads, guards=renewed)
 
 
 def _has_time(runner: Runner) -> bool:
@@ -152,9 +179,10 @@ def _round(incurable: Incurable, solve: Solve, state: Linearisation) -> Round | 
     stress = search(test, plan, corrections, state.bounds, state.leads)
     passes = _passes(test, stress, state.bounds)
     test.runner.note(f"the AC check {'passes' if passes else 'fails'} at these limits")
+    zones = test.flow.regulators(test.period).zones
     if not passes:
-        return Round(work, plan, stress, False, False, _after_failing(test, stress, state))
-    return Round(work, plan, stress, True, *_after_passing(test, stress, state))
+        return Round(work, plan, stress, zones, False, False, _after_failing(test, stress, state))
+    return Round(work, plan, stress, zones, True, *_after_passing(test, stress, state))
 
 
 def _after_failing(test: StressTest, stress: Stress, state: Linearisation) -> Linearisation:
@@ -164,13 +192,17 @@ def _after_failing(test: StressTest, stress: Stress, state: Linearisation) -> Li
     them. So a side that fails again and again gets a reserve."""
     bounds = state.bounds
     guards = with_new_guards(test, stress, bounds, state.guards)
-    tangents = state.tangents.after_failing(test, for_tangents(test, stress, guards), bounds)
+    plain = for_tangents(test, stress, guards)
+    tangents = state.tangents.after_failing(test, plain, bounds)
+    if any(each.bars for each in guards):  # these are for the states that it leaves
+        tangents += state.tangents[np.isinf(plain.worst[state.tangents.sides])]
     reserves = state.reserves
     if state.rounds >= _STRICT_ROUNDS:
         tolerance = test.flow.tolerance
         excess = test.excess(stress, bounds)
         growth = 2.0 ** (state.rounds - _STRICT_ROUNDS)
-        reserves = reserves + tolerance * (excess > 0) * excess.clip(PASS, 2 * growth)
+        fails_again = (excess > 0) & np.isin(np.arange(len(bounds)), state.rows.sides)
+        reserves = reserves + tolerance * fails_again * excess.clip(PASS, 2 * growth)
     return Linearisation(tangents, bounds, state.leads, state.rounds + 1, guards, reserves)
 
 
@@ -181,18 +213,20 @@ def _after_passing(
     bounds = state.bounds
     aims = bounds - state.reserves
     allowed = 1 + (state.rounds >= _STRICT_ROUNDS)
-    guards = with_new_guards(test, stress, bounds, state.guards) if state.guards else ()
-    plain = for_tangents(test, stress, guards)
-    wastes = [
-        old.waste(test, new, stress, aims) for old, new in zip(state.guards, guards, strict=True)
+    needed = [
+        each
+        for each in state.guards
+        if not (each.is_recalled and each.is_in_doubt(test, stress, aims))
     ]
+    guards = tuple(each.renewed(test, stress, bounds) for each in needed)
+    plain = for_tangents(test, stress, guards)
+    wastes = [old.waste(test, new, stress, aims) for old, new in zip(needed, guards, strict=True)]
     wastes += list(state.tangents.waste(test, plain, aims))
     unused = np.minimum(state.reserves, (bounds - stress.worst).clip(0))
     is_kept_in = np.isin(np.arange(len(bounds)), state.rows.tight(test, stress, aims))
     wastes += list((unused / test.flow.tolerance)[is_kept_in] / 2)
-    if max(wastes, default=0) <= allowed:
-        tangents = Tangents.near(test, for_tangents(test, stress, ()) if guards else plain, bounds)
-        return True, Linearisation(tangents, bounds, stress.leads)
+    if max(wastes, default=0) <= allowed and len(needed) == len(state.guards):
+        return True, _for_next_period(test, stress, state)
     tangents = state.tangents.after_wasting(test, plain, aims)
     reserves = state.reserves - unused
     return False, Linearisation(tangents, bounds, stress.leads, state.rounds + 1, guards, reserves)

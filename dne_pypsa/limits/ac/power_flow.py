@@ -208,6 +208,8 @@ class PowerFlow:
 
     def positions(self, period: Period, points: Points) -> Box:
         """By regulator, the lowest and the highest at which it rests at any of the points."""
+        if not len(self.taps):
+            return self.taps.range
         counts = points.counts[:, self.regulators(period).own_zones]
         states = np.where(counts, points.solutions.states, np.nan)
         lowest, highest = (each.reduce(states, initial=np.nan) for each in (np.fmin, np.fmax))

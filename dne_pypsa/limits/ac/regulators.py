@@ -8,13 +8,14 @@ those rest. So regulators that share no zone, such as those of a hundred local s
 their positions side by side, and the states do not multiply.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import product
 
 import numpy as np
+from scipy.ndimage import binary_dilation
 
 from dne_pypsa.limits.ac.solver import AcSolver, Solutions
-from dne_pypsa.model import Array
+from dne_pypsa.model import Array, Box
 
 EDGE = 5e-6  # per unit beyond its band at which a tap still counts as resting: the solver's error
 _FELT = 0.01  # of a tap's greatest effect; less than this is a third of the check's tolerance
@@ -46,8 +47,12 @@ class Regulators:
         self.taps = taps = solver.taps
         circuit = solver.circuit
         self._nodes = circuit.nodes[taps.buses]
-        moves = self._moves()
-        governs = abs(moves) > _FELT * abs(moves).max(0, initial=0)
+        moves, voltage = _moves(solver)
+        felt = abs(moves)
+        if len(taps) > 1 and solver.inverters.laws.has_curves:
+            # Through a curve's Mvar, a tap reaches the grid above it and beside it too.
+            felt = np.maximum(felt, abs(_moves(_at_steepest(solver, voltage, felt.max()))[0]))
+        governs = felt > _FELT * felt.max(0, initial=0)
         self.effects = moves.real[circuit.nodes]  # buses by regulators, per unit for a position
         self._coupling = self.effects[taps.buses]
         depends = _closed(governs[self._nodes])
@@ -60,19 +65,15 @@ class Regulators:
         # What a step gives at its own bus, alone and with all that share the grid with it.
         self.step = self._coupling.diagonal() * taps.raises
         self._joint_step = (self._coupling * mutual) @ taps.raises
-        self._may_hunt = (taps.band.width < (1 + _OF_CHANGE) * self.step) & ~taps.is_continuous
+        # How far a step may carry the voltage past the other edge of the band.
+        self.overshoot = ((1 + _OF_CHANGE) * self.step - taps.band.width).clip(0)
+        self.overshoot *= ~taps.is_continuous
         self._follows_continuous = depends @ taps.is_continuous
+        # A curve, or a unit that holds its voltage up to a limit, can take back most of a step.
+        self._is_bent = (
+            solver.inverters.laws.has_curves or np.isfinite(circuit.reactive.sides).any()
+        )
         self._lay_out_states(depends & ~mutual)
-
-    def _moves(self) -> Array:
-        """Nodes by regulators: for one position more, the change in magnitude and in angle."""
-        taps = self.taps
-        steps = np.where(taps.own < taps.range.upper, 1.0, -1.0)
-        states = np.vstack([taps.own, taps.own + np.diag(steps)])
-        no_power = np.zeros((len(states), len(self.solver.is_slack)), complex)
-        voltage = self.solver.solve(no_power, states).voltage
-        change = abs(voltage[1:]) - abs(voltage[0]) + 1j * np.angle(voltage[1:] / voltage[0])
-        return change.T * steps
 
     def _lay_out_states(self, upstream: Array) -> None:
         """The offsets from the likeliest state that are worth a look. Regulators that share a
@@ -80,6 +81,7 @@ class Regulators:
         taps = self.taps
         widths = taps.band.width + upstream @ taps.band.width
         reach = np.ceil(widths / self._joint_step.clip(1e-9)).clip(_FEWEST_OFFSETS)
+        reach *= 1 + self._is_bent
         reach = np.where(taps.is_continuous, 1, np.minimum(reach, taps.range.width)).astype(int)
         axes = np.full(len(taps), -1)
         for regulator, rivals in enumerate(self.zones.T @ self.zones):
@@ -90,6 +92,7 @@ class Regulators:
         if self.are_too_many:
             return
         by_axis = np.array(list(product(*(range(-each, each + 1) for each in reaches))), int)
+        self._sizes = sizes
         self._offsets = by_axis[:, axes]
         self._strides = (sizes.prod() // sizes.cumprod())[axes]
         self._edges = np.array(reaches, int)[axes]
@@ -135,22 +138,45 @@ class Regulators:
         centre, voltage, unsolved = self._likeliest(power)
         states = centre[:, None] + self._offsets * ~taps.is_continuous
         error = _OF_CHANGE * abs(unsolved[:, None] + self._change) + _OF_STEP * abs(self.step)
-        error += self._may_hunt * ((1 + _OF_CHANGE) * self.step - taps.band.width)
+        error += self.overshoot
         error[..., self._follows_continuous] = np.inf
+        is_new = self._is_new & ~((taps.range.clip(states) != states) @ self.zones.T)
         is_out = self._urge(voltage[:, None] + self._change, states, error) != 0
-        is_out |= taps.range.clip(states) != states
-        may_count = ~(is_out @ self.zones.T) & self._is_new
-        wanted = (may_count & self.zones.any(1)).any(2)
+        wanted = self._for_any_zone(is_new & ~(is_out @ self.zones.T))
         wanted[:, len(self._offsets) // 2] |= ~wanted.any(1)
+        if not self._is_bent:
+            return self._among(power, states, wanted, is_new)
+        # Here the model only tells where to start. Each state that rests has its neighbours solved.
+        rests = wanted
+        for _ in range(self._sizes.max()):
+            wanted = wanted | (self._neighbours(rests) & self._for_any_zone(is_new))
+            found = self._among(power, states, wanted, is_new)
+            rests = wanted & ~found.solved[:, None]
+            rests[wanted] |= self._for_any_zone(found.counts)
+            if not (self._neighbours(rests) & self._for_any_zone(is_new) & ~wanted).any():
+                break
+        return found
+
+    def _for_any_zone(self, by_zone: Array) -> Array:
+        return np.logical_or.reduce(by_zone & self.zones.any(1), -1)
+
+    def _neighbours(self, chosen: Array) -> Array:
+        """Of a mask by point and offset."""
+        around = np.ones((1, *[3] * len(self._sizes)), bool)
+        return binary_dilation(chosen.reshape(-1, *self._sizes), around).reshape(chosen.shape)
+
+    def _among(self, power: Array, states: Array, wanted: Array, is_new: Array) -> Resting:
+        """The last three are by point and offset."""
+        taps = self.taps
         points, tried = np.nonzero(wanted)
         states = taps.range.clip(states[points, tried])
         solutions = self._solve(power[points], states, self._offsets[tried])
         urge = self._urge(self._watched(solutions), solutions.states, EDGE) * ~taps.is_continuous
         hunts = self._hunts(urge, points, tried, wanted.shape)
-        counts = may_count[points, tried] & ~(((urge != 0) & ~hunts) @ self.zones.T)
+        counts = is_new[points, tried] & ~(((urge != 0) & ~hunts) @ self.zones.T)
         counts[:, ~self.zones.any(1)] = True
         firsts = points.searchsorted(np.arange(len(power)))
-        solved = np.logical_or.reduceat(counts, firsts).all(1)
+        solved = np.asarray(np.logical_or.reduceat(counts, firsts).all(1))
         solved &= np.logical_and.reduceat(solutions.solved, firsts)
         return Resting(solutions, points, counts, hunts & counts[:, self.own_zones], solved)
 
@@ -166,7 +192,7 @@ class Regulators:
 
     def _hunts(self, urge: Array, points: Array, tried: Array, shape: tuple[int, ...]) -> Array:
         """Where the next position sends a regulator straight back."""
-        if not self._may_hunt.any():
+        if not self.overshoot.any():
             return np.zeros(urge.shape, bool)
         by_state = np.zeros((*shape, len(self.taps)))
         by_state[points, tried] = urge
@@ -205,6 +231,26 @@ class Regulators:
         is_voltage = quantities < len(self.effects)
         effects = self.effects.take(quantities, 0, mode="clip") * is_voltage[:, None]
         return (effects[:, None] @ self._inverse(is_free))[:, 0]
+
+
+def _moves(solver: AcSolver) -> tuple[Array, Array]:
+    """Nodes by regulators: for one position more, the change in magnitude and in angle. Also the
+    voltages that this starts from, which are those with no power."""
+    taps = solver.taps
+    if not len(taps):
+        return np.empty((len(solver.no_load), 0)), solver.no_load
+    steps = np.where(taps.own < taps.range.upper, 1.0, -1.0)
+    states = np.vstack([taps.own, taps.own + np.diag(steps)])
+    voltage = solver.solve(np.zeros((len(states), len(solver.no_load)), complex), states).voltage
+    change = abs(voltage[1:]) - abs(voltage[0]) + 1j * np.angle(voltage[1:] / voltage[0])
+    return change.T * steps, voltage[0]
+
+
+def _at_steepest(solver: AcSolver, voltage: Array, step: float) -> AcSolver:
+    inverters = solver.inverters
+    laws = inverters.laws.straightened(abs(voltage[inverters.nodes]), step)
+    unlimited = Box(np.full(len(laws), -np.inf), np.full(len(laws), np.inf))
+    return AcSolver(solver.circuit, solver.taps, replace(inverters, laws=laws, limits=unlimited))
 
 
 def _closed(depends: Array) -> Array:

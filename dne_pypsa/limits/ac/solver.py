@@ -1,8 +1,8 @@
 """The AC power flow of a circuit, for many points at once. Arrays have a row for each point.
 
 With node voltages V = |V|·exp(jθ), the currents are I = Y·V and the injections S = V·conj(I).
-Where only slacks set the voltage and no unit follows it, `FixedPoint` is tried first. Whatever it
-leaves unsolved goes to Newton's method. Its Jacobians follow from
+Where only slacks set the voltage, `FixedPoint` is tried first. Whatever it leaves unsolved goes
+to Newton's method. Its Jacobians follow from
 
     dV = jV·dθ + V/|V|·d|V|        dS = conj(I)·dV + V·conj(Y·dV)
 
@@ -120,12 +120,12 @@ class AcSolver:
 
     @cached_property
     def _fixed_point(self) -> FixedPoint | None:
-        # Along a steep curve its steps would swing ever wider.
-        if not len(self._free) or self.is_regulated[self._free].any() or self._has_curves:
+        if not len(self._free) or self.is_regulated[self._free].any():
             return None
+        admittance = self.circuit.admittance
         slacks = self.no_load * self.is_slack
         try:
-            return FixedPoint(self.circuit.admittance, self._free, slacks, self._tapped.entries)
+            return FixedPoint(admittance, self._free, slacks, self._tapped.entries, self.inverters)
         except RuntimeError:
             return None
 
@@ -135,7 +135,7 @@ class AcSolver:
         real part, and that for reactive power the imaginary one."""
         found = np.zeros((len(points), len(self.is_slack)), complex)
         voltage = at.voltage
-        if self._fixed_point and found.size <= _MOST_ENTRIES:
+        if self._fixed_point and not self._has_curves and found.size <= _MOST_ENTRIES:
             given = np.zeros(found.shape, complex)
             rows = np.arange(len(points))
             for node, weight in zip(nodes, weights, strict=True):

@@ -113,13 +113,15 @@ class StressTest:
         is_shown[self.flow.taps.buses[regulators.zones[zones].any(0)]] = True
         return Stress(points.without(~np.tile(is_shown, 2)), diverged)
 
-    def beyond_bands(self, values: Array, zone: int) -> tuple[Array, Array]:
+    def beyond_bands(self, values: Array, zone: int, hunts: bool = False) -> tuple[Array, Array]:
         """The sides that a zone's discrete taps watch, and how far their `values` lie outside
-        the dead bands."""
+        the dead bands. A tap that `hunts` swings up to a step beyond the far edge."""
         taps = self.flow.taps
-        chosen = self.flow.regulators(self.period).zones[zone] & ~taps.is_continuous
+        regulators = self.flow.regulators(self.period)
+        chosen = regulators.zones[zone] & ~taps.is_continuous
+        edges = taps.band.sides + hunts * np.tile(regulators.overshoot, 2)
         sides = np.concatenate([taps.buses[chosen], taps.buses[chosen] + len(values) // 2])
-        return sides, values[sides] - taps.band.sides[np.tile(chosen, 2)]
+        return sides, values[sides] - edges[np.tile(chosen, 2)]
 
     def excess(self, stress: Stress, bounds: Array) -> Array:
         """By side, in tolerances."""

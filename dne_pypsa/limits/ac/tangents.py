@@ -58,6 +58,8 @@ class Tangents:
         outputs = stress.points.outputs
         sizes = abs(exact)
         slight = (sizes < _SLIGHT * sizes.max(1, keepdims=True)) & test.period.columns.is_farm
+        if not test.period.redispatch.has_one_infeed:  # a redispatch ties them to a loading anyway
+            slight &= test.flow.is_voltage[sides, None]
         left_out = exact * slight
         at = outputs[stress.anchors[sides]]
         span = Box.around(outputs)

@@ -61,7 +61,7 @@ def partial_states(test: StressTest, stress: Stress) -> list[PartialState]:
     """Those that rest at some of the points, and not at all of them."""
     points = stress.points
     discrete = ~test.flow.taps.is_continuous
-    governed = test.flow.regulators(test.period).zones[:, discrete].any(1)
+    governed = test.flow.regulators(test.period).zones @ discrete
     states = points.solutions.states
     places: dict[bytes, list[int]] = {}
     for at, state in enumerate(states[:, discrete] + 0.0):
@@ -70,7 +70,7 @@ def partial_states(test: StressTest, stress: Stress) -> list[PartialState]:
     for solutions in places.values():
         rests = np.zeros((len(points), len(governed)), bool)
         np.logical_or.at(rests, points.owners[solutions], points.counts[solutions])
-        zones = rests.any(0) & ~rests.all(0) & governed
+        zones = governed & rests.any(0) & ~rests.all(0)
         if zones.any():
             found.append(PartialState(states[solutions[0]], zones, rests))
     return found
@@ -78,12 +78,16 @@ def partial_states(test: StressTest, stress: Stress) -> list[PartialState]:
 
 def likely_jumps(test: StressTest, stress: Stress) -> Array | float:
     """By side, the tolerances that a state from another point may add."""
-    if not partial_states(test, stress):
+    states = np.array([each.state for each in partial_states(test, stress)])
+    if not len(states):
         return 0.0
     flow = test.flow
+    sides = np.flatnonzero(flow.is_voltage)
+    effects = flow.regulators(test.period).effects
+    steps = states[:, None] - stress.points.states(stress.anchors[sides], sides)
+    jumps = np.vecdot(steps, np.vstack([effects, -effects])).max(0).clip(0)
     by_side = np.full(len(flow.names), float(_LOADING_STEP))
-    of_buses = np.tile(abs(flow.regulators(test.period).effects).sum(1), 2)
-    by_side[flow.is_voltage] = of_buses / flow.tolerance[flow.is_voltage]
+    by_side[sides] = jumps / flow.tolerance[sides]
     return by_side
 
 
@@ -144,8 +148,10 @@ class TapEdges:
             firsts = np.unique(np.c_[held.anchors[sides], zones], axis=0, return_index=True)[1]
             paths += [(excess[side], partial, held, side) for side in sides[firsts]]
         stress.aims = aims
-        for _, *path in sorted(paths, key=lambda each: -each[0])[:_MOST_PATHS]:
-            self._follow(stress, *path)
+        for _, partial, held, side in sorted(paths, key=lambda each: -each[0])[:_MOST_PATHS]:
+            self._follow(stress, partial, held, side)
+            if test.excess(stress, self._bounds).max() > PASS:
+                break  # the verdict stands
 
     def _follow(self, stress: Stress, partial: PartialState, held: Stress, side: int) -> None:
         test = self._test

@@ -11,6 +11,8 @@ from dne_pypsa.limits.security import DispatchBlock, FlowLimits, Slack
 from dne_pypsa.limits.solver import Clock, ConvexCost, Infeasible, Program
 from dne_pypsa.model import Array, Box, Costs, Operation
 
+_HAIR = 1e-5  # of the way; a corner then gains a hundred times the room that it may lack
+
 
 class Economic:
     """The least-cost dispatch of units within their ranges, for one output after another."""
@@ -76,8 +78,19 @@ class Economic:
         prices = self.slack.prices(self._costs.slope(dispatch))
         return Operation(dispatch, unserved, prices) if served else None
 
-    def serving_each(self, outputs: Array) -> Array:
-        """The dispatch for each row of outputs; NaN where there is none."""
+    def serving_each(self, outputs: Array, inside: Array) -> Array:
+        """The dispatch for each row of outputs; NaN where there is none.
+
+        A proof lets a row be broken by a hair more than a dispatch does. So an output that finds
+        none is tried again, a hair nearer to one that is `inside` the limits.
+        """
+        found = self._serving_each(outputs)
+        open_ = np.isnan(found[:, 0])
+        if open_.any():
+            found[open_] = self._serving_each(outputs[open_] + _HAIR * (inside - outputs[open_]))
+        return found
+
+    def _serving_each(self, outputs: Array) -> Array:
         if self.slack:
             dispatches, served = self.slack.dispatches(outputs)
             dispatches[~served] = np.nan

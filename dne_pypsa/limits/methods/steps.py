@@ -169,7 +169,7 @@ def price(task: Task, priced_for: Box | None = None) -> None:
 
     def solve() -> Plan:
         economic = Economic(work.flow_limits, runner.clock, period.units.windows(plan.base_points))
-        costs[open_] = period.fuel.of(economic.serving_each(outputs[open_]))
+        costs[open_] = period.fuel.of(economic.serving_each(outputs[open_], plan.scheduled))
         if np.isnan(costs).any():
             raise Infeasible
         return replace(plan, costs=costs)

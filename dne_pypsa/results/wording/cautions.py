@@ -6,7 +6,7 @@ import pandas as pd
 
 from dne_pypsa.errors import counted, joined, moment
 from dne_pypsa.limits.methods import METHODS
-from dne_pypsa.model import Held, cause_text, held_text, trade_text
+from dne_pypsa.model import Held, Proviso, cause_text, held_text, trade_text
 from dne_pypsa.results.fields import Comparison, Dispatch
 from dne_pypsa.results.summaries import CAUSE, UNUSABLE, made_up
 from dne_pypsa.verification.ac import unbounded
@@ -81,8 +81,9 @@ def incidents(result: Any) -> list[str]:
 
 
 def provisos(result: Any) -> list[str]:
-    """What a result's figures must not be read without: no voltage band, or made-up errors."""
-    return [*unbounded(result.ac), *made_up(result.assumptions)]
+    """What a result's figures must not be read without, such as made-up errors."""
+    left_out = [each for each in result.assumptions if isinstance(each, Proviso)]
+    return [*unbounded(result.ac), *left_out, *made_up(result.assumptions)]
 
 
 def of_dispatch(result: Dispatch) -> list[str]:
@@ -102,4 +103,6 @@ def of_comparison(comparison: Comparison) -> list[str]:
         for text, names in owners.items()
     ]
     widest = max(comparison._all, key=lambda each: each.summary.get("highest_voltage", 0))
-    return [*found, *provisos(widest)]
+    of_any = (each for study in comparison._all for each in study.assumptions)
+    left_out = [each for each in of_any if isinstance(each, Proviso)]
+    return [*found, *dict.fromkeys([*provisos(widest), *left_out])]

@@ -5,6 +5,7 @@ from dne_pypsa.results.fields import Dispatch
 from dne_pypsa.results.measures import Measure
 from dne_pypsa.results.summaries import UNUSABLE
 from dne_pypsa.results.wording.cautions import UNPRICED, cuts_for_free
+from dne_pypsa.results.wording.security import AC_CHECK
 
 
 def dispatch_answer(result: Dispatch) -> list[str]:
@@ -24,7 +25,7 @@ def dispatch_answer(result: Dispatch) -> list[str]:
     cut = result._expected_cut().sum()
     return [
         f"The limits of method '{method}' for {when} are proven secure in the DC model{but}."
-        + " Voltages were not checked." * result.ac.empty,
+        + (" Voltages were not checked." if result.ac.empty else f" {AC_CHECK} passes."),
         f"{who} may give from {lower} to {upper} {measure.power}"
         + f", and the forecast is {forecast}" * bool(len(result.forecast))
         + f". On average, {measure.number(cut)} {measure.power} will lie above the limits, and "

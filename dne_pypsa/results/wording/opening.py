@@ -11,6 +11,7 @@ from dne_pypsa.results.schedule import Schedule
 from dne_pypsa.results.wording import cautions as caution
 from dne_pypsa.results.wording.comparison import best_studies, comparison_answer
 from dne_pypsa.results.wording.connection import connection_answer, sizes_table
+from dne_pypsa.results.wording.control import voltage_control
 from dne_pypsa.results.wording.dispatch import dispatch_answer
 from dne_pypsa.results.wording.schedule import schedule_answer, totals_table
 
@@ -45,12 +46,12 @@ def leader(comparison: Comparison) -> Any:
 
 def answer(result: Worded) -> list[str]:
     if isinstance(result, Dispatch):
-        return dispatch_answer(result)
+        return dispatch_answer(result) + voltage_control(result)
     if isinstance(result, Schedule):
-        return schedule_answer(result)
-    if isinstance(result, Connection):
-        return connection_answer(result)
-    return comparison_answer(as_comparison(result))
+        return schedule_answer(result) + voltage_control(result)
+    runs = as_comparison(result)
+    found = connection_answer(runs) if isinstance(runs, Connection) else comparison_answer(runs)
+    return found + voltage_control(runs[leader(runs)])
 
 
 def cautions(result: Worded) -> list[str]:

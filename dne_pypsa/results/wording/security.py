@@ -7,6 +7,8 @@ from dne_pypsa.results.fields import Study
 from dne_pypsa.results.schedule import Schedule
 from dne_pypsa.results.wording.cautions import why_held
 
+AC_CHECK = "The AC check of the intact grid, which is no proof,"
+
 
 def security(result: Study | Schedule, setting: str = "") -> str:
     """What is proven and what is not. `setting` names what else sets this run apart."""
@@ -42,7 +44,7 @@ def security(result: Study | Schedule, setting: str = "") -> str:
     passed = summary["ac_passed_periods"]
     some = f"only {passed:,.0f} of them" if passed < count - failed else counted(passed, "period")
     return (
-        f"{text} The AC check, which is no proof, passes in {some if passed else 'none of them'}; "
+        f"{text} {AC_CHECK} passes in {some if passed else 'none of them'}; "
         f"it found voltages from {summary['lowest_voltage']:.3f} to "
         f"{summary['highest_voltage']:.3f} per unit."
     )

@@ -6,7 +6,7 @@ import pandas as pd
 
 from dne_pypsa.limits.dispatcher import Decision
 from dne_pypsa.model import Guidance, MadeUpErrors, System
-from dne_pypsa.results.fields import HELD, OVERLOAD, Dispatch
+from dne_pypsa.results.fields import HELD, OVERLOAD, TAP, Dispatch
 from dne_pypsa.results.summaries import CAUSE
 from dne_pypsa.simulation.period.decision import Decided, Decider
 from dne_pypsa.simulation.period.estimates import expected_total_cost
@@ -29,6 +29,8 @@ def assemble_dispatch(decider: Decider, decided: Decided) -> Dispatch:
     limits = pd.DataFrame({"lower": plan.box.lower, "upper": plan.box.upper}, limited)
     charge = dict(zip(system.names["storage"], system.previous.charge[0].tolist(), strict=True))
     ac = worst_rows(decision.ac.findings.table) if decision.ac else pd.DataFrame(columns=AC)
+    control = decider.voltage_control(decided, plan.base_case(system.columns))
+    transformers, lawful = (pd.Index(problem.names[each], name="name") for each in ("taps", "laws"))
     return Dispatch(
         snapshot=decision.period.snapshot,
         limits=limits[: len(farms)].copy(),
@@ -46,6 +48,8 @@ def assemble_dispatch(decider: Decider, decided: Decided) -> Dispatch:
         overloads_by_period=pd.DataFrame(held_in(decision.period), columns=HELD),
         ac=ac,
         planned_charge=_planned_charge(system, decided.guidance),
+        taps=pd.DataFrame({end: control[f"{end}_tap"] for end in TAP}, transformers),
+        reactive=pd.Series(control["reactive"], lawful, name="reactive"),
     )
 
 

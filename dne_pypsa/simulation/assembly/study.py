@@ -26,7 +26,7 @@ def _shared(problem: Problem, stretches: list[Stretch], kind: type, lost: str) -
         name: pd.DataFrame(
             np.vstack([each.arrays[name] for each in stretches]),
             snapshots,
-            pd.Index(problem.system.names[declared[name].of], name="name"),
+            pd.Index(problem.names[declared[name].of], name="name"),
         )
         for name in stretches[0].arrays
     }

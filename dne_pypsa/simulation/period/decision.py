@@ -15,7 +15,7 @@ from dne_pypsa.limits.ahead.planner import Planner
 from dne_pypsa.limits.dispatcher import Decision, Dispatcher
 from dne_pypsa.limits.methods import METHODS
 from dne_pypsa.limits.runner import Stage
-from dne_pypsa.model import Array, Guidance, Period, State
+from dne_pypsa.model import Array, Box, Guidance, Period, State
 from dne_pypsa.results.summaries import UNUSABLE
 from dne_pypsa.simulation.period.deviations import missed_base_points, missed_levels, moves
 from dne_pypsa.simulation.period.estimates import NO_PLAN, figures_of
@@ -165,6 +165,16 @@ class Decider:
         period = decision.period
         after = system.state_after(period.step, state, decision.plan.base_points, guidance)
         return system.keeping_cost(period.step, state, after) * period.weight
+
+    def voltage_control(self, decided: Decided, output: Array) -> dict[str, Array]:
+        """The taps at the points that were checked, and the reactive power at one output."""
+        checked = decided.decision and decided.decision.ac
+        unknown = np.full(len(self.problem.names["taps"]), np.nan)
+        taps = checked.findings.taps if checked else Box(unknown, unknown)
+        reactive = np.empty(0)
+        if self.flow and len(self.flow.toolkit.laws):
+            reactive = self.flow.reactive(decided.period, output)
+        return {"lowest_tap": taps.lower, "highest_tap": taps.upper, "reactive": reactive}
 
     def verified(self, decided: Decided) -> dict[str, bool]:
         """The figure that `verify=True` adds."""

@@ -41,9 +41,8 @@ def figures_of(
     fitted = not dispatcher.method.foresee
     estimate = float(unseen.mean()) if fitted and len(unseen) else math.nan
     guarantee = math.nan if math.isnan(estimate) else guaranteed_share(decision, samples)
-    usable = decision.ac is None or decision.ac.findings.passed
     return {
-        "status": ("optimal" if plan.optimal else "feasible") if usable else UNUSABLE,
+        "status": ("optimal" if plan.optimal else "feasible") if decision.is_usable else UNUSABLE,
         "samples": len(inside),
         "missed_samples": int((~inside).sum()),
         "missed_bound": plan.missed_bound,

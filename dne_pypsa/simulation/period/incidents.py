@@ -45,6 +45,7 @@ class Kind(StrEnum):
     AC_HELD = "AC held"
     AC_DISPUTED = "AC disputed"
     AC_NARROWED = "AC narrowed"
+    HUNTING = "hunting"
     COLLAPSE = "collapse"
     TIME = "time"
     FAILURE = "failure"
@@ -211,6 +212,13 @@ def _of_ac(checked: Checked) -> Iterator[Incident]:
         text = f"No dispatch cures every AC violation: {checked.findings.held}."
         advice = "The limits make it no worse. Check the taps and the voltage set points."
         yield Incident(Kind.AC_HELD, f"{text} {advice}")
+    if checked.findings.hunting:
+        text = (
+            f"The tap of {listing(checked.findings.hunting, 3)} hunts at some outputs: no position "
+            "gives a voltage within its dead band. The limits hold at the positions on both sides. "
+            "Make the dead band wider than a step."
+        )
+        yield Incident(Kind.HUNTING, text)
     if checked.findings.passed and not checked.settled:
         text = "The AC check did not settle, so the limits may be narrower than it needs."
         yield Incident(Kind.AC_NARROWED, text)

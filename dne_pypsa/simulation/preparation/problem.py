@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -47,6 +47,14 @@ class Problem:
     @property
     def snapshots(self) -> pd.Index:
         return self.system.snapshots[: self.count]
+
+    @cached_property
+    def names(self) -> dict[str, tuple[str, ...]]:
+        """As `System.names`, with the regulated transformers and the units that follow a law."""
+        toolkit = self.toolkit
+        lawful = toolkit.laws.columns if toolkit else ()
+        laws = tuple(self.system.columns.names[column] for column in lawful)
+        return self.system.names | {"taps": toolkit.taps.names if toolkit else (), "laws": laws}
 
 
 def _with_window(

@@ -1,4 +1,4 @@
-"""The toolkit's AC power flow under the options for voltage control, and what a study leaves out."""
+"""The toolkit's AC power flow with the voltage control asked for, and what a study leaves out."""
 
 from collections.abc import Mapping
 from typing import Any

@@ -138,7 +138,7 @@ class Replay:
             yield period.snapshot, check
 
     def check_ac(self) -> AcCheck:
-        """The toolkit solves every point, so this does not rest on our own solver."""
+        """Every figure is the toolkit's, so this does not rest on our own solver."""
         toolkit = load_toolkit(self.network, self.system, self.options)
         flow = PowerFlow(toolkit, self.system)
         found = {}
@@ -149,7 +149,12 @@ class Replay:
                 found[str(period.snapshot)] = examine(test, plan)
         if not found:
             raise InputError("The result has no period with limits, so there is nothing to check.")
-        return AcCheck(worst_rows(pd.DataFrame(worst_of(found), columns=[*COLUMNS, "snapshot"])))
+        table = worst_rows(pd.DataFrame(worst_of(found), columns=[*COLUMNS, "snapshot"]))
+        left_out = provisos(self.network, self.system, self.options, toolkit)
+        hunting = dict.fromkeys(name for each in found.values() for name in each.hunting)
+        if hunting:
+            left_out.append(f"The tap of {listing(hunting, 3)} hunts, and both positions count.")
+        return AcCheck(table, tuple(left_out))
 
 
 def _beyond_ramp(period: Period, points: Array, given: Mapping[str, float]) -> str:

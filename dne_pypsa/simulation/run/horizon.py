@@ -88,7 +88,10 @@ class Horizon:
             charges = {"initial_charge": state.charge}
             state = operated.state
             charges["state_of_charge" if simulated else "planned_charge"] = state.charge
-            arrays.append(_decisions(decided, operated.output) | operated.vectors | charges)
+            control = decider.voltage_control(decided, operated.output)
+            arrays.append(
+                _decisions(decided, operated.output) | operated.vectors | charges | control
+            )
             figures.append(self._figures(decided, operated))
             rows = [(step, each.kind.value, each.text) for each in operated.incidents]
             incidents += rows

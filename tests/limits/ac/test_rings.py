@@ -1,4 +1,4 @@
-"""Meshed grids with several units: limits are usable, secure and wide, by the toolkit's own flow."""
+"""Meshed grids with several units: limits are usable, secure and wide by the toolkit's flow."""
 
 import itertools
 
@@ -20,8 +20,8 @@ def corners(lower, upper):
     return lower + ends * (upper - lower)
 
 
-def is_secure(ring, lower, upper, allowed=0.0, start=None):
-    return all(ring.least_excess(each, start) <= allowed for each in corners(lower, upper))
+def is_secure(ring, lower, upper, allowed=0.0):
+    return all(ring.least_excess(each) <= allowed for each in corners(lower, upper))
 
 
 def even_range(ring, width):
@@ -44,7 +44,7 @@ def trial(ring, method):
     base_points = result.base_points[ring.units].to_numpy()
     if (result.ac["verdict"] == "within").all():
         assert ring.excess(base_points, result.scheduled[ring.farms]).max() <= 1
-        assert is_secure(ring, lower, upper, 1.0, base_points)
+        assert is_secure(ring, lower, upper, 1.0)
     assert dne.check_ac(ring.network, result)
     wider = (upper - lower).sum() / 0.9
     return wider > ring.size * len(ring.farms) or not is_secure(ring, *even_range(ring, wider))

@@ -1,0 +1,36 @@
+"""Seeded nets with voltage control, against `runpp` with the nets' own controllers."""
+
+import numpy as np
+import pytest
+from generated import seeds
+from regulated import Regulated
+
+import dne_pypsa as dne
+
+pytestmark = pytest.mark.filterwarnings("ignore::dne_pypsa.InputWarning")
+POINTS = 200
+
+
+@pytest.mark.parametrize("seed", seeds(7))
+def test_points_within_the_limits_pass_from_every_tap(seed):
+    case = Regulated(seed)
+    is_single = len(case.farms) == 1
+    method = "pro-rata" if is_single else ["pro-rata", "cost", "energy", "coverage"][seed // 2 % 4]
+    result = dne.dispatch(case.net, case.history, method=method, **case.options)
+    assert result.summary["ac_passed"]
+    assert "runpp" not in result.summary["warning"]
+    lower, upper = result.limits.loc[case.farms].to_numpy().T
+    shares = case.random.uniform(-0.3, 1.3, (POINTS, len(lower))).clip(0, 1)
+    shares = case.random.random((POINTS, 1)) if is_single else shares
+    shares[0], shares[1] = 0, 1
+    beyond, loading = np.max(case.worst(lower + shares * (upper - lower)), 1)
+    held = result.ac[result.ac["verdict"] == "violated anyway"]
+    if len(held):  # then the toolkit must find that violation too, with no output at all
+        idle = np.ravel(case.worst(0 * lower[None]))
+        assert idle[0] > 0 or idle[1] > 100
+        assert beyond <= max(idle[0], 0) + 0.001
+        return
+    assert beyond <= 0.001
+    assert loading <= 100.2
+    if is_single and not lower.any():
+        assert upper.item() == pytest.approx(case.largest_secure(), rel=0.03)
