@@ -13,6 +13,7 @@ from measurements import Row, peak_mb, timed
 from scipy import sparse
 
 import dne_pypsa as dne
+from dne_pypsa.limits.ac.control import Inverters
 from dne_pypsa.limits.ac.solver import AcSolver
 from dne_pypsa.model import Array, Circuit
 from dne_pypsa.options import Options
@@ -28,25 +29,40 @@ def steps(every: int) -> list[int]:
     return [96 * day + at for day in range(0, 366, every) for at in range(96)]
 
 
-def ours(code: str, method: str, every: int) -> Row:
+def ours(code: str, method: str, chosen: list[int], **control: Any) -> Row:
     case = dne.load_case(f"simbench:{code}")
-    data = case.network, case.history, case.observed, case.observed.index[steps(every)]
-    study, seconds = timed(dne.simulate, *data, method=method, ac=True, profiles=case.profiles)
+    data = case.network, case.history, case.observed, case.observed.index[chosen]
+    options = {"method": method, "ac": True, "profiles": case.profiles, **control}
+    study, seconds = timed(dne.simulate, *data, **options)
     figures = ["periods", "ac_passed_periods", "warning_periods", "available_mwh", "curtailed_mwh"]
     return {"grid": code, "method": method, **study.summary[figures], "s": seconds, "MB": peak_mb()}
 
 
-def run_timeseries(code: str, every: int) -> float:
+def run_timeseries(code: str, chosen: list[int], run_control: bool = False) -> float:
     """With SimBench's controllers: one power flow a period, with voltages and loadings logged."""
     import simbench
     from pandapower import timeseries
 
     case = dne.load_case(f"simbench:{code}")
-    net, chosen = copy.deepcopy(case.network), steps(every)
+    net = copy.deepcopy(case.network)
+    net.controller["in_service"] = run_control
     profiles = {key: frame.reset_index(drop=True) for key, frame in case.profiles.items()}
     simbench.apply_const_controllers(net, profiles)
     timeseries.OutputWriter(net, chosen, output_path=None)
     return float(timed(timeseries.run_timeseries, net, chosen, verbose=False)[1])
+
+
+def park(bus: str, **control: Any) -> Row:
+    """What 5 MW of solar power lose at the end of the queue, on one day in twelve."""
+    case = dne.load_case(f"simbench:{RURAL}")
+    data = case.network, case.history, case.observed, bus, 5, "MV1.101 MV SGen 9"
+    days = case.observed.index[steps(12)]
+    summary = dne.connect(*data, days, ac=True, profiles=case.profiles, **control).summary
+    lost = 100 * summary.at[5, "new_curtailed_mwh"] / summary.at[5, "new_available_mwh"]
+    others = summary["others_curtailed_mwh"]
+    return {"lost %": lost, "others lose more, MWh": others[5] - others[0]} | dict(
+        summary.loc[5, ["new_available_mwh", "guaranteed", "warning_periods"]]
+    )
 
 
 def _lightsim2grid(solver: AcSolver) -> Callable[[Array], Array]:
@@ -111,16 +127,21 @@ def solvers() -> list[Row]:
     problem = prepare(case.network, case.history, ["2016-07-25 12:00"], options)
     period = problem.system.period(0, None)
     circuit, other = problem.toolkit.circuit(period)
-    solver, random = AcSolver(circuit), np.random.default_rng(0)
+    inverters = Inverters.of(circuit, problem.toolkit.laws, period.columns.buses)
+    solver, random = AcSolver(circuit, problem.toolkit.taps, inverters), np.random.default_rng(0)
+
+    def voltages(power: Array) -> Array:
+        return solver.solve(power, np.empty((len(power), 0))).voltage
+
     outputs = random.random((1000, len(period.farms))) * period.farms.range.upper
     net = period.wiring.injection[:, period.columns.farms] @ outputs.T - period.demand[:, None]
     powers = ((solver.by_node @ net).T + other) / circuit.base_mva
     rivals = {
-        "ours": lambda each: solver.solve(each).voltage,
+        "ours": voltages,
         "lightsim2grid": _lightsim2grid(solver),
         "power-grid-model": _power_grid_model(circuit),
     }
-    rows, reference = [], abs(solver.solve(powers).voltage)
+    rows, reference = [], abs(voltages(powers))
     for name, solve in rivals.items():
         times = {
             f"{count} points": min(

@@ -152,9 +152,39 @@ def year() -> None:
         ("1-LV-rural1--2-sw", 12, ["pro-rata", "cost"]),
         ("1-HV-mixed--2-sw", 61, ["pro-rata"]),
     ):
-        theirs = apart(distribution.run_timeseries, code, every)
-        rows = [apart(distribution.ours, code, method, every) for method in methods]
+        chosen = distribution.steps(every)
+        theirs = apart(distribution.run_timeseries, code, chosen)
+        rows = [apart(distribution.ours, code, method, chosen) for method in methods]
         show([row | {"run_timeseries s": theirs, "ratio": row["s"] / theirs} for row in rows])
+
+
+def taps() -> None:
+    """The week from 18 July. Where all plants absorb, the taps step within most periods' limits."""
+    week = list(range(96 * 199, 96 * 206))
+    rows = []
+    for name, control in (
+        ("fixed", {}),
+        ("regulated", {"run_control": True}),
+        ("regulated, all at 0.95", {"run_control": True, "power_factor": 0.95}),
+    ):
+        row = apart(distribution.ours, distribution.RURAL, "pro-rata", week, **control)
+        if "power_factor" not in control:
+            theirs = apart(distribution.run_timeseries, distribution.RURAL, week, **control)
+            row["run_timeseries s"] = theirs
+        rows.append({"taps": name, **row})
+    show(rows)
+
+
+def park() -> None:
+    regulated = {"run_control": True}
+    controls = {
+        "fixed taps": {},
+        "regulated taps": regulated,
+        "and a power factor": regulated | {"power_factor": {"new unit": 0.95}},
+        "and a curve": regulated | {"volt_var": {"new unit": [(1.03, 0), (1.05, -0.33)]}},
+    }
+    for name, control in controls.items():
+        show([{"control": name, **apart(distribution.park, "MV1.101 Bus 40", **control)}])
 
 
 def solvers() -> None:
@@ -182,6 +212,8 @@ PARTS: dict[str, Callable[[], None]] = {
         rts,
         simbench,
         year,
+        taps,
+        park,
         solvers,
         baselines,
         runs,

@@ -150,8 +150,8 @@ class Regulated:
         # Parallel transformers step together, and the others may each come from either side.
         ends = product([-5, 5], repeat=1 if self.layout == "parallel" else count)
         starts = np.array([np.resize(each, count) for each in [*ends, 0]], float)
-        if self.layout == "meshed":  # far apart they would only feed a current round the loop
-            starts[1:3] *= 0.4
+        if self.layout == "meshed" and len(outputs) < 50:  # each pair of positions may be a rest
+            starts = np.array(list(product(range(-4, 5), repeat=2)), float)
         net = side_by_side(self.net, len(outputs) * len(starts))
         net[table]["tap_pos"] = np.tile(starts.ravel(), len(outputs))
         cosines = np.array([self.options["power_factor"].get(name, 1) for name in self.farms])
@@ -174,7 +174,7 @@ class Regulated:
         """Of a single plant: a scan up to the first output that fails, and a finer one there."""
         low, high = 0.0, self.sizes[0]
         for _ in range(2):
-            scan = np.linspace(low, high, 41)
+            scan = np.linspace(low, high, 33)
             beyond, loading = self.worst(scan[:, None])
             fails = (beyond > 0) | (loading > 100)
             if fails[0] or not fails.any():

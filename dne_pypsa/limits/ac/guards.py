@@ -15,7 +15,7 @@ from dne_pypsa.limits.ac.stress import Stress, StressTest
 from dne_pypsa.limits.ac.tangents import PASS, Tangents
 from dne_pypsa.model import Array
 
-_BAR = 4 * EDGE  # per unit outside the band; it also stands for one tolerance of the barred side
+_BAR = 3 * EDGE  # per unit outside the band; it also stands for one tolerance of the barred side
 _NEAR_ENOUGH = 2  # tolerances, which is what any tangent may waste
 _REAL_PART = 0.05  # of a row's greatest slope; farms with less would not be cut for it
 

@@ -17,7 +17,7 @@ from scipy.ndimage import binary_dilation
 from dne_pypsa.limits.ac.solver import AcSolver, Solutions
 from dne_pypsa.model import Array, Box
 
-EDGE = 5e-6  # per unit beyond its band at which a tap still counts as resting: the solver's error
+EDGE = 2e-6  # per unit beyond its band at which a tap still counts as resting: the solver's error
 _FELT = 0.01  # of a tap's greatest effect; less than this is a third of the check's tolerance
 _FEWEST_OFFSETS = 2  # either way from the likeliest position, which may itself be one off
 _MOST_STATES = 5_000  # to predict for each point; four regulators in one zone have fewer
@@ -176,8 +176,8 @@ class Regulators:
         counts = is_new[points, tried] & ~(((urge != 0) & ~hunts) @ self.zones.T)
         counts[:, ~self.zones.any(1)] = True
         firsts = points.searchsorted(np.arange(len(power)))
-        solved = np.asarray(np.logical_or.reduceat(counts, firsts).all(1))
-        solved &= np.logical_and.reduceat(solutions.solved, firsts)
+        solved = np.logical_and.reduceat(solutions.solved, firsts)
+        solved &= np.logical_or.reduceat(counts, firsts).all(1)
         return Resting(solutions, points, counts, hunts & counts[:, self.own_zones], solved)
 
     def partly_held(self, power: Array, states: Array) -> Resting:
