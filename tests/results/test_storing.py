@@ -177,6 +177,20 @@ def test_files_with_prices_still_open(name):
         assert list(dne.as_operated(network).stores_t.e["B"]) == [10, 0]
 
 
+@pytest.mark.parametrize("name", files_of(8))
+def test_files_with_voltage_control_still_open(name):
+    """These files were written by a release. Never write them again."""
+    network = dne.read_network(STORED / name)
+    result = dne.read_results(network)
+    assert result.settings["power_factor"] == 0.95
+    if name.endswith("nc"):
+        assert list(result.reactive["pv"]) == pytest.approx([-0.3287, -0.6574], abs=1e-4)
+        assert "'town' stays as it is" in repr(result)
+    else:
+        assert (result.taps.at["T", "highest"], list(result.reactive.index)) == (3, ["pv"])
+    assert dne.check_ac(network, result)
+
+
 def test_a_schedule_and_a_look_ahead_come_back_whole(tmp_path):
     network, history, corrective = random_grid(0, storage=True, link=True)
     network.set_snapshots(pd.date_range("2020-01-01", periods=5, freq="h"))
