@@ -63,7 +63,7 @@ class Guard:
         no limit can rule the state out."""
         zones = np.arange(held.points.counts.shape[1]) == self.zone
         idle = test.held(test.idle_output[None], self.state, zones)
-        sides, distances = test.beyond_bands(idle.worst, self.zone, hunts)
+        sides, distances = test.beyond_bands(idle.worst, self.zone, self.state, hunts)
         scale = test.flow.tolerance[self.side] / _BAR
         for at in np.flatnonzero(distances > 2 * _BAR):
             edge = idle.worst[sides[at]] - distances[at]

@@ -23,10 +23,10 @@ from dne_pypsa.limits.fast.master import Solved, Workspace
 from dne_pypsa.limits.runner import Runner, Stage
 from dne_pypsa.model import Array, Box, Period, Plan
 
-MOST_ROUNDS = 14  # each is a whole solve, and tangents that have not settled by then cycle
+_MOST_ROUNDS = 14  # each is a whole solve, and tangents that have not settled by then cycle
 _STRICT_ROUNDS = 3  # later ones may waste two tolerances, as two tangents can take turns at that
 _MOST_TIME = 0.5  # of the time limit; a round that starts later has no time left for its search
-_NO_GAIN = 0.005  # of the range; a round takes as long as the period does in DC
+_NO_GAIN = 0.003  # of the room; a round takes as long as the period does in DC
 _HALVINGS = 6  # of the way from a point that passes to limits that fail; each is a whole search
 
 Solve = Callable[[Period], Solved | None]  # None if no dispatch is secure
@@ -62,6 +62,11 @@ class Round:
     settled: bool
     next_start: Linearisation
 
+    @property
+    def room(self) -> float:
+        """The MW of range, and those of the schedule, which is all that hindsight has."""
+        return float(self.plan.box.width.sum() + self.plan.scheduled.sum())
+
 
 @dataclass(frozen=True, eq=False)
 class Checked:
@@ -88,7 +93,7 @@ def linearise(test: StressTest, solve: Solve, before: Round | None) -> Checked |
     if first is None:
         return None
     rounds = [first]
-    while len(rounds) < MOST_ROUNDS and not rounds[-1].settled:
+    while len(rounds) < _MOST_ROUNDS and not rounds[-1].settled:
         start = rounds[-1].next_start
         is_new = len(start.rows) or rounds[-1].passes
         another = is_new and _has_time(test.runner) and _round(incurable, solve, start)
@@ -115,11 +120,8 @@ def linearise(test: StressTest, solve: Solve, before: Round | None) -> Checked |
 def _settled_if_no_gain(test: StressTest, new: Round, rounds: list[Round]) -> Round:
     """Losses bend a loading both ways, so on a meshed grid some tangent always overstates a little.
     If new ones lead back to the same range, there is nothing more to win."""
-    widths = [each.plan.box.width.sum() for each in rounds if each.passes]
-    if new.settled or not (new.passes and widths):
-        return new
-    is_same = abs(new.plan.box.width.sum() - max(widths)) <= _NO_GAIN * max(widths)
-    if not is_same:
+    most = max((each.room for each in rounds if each.passes), default=None)
+    if new.settled or not new.passes or most is None or abs(new.room - most) > _NO_GAIN * abs(most):
         return new
     return replace(new, settled=True, next_start=_for_next_period(test, new.stress, new.next_start))
 
@@ -137,7 +139,7 @@ def _best(rounds: list[Round]) -> Round:
     if rounds[-1].settled:
         return rounds[-1]
     passing = [each for each in rounds[::-1] if each.passes]
-    return max(passing, key=lambda each: each.plan.box.width.sum(), default=rounds[-1])
+    return max(passing, key=lambda each: each.room, default=rounds[-1])
 
 
 def _recalled(test: StressTest, before: Round) -> Linearisation | None:
@@ -197,12 +199,13 @@ def _after_failing(test: StressTest, stress: Stress, state: Linearisation) -> Li
     if any(each.bars for each in guards):  # these are for the states that it leaves
         tangents += state.tangents[np.isinf(plain.worst[state.tangents.sides])]
     reserves = state.reserves
-    if state.rounds >= _STRICT_ROUNDS:
+    # With one infeed a failing round is mostly one more step of Newton's method, or of a tap.
+    overdue = state.rounds - _STRICT_ROUNDS * (1 + test.period.redispatch.has_one_infeed)
+    if overdue >= 0:
         tolerance = test.flow.tolerance
         excess = test.excess(stress, bounds)
-        growth = 2.0 ** (state.rounds - _STRICT_ROUNDS)
         fails_again = (excess > 0) & np.isin(np.arange(len(bounds)), state.rows.sides)
-        reserves = reserves + tolerance * fails_again * excess.clip(PASS, 2 * growth)
+        reserves = reserves + tolerance * fails_again * excess.clip(PASS, 2.0 ** (overdue + 1))
     return Linearisation(tangents, bounds, state.leads, state.rounds + 1, guards, reserves)
 
 
@@ -224,6 +227,7 @@ def _after_passing(
     wastes += list(state.tangents.waste(test, plain, aims))
     unused = np.minimum(state.reserves, (bounds - stress.worst).clip(0))
     is_kept_in = np.isin(np.arange(len(bounds)), state.rows.tight(test, stress, aims))
+    # A reserve that is given back may fail again, so it has to be worth twice as much.
     wastes += list((unused / test.flow.tolerance)[is_kept_in] / 2)
     if max(wastes, default=0) <= allowed and len(needed) == len(state.guards):
         return True, _for_next_period(test, stress, state)
@@ -232,8 +236,8 @@ def _after_passing(
     return False, Linearisation(tangents, bounds, stress.leads, state.rounds + 1, guards, reserves)
 
 
-def _passes(test: StressTest, stress: Stress, bounds: Array, by: float = PASS) -> bool:
-    return not stress.diverged and bool(test.excess(stress, bounds).max() <= by)
+def _passes(test: StressTest, stress: Stress, bounds: Array) -> bool:
+    return not stress.diverged and bool(test.excess(stress, bounds).max() <= PASS)
 
 
 def _relaxed(
@@ -248,11 +252,8 @@ def _relaxed(
     tries = []
     if (bounds > state.bounds).any() or np.any(state.reserves):
         tries += [state, replace(state, tangents=state.tangents.whole)]
-    tries.append(
-        replace(
-            state, tangents=Tangents.near(test, incurable.best, bounds, state.rows).whole, guards=()
-        )
-    )
+    at_cure = Tangents.near(test, incurable.best, bounds, state.rows).whole
+    tries.append(replace(state, tangents=at_cure, guards=()))
     for each in tries:
         relaxed = replace(each, bounds=bounds, reserves=0.0)
         solved = solve(relaxed.added_to(test))
@@ -269,28 +270,39 @@ def _drawn_in(incurable: Incurable, failed: Round) -> Round:
     period = work.period
     bounds = incurable.bounds
     found = replace(failed, next_start=replace(failed.next_start, bounds=bounds))
-    base_case = test.run({"schedule": failed.plan.base_case(period.columns)})
-    span = period.base_case
-    for start in base_case, incurable.best:
-        if not (start and start.points and span.contains(start.points.outputs[0], 1e-6)):
-            continue
-        safe = least_violation(test, start, span, bounds, user=work.user_rows)
-        if _passes(test, safe, bounds):
-            break
-    else:
+    output = _passing_base_case(incurable, failed)
+    if output is None:
         return found
-    output = safe.points.outputs[0]
     scheduled = period.columns.of_farms(output)
     totals = period.farms.groups.with_totals(scheduled)
     point = Plan(Box(totals, totals), period.columns.of_units(output), scheduled)
-    passed = 0.0
-    for halving in range(1, _HALVINGS + 2):
-        share = passed + 0.5**halving * (halving <= _HALVINGS)
-        if share == passed and found.passes:
-            break
+
+    def at(share: float) -> Round | None:
         plan = point.towards(failed.plan, share)
         stress = search(test, plan, Corrections(test, plan, work.flow_limits, bounds), bounds)
-        if _passes(test, stress, bounds):
-            passed = share
-            found = replace(found, plan=plan, stress=stress, passes=True)
-    return found
+        passes = _passes(test, stress, bounds)
+        return replace(found, plan=plan, stress=stress, passes=True) if passes else None
+
+    widest = None
+    reached = 0.0
+    for halving in range(1, _HALVINGS + 1):
+        wider = at(reached + 0.5**halving)
+        if wider:
+            widest = wider
+            reached += 0.5**halving
+        if widest and test.runner.clock.expired:
+            break
+    return widest or at(0.0) or found
+
+
+def _passing_base_case(incurable: Incurable, failed: Round) -> Array | None:
+    test = incurable.test
+    period = failed.work.period
+    span = period.base_case
+    own = test.run({"schedule": failed.plan.base_case(period.columns)})
+    for start in own, incurable.best:
+        if start and start.points and span.contains(start.points.outputs[0], 1e-6):
+            safe = least_violation(test, start, span, incurable.bounds, user=failed.work.user_rows)
+            if _passes(test, safe, incurable.bounds):
+                return safe.points.outputs[0]
+    return None

@@ -3,17 +3,15 @@
 from dataclasses import dataclass
 from functools import reduce
 from operator import add
-from typing import Any
 
 import numpy as np
 
 from dne_pypsa.errors import listing
-from dne_pypsa.limits.ac.control import DENSE, Inverters
 from dne_pypsa.limits.ac.judge import Judge
 from dne_pypsa.limits.ac.points import Points
-from dne_pypsa.limits.ac.quantities import Quantities
 from dne_pypsa.limits.ac.regulators import Regulators, Resting
-from dne_pypsa.limits.ac.solver import AcSolver, Solutions
+from dne_pypsa.limits.ac.setting import Setting
+from dne_pypsa.limits.ac.solver import Solutions
 from dne_pypsa.model import Array, Box, Constraint, Period, System, Toolkit
 
 _TOLERANCES = (5e-4, 0.1)  # per unit, and points of loading: less than a meter can tell
@@ -31,56 +29,6 @@ class _Worst:
     side: int
 
 
-@dataclass(frozen=True, eq=False)
-class _Setting:
-    """A period on the nodes of its circuit, in MW and Mvar."""
-
-    period: Period
-    quantities: Quantities
-    regulators: Regulators
-    injection: Any  # nodes by columns
-    standing: Array  # what is injected with all columns at zero
-
-    @property
-    def solver(self) -> AcSolver:
-        return self.quantities.solver
-
-    def power(self, outputs: Array) -> Array:
-        """In per unit by node, with all that does not follow the voltage."""
-        solver = self.solver
-        circuit = solver.circuit
-        inverters = solver.inverters
-        power = (outputs @ self.injection.T + self.standing) * (1 / circuit.base_mva)
-        if len(inverters.laws):
-            power += 1j * (inverters.of_output(outputs) @ inverters.by_node)
-        if circuit.shares_slack:
-            power -= (power.real @ ~solver.is_slack)[:, None] * circuit.slack_shares
-        return power
-
-    def reactive(self, outputs: Array, solutions: Solutions) -> Array:
-        """By solution and law, in Mvar."""
-        inverters = self.solver.inverters
-        return inverters.given(outputs, abs(solutions.voltage[:, inverters.nodes]))
-
-    def held(self, outputs: Array, states: Array) -> Resting:
-        """Each point in its own state, whether the taps rest there or not."""
-        solutions = self.solver.solve(self.power(outputs), states)
-        counts = np.ones((len(outputs), len(self.regulators.zones)), bool)
-        hunts = np.zeros(states.shape, bool)
-        return Resting(solutions, np.arange(len(outputs)), counts, hunts, solutions.solved)
-
-    def solve(self, outputs: Array, states: Array | None) -> Resting:
-        """In every state that rests, or with the discrete taps held at `states`."""
-        taps = self.solver.taps
-        if states is not None and taps.is_continuous.any():
-            return self.regulators.partly_held(self.power(outputs), states)
-        if states is not None:
-            return self.held(outputs, states)
-        if not len(taps) or self.regulators.are_too_many:
-            return self.held(outputs, taps.own[None].repeat(len(outputs), 0))
-        return self.regulators.resting(self.power(outputs))
-
-
 class PowerFlow:
     def __init__(self, toolkit: Toolkit, system: System) -> None:
         self.toolkit = toolkit
@@ -94,7 +42,7 @@ class PowerFlow:
         self.kinds = np.tile(kinds.repeat(counts), 2)
         self.is_voltage = np.tile(np.repeat([True, False], counts), 2)
         self.names = np.array((grid.buses + grid.branches) * 2, object)
-        self._setting: _Setting | None = None
+        self._setting: Setting | None = None
         self.forget()
 
     def forget(self) -> None:
@@ -113,28 +61,11 @@ class PowerFlow:
     def regulators(self, period: Period) -> Regulators:
         return self._load(period).regulators
 
-    def _load(self, period: Period) -> _Setting:
+    def _load(self, period: Period) -> Setting:
         old = self._setting
         if old and old.period is period:
             return old
-        toolkit = self.toolkit
-        circuit, other_power = toolkit.circuit(period)
-        kept = old if old and old.solver.circuit is circuit else None
-        if kept:
-            solver = kept.solver
-            parts = kept.quantities, kept.regulators
-        else:
-            inverters = Inverters.of(circuit, toolkit.laws, period.columns.buses)
-            solver = AcSolver(circuit, self.taps, inverters)
-            with np.errstate(all="ignore"):
-                parts = Quantities(solver), Regulators(solver)
-        if kept and kept.period.wiring is period.wiring:
-            injection = kept.injection
-        else:
-            injection = solver.by_node @ period.wiring.injection
-            injection = injection.toarray() if np.prod(injection.shape) < DENSE else injection
-        standing = other_power - solver.by_node @ period.demand
-        self._setting = _Setting(period, *parts, injection, standing)
+        self._setting = Setting.of(self.toolkit, period, old)
         return self._setting
 
     def solve(
@@ -153,8 +84,7 @@ class PowerFlow:
             self.dispute = (
                 f"The taps of {listing(self.taps.names, 4)} can rest in too many ways to try all."
             )
-        with np.errstate(all="ignore"):
-            found = setting.solve(outputs, states)
+        found = setting.solve(outputs, states)
         values = setting.quantities.values(found.solutions)
         zones = setting.regulators.zone_of
         # Only the toolkit can tell that there is no solution.
@@ -174,10 +104,10 @@ class PowerFlow:
         points = reduce(add, parts)
         return points, [name for name in names if name not in points.names]
 
-    def _judge(self, setting: _Setting) -> Judge:
+    def _judge(self, setting: Setting) -> Judge:
         return Judge(self.toolkit, setting.period, setting.solver.inverters)
 
-    def _judged(self, setting: _Setting, outputs: Array, ours: Solutions) -> Array:
+    def _judged(self, setting: Setting, outputs: Array, ours: Solutions) -> Array:
         """The toolkit's quantities for some of our solutions."""
         if not len(outputs):
             return np.empty((0, len(self.names) // 2))
@@ -189,18 +119,16 @@ class PowerFlow:
         low = np.where(rises, positions.lower, positions.upper)
         return low, np.where(rises, positions.upper, positions.lower)
 
-    def _settled(self, setting: _Setting, name: str, output: Array, starts: Array) -> list[Points]:
+    def _settled(self, setting: Setting, name: str, output: Array, starts: Array) -> list[Points]:
         """A point as the toolkit's own controllers leave it from some states, if they all do."""
         outputs = output[None].repeat(len(starts), 0)
-        with np.errstate(all="ignore"):
-            guesses = setting.reactive(outputs, setting.held(outputs, starts).solutions)
+        guesses = setting.reactive(outputs, setting.held(outputs, starts).solutions)
         judge = self._judge(setting)
         ends = [judge.settle(output, *each) for each in zip(guesses, starts, strict=True)]
         values, states = map(np.concatenate, zip(*ends, strict=True))
         if np.isnan(values).all(1).any():
             return []
-        with np.errstate(all="ignore"):
-            ours = setting.held(output[None].repeat(len(states), 0), states)
+        ours = setting.held(output[None].repeat(len(states), 0), states)
         hunts = ours.hunts | np.any([np.ptp(each, 0) > 0 for _, each in ends], 0)
         found = Resting(ours.solutions, 0 * ours.points, ours.counts, hunts, np.ones(1, bool))
         values = np.copysign(values, setting.quantities.values(ours.solutions))
@@ -229,44 +157,16 @@ class PowerFlow:
 
     def gradients(self, period: Period, points: Points, at: Array, sides: Array) -> Array:
         """For each of the sides at its own point, the change per MW of every column."""
-        setting = self._load(period)
         backwards, quantities = np.divmod(sides, len(self.names) // 2)
-        rows = points.sources[at, sides]
-        found = self._gradients(setting, points, rows, quantities)
-        if self.taps.is_continuous.any():
-            shares = setting.regulators.taken_back(points.solutions.states[rows], quantities)
-            which, regulators = np.nonzero(abs(shares) > 1e-3)
-            watched = self._gradients(setting, points, rows[which], self.taps.buses[regulators])
-            np.subtract.at(found, which, shares[which, regulators, None] * watched)
+        found = self._load(period).gradients(points, points.sources[at, sides], quantities)
         return found * (1 - 2 * backwards)[:, None]
-
-    @staticmethod
-    def _gradients(setting: _Setting, points: Points, rows: Array, quantities: Array) -> Array:
-        """With the taps held."""
-        by_node = setting.quantities.gradients(points.solutions, rows, quantities)
-        found = np.ascontiguousarray(by_node.real) @ setting.injection
-        inverters = setting.solver.inverters
-        if len(inverters.laws):
-            per_mw = inverters.per_mw(points.outputs[points.owners[rows]]) * (inverters.nodes >= 0)
-            found[:, inverters.laws.columns] += by_node.imag[:, inverters.nodes] * per_mw
-        return found
 
     def response(
         self, period: Period, points: Points, at: int, sides: Array, change: Array
     ) -> Array:
-        """At one point, the change in the sides for each column of `change` by column. The taps
-        are held."""
-        setting = self._load(period)
+        """At one point, the change in the sides for each column of `change` by column."""
         backwards, quantities = np.divmod(sides, len(self.names) // 2)
-        injected = setting.injection @ change
-        inverters = setting.solver.inverters
-        if len(inverters.laws):
-            mvar = inverters.per_mw(points.outputs[[at]]) * change[inverters.laws.columns].T
-            injected = (
-                injected + 1j * setting.solver.circuit.base_mva * (mvar @ inverters.by_node).T
-            )
-        solution = points.solutions[points.sources[at, :1]]
-        found = setting.quantities.response(solution, quantities, injected)
+        found = self._load(period).response(points, at, quantities, change)
         return found * (1 - 2 * backwards)[:, None]
 
     def remember_worst(self, period: Period, points: Points, bounds: Array) -> None:
@@ -298,7 +198,7 @@ class PowerFlow:
             self._confirm_taps(setting, points)
         return not self.dispute
 
-    def _confirm_taps(self, setting: _Setting, points: Points) -> None:
+    def _confirm_taps(self, setting: Setting, points: Points) -> None:
         """From a position beyond all that we found, its controllers must end at nothing worse."""
         period = setting.period
         found = self.positions(period, points)

@@ -103,7 +103,8 @@ class Regulators:
         )
         self._change = self._offsets @ self._coupling.T
 
-    def _watched(self, solutions: Solutions) -> Array:
+    def watched(self, solutions: Solutions) -> Array:
+        """By solution and regulator, the voltage at its bus."""
         return abs(solutions.voltage[:, self._nodes])
 
     def _urge(self, voltage: Array, states: Array, allowed: Array | float) -> Array:
@@ -121,7 +122,7 @@ class Regulators:
         allowed = (self._joint_step - self.taps.band.width).clip(0) / 2 + EDGE
         for _ in range(_MOST_MOVES // _TRUSTED):
             start = states
-            solved = voltage = self._watched(self.solver.solve(power, start))
+            solved = voltage = self.watched(self.solver.solve(power, start))
             for _ in range(_MOST_MOVES):
                 urge = self._urge(voltage, states, allowed)
                 if not urge.any():
@@ -171,7 +172,7 @@ class Regulators:
         points, tried = np.nonzero(wanted)
         states = taps.range.clip(states[points, tried])
         solutions = self._solve(power[points], states, self._offsets[tried])
-        urge = self._urge(self._watched(solutions), solutions.states, EDGE) * ~taps.is_continuous
+        urge = self._urge(self.watched(solutions), solutions.states, EDGE) * ~taps.is_continuous
         hunts = self._hunts(urge, points, tried, wanted.shape)
         counts = is_new[points, tried] & ~(((urge != 0) & ~hunts) @ self.zones.T)
         counts[:, ~self.zones.any(1)] = True
@@ -207,7 +208,7 @@ class Regulators:
         solutions = self.solver.solve(power, states)
         targets = taps.band.centre + taps.band.radius * offsets.clip(-1, 1)
         for _ in range(_MOST_MOVES if taps.is_continuous.any() else 0):
-            lacking = targets - self._watched(solutions)
+            lacking = targets - self.watched(solutions)
             pushed = states + np.sign(lacking) * taps.raises
             is_free = taps.is_continuous & (taps.range.clip(pushed) != states)
             moves = (self._inverse(is_free) @ lacking[..., None])[..., 0]

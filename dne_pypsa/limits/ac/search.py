@@ -13,7 +13,8 @@ import numpy as np
 from dne_pypsa.limits.ac.corrections import Corrections
 from dne_pypsa.limits.ac.stress import NEAR, Leads, RoughSlopes, Stress, StressTest
 from dne_pypsa.limits.ac.tangents import PASS
-from dne_pypsa.limits.ac.tap_edges import TapEdges, leading_to_new_states, likely_jumps
+from dne_pypsa.limits.ac.tap_edges import TapEdges
+from dne_pypsa.limits.ac.tap_states import leading_to_new_states, likely_jumps
 from dne_pypsa.model import Array, Plan
 
 _WORTH_A_POINT = 0.1  # tolerances; limits pass with half a one to spare, so less turns no verdict
@@ -25,6 +26,7 @@ _HALVINGS = 2  # rounds of midpoints, which leave a quarter of the way between t
 _INNER_SIDES, _INNER_POINTS, _COMPASS_FARMS = 4, 5, 5
 # Of a farm's range. Midpoints have tried a half, and a loading rises with the square of the step.
 _COMPASS_STEPS = 1 / 4, 1 / 8, 1 / 16
+_BENT_SIDES = 16  # neighbours mostly share a corner, so these are a few points
 _TAP_PASSES = 3  # towards further states; each meets one more, or halves the way to a peak
 _MOST_PASSES = 6  # each pass gains about the square of what the one before has left
 
@@ -81,13 +83,16 @@ class _Search:
         if not self.period.redispatch.has_one_infeed:
             for halving in range(1 + _HALVINGS):
                 named = self._midpoints(stress) if halving else self._other_corners()
-                if named:
-                    stress.add(*test.flow.solve(self.period, named))
+                self._add(stress, named)
+        elif test.flow.toolkit.laws.has_curves:
+            self._add(stress, self._other_corners(draws=False))
         has_steps = not test.flow.taps.is_continuous.all()
         if has_steps:
             self._meet_every_state(stress)
         rough = leads.rough if leads else self._rough_slopes(stress)
         near = self._may_come_near(stress, rough)
+        if test.flow.toolkit.laws.has_curves:
+            self._add(stress, self._beyond_bends(stress, rough))
         for _ in range(_MOST_PASSES):
             worse = self._worse_points(stress, near)
             named = self._dispatched(worse) if worse else {}
@@ -95,9 +100,7 @@ class _Search:
                 break
             stress.add(*test.flow.solve(self.period, named))
         for step in () if self.period.redispatch.has_one_infeed else _COMPASS_STEPS:
-            named = self._around_worst(stress, step)
-            if named:
-                stress.add(*test.flow.solve(self.period, named))
+            self._add(stress, self._around_worst(stress, step))
         if has_steps:
             TapEdges(test, self._corrections, plan.box, self._bounds).add_to(stress)
         # The next search starts with these corners, which mostly spares it a pass.
@@ -105,6 +108,21 @@ class _Search:
         kept = {name: each for name, each in self._directions.items() if name in useful}
         stress.leads = Leads(rough, kept) if self.period.redispatch.has_one_infeed else None
         return stress
+
+    def _add(self, stress: Stress, named: dict[str, Array]) -> None:
+        if named:
+            stress.add(*self.test.flow.solve(self.period, named))
+
+    def _beyond_bends(self, stress: Stress, rough: RoughSlopes) -> dict[str, Array]:
+        """Once a curve sets in, a farm may turn the other way for a side that it hardly moves. So
+        the worst sides also get the corner that the slopes at the lower limits tell."""
+        excess = self._excess(stress)
+        sides = np.argsort(-excess)[: min(_BENT_SIDES, np.count_nonzero(excess > -NEAR))]
+        corners = self.period.farms.groups.worst(self.plan.box, rough.at_lower_limits(sides))[0]
+        named: dict[str, Array] = {}
+        for side, corner in zip(sides, corners, strict=True):
+            named[self._name(side, named)] = corner
+        return self._dispatched(named)
 
     def _meet_every_state(self, stress: Stress) -> None:
         for _ in range(_TAP_PASSES):
@@ -120,9 +138,10 @@ class _Search:
         """By side, what it may come to in the worst state of the taps."""
         return self.test.excess(stress, self.test.bounds) + self._jumps
 
-    def _other_corners(self) -> dict[str, Array]:
-        """Where the cheapest correction decides which units move, slopes do not tell the worst
-        corner. So all corners of a small fleet are solved, or else a fixed draw of them."""
+    def _other_corners(self, draws: bool = True) -> dict[str, Array]:
+        """Where the cheapest correction decides which units move, or curves bend the voltages,
+        slopes do not tell the worst corner. So all corners of a small fleet are solved, or else a
+        fixed draw of them."""
         period = self.period
         box = self.period.farms.groups.split(self.plan.box)[0]
         most = min(_MOST_POINTS, _MOST_BUSES // len(period.demand))
@@ -131,6 +150,8 @@ class _Search:
         if 2 ** int(wide.sum()) <= most:
             signs = abs(signs[: 2 ** wide.sum()])
             signs[:, wide] *= list(product([1, -1], repeat=wide.sum()))
+        elif not draws:
+            return {}
         corners = period.farms.groups.worst(self.plan.box, signs)[0]
         return self._dispatched({f"corner {at + 1}": each for at, each in enumerate(corners)})
 

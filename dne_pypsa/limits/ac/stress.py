@@ -27,6 +27,12 @@ class RoughSlopes:
         self._slopes = slopes.astype(np.float32, order="C")
         self._sizes = abs(self._slopes)
 
+    def at_lower_limits(self, sides: Array) -> Array:
+        """Of some of its sides, by farm."""
+        places = np.argmax(self.sides.ravel() == sides[:, None], 1)
+        backwards, quantities = np.divmod(places, self.sides.shape[1])
+        return self._slopes[1, quantities] * (1 - 2 * backwards)[:, None]
+
     def gains(self, box: Box, outputs: Array, anchors: Array) -> Array:
         """For each side, what the worst corner adds to the row of `outputs` that is its anchor."""
         by_point = self._slopes @ (outputs - box.centre).T.astype(np.float32)
@@ -113,13 +119,20 @@ class StressTest:
         is_shown[self.flow.taps.buses[regulators.zones[zones].any(0)]] = True
         return Stress(points.without(~np.tile(is_shown, 2)), diverged)
 
-    def beyond_bands(self, values: Array, zone: int, hunts: bool = False) -> tuple[Array, Array]:
+    def beyond_bands(
+        self, values: Array, zone: int, state: Array, hunts: bool = False
+    ) -> tuple[Array, Array]:
         """The sides that a zone's discrete taps watch, and how far their `values` lie outside
-        the dead bands. A tap that `hunts` swings up to a step beyond the far edge."""
+        the dead bands. A tap that `hunts` swings up to a step beyond the far edge, and one at the
+        end of its range stays whatever lies beyond."""
         taps = self.flow.taps
         regulators = self.flow.regulators(self.period)
         chosen = regulators.zones[zone] & ~taps.is_continuous
-        edges = taps.band.sides + hunts * np.tile(regulators.overshoot, 2)
+        steps = np.array([-taps.raises, taps.raises])
+        can_move = (taps.range.clip(state + steps) != state).ravel()
+        edges = np.where(
+            can_move, taps.band.sides + hunts * np.tile(regulators.overshoot, 2), np.inf
+        )
         sides = np.concatenate([taps.buses[chosen], taps.buses[chosen] + len(values) // 2])
         return sides, values[sides] - edges[np.tile(chosen, 2)]
 

@@ -11,84 +11,17 @@ import numpy as np
 from dne_pypsa.limits.ac.corrections import Corrections
 from dne_pypsa.limits.ac.stress import PartialState, Stress, StressTest
 from dne_pypsa.limits.ac.tangents import PASS
+from dne_pypsa.limits.ac.tap_states import partial_states, unmet_states
+from dne_pypsa.limits.solver import Clock, Program
 from dne_pypsa.model import Array, Box
 
-_STEP_ERROR = 0.15  # of a step; under load and at other positions, it differs from the model's
-_NO_GAIN = 2e-6  # per unit; less than our solver can tell
-_LOADING_STEP = 20  # tolerances; a step of 2 % moves a full branch's loading by so many
-_MOST_PATHS = 8  # one serves all sides that are worst at the same point in the same state
+_MOST_PATHS = (
+    40  # as many as a pass has points; one serves all sides with one worst point and state
+)
 _SECTIONS, _REFINEMENTS = 8, 3  # of a path, which leaves a five-hundredth of it
-
-
-def leading_to_new_states(
-    test: StressTest, stress: Stress, corrections: Corrections, box: Box
-) -> dict[str, Array]:
-    """By name, outputs of the farms at which a tap may rest beyond all its positions so far."""
-    flow = test.flow
-    taps = flow.taps
-    period = test.period
-    points = stress.points
-    # Each regulator's highest voltage and then its lowest, signed so that further out is greater.
-    regulators = np.tile(np.flatnonzero(~taps.is_continuous), 2)
-    signs = np.repeat([1, -1], len(regulators) // 2)
-    half = len(flow.names) // 2
-    sides = taps.buses[regulators] + half * (signs < 0)
-    outwards = signs * taps.raises[regulators]
-    positions = points.solutions.states[points.sources[:, sides], regulators] * outwards
-    furthest = positions.max(0)
-    values = np.where(positions == furthest, points.sides[:, sides], np.inf)
-    starts = values.argmin(0)
-    edges = np.where(signs > 0, taps.band.upper[regulators], -taps.band.lower[regulators])
-    step = flow.regulators(period).step[regulators]
-    lacking = values.min(0) + (1 - _STEP_ERROR) * step - edges
-    ends = np.maximum(
-        taps.range.upper[regulators] * outwards, taps.range.lower[regulators] * outwards
-    )
-    effects = -corrections.effects(flow.gradients(period, points, starts, sides))
-    corners = period.farms.groups.worst(box, effects)[0]
-    outputs = period.columns.of_farms(points.outputs[starts])
-    gain = np.vecdot(effects, corners - outputs)
-    named = {}
-    # The losses bend such a voltage, so it may gain more than its slopes tell, or peak on the way.
-    for at in np.flatnonzero((2 * gain > np.maximum(lacking, _NO_GAIN)) & (furthest < ends)):
-        name = f"for a {'higher' if signs[at] > 0 else 'lower'} tap at {flow.names[sides[at]]}"
-        named[name] = corners[at]
-        named[f"halfway {name}"] = (corners[at] + outputs[at]) / 2
-    return named
-
-
-def partial_states(test: StressTest, stress: Stress) -> list[PartialState]:
-    """Those that rest at some of the points, and not at all of them."""
-    points = stress.points
-    discrete = ~test.flow.taps.is_continuous
-    governed = test.flow.regulators(test.period).zones @ discrete
-    states = points.solutions.states
-    places: dict[bytes, list[int]] = {}
-    for at, state in enumerate(states[:, discrete] + 0.0):
-        places.setdefault(state.tobytes(), []).append(at)
-    found = []
-    for solutions in places.values():
-        rests = np.zeros((len(points), len(governed)), bool)
-        np.logical_or.at(rests, points.owners[solutions], points.counts[solutions])
-        zones = governed & rests.any(0) & ~rests.all(0)
-        if zones.any():
-            found.append(PartialState(states[solutions[0]], zones, rests))
-    return found
-
-
-def likely_jumps(test: StressTest, stress: Stress) -> Array | float:
-    """By side, the tolerances that a state from another point may add."""
-    states = np.array([each.state for each in partial_states(test, stress)])
-    if not len(states):
-        return 0.0
-    flow = test.flow
-    sides = np.flatnonzero(flow.is_voltage)
-    effects = flow.regulators(test.period).effects
-    steps = states[:, None] - stress.points.states(stress.anchors[sides], sides)
-    jumps = np.vecdot(steps, np.vstack([effects, -effects])).max(0).clip(0)
-    by_side = np.full(len(flow.names), float(_LOADING_STEP))
-    by_side[sides] = jumps / flow.tolerance[sides]
-    return by_side
+_MOST_TRIES = 6  # linear programs towards a point where several taps rest at once
+_INSIDE = 2e-5  # per unit within the bands that the first of them aims for
+_PRICE_OF_MOVING = 1e4  # for a MW beyond a band, against 1 for the side: to rest comes first
 
 
 @dataclass(frozen=True, eq=False)
@@ -133,32 +66,40 @@ class TapEdges:
         highest = stress.worst
         aims = np.full(len(highest), -1)
         paths = []
-        for partial in stress.partial:
+        for partial in [*stress.partial, *unmet_states(test, stress, self._bounds)]:
             held = test.held(outputs, partial.state, partial.zones)
             if held.diverged:
                 continue
             there = natural[held.anchors, np.arange(len(aims))]
             margin = test.flow.tolerance / 10
             is_cut_off = (held.worst > there + margin) & (held.worst > highest - margin)
-            aims = np.where(is_cut_off, held.anchors, aims)
-            highest = np.maximum(highest, held.worst)
-            excess = np.where(is_cut_off, test.excess(held, self._bounds), 0)
+            if partial.rests.any():
+                aims = np.where(is_cut_off, held.anchors, aims)
+                highest = np.maximum(highest, held.worst)
+            excess = np.where(held.worst > there + margin, test.excess(held, self._bounds), 0)
+            excess[~partial.zones[test.zone_of(np.arange(len(excess)))]] = 0
             sides = np.argsort(-excess)[: np.count_nonzero(excess > PASS)]
             zones = test.zone_of(sides)
             firsts = np.unique(np.c_[held.anchors[sides], zones], axis=0, return_index=True)[1]
             paths += [(excess[side], partial, held, side) for side in sides[firsts]]
         stress.aims = aims
-        for _, partial, held, side in sorted(paths, key=lambda each: -each[0])[:_MOST_PATHS]:
-            self._follow(stress, partial, held, side)
-            if test.excess(stress, self._bounds).max() > PASS:
-                break  # the verdict stands
+        followed = 0
+        unreached = []
+        for _, partial, held, side in sorted(paths, key=lambda each: -each[0]):
+            path = None if partial in unreached else self._path(partial, held, side)
+            if path is None:
+                unreached += [] if partial.rests.any() else [partial]
+                continue
+            self._follow(stress, partial, path, side)
+            followed += 1
+            if followed == _MOST_PATHS or test.excess(stress, self._bounds).max() > PASS:
+                break  # a violation has settled the verdict
+        if len(stress.points) > len(outputs):
+            stress.partial = partial_states(test, stress)
 
-    def _follow(self, stress: Stress, partial: PartialState, held: Stress, side: int) -> None:
+    def _follow(self, stress: Stress, partial: PartialState, path: _Path, side: int) -> None:
         test = self._test
         period = test.period
-        path = self._path(partial, held, side)
-        if path is None:
-            return
         first = 0.0
         length = 1.0
         name = f"where the taps step, for {test.flow.names[side]}"
@@ -171,19 +112,73 @@ class TapEdges:
                 return
             best = found.anchors[side]
             first = shares[max(best - 1, 0)]
-        stress.add(found.points.only(np.arange(len(shares)) == best), [])
+        # A state that does no harm, and that no other point has, would only mislead the tangents.
+        if partial.rests.any() or test.excess(found, self._bounds)[side] > PASS:
+            stress.add(found.points.only(np.arange(len(shares)) == best), [])
 
     def _path(self, partial: PartialState, held: Stress, side: int) -> _Path | None:
         test = self._test
         flow = test.flow
         start = held.anchors[side]
         zone = int(test.zone_of(side))
-        watched, distances = test.beyond_bands(held.points.sides[start], zone)
+        watched, distances = test.beyond_bands(held.points.sides[start], zone, partial.state)
         if not distances.max() > 0:
             return None
         edge = watched[distances.argmax()]
-        end = np.where(partial.rests[:, zone], held.points.sides[:, edge], np.inf).argmin()
+        outputs = test.period.columns.of_farms(held.points.outputs)
+        rests = partial.rests[:, zone]
+        end = self._worst_resting(partial, held, side) if len(watched) > 2 else None
+        if end is None and rests.any():
+            end = outputs[np.where(rests, held.points.sides[:, edge], np.inf).argmin()]
+        if end is None:
+            return None
         slopes = flow.gradients(test.period, held.points, np.full(2, start), np.array([side, edge]))
         on_side, on_edge = self._corrections.effects(slopes)
-        outputs = test.period.columns.of_farms(held.points.outputs)
-        return _Path.between(outputs[start], outputs[end], on_side, -on_edge)
+        return _Path.between(outputs[start], end, on_side, -on_edge)
+
+    def _worst_resting(self, partial: PartialState, held: Stress, side: int) -> Array | None:
+        """The farms' outputs near a side's worst, among those at which several taps all rest."""
+        test = self._test
+        columns = test.period.columns
+        points = held.points
+        at = held.anchors[side]
+        zone = int(test.zone_of(side))
+        inside = _INSIDE
+        watched, distances = test.beyond_bands(points.sides[at], zone, partial.state)
+        for halvings in range(_MOST_TRIES):
+            sides = np.r_[side, watched]
+            slopes = test.flow.gradients(test.period, points, np.full(len(sides), at), sides)
+            here = columns.of_farms(points.outputs[at])
+            effects = self._corrections.effects(slopes)
+            output = self._best(effects, here, -distances - inside, 0.5**halvings)
+            points = test.held(
+                self._corrections.of(output[None]), partial.state, partial.zones
+            ).points
+            if not points:
+                return None
+            at = 0
+            _, distances = test.beyond_bands(points.sides[at], zone, partial.state)
+            if distances.max() <= 0:
+                return output
+            if np.allclose(output, here):
+                return None
+            inside += distances.max() / 4  # the bands' edges are curved
+        return None
+
+    def _best(self, effects: Array, here: Array, room: Array, reach: float) -> Array:
+        """The greatest gain by the first row of `effects`, where each of the others gains no more
+        than its `room`, or else as little more as it can. A farm moves by at most the share `reach`
+        of its range, since whole steps may swing across a bend for ever."""
+        groups = self._test.period.farms.groups
+        farms, totals = groups.split(self._box)
+        scaled = effects / abs(effects).max(1, keepdims=True).clip(1e-12)
+        scale = abs(effects[1:]).max(1).clip(1e-12)
+        program = Program(Clock())
+        lower, upper = (farms.clip(here + way * reach * farms.width) for way in (-1, 1))
+        outputs = program.add_columns(lower, upper, -scaled[0])
+        beyond = program.add_columns(np.zeros(len(room)), np.inf, _PRICE_OF_MOVING)
+        if len(groups):
+            program.add_rows(outputs, 1.0 * groups.members, totals.lower, totals.upper)
+        most = np.minimum(room / scale, 1e9) + scaled[1:] @ here
+        program.add_products([(outputs, scaled[1:]), (beyond, -np.eye(len(room)))], upper=most)
+        return farms.clip(program.values[outputs]) if program.solve() else here
