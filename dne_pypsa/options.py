@@ -18,6 +18,7 @@ from dne_pypsa.keywords import Profiles, Progress
 
 SOLVED = "solved"  # as `base_points`, the dispatch that the network holds
 _MOST_PRICE = 1e9  # beside a larger one, the solver could not tell fuel costs apart
+_STEEPEST = 200  # Mvar per MW and per unit; grid codes have under 50, and a step has no solution
 Parse = Callable[[str, Any, Faults], Any]  # takes an option's name and value, and gives it clean
 
 
@@ -156,6 +157,9 @@ def _curves(name: str, given: Any, faults: Faults) -> dict[str, list[list[float]
             cause = "its voltages must rise from point to point"
         elif (np.diff(points[:, 1]) > 0).any():
             cause = "its Mvar must not rise with the voltage, which would drive that further away"
+        elif (np.diff(points[:, 1]) < -_STEEPEST * np.diff(points[:, 0])).any():
+            most = f"{_STEEPEST / 100:g} Mvar per MW in 0.01 per unit"
+            cause = f"it is too steep to settle, at over {most}"
         if cause:
             faults.add(f"{name} of '{unit}' is {curve!r}; {cause}.")
         curves[str(unit)] = points.tolist()

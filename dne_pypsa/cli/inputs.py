@@ -158,7 +158,8 @@ class Inputs:
     def observed(self, running: Running) -> pd.DataFrame:
         if running.observed:
             self._note(running.observed)
-            return self._renewables.observed(running.observed)
+            numbered = self.snapshots(running).dtype.kind in "iu"
+            return self._renewables.observed(running.observed, numbered)
         case = self._made_up or self.case
         if case and not (self.data.forecast or self.data.actual):
             return case.observed

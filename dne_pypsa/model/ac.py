@@ -54,6 +54,9 @@ class Toolkit(Protocol):
     laws: ReactiveLaws  # their units have no reactive power of their own
     taps: TapChangers
     runs_controllers: bool
+    # Where controllers that are no regulators can start from: their own state, which is 0, or
+    # those of the lowest and the highest voltage, which are -1 and 1.
+    leanings: tuple[int, ...]
 
     @property
     def contents(self) -> list[Any]:
@@ -73,7 +76,7 @@ class Toolkit(Protocol):
         """
 
     def settle(
-        self, period: Period, output: Array, reactive: Array, start: Array
+        self, period: Period, output: Array, reactive: Array, start: Array, leaning: int
     ) -> tuple[Array, Array]:
         """As `run` for one point, but the taps move. Gives the quantities and the states: one row
         if they come to rest, and two if they hunt."""

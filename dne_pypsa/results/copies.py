@@ -9,7 +9,7 @@ from dne_pypsa.adapters import networks
 from dne_pypsa.adapters.pypsa.operated import make_operated
 from dne_pypsa.adapters.pypsa.results import PypsaStore
 from dne_pypsa.adapters.pypsa.time import positions
-from dne_pypsa.errors import InputError, counted, warn
+from dne_pypsa.errors import InputError, counted, listing, warn
 from dne_pypsa.model import Box, Groups, renewable_range
 from dne_pypsa.results.fields import Dispatch, Study
 from dne_pypsa.results.storing import Result, frames_of, last_study, meta_of, store_of
@@ -111,6 +111,12 @@ def apply_limits(network: Any, result: Result, snapshot: Any = None) -> Any:
     open_ended = upper.isna().any(axis=1)
     if open_ended.any():
         warn(f"{open_ended.sum()} emergency periods have no limits and stay as they are.")
+    if result.reactive.size:
+        units = listing(result.reactive.keys(), 3)
+        warn(
+            f"The limits rest on the power_factor or volt_var of {units}, which a network cannot "
+            "hold. Set their reactive power before an AC power flow."
+        )
     if networks.is_pandapower(network) and len(upper) > 1:
         raise InputError("A pandapower net holds one moment. Choose it with snapshot=.")
     capped = networks.duplicate(network)

@@ -12,6 +12,7 @@ import dne_pypsa as dne
 
 BAND = 0.95, 1.05
 LAYOUTS = ["single", "parallel", "continuous", "cascade", "three windings", "meshed", "lv side"]
+FEW = 8
 _BUS_COLUMNS = {"bus": [], "line": ["from_bus", "to_bus"], "trafo": ["hv_bus", "lv_bus"]}
 _BUS_COLUMNS |= {"trafo3w": ["hv_bus", "mv_bus", "lv_bus"]}
 _BUS_COLUMNS |= {table: ["bus"] for table in ("ext_grid", "load", "sgen")}
@@ -144,23 +145,32 @@ class Regulated:
 
     def worst(self, outputs):
         """By row of outputs, the per unit beyond the band and the highest loading, with the
-        controllers started from a low, the middle and a high tap."""
+        controllers started from a low, the middle and a high tap. A few start from all."""
         table = "trafo3w" if self.layout == "three windings" else "trafo"
         count = len(self.net[table])
         # Parallel transformers step together, and the others may each come from either side.
         ends = product([-5, 5], repeat=1 if self.layout == "parallel" else count)
         starts = np.array([np.resize(each, count) for each in [*ends, 0]], float)
-        if self.layout == "meshed" and len(outputs) < 50:  # each pair of positions may be a rest
-            starts = np.array(list(product(range(-4, 5), repeat=2)), float)
+        if len(outputs) <= FEW and count > 1 and self.layout != "parallel":
+            starts = np.array(list(product(range(-5, 6), repeat=2)), float)
+        if is_scan := len(outputs) <= FEW and self.layout == "continuous":
+            starts = np.arange(-5, 5, 0.02)[:, None]
         net = side_by_side(self.net, len(outputs) * len(starts))
         net[table]["tap_pos"] = np.tile(starts.ravel(), len(outputs))
         cosines = np.array([self.options["power_factor"].get(name, 1) for name in self.farms])
         active = outputs.repeat(len(starts), 0)
         net.sgen["p_mw"] = active.ravel()
         net.sgen["q_mvar"] = (-np.sign(cosines) * np.tan(np.arccos(abs(cosines))) * active).ravel()
-        if curves := self.options["volt_var"]:
-            sizes = dict(zip(self.farms, self.sizes, strict=True))
-            control.run_control(net, run=Curves(self.net, curves, sizes).run)
+        curves, sizes = self.options["volt_var"], dict(zip(self.farms, self.sizes, strict=True))
+        run = Curves(self.net, curves, sizes).run if curves else pp.runpp
+        if is_scan:  # one controller for all copies would move those that rest too
+            run(net)
+            own = net.controller["object"][0]
+            rests = abs(1 - own.vm_set_pu / net.res_bus["vm_pu"][:: len(self.net.bus)]) < own.tol
+            net.res_bus.loc[~rests.to_numpy().repeat(len(self.net.bus)), "vm_pu"] = 1.0
+            net.res_line.loc[~rests.to_numpy().repeat(len(self.net.line)), "loading_percent"] = 0.0
+        elif curves:
+            control.run_control(net, run=run)
         else:
             pp.runpp(net, run_control=True)
         beyond = (abs(net.res_bus["vm_pu"] - 1) - 0.05).where(net.bus["vn_kv"] < 110, -1)
@@ -170,14 +180,7 @@ class Regulated:
         )
         return beyond, np.maximum(*loadings)
 
-    def largest_secure(self):
-        """Of a single plant: a scan up to the first output that fails, and a finer one there."""
-        low, high = 0.0, self.sizes[0]
-        for _ in range(2):
-            scan = np.linspace(low, high, 33)
-            beyond, loading = self.worst(scan[:, None])
-            fails = (beyond > 0) | (loading > 100)
-            if fails[0] or not fails.any():
-                return low if fails[0] else high
-            low, high = scan[fails.argmax() - 1 : fails.argmax() + 1]
-        return low
+    def fails(self, outputs):
+        """Of a single plant, whether any of these outputs breaks a bound."""
+        beyond, loading = self.worst(outputs[:, None])
+        return bool((beyond > 0).any() or (loading > 100).any())

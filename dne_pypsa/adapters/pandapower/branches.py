@@ -226,7 +226,13 @@ def _at_taps(elements: Elements, solved: Any, table: str, rows: Array) -> tuple[
     if profile is None:
         return shift, np.ones(shift.shape)
     places = solved[table].index.get_indexer(profile.columns)
-    positions = elements.series(table, "tap_pos")[:, places]
+    positions = elements.series(table, "tap_pos")
+    is_profiled = solved[table].index.isin(profile.columns)
+    for end, beyond in ("tap_min", np.less), ("tap_max", np.greater):
+        reached = positions.min(0) if beyond is np.less else positions.max(0)
+        broken = is_profiled & beyond(reached, elements.column(table, end))
+        elements.refuse(table, broken, "the profile of tap_pos", reached, f"must not pass {end}")
+    positions = positions[:, places]
     elements.faults.raise_any()
     pairs = np.c_[np.tile(places, len(positions)), positions.ravel()]
     pairs, which = np.unique(pairs, axis=0, return_inverse=True)

@@ -9,6 +9,8 @@ from dne_pypsa.errors import Faults, InputError, listing
 from dne_pypsa.model import Proviso
 
 CONTROLLERS = "controllers"  # as `profiles`
+# `to_json` writes times as milliseconds since 1970. This is in 1973, and no count of steps.
+_EPOCH_MILLISECONDS = 10**11
 
 
 def in_service(net: Any) -> dict[Any, Any]:
@@ -103,12 +105,54 @@ def _series_of(controller: Any) -> pd.DataFrame:
     if type(source) is DFData:
         chosen = source.df[list(names) if pd.api.types.is_list_like(names) else [names]]
         steps = chosen.index
+        if steps.dtype.kind in "iu" and len(steps) and steps.min() > _EPOCH_MILLISECONDS:
+            steps = pd.to_datetime(steps, unit="ms")
         values = chosen.to_numpy(float) * controller.scale_factor
     else:
         steps = pd.RangeIndex(source.get_time_steps_len())
         rows = [source.get_time_step_value(step, names, controller.scale_factor) for step in steps]
         values = np.array(rows, float).reshape(len(steps), -1)
     return pd.DataFrame(np.broadcast_to(values, (len(steps), len(elements))), steps, elements)
+
+
+def of_shunts(net: Any) -> list[Any]:
+    from pandapower.control.controller.shunt_control import ShuntController
+
+    return [each for each in acting(net).values() if isinstance(each, ShuntController)]
+
+
+def lean_shunts(net: Any, leaning: int) -> None:
+    """Start the controlled shunts from the step of the lowest or of the highest voltage."""
+    for controller in of_shunts(net):
+        shunt = net.shunt.loc[controller.shunt_index]
+        controller.step = shunt["max_step"] if leaning * shunt["q_mvar"] < 0 else 0
+        net.shunt.loc[controller.shunt_index, "step"] = controller.step
+
+
+def unexplored(net: Any) -> list[str]:
+    """A controller of another kind may have a dead band too, of which we know nothing."""
+    from pandapower.control import CharacteristicControl, TrafoController
+    from pandapower.control.controller.pq_control import PQController
+
+    known = CharacteristicControl, PQController, TrafoController
+    others = (each for each in acting(net).values() if each not in of_shunts(net))
+    kinds = dict.fromkeys(type(each).__name__ for each in others if not isinstance(each, known))
+    text = (
+        f"{listing(kinds, 3)} started only from the net's own set points. If it can rest elsewhere "
+        "too, the limits may not hold there."
+    )
+    return [Proviso(text)] if kinds else []
+
+
+def refuse_active_power(net: Any) -> None:
+    faults = Faults()
+    for index, each in acting(net).items():
+        if getattr(each, "output_variable", "") in ("p_mw", "scaling"):
+            faults.add(
+                f"{described(index, each)} sets {each.output_element}.{each.output_variable}, "
+                "which the proof of the limits would not see. Take it out of service."
+            )
+    faults.raise_any()
 
 
 def reactive_owners(net: Any) -> dict[tuple[str, Any], str]:

@@ -39,6 +39,7 @@ class Pandapower:
         self, elements: Elements, system: System, laws: ReactiveLaws, run_control: bool
     ) -> None:
         self._net = net = _bare(elements.net, run_control)
+        controllers.refuse_active_power(net)
         self._series = {key: elements.series(*key) for key in elements.profiled}
         self._outputs = Outputs(elements, system.columns, laws, controllers.reactive_owners(net))
         self._buses = branches.grid_buses(elements, system.grid.buses)
@@ -57,8 +58,9 @@ class Pandapower:
         self.laws = laws
         self.taps = self._taps.changers
         self.runs_controllers = bool(acting)
+        self.leanings = (-1, 1) if controllers.of_shunts(net) else (0,)
         self.beyond_circuit = [*beyond_circuit(net), *unknown]
-        self.notes = [*self._taps.notes, *self._outputs.notes]
+        self.notes = [*self._taps.notes, *self._outputs.notes, *controllers.unexplored(net)]
         # The profiles that change more than an injection or a rating.
         self._settings = [
             values
@@ -121,11 +123,12 @@ class Pandapower:
         return np.array(found)
 
     def settle(
-        self, period: Period, output: Array, reactive: Array, start: Array
+        self, period: Period, output: Array, reactive: Array, start: Array, leaning: int
     ) -> tuple[Array, Array]:
         net = self._copy(period.step)
         self._outputs.set(net, output, reactive)
         self._taps.set(net, start)
+        controllers.lean_shunts(net, leaning)
         rests = self._control(net)
         values = [self._quantities(net, period, net.converged)]
         states = [self._taps.read(net)]

@@ -53,13 +53,12 @@ class Taps:
     def __init__(
         self, elements: Elements, net: Any, grid: Grid, buses: Any, build: Callable[[Any], Any]
     ) -> None:
-        self._elements = elements
         found = list(_transformers(elements, net, grid, buses))
         elements.faults.raise_any()
         tables = _currents(net, found, build)
         moves = [not np.allclose(each, each[0], 1e-12, 0) for each in tables]
         idle = [each.name for each, does in zip(found, moves, strict=True) if not does]
-        self.notes = [
+        self.notes: list[str] = [
             Proviso(
                 f"The tap of {listing(idle, 4)} changes nothing in pandapower, so its controller "
                 "has no effect. Check tap_changer_type, which is 'Ratio' for a usual one."
@@ -69,6 +68,7 @@ class Taps:
         self.changers = _changers(
             self._transformers, [each for each, does in zip(tables, moves, strict=True) if does]
         )
+        self.notes += _notes(elements, self._transformers, self.changers)
 
     def set(self, net: Any, state: Array) -> None:
         for table in {each.table for each in self._transformers}:
@@ -84,6 +84,27 @@ class Taps:
             net[each.table]["tap_pos"].iat[each.place] for each in self._transformers
         ]
         return state
+
+
+def _notes(elements: Elements, found: list[_Transformer], taps: TapChangers) -> list[str]:
+    notes: list[str] = []
+    shares_bus = np.bincount(taps.buses)[taps.buses] > 1
+    if shares_bus.any():
+        text = (
+            f"The taps of {listing(taps.names_of(shares_bus), 4)} watch one bus but are not set "
+            "alike, so they can drift apart. The limits hold only within about two positions of "
+            "where they settle from the net's own tap_pos."
+        )
+        notes.append(Proviso(text))
+    profiles = elements.profiles()
+    overruled = [
+        each.name
+        for each in found
+        if elements.net[each.table].index[each.place] in profiles.get((each.table, "tap_pos"), ())
+    ]
+    if overruled:
+        notes.append(f"The controller of {listing(overruled, 4)} overrules its profile of tap_pos.")
+    return notes
 
 
 def _transformers(elements: Elements, net: Any, grid: Grid, buses: Any) -> Iterator[_Transformer]:

@@ -31,6 +31,9 @@ def make_operated(network: Any, outputs: Outputs) -> None:
         known = levels.dropna()
         static.loc[known.index, LEVELS[kind].initial] = known
         static.loc[known.index, LEVELS[kind].cyclic] = False
+    for kind, mvar in outputs.placed.get("reactive", {}).items():
+        table = outputs.reader.table(kind).only(mvar.columns)
+        _set(table, "q_set", outputs.values(table, np.nan, "reactive") / table.column("sign"))
     loads = outputs.reader.table("Load")
     served = outputs.series["Load", "p"].to_numpy()
     shed = (served != loads.series("p_set")).any(0)

@@ -29,6 +29,7 @@ class Pypsa:
 
     name = "PyPSA's pf"
     runs_controllers = False
+    leanings: tuple[int, ...] = (0,)
 
     def __init__(self, network: Any, system: System, laws: ReactiveLaws) -> None:
         reader = Reader(network, positions(network.snapshots, system.snapshots))
@@ -239,7 +240,7 @@ class Pypsa:
         return fields
 
     def settle(
-        self, period: Period, output: Array, reactive: Array, start: Array
+        self, period: Period, output: Array, reactive: Array, start: Array, leaning: int
     ) -> tuple[Array, Array]:
         return self.run(period, output[None], reactive[None], start[None]), start[None]
 

@@ -76,8 +76,8 @@ class Reader:
         history.assumptions = tuple(each.sentence() for each in self.descriptions[:_MOST_DESCRIBED])
         return history
 
-    def observed(self, source: Any) -> pd.DataFrame:
-        return self.frame(self.series(source)[0], "actual")
+    def observed(self, source: Any, numbered: bool = False) -> pd.DataFrame:
+        return self.frame(self.series(source, numbered=numbered)[0], "actual")
 
     def profile(self, source: Any) -> pd.DataFrame:
         """What a network is to expect: the forecast, where the file has both."""

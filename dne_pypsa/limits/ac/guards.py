@@ -32,10 +32,7 @@ class Guard:
 
     def covers(self, test: StressTest, states: Array, sides: Array) -> Array:
         """Whether each side in its state is this guard's business."""
-        regulators = test.flow.regulators(test.period)
-        own = regulators.zones[self.zone] & ~test.flow.taps.is_continuous
-        is_same = (states[..., own] == self.state[own]).all(-1)
-        return is_same & (test.zone_of(sides) == self.zone)
+        return test.is_state(states, self.state, self.zone) & (test.zone_of(sides) == self.zone)
 
     def renewed(self, test: StressTest, stress: Stress, bounds: Array) -> "Guard":
         """With its rows taken at the points of a search."""
@@ -87,13 +84,16 @@ class Guard:
     def waste(self, test: StressTest, new: "Guard", stress: Stress, bounds: Array) -> float:
         """If its rows are at their limit, the tolerances of room that new ones would give."""
         is_tight = self.is_tight(test, stress, bounds)
-        return -_excess(test, new.rows, stress, bounds) if is_tight else 0.0
+        return -_excess(test, new.rows, stress, bounds, in_waste=True) if is_tight else 0.0
 
 
-def _excess(test: StressTest, rows: Tangents, stress: Stress, bounds: Array) -> float:
-    """In tolerances, of the worst row at its worst point."""
+def _excess(
+    test: StressTest, rows: Tangents, stress: Stress, bounds: Array, in_waste: bool = False
+) -> float:
+    """Of the worst row at its worst point, in tolerances or as `Tangents.waste` counts."""
     beyond = rows.of(stress.points.outputs) + rows.margins - bounds[rows.sides]
-    return float((beyond / test.flow.tolerance[rows.sides]).max(initial=-np.inf))
+    unit = test.flow.tolerance[rows.sides] * (rows.unit_of_waste(test, stress) if in_waste else 1)
+    return float((beyond / unit).max(initial=-np.inf))
 
 
 def _loss(test: StressTest, rows: Tangents, bounds: Array) -> float:
@@ -114,13 +114,19 @@ def with_new_guards(
     """With one for each partial state that breaks a bound. All have their rows taken anew."""
     excess = test.excess(stress, bounds)
     found = list(guards)
+    seen = set()
     for side in np.argsort(-excess)[: np.count_nonzero(excess > PASS) if stress.partial else 0]:
         state = stress.points.states(stress.anchors[side], side)
-        if not any(each.covers(test, state, side) for each in found):
+        owner = next((at for at, each in enumerate(found) if each.covers(test, state, side)), None)
+        if owner is None:
             new = Guard(state, int(test.zone_of(side)), side, Tangents.none(test.period))
             partial = (each for each in stress.partial if each.zones[new.zone])
             if any(new.covers(test, each.state, side) for each in partial):
+                seen.add(len(found))
                 found.append(new)
+        elif owner not in seen:  # the taps of other zones may stand elsewhere now
+            seen.add(owner)
+            found[owner] = replace(found[owner], state=state)
     return tuple(each.renewed(test, stress, bounds) for each in found)
 
 

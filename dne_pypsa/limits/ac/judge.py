@@ -9,6 +9,8 @@ from dne_pypsa.limits.ac.control import Inverters
 from dne_pypsa.model import Array, Period, Toolkit
 
 _AGREED = 1e-4  # of a curve's largest Mvar; less moves no voltage by a hundredth of the tolerance
+_EXACT = 3e-6  # per unit; our own solution is no nearer, which counts on a steep curve
+_LEAST_SHARE = 1e-3  # of a step; the steepest curve that is allowed needs a hundredth
 _MOST_RUNS = 40  # from our own solution it takes one, and from any other about ten
 
 
@@ -28,14 +30,17 @@ class Judge:
 
         return self._lawful(run, outputs, guess)
 
-    def settle(self, output: Array, guess: Array, start: Array) -> tuple[Array, Array]:
+    def settle(
+        self, output: Array, guess: Array, start: Array, leaning: int
+    ) -> tuple[Array, Array]:
         """For one point: the quantities and the states at which the toolkit's taps end."""
         states = start[None]
         values = np.empty(0)
 
         def run(_: Array, reactive: Array) -> Array:
             nonlocal states, values
-            values, states = self._toolkit.settle(self._period, output, reactive[0], states[0])
+            start = states[0]
+            values, states = self._toolkit.settle(self._period, output, reactive[0], start, leaning)
             return values[:1]
 
         first = self._lawful(run, output[None], guess[None])
@@ -50,7 +55,7 @@ class Judge:
         if not laws.has_curves:
             return values
         buses = self._period.columns.buses[laws.columns]
-        allowed = _AGREED * abs(laws.mvar).max(1) + 1e-12
+        allowed = _AGREED * abs(laws.mvar).max(1) - _EXACT * laws.steepest + 1e-12
         reactive = guess.copy()
         shares = np.full(len(rows), 0.5)
         before = None
@@ -62,7 +67,7 @@ class Judge:
             if before is not None:
                 change = lacking - before
                 ratio = -np.vecdot(before, change) / np.vecdot(change, change).clip(1e-300)
-                shares = (shares * ratio).clip(1 / _MOST_RUNS, 1)
+                shares = (shares * ratio).clip(_LEAST_SHARE, 1)
             before = lacking
             reactive[rows] += shares[rows, None] * lacking[rows]
             values[rows] = run(rows, reactive[rows])

@@ -124,7 +124,11 @@ class PowerFlow:
         outputs = output[None].repeat(len(starts), 0)
         guesses = setting.reactive(outputs, setting.held(outputs, starts).solutions)
         judge = self._judge(setting)
-        ends = [judge.settle(output, *each) for each in zip(guesses, starts, strict=True)]
+        ends = [
+            judge.settle(output, guess, start, leaning)
+            for guess, start in zip(guesses, starts, strict=True)
+            for leaning in self.toolkit.leanings
+        ]
         values, states = map(np.concatenate, zip(*ends, strict=True))
         if np.isnan(values).all(1).any():
             return []

@@ -146,14 +146,14 @@ class Regulators:
         wanted = self._for_any_zone(is_new & ~(is_out @ self.zones.T))
         wanted[:, len(self._offsets) // 2] |= ~wanted.any(1)
         if not self._is_bent:
-            return self._among(power, states, wanted, is_new)
+            return self._among(power, states, wanted)
         # Here the model only tells where to start. Each state that rests has its neighbours solved.
         rests = wanted
         for _ in range(self._sizes.max()):
             wanted = wanted | (self._neighbours(rests) & self._for_any_zone(is_new))
-            found = self._among(power, states, wanted, is_new)
+            found = self._among(power, states, wanted)
             rests = wanted & ~found.solved[:, None]
-            rests[wanted] |= self._for_any_zone(found.counts)
+            rests[wanted] |= self._for_any_zone(found.counts & is_new[wanted])
             if not (self._neighbours(rests) & self._for_any_zone(is_new) & ~wanted).any():
                 break
         return found
@@ -166,15 +166,16 @@ class Regulators:
         around = np.ones((1, *[3] * len(self._sizes)), bool)
         return binary_dilation(chosen.reshape(-1, *self._sizes), around).reshape(chosen.shape)
 
-    def _among(self, power: Array, states: Array, wanted: Array, is_new: Array) -> Resting:
-        """The last three are by point and offset."""
+    def _among(self, power: Array, states: Array, wanted: Array) -> Resting:
+        """The last two are by point and offset."""
         taps = self.taps
         points, tried = np.nonzero(wanted)
         states = taps.range.clip(states[points, tried])
         solutions = self._solve(power[points], states, self._offsets[tried])
         urge = self._urge(self.watched(solutions), solutions.states, EDGE) * ~taps.is_continuous
         hunts = self._hunts(urge, points, tried, wanted.shape)
-        counts = is_new[points, tried] & ~(((urge != 0) & ~hunts) @ self.zones.T)
+        # A tap below a zone moves its voltages by a hair, so every solution counts for it.
+        counts = ~(((urge != 0) & ~hunts) @ self.zones.T)
         counts[:, ~self.zones.any(1)] = True
         firsts = points.searchsorted(np.arange(len(power)))
         solved = np.logical_and.reduceat(solutions.solved, firsts)

@@ -28,7 +28,7 @@ _MOST_STEPS = 30  # only next to a voltage collapse would more help
 _PIVOT = 0.01  # of its column's largest; a grid's diagonal is strong, and keeps the factors sparse
 _MOST_ENTRIES = 2_000_000  # in the right sides of one solve: 16 MB
 _SANE = 0.1, 10.0  # per unit; a point that leaves this range does not come back
-_MOST_HALVINGS = 5  # of a step; a curve that needs more is as good as a set point
+_MOST_HALVINGS = 12  # of a step, which then fits into the steepest curve that is allowed
 
 
 @dataclass(frozen=True, eq=False)

@@ -119,6 +119,16 @@ class StressTest:
         is_shown[self.flow.taps.buses[regulators.zones[zones].any(0)]] = True
         return Stress(points.without(~np.tile(is_shown, 2)), diverged)
 
+    def is_state(self, states: Array, state: Array, zone: int) -> Array:
+        """Whether each of `states` has a zone's discrete taps where one state has them."""
+        own = self.flow.regulators(self.period).zones[zone] & ~self.flow.taps.is_continuous
+        return np.logical_and.reduce(states[..., own] == state[own], -1)
+
+    def rests_in(self, points: Points, state: Array, zone: int) -> Array:
+        """By point."""
+        found = points.counts[:, zone] & self.is_state(points.solutions.states, state, zone)
+        return np.bincount(points.owners, found, len(points)) > 0
+
     def beyond_bands(
         self, values: Array, zone: int, state: Array, hunts: bool = False
     ) -> tuple[Array, Array]:

@@ -9,6 +9,8 @@ from dne_pypsa.limits.ac.stress import NEAR, Stress, StressTest
 from dne_pypsa.model import Array, Box, LinearLimits, Period
 
 PASS = 0.5  # tolerances by which a side may exceed its bound; a later check allows a whole one
+_OF_RANGE = 0.0125  # that a tangent may waste, and twice that in later rounds
+_LEAST_WASTE = 0.2  # tolerances; a tangent is no more exact than that
 _MORE_CUTS = 4  # for one loading in one round; each is a row of every program after it
 _SLIGHT = 0.05  # of a row's greatest slope; see `Tangents.at`
 
@@ -169,4 +171,14 @@ class Tangents:
             np.vecdot(self.slopes, stress.points.outputs[stress.anchors[sides]]) + self.offsets
         )
         overstated = (at_worst - stress.worst[sides]) / test.flow.tolerance[sides]
-        return np.where(self._are_tight(test, stress, bounds), overstated, 0.0)
+        return np.where(
+            self._are_tight(test, stress, bounds),
+            overstated / self.unit_of_waste(test, stress),
+            0.0,
+        )
+
+    def unit_of_waste(self, test: StressTest, stress: Stress) -> Array:
+        """The tolerances that count as one wasted. Along a flat side, a whole one is much range."""
+        rise = abs(self.slopes) @ np.ptp(stress.points.outputs, axis=0)
+        in_tolerances = _OF_RANGE * rise / test.flow.tolerance[self.sides]
+        return np.where(rise > 0, in_tolerances.clip(_LEAST_WASTE, 1), 1.0)

@@ -3,7 +3,9 @@
 A side then jumps where the state ends, and may be worst just there, and not at any corner.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import islice
 from typing import Self
 
 import numpy as np
@@ -65,7 +67,7 @@ class TapEdges:
         natural = stress.points.sides
         highest = stress.worst
         aims = np.full(len(highest), -1)
-        paths = []
+        ends = []
         for partial in [*stress.partial, *unmet_states(test, stress, self._bounds)]:
             held = test.held(outputs, partial.state, partial.zones)
             if held.diverged:
@@ -81,23 +83,17 @@ class TapEdges:
             sides = np.argsort(-excess)[: np.count_nonzero(excess > PASS)]
             zones = test.zone_of(sides)
             firsts = np.unique(np.c_[held.anchors[sides], zones], axis=0, return_index=True)[1]
-            paths += [(excess[side], partial, held, side) for side in sides[firsts]]
+            ends += [(excess[side], partial, held, side) for side in sides[firsts]]
         stress.aims = aims
-        followed = 0
-        unreached = []
-        for _, partial, held, side in sorted(paths, key=lambda each: -each[0]):
-            path = None if partial in unreached else self._path(partial, held, side)
-            if path is None:
-                unreached += [] if partial.rests.any() else [partial]
-                continue
+        for partial, path, side in islice(self._paths(ends), _MOST_PATHS):
             self._follow(stress, partial, path, side)
-            followed += 1
-            if followed == _MOST_PATHS or test.excess(stress, self._bounds).max() > PASS:
-                break  # a violation has settled the verdict
+            if test.excess(stress, self._bounds).max() > PASS:
+                break  # the verdict stands
         if len(stress.points) > len(outputs):
             stress.partial = partial_states(test, stress)
 
     def _follow(self, stress: Stress, partial: PartialState, path: _Path, side: int) -> None:
+        """Add the first point of the path at which the state rests."""
         test = self._test
         period = test.period
         first = 0.0
@@ -108,36 +104,55 @@ class TapEdges:
             shares = first + length * np.arange(_SECTIONS + 1)
             outputs = self._corrections.of(period.farms.groups.admitted(self._box, path.at(shares)))
             found = test.run({f"{name} ({at})": each for at, each in enumerate(outputs)})
-            if found.diverged:
+            rests = test.rests_in(found.points, partial.state, int(test.zone_of(side)))
+            if found.diverged or not rests.any():
                 return
-            best = found.anchors[side]
-            first = shares[max(best - 1, 0)]
+            edge = rests.argmax()
+            first = shares[max(edge - 1, 0)]
+        point = found.points.only(np.arange(len(shares)) == edge)
         # A state that does no harm, and that no other point has, would only mislead the tangents.
-        if partial.rests.any() or test.excess(found, self._bounds)[side] > PASS:
-            stress.add(found.points.only(np.arange(len(shares)) == best), [])
+        if partial.rests.any() or test.excess(Stress(point, []), self._bounds)[side] > PASS:
+            stress.add(point, [])
 
-    def _path(self, partial: PartialState, held: Stress, side: int) -> _Path | None:
+    def _paths(
+        self, ends: list[tuple[float, PartialState, Stress, int]]
+    ) -> Iterator[tuple[PartialState, _Path, int]]:
+        """For the greatest excess first. A state that is not reached is not sought again."""
+        unreached = []
+        for _, partial, held, side in sorted(ends, key=lambda each: -each[0]):
+            paths = [] if partial in unreached else list(self._paths_of(partial, held, side))
+            if not (paths or partial.rests.any()):
+                unreached.append(partial)
+            yield from ((partial, path, side) for path in paths)
+
+    def _paths_of(self, partial: PartialState, held: Stress, side: int) -> Iterator[_Path]:
         test = self._test
-        flow = test.flow
         start = held.anchors[side]
         zone = int(test.zone_of(side))
         watched, distances = test.beyond_bands(held.points.sides[start], zone, partial.state)
         if not distances.max() > 0:
-            return None
+            return
         edge = watched[distances.argmax()]
         outputs = test.period.columns.of_farms(held.points.outputs)
+
+        def effects(at: int) -> Array:
+            sides = np.array([side, edge])
+            slopes = test.flow.gradients(test.period, held.points, np.full(2, at), sides)
+            return self._corrections.effects(slopes) * [[1], [-1]]
+
+        at_start = effects(start)
         rests = partial.rests[:, zone]
-        end = self._worst_resting(partial, held, side) if len(watched) > 2 else None
-        if end is None and rests.any():
-            end = outputs[np.where(rests, held.points.sides[:, edge], np.inf).argmin()]
-        if end is None:
-            return None
-        slopes = flow.gradients(test.period, held.points, np.full(2, start), np.array([side, edge]))
-        on_side, on_edge = self._corrections.effects(slopes)
-        return _Path.between(outputs[start], end, on_side, -on_edge)
+        if rests.any():
+            end = int(np.where(rests, held.points.sides[:, edge], np.inf).argmin())
+            # A farm's slope may be 0 at one end, where its curve has not set in.
+            yield _Path.between(outputs[start], outputs[end], *(at_start + effects(end)) / 2)
+        if len(watched) > 2 or test.flow.toolkit.laws.has_curves:
+            output = self._worst_resting(partial, held, side)
+            if output is not None:
+                yield _Path.between(outputs[start], output, *at_start)
 
     def _worst_resting(self, partial: PartialState, held: Stress, side: int) -> Array | None:
-        """The farms' outputs near a side's worst, among those at which several taps all rest."""
+        """The farms' outputs near a side's worst, among those at which the taps all rest."""
         test = self._test
         columns = test.period.columns
         points = held.points

@@ -6,6 +6,7 @@ import numpy as np
 import pandapower as pp
 import pandas as pd
 import pytest
+from command import exit_code
 from grids import history_of
 from pandapower import control, timeseries
 
@@ -59,6 +60,19 @@ def test_an_existing_study_runs_as_it_is():
     assert "'load.p_mw', 'load.scaling'" in repr(dne.dispatch(net, HISTORY)).splitlines()[1]
 
 
+@pytest.mark.parametrize("steps", [range(3), pd.date_range("2020-06-01", periods=3, freq="h")])
+def test_the_command_takes_the_series_of_a_saved_net(steps, tmp_path):
+    net = feeder()
+    follow(net, "load", "p_mw", 1, b=pd.Series([1.0, 3, 2], steps))
+    pp.to_json(net, str(tmp_path / "net.json"))
+    OBSERVED.set_axis(steps).to_csv(tmp_path / "observed.csv", index_label="time")
+    command = "simulate net.json --profile controllers --assume-error 0.1 --renewable pv --ac"
+    more = "--observed observed.csv --method pro-rata --out run"
+    assert exit_code(tmp_path, f"{command} {more}".split()) == 0
+    written = pd.read_csv(tmp_path / "run/available.csv", dtype=str).to_numpy().T.tolist()
+    assert written == [list(map(str, steps)), ["20.0"] * 3]
+
+
 def test_a_rating_that_varies_binds_in_dc_and_after_an_outage():
     net = feeder()
     pp.create_line_from_parameters(net, 0, 1, 8, 0.3, 0.35, 10, 0.5, name="twin")
@@ -101,6 +115,7 @@ def test_a_ratio_that_shifts_flows_needs_the_ac_check():
     [
         (("line", "in_service", 0), {"on": [1, 0]}, "line.in_service cannot vary"),
         (("line", "max_i_ka", 0), {"rating": [0.5, 0]}, "'L': the profile of max_i_ka is 0"),
+        (("trafo", "tap_pos", 0), {"tap": [0, 12]}, "tap_pos is 12.0; it must not pass tap_max"),
         (("load", "p_mw", [0, 1]), dict.fromkeys("abc", (1, 2)), "controller 0 .* does not fit"),
         (("load", "p_mw", 0), {"a": [1, np.nan]}, "'a': the profile of p_mw is incomplete"),
     ],

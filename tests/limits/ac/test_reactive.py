@@ -55,7 +55,7 @@ LAWS = {
     "absorbing": ({"power_factor": 0.95}, lambda mw: -TAN * mw),
     "giving": ({"power_factor": {"pv": -0.95}}, lambda mw: TAN * mw),
     "curve": ({"volt_var": {"pv": CURVE}}, lambda _: -0.2 * SIZE),
-    "steep": ({"volt_var": {"pv": [(1.04, 0.3), (1.042, -0.3)]}}, lambda _: -0.3 * SIZE),
+    "steep": ({"volt_var": {"pv": [(1.04, 0.3), (1.0432, -0.3)]}}, lambda _: -0.3 * SIZE),
 }
 
 
@@ -124,6 +124,12 @@ def test_a_study_and_a_quote_keep_their_laws(tmp_path):
     quote = dne.connect(network, HISTORY, observed, "end", 5, "pv", **options)
     new = quote[5].output[quote.unit]
     assert list(quote[5].reactive[quote.unit]) == pytest.approx(list(-TAN * new))
+    operated = dne.as_operated(network, study)
+    operated.optimize.fix_optimal_dispatch()
+    operated.pf()
+    assert operated.buses_t.v_mag_pu["end"].iloc[1] == pytest.approx(TOP, abs=5e-4)
+    with pytest.warns(dne.InputWarning, match="rest on the power_factor or volt_var of 'pv'"):
+        dne.apply_limits(network, study)
     dne.write_results(network, study)
     loaded = through_netcdf(network, tmp_path)
     assert_same_result(dne.read_results(loaded), study)
@@ -144,6 +150,7 @@ def test_a_study_and_a_quote_keep_their_laws(tmp_path):
         ({"volt_var": {"pv": [(103, 0), (106, -30)]}}, "not in percent"),
         ({"volt_var": {"pv": CURVE[::-1]}}, "must rise"),
         ({"volt_var": {"pv": [(1.03, 0), (1.06, 0.3)]}}, "must not rise"),
+        ({"volt_var": {"pv": [(1.03, 0), (1.0301, -0.3)]}}, "too steep"),
         ({"power_factor": 0.9, "ac": False}, "only with ac=True"),
         ({"run_control": True, "ac": False}, "only with ac=True"),
     ],

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from generated import seeds
-from regulated import Regulated
+from regulated import FEW, Regulated
 
 import dne_pypsa as dne
 
@@ -32,5 +32,7 @@ def test_points_within_the_limits_pass_from_every_tap(seed):
         return
     assert beyond <= 0.001
     assert loading <= 100.2
-    if is_single and not lower.any():
-        assert upper.item() == pytest.approx(case.largest_secure(), rel=0.03)
+    if is_single and not lower.any():  # the first output that fails is within 3 % of the limit
+        limit = upper.item()
+        assert not case.fails(np.linspace(0, 0.97 * limit, 60))
+        assert limit == case.sizes[0] or case.fails(limit * np.linspace(0.97, 1.03, FEW))

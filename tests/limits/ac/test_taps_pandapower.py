@@ -36,7 +36,7 @@ def substation(band=(0.99, 1.01), source=1.03):
 def from_both_ends(net, mw, per_mw=0.0):
     """The highest voltage at 20 kV, and the positions at which the first tap ends."""
     net, found = copy.deepcopy(net), []
-    for start in -4, 5:
+    for start in max(-4, net.trafo["tap_min"][0]), min(5, net.trafo["tap_max"][0]):
         net.sgen.loc[0, ["p_mw", "q_mvar"]], net.trafo["tap_pos"] = (mw, per_mw * mw), start
         pp.runpp(net, run_control=True)
         found.append((net.res_bus["vm_pu"][:2].max(), net.trafo["tap_pos"][0]))
@@ -126,7 +126,7 @@ def test_many_local_substations_do_not_multiply_the_states():
 
 def test_a_controller_with_no_model_is_run_by_runpp():
     net = substation()
-    net.sgen["sn_mva"] = 20.0
+    net.sgen["sn_mva"], net.trafo[["tap_min", "tap_max"]] = 20.0, (0, 3)
     control.DERController(net, 0, q_model=QModelConstQ(-0.05), max_q_error=1e-3, damping_coef=1)
     net.controller.at[1, "object"].p_series_mw = pd.Series([2.0])  # as after a time series
     with pytest.warns(dne.InputWarning, match="no model of DERController"):
@@ -137,12 +137,29 @@ def test_a_controller_with_no_model_is_run_by_runpp():
         upper(net, power_factor=0.95)
 
 
+def test_a_shunt_may_rest_at_any_step_within_its_dead_band():
+    net = substation(band=None, source=1.0)
+    pp.create_shunt(net, 0, -1.0, step=0, max_step=3)
+    control.DiscreteShuntController(net, 0, 1.01, tol=0.03)
+    net.sgen["p_mw"], net.shunt["step"] = upper(net)[0], 3
+    pp.runpp(net, run_control=True)
+    assert (net.shunt.at[0, "step"], net.res_bus.at[1, "vm_pu"]) == (3, pytest.approx(1.05, 5e-4))
+
+
 def test_controllers_that_cannot_work_are_named():
     net = substation()
     net.trafo["tap_changer_type"] = None
     assert "tap of 'T' changes nothing" in repr(upper(net)[1])
     control.DiscreteTapControl(net, 0, 0.98, 1.02)
     with pytest.raises(dne.InputError, match=r"'T' has both controller 0 .* and controller 1"):
+        upper(net)
+    net = substation()
+    pp.create_transformer(net, 2, 0, "40 MVA 110/20 kV", name="twin", tap_pos=2)
+    control.DiscreteTapControl(net, 1, 0.99, 1.01)
+    assert "'T', 'twin' watch one bus but are not set alike" in repr(upper(net)[1])
+    curve = control.Characteristic(net, [1.0, 1.1], [2, 0])
+    control.CharacteristicControl(net, "sgen", "p_mw", 0, "res_bus", "vm_pu", 1, curve.index)
+    with pytest.raises(dne.InputError, match=r"controller 2 .* sets sgen\.p_mw"):
         upper(net)
     net = substation()
     net.trafo["tap_max"] = np.nan
