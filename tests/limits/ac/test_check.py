@@ -216,8 +216,7 @@ def test_a_check_with_no_band_says_so_and_a_band_can_be_given():
 @pytest.mark.pandapower
 def test_limits_that_fail_the_check_are_never_handed_out(tmp_path, monkeypatch):
     """In the second hour, a reactive load leaves the grid with no solution at any output."""
-    monkeypatch.setattr("dne_pypsa.limits.ac.linearisation.RETREATS", ())  # each takes seconds
-    monkeypatch.setattr("dne_pypsa.limits.ac.stress._STEPS_BACK", ())
+    monkeypatch.setattr("dne_pypsa.limits.ac.stress._STEPS_BACK", ())  # each takes seconds
     feeders, times = InPandapower(0), pd.date_range("2020", periods=2, freq="h")
     network, profiles = feeders.network(), {("load", "q_mvar"): pd.DataFrame({3: [0, 500]}, times)}
     data = network, feeders.history

@@ -54,3 +54,15 @@ def trial(ring, method):
 @pytest.mark.parametrize("seed", seeds(2))
 def test_a_ring_gets_wide_limits(toolkit, seed):
     assert trial(toolkit(seed + 13), METHODS[(seed + 13) % 4])
+
+
+@pytest.mark.pandapower
+def test_rounds_that_never_pass_still_leave_secure_limits(monkeypatch):
+    monkeypatch.setattr("dne_pypsa.limits.ac.linearisation._MOST_ROUNDS", 1)
+    ring = PandapowerRing(3)
+    result = dne.dispatch(ring.network, ring.history, method="pro-rata", ac=True)
+    assert "did not settle" in result.summary["warning"]
+    lower, upper = result.limits.to_numpy().T
+    assert (upper - lower).sum() > 50
+    assert is_secure(ring, lower, upper, 1.0)
+    assert ring.excess(result.base_points[ring.units], result.scheduled).max() <= 1
