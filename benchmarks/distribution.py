@@ -33,6 +33,7 @@ def ours(code: str, method: str, chosen: list[int], **control: Any) -> Row:
     case = dne.load_case(f"simbench:{code}")
     data = case.network, case.history, case.observed, case.observed.index[chosen]
     options = {"method": method, "ac": True, "profiles": case.profiles, **control}
+    dne.simulate(*data[:3], data[3][:1], **options)  # so that no import or compiling is timed
     study, seconds = timed(dne.simulate, *data, **options)
     figures = ["periods", "ac_passed_periods", "warning_periods", "available_mwh", "curtailed_mwh"]
     return {"grid": code, "method": method, **study.summary[figures], "s": seconds, "MB": peak_mb()}
@@ -48,14 +49,18 @@ def run_timeseries(code: str, chosen: list[int], run_control: bool = False) -> f
     net.controller["in_service"] = run_control
     profiles = {key: frame.reset_index(drop=True) for key, frame in case.profiles.items()}
     simbench.apply_const_controllers(net, profiles)
+    timeseries.OutputWriter(net, chosen[:2], output_path=None)
+    timeseries.run_timeseries(net, chosen[:2], verbose=False)  # as above
     timeseries.OutputWriter(net, chosen, output_path=None)
     return float(timed(timeseries.run_timeseries, net, chosen, verbose=False)[1])
 
 
-def park(bus: str, **control: Any) -> Row:
+def park(set_point: float | None = None, **control: Any) -> Row:
     """What 5 MW of solar power lose at the end of the queue, on one day in twelve."""
     case = dne.load_case(f"simbench:{RURAL}")
-    data = case.network, case.history, case.observed, bus, 5, "MV1.101 MV SGen 9"
+    for controller in case.network.controller["object"] if set_point else ():
+        controller.vm_set_pu = set_point
+    data = case.network, case.history, case.observed, "MV1.101 Bus 40", 5, "MV1.101 MV SGen 9"
     days = case.observed.index[steps(12)]
     summary = dne.connect(*data, days, ac=True, profiles=case.profiles, **control).summary
     lost = 100 * summary.at[5, "new_curtailed_mwh"] / summary.at[5, "new_available_mwh"]

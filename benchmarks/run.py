@@ -182,9 +182,10 @@ def park() -> None:
         "regulated taps": regulated,
         "and a power factor": regulated | {"power_factor": {"new unit": 0.95}},
         "and a curve": regulated | {"volt_var": {"new unit": [(1.03, 0), (1.05, -0.33)]}},
+        "taps set to 1.01": regulated | {"set_point": 1.01},
     }
     for name, control in controls.items():
-        show([{"control": name, **apart(distribution.park, "MV1.101 Bus 40", **control)}])
+        show([{"control": name, **apart(distribution.park, **control)}])
 
 
 def solvers() -> None:

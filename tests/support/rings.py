@@ -63,6 +63,8 @@ class Ring:
                 "fun": lambda x: x[3] - self._estimate(self.unit_size * x[:3], farms) / 100,
             },
         )
+        if 100 * found.x[3] > 10:  # far more than the estimate is ever off
+            return 100 * found.x[3]
         return self.excess(self.unit_size * found.x[:3], farms).max()
 
     def _in_tolerances(self, voltages, loadings):

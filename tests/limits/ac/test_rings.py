@@ -24,11 +24,11 @@ def is_secure(ring, lower, upper, allowed=0.0):
     return all(ring.least_excess(each) <= allowed for each in corners(lower, upper))
 
 
-def even_range(ring, width):
-    """Each farm's part of `width`, in proportion to its way from the forecast to either end."""
-    share = width / (ring.size * len(ring.farms))
-    lower = np.full(len(ring.farms), (1 - share) * ring.forecast)
-    return lower, lower + share * ring.size
+def has_even_range(ring, width):
+    """Whether the toolkit finds one range secure for all farms, anywhere from 0 to the forecast."""
+    each = width / len(ring.farms)
+    lowest = (np.full(len(ring.farms), mw) for mw in np.linspace(0, ring.forecast, 5))
+    return any(is_secure(ring, mw, mw + each) for mw in lowest if mw[0] + each <= ring.size)
 
 
 def trial(ring, method):
@@ -36,18 +36,17 @@ def trial(ring, method):
     try:
         result = dne.dispatch(ring.network, ring.history, method=method, ac=True)
     except dne.InfeasibleError:
-        assert not is_secure(ring, *even_range(ring, 0.0))
+        assert not has_even_range(ring, 0.0)
         return True
     assert result.status != "unusable"
-    assert (result.ac["verdict"] == "within").all() or not is_secure(ring, *even_range(ring, 0.0))
+    assert (result.ac["verdict"] == "within").all() or not has_even_range(ring, 0.0)
     lower, upper = result.limits.loc[ring.farms].to_numpy().T
     base_points = result.base_points[ring.units].to_numpy()
     if (result.ac["verdict"] == "within").all():
         assert ring.excess(base_points, result.scheduled[ring.farms]).max() <= 1
         assert is_secure(ring, lower, upper, 1.0)
     assert dne.check_ac(ring.network, result)
-    wider = (upper - lower).sum() / 0.9
-    return wider > ring.size * len(ring.farms) or not is_secure(ring, *even_range(ring, wider))
+    return not has_even_range(ring, (upper - lower).sum() / 0.9)
 
 
 @pytest.mark.parametrize("toolkit", TOOLKITS)
