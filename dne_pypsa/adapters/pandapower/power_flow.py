@@ -58,7 +58,7 @@ class Pandapower:
         self.laws = laws
         self.taps = self._taps.changers
         self.runs_controllers = bool(acting)
-        self.leanings = (-1, 1) if controllers.of_shunts(net) else (0,)
+        self.leanings: tuple[int, ...] = (-1, 1) if controllers.of_shunts(net) else (0,)
         self.beyond_circuit = [*beyond_circuit(net), *unknown]
         self.notes = [*self._taps.notes, *self._outputs.notes, *controllers.unexplored(net)]
         # The profiles that change more than an injection or a rating.

@@ -190,7 +190,8 @@ class Regulators:
         )
         counts = np.ones((len(points), len(self.zones)), bool)
         hunts = np.zeros(solutions.states.shape, bool)
-        return Resting(solutions, points, counts, hunts, solutions.solved.reshape(-1, 2).all(1))
+        solved = solutions.solved[::2] & solutions.solved[1::2]
+        return Resting(solutions, points, counts, hunts, solved)
 
     def _hunts(self, urge: Array, points: Array, tried: Array, shape: tuple[int, ...]) -> Array:
         """Where the next position sends a regulator straight back."""

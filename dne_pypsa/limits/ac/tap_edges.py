@@ -17,9 +17,8 @@ from dne_pypsa.limits.ac.tap_states import partial_states, unmet_states
 from dne_pypsa.limits.solver import Clock, Program
 from dne_pypsa.model import Array, Box
 
-_MOST_PATHS = (
-    40  # as many as a pass has points; one serves all sides with one worst point and state
-)
+# As many as a pass has points. One serves all sides with one worst point and state.
+_MOST_PATHS = 40
 _SECTIONS, _REFINEMENTS = 8, 3  # of a path, which leaves a five-hundredth of it
 _MOST_TRIES = 6  # linear programs towards a point where several taps rest at once
 _INSIDE = 2e-5  # per unit within the bands that the first of them aims for
@@ -107,7 +106,7 @@ class TapEdges:
             rests = test.rests_in(found.points, partial.state, int(test.zone_of(side)))
             if found.diverged or not rests.any():
                 return
-            edge = rests.argmax()
+            edge = int(rests.argmax())
             first = shares[max(edge - 1, 0)]
         point = found.points.only(np.arange(len(shares)) == edge)
         # A state that does no harm, and that no other point has, would only mislead the tangents.
@@ -166,9 +165,8 @@ class TapEdges:
             here = columns.of_farms(points.outputs[at])
             effects = self._corrections.effects(slopes)
             output = self._best(effects, here, -distances - inside, 0.5**halvings)
-            points = test.held(
-                self._corrections.of(output[None]), partial.state, partial.zones
-            ).points
+            corrected = self._corrections.of(output[None])
+            points = test.held(corrected, partial.state, partial.zones).points
             if not points:
                 return None
             at = 0
