@@ -67,6 +67,19 @@ def twelve_periods(scigrid: Path) -> Row:
     return {"12 dispatch s": single, "schedule s": timed(dne.schedule, *data, hours)[1]}
 
 
+def long_schedules() -> list[Row]:
+    """With the default look-ahead. The time of the short one is the mean over the long one's ten
+    parts, since some hours are harder than others."""
+    case, rows = load(None), []
+    data = case.network, case.history
+    dne.schedule(*data, slice(2))  # imports are not its time
+    parts = [timed(dne.schedule, *data, slice(at, at + 48))[1] for at in range(0, 480, 48)]
+    whole = timed(dne.schedule, *data, slice(480))[1]
+    for name, short in ("the first 48", parts[0]), ("the mean of ten", sum(parts) / 10):
+        rows.append({"against": name, "48 s": short, "480 s": whole, "ratio": whole / short})
+    return rows
+
+
 def guarantee(scigrid: Path) -> list[Row]:
     case, rows = germany(scigrid), []
     data = case.network, case.history, case.observed, slice(6, 18)

@@ -139,6 +139,10 @@ def ahead(studies: list[Path]) -> None:
         show([apart(planning.memory, window) for window in (0, 24, 48, 96, 192)])
 
 
+def schedules() -> None:
+    show(apart(planning.long_schedules))
+
+
 def simbench() -> None:
     chosen = ("cost", False), ("cost", True), ("pro-rata", True)
     show([apart(real_fleets.simbench, *each) for each in chosen])
@@ -211,6 +215,7 @@ PARTS: dict[str, Callable[[], None]] = {
     for part in (
         cases,
         rts,
+        schedules,
         simbench,
         year,
         taps,

@@ -2,14 +2,17 @@
 
 import logging
 import time
-from collections.abc import Hashable, Iterable, Mapping, Sequence
+from collections.abc import Collection, Hashable, Iterable, Mapping, Sequence
 from dataclasses import replace
+from datetime import datetime, tzinfo
 from typing import Any, Literal, Unpack
 
 import pandas as pd
 
 from dne_pypsa.errors import FallbackWarning, InfeasibleError, InputError, warn, warning_once
 from dne_pypsa.helptext import with_options
+from dne_pypsa.history.files.form import Form
+from dne_pypsa.history.files.sources import tables
 from dne_pypsa.history.history import History
 from dne_pypsa.keywords import (
     ByUnit,
@@ -23,6 +26,7 @@ from dne_pypsa.keywords import (
     Progress,
     SimulationOptions,
     Snapshots,
+    Source,
 )
 from dne_pypsa.limits.methods import COMPARED, METHODS, OWNERS, parse_options
 from dne_pypsa.limits.solver import Stopped
@@ -44,15 +48,17 @@ from dne_pypsa.verification.ac import AcCheck
 from dne_pypsa.verification.check import DEFAULT_SECONDS, Verification
 
 logger = logging.getLogger(__name__)
+# A day of quarter-hours. With no bound, a schedule's time would grow as its length squared.
+_USUAL_LOOK_AHEAD = 95
 
 
 def _one(snapshot: Any) -> list[Any] | slice:
     return slice(1) if snapshot is None else [snapshot]
 
 
-def _ahead(options: Mapping[str, Any]) -> Options:
+def _ahead(options: Mapping[str, Any], is_schedule: bool = False) -> Options:
     """For periods whose outcome is not known."""
-    parsed = parse_options(options)
+    parsed = parse_options(options, is_schedule)
     if METHODS[parsed.method].foresee or parsed.learn:
         option = "learn" if parsed.learn else f"method='{parsed.method}'"
         raise InputError(f"{option} needs the observed output, so it works only in a simulation.")
@@ -66,6 +72,17 @@ def _label(value: Any, position: int) -> Any:
     return (
         value if isinstance(value, Hashable) and not isinstance(value, tuple | None) else str(value)
     )
+
+
+def _reusable(value: Any) -> Any:
+    """An iterator or an open file would serve only the first of several runs."""
+    if hasattr(value, "read"):
+        return list(tables(value, Form()))
+    if isinstance(value, dict):
+        return {key: _reusable(each) for key, each in value.items()}
+    if isinstance(value, Iterable) and not isinstance(value, Collection):
+        value = list(value)
+    return type(value)(map(_reusable, value)) if type(value) in (list, tuple) else value
 
 
 def _problem(
@@ -140,6 +157,7 @@ def dispatch(
     problem = prepare(network, history, _one(snapshot), _ahead({**options, "method": method}))
     logger.info("Deciding the period %s with '%s'.", problem.snapshots[0], problem.options.method)
     decider = Decider(problem)
+    began += problem.reading_seconds  # however large an ensemble is, the search keeps its time
     decided = decider.decide(0, problem.system.state_before(0), 0, began)
     if decided.decision is None:
         is_proven = decided.incidents[0].kind is Kind.EMERGENCY
@@ -157,10 +175,12 @@ def schedule(
     snapshots: Snapshots = None,
     *,
     method: IssuingMethod = "cost",
+    state: Source | None = None,
+    issued_at: str | datetime | None = None,
     progress: Progress | None = None,
     **options: Unpack[DispatchOptions],
 ) -> Schedule:
-    """Compute limits for the coming periods, from what is known before the first of them.
+    """Compute limits for the coming periods, from what is known when they are issued.
 
     See docs/schedule.md.
 
@@ -175,6 +195,12 @@ def schedule(
         The periods, as a list of snapshots or a slice of their positions. By default all are taken.
     method
         How the limits are chosen. See docs/choosing.md.
+    state
+        A frame or a file of measurements, with the columns `time`, `unit`, `mw` and `mwh`. Each
+        unit's newest ones give its `previous` and `state_of_charge`, unless those options do.
+    issued_at
+        When the limits are issued, or "now". Nothing that was measured or issued later is used. By
+        default it is the first period's start.
     progress
         A function that is called with the periods done and the periods in all.
     **options
@@ -203,11 +229,15 @@ def schedule(
     >>> list(result.limits.columns)
     ['start', 'end', 'unit', 'lower', 'upper']
     """
-    parsed = _ahead({**options, "method": method or "cost"})
-    problem = prepare(network, history, slice(None) if snapshots is None else snapshots, parsed)
+    running = Running(progress=progress)
+    given = {**options, "method": method or "cost", "state": state, "issued_at": issued_at}
+    parsed = _ahead(given, is_schedule=True)
+    chosen = slice(None) if snapshots is None else snapshots
+    problem = prepare(network, history, chosen, parsed, is_schedule=True)
     if options.get("look_ahead") is None and parsed.base_points is None:
-        problem = replace(problem, options=replace(problem.options, look_ahead=problem.count - 1))
-    return assemble_schedule(problem, run_schedule(problem, progress))
+        look_ahead = min(problem.count - 1, _USUAL_LOOK_AHEAD)
+        problem = replace(problem, options=replace(problem.options, look_ahead=look_ahead))
+    return assemble_schedule(problem, run_schedule(problem, running))
 
 
 def verify(
@@ -231,6 +261,7 @@ def verify(
     flexible: bool = False,
     cure_cutoff: float = 0.01,
     overloads: pd.DataFrame | None = None,
+    snapshot_zone: str | tzinfo | None = None,
 ) -> Verification:
     """Prove that every output within some limits can be rebalanced with no overload.
 
@@ -261,8 +292,8 @@ def verify(
         `dispatch` would hold.
     groups, group_limits
         The members of each group, and a row for each group with `lower` and `upper` in MW.
-    profiles
-        The time series of a pandapower net.
+    profiles, snapshot_zone
+        The time series, and the zone of the snapshots, as in `dispatch`.
     time_limit
         The seconds that the check may take, or None for no limit.
 
@@ -316,7 +347,7 @@ def check_ac(
     snapshot
         Check only this period. By default all periods of the result are checked.
     profiles
-        The time series of a pandapower net.
+        The time series of a pandapower net. Those for a PyPSA network are in the result.
     voltage_band
         The lowest and highest voltage for every bus in per unit, in place of the result's or the
         network's own bands.
@@ -449,7 +480,7 @@ def sweep(
     [0, 30]
     """
     single = isinstance(values, str | pd.DataFrame) or not isinstance(values, Iterable)
-    values = [values] if single else list(values)
+    values = _reusable([values] if single else list(values))
     labels = [_label(each, at) for at, each in enumerate(values)]
     if not values or len(set(labels)) < len(labels):
         raise InputError(f"Give one or more values of {option}, each once; got {labels}.")
@@ -458,6 +489,8 @@ def sweep(
         raise InputError(f"{option} says how all runs are carried out, so it cannot vary.")
     if option in fixed:
         raise InputError(f"{option} is what varies, so it cannot also be given a single value.")
+    fixed = _reusable(fixed)
+    snapshots = _reusable(snapshots)
     given = [{**fixed, option: value} for value in values]
     for name, owner in OWNERS.items() if option == "method" else ():
         if owner in values:  # the other methods run without it, as its yardsticks
@@ -574,6 +607,7 @@ def connect(
     sizes = checked_sizes(sizes)
     running, given = Running.split({**options, "method": method or "pro-rata"})
     new = Applicant(network, history, parse_options(given), like, rank)
+    snapshots = _reusable(snapshots)
     problems = []
     with warning_once():
         for size in sizes:

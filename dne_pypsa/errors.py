@@ -3,7 +3,6 @@
 import difflib
 import importlib.util
 import inspect
-import logging
 import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
@@ -24,6 +23,10 @@ class InputError(ValueError):
 
 class DamagedResults(InputError):
     """The results that a network holds cannot be read."""
+
+
+class NoRows(InputError):
+    """A file holds no data."""
 
 
 class InfeasibleError(RuntimeError):
@@ -134,15 +137,3 @@ def require_extra(module: str, extra: str) -> None:
             f"This needs {module}, which comes with the extra '{extra}'. "
             f"In the dne-pypsa checkout, run: pip install '.[{extra}]'"
         )
-
-
-@contextmanager
-def quiet(library: str) -> Iterator[None]:
-    """Keep a library's log to its errors for a while."""
-    logger = logging.getLogger(library)
-    level = logger.level
-    logger.setLevel(logging.ERROR)
-    try:
-        yield
-    finally:
-        logger.setLevel(level)

@@ -6,6 +6,7 @@ A flag's help is the first sentence.
 """
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from datetime import tzinfo
 from pathlib import Path
 from typing import Any, Literal, TypeAlias, TypedDict
 
@@ -41,7 +42,8 @@ class ChoiceOptions(TypedDict, total=False):
     limit, such as 0.9. It takes the place of `shortfall_price`. See docs/forecasts.md#guarantee."""
     look_ahead: int
     """How many further periods each decision plans for, so that storage charges and units ramp in
-    time. In `schedule` the default is to look ahead to the last period. See docs/look-ahead.md."""
+    time. In `schedule` the default is to look ahead to the last period, or 95 if that is less.
+    See docs/look-ahead.md."""
     base_points: Source | ByUnit | None
     """Your own dispatch: `"solved"` for the one in the network, or MW by snapshot and unit. Those
     are a frame or a file. The method then chooses only the limits.
@@ -86,8 +88,12 @@ class DataOptions(TypedDict, total=False):
     `"random"` draws rows of the history. The snapshot seeds that draw."""
     profiles: Profiles
     """The time series of a pandapower net, such as `{("load", "p_mw"): frame}`. With
-    `"controllers"`, they are those that its `ConstControl` objects hold.
-    See docs/inputs.md#pandapower."""
+    `"controllers"`, they are those that its `ConstControl` objects hold. In PyPSA, such as
+    `{("Load", "p_set"): frame}`, they replace the network's own at their snapshots and names.
+    See docs/inputs.md#profiles."""
+    snapshot_zone: str | tzinfo | None
+    """The time zone of the network's snapshots, such as `"Europe/Berlin"`. Every written time then
+    has its offset. See docs/schedule.md#time-zones."""
 
 
 class GridOptions(TypedDict, total=False):

@@ -5,13 +5,18 @@ and its help, as users see them, are in `keywords`.
 """
 
 import math
+import re
+import sys
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, fields
+from datetime import date, tzinfo
 from numbers import Integral, Real
+from os import PathLike
 from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
+import pandas as pd
 
 from dne_pypsa.errors import Faults, InputError, listing, suggestion
 from dne_pypsa.keywords import Profiles, Progress
@@ -42,6 +47,8 @@ def _option(default: Any, *spec: Any, **more: Any) -> Any:
 
 
 def _is(value: Any, kind: type) -> bool:
+    if isinstance(value, int) and abs(value) > sys.float_info.max:
+        return False
     return isinstance(value, kind) and not isinstance(value, bool)
 
 
@@ -211,6 +218,23 @@ def _dispatch(name: str, given: Any, faults: Faults) -> Any:
     return given
 
 
+def _zone(name: str, given: Any, faults: Faults) -> str:
+    if not isinstance(given, str | tzinfo):
+        faults.add(f"{name} is {given!r}; it must be a name such as 'Europe/Berlin', or 'UTC+1'.")
+    return str(given)
+
+
+def _time(name: str, given: Any, faults: Faults) -> str:
+    time = pd.NaT
+    if isinstance(given, str) and given == "now":
+        time = pd.Timestamp.now("UTC").floor("s")
+    elif isinstance(given, date | np.datetime64) or re.match(r"\d{4}-\d\d-\d\d", str(given)):
+        time = pd.to_datetime(given, errors="coerce", format="ISO8601")
+    if pd.isna(time):
+        faults.add(f"{name} is {given!r}; it must be 'now', or a time such as '2024-06-01 09:55'.")
+    return str(time)
+
+
 _EXCLUSIVE = (
     ("guarantee", "shortfall_price", "each sets how low the lower limits reach"),
     ("samples", "quantiles", "each is a source of samples"),
@@ -292,6 +316,9 @@ class Options:
     look_ahead: int = _option(0, _count(110_000, 0), int, "PERIODS", common=True)
     flexible: bool = _option(False, _BOOL, bool, security=True, common=True)
     base_points: Any = _option(None, _dispatch)
+    snapshot_zone: str | None = _option(None, _zone, str, "ZONE", security=True)
+    state: Any = _option(None, _ANY)
+    issued_at: str | None = _option(None, _time)
 
     @classmethod
     def parse(
@@ -334,7 +361,9 @@ class Options:
     def settings(self) -> dict[str, Any]:
         """As plain JSON values, to be stored with a result."""
         values = {name: getattr(self, name) for name in SPECS if name != "profiles"}
-        values |= {name: values[name] is not None for name in (*DATA, "extra_functionality")}
+        values |= {
+            name: values[name] is not None for name in (*DATA, "state", "extra_functionality")
+        }
         is_solved = isinstance(self.base_points, str) and self.base_points == SOLVED
         values["base_points"] = SOLVED if is_solved else self.base_points is not None
         values["solver_options"] = {name: str(each) for name, each in self.solver_options.items()}
@@ -356,6 +385,18 @@ class Running:
     resume: bool = False
     progress: Progress | None = None
 
+    def __post_init__(self) -> None:
+        faults = Faults()
+        checks = {
+            "client": _must_be("a Dask client", lambda each: hasattr(each, "submit")),
+            "checkpoint": _must_be("a folder", lambda each: isinstance(each, str | PathLike)),
+            "progress": _must_be("a function of the periods done and in all", callable),
+        }
+        for name, check in checks.items():
+            if getattr(self, name) is not None:
+                check(name, getattr(self, name), faults)
+        faults.raise_any()
+
     @classmethod
     def split(cls, given: Mapping[str, Any]) -> tuple[Self, dict[str, Any]]:
         """Those among the `given` keywords, and the others."""
@@ -364,6 +405,7 @@ class Running:
 
 
 SPECS: dict[str, Spec] = {each.name: each.metadata["spec"] for each in fields(Options)}
+ISSUING = ("state", "issued_at")  # these work only in `schedule`
 SECURITY = tuple(name for name, spec in SPECS.items() if spec.security)
 AC = tuple(name for name, spec in SPECS.items() if spec.ac)
 DATA = tuple(name for name, spec in SPECS.items() if spec.data)

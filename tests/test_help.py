@@ -15,7 +15,7 @@ import pytest
 import dne_pypsa as dne
 from dne_pypsa import helptext, keywords
 from dne_pypsa.limits.methods import METHODS
-from dne_pypsa.options import Options
+from dne_pypsa.options import ISSUING, Options
 
 pytestmark = pytest.mark.versions
 
@@ -26,7 +26,9 @@ CALLS = [*filter(inspect.isfunction, PUBLIC.values()), dne.History, dne.History.
 
 def test_the_keywords_are_the_options():
     typed = set(dne.SimulationOptions.__annotations__)
-    assert typed == set(helptext.descriptions()) == helptext.defaults().keys() - {"method"}
+    assert (
+        typed == set(helptext.descriptions()) == helptext.defaults().keys() - {"method", *ISSUING}
+    )
     assert typed == {name for each in keywords.SECTIONS for name in each.__annotations__}
 
 

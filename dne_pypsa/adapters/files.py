@@ -1,14 +1,15 @@
 """Network files, through the toolkits' own readers."""
 
-import warnings
+import errno
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
 from dne_pypsa.adapters.pandapower.screening import screen_json, screen_workbook
-from dne_pypsa.errors import InputError, listing, quiet, require_extra, warn
+from dne_pypsa.errors import InputError, listing, require_extra, warn
 from dne_pypsa.history.files.text import marked_encoding
+from dne_pypsa.quiet import ignoring, quiet
 
 _PICKLED = {".p", ".pkl", ".pickle", ".h5", ".hdf5"}  # PyTables unpickles parts of an HDF5 file
 _FORMATS = "PyPSA netCDF (.nc) or CSV folder, pandapower .json or .xlsx, or MATPOWER .m"
@@ -90,7 +91,16 @@ def _restore_status(network: Any) -> None:
             )
 
 
-def make_exportable(network: Any) -> None:
+def write_netcdf(network: Any, path: Path) -> None:
+    """Changes the network's own columns where netCDF needs that."""
+    _make_exportable(network)
+    try:
+        network.export_to_netcdf(path)
+    except RuntimeError as error:  # HDF5 does not pass on the system's reason
+        raise OSError(errno.EIO, f"{error}; the disk may be full, or the file too large") from error
+
+
+def _make_exportable(network: Any) -> None:
     """netCDF takes one type for a column. A user's own, if set for only some rows, has two."""
     for component in network.components:
         static = component.static
@@ -115,7 +125,7 @@ def _text(path: Path, errors: str) -> str:
 def _read_pandapower(path: Path, suffix: str) -> Any:
     import pandapower
 
-    with warnings.catch_warnings(action="ignore", category=FutureWarning):
+    with ignoring(FutureWarning):
         if suffix == ".json":
             text = _text(path, "strict")
             screen_json(text, path)

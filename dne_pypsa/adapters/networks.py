@@ -2,6 +2,8 @@
 
 import copy
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from dataclasses import replace
+from datetime import tzinfo
 from typing import Any
 
 import numpy as np
@@ -10,10 +12,12 @@ from scipy import sparse
 
 from dne_pypsa.adapters.pandapower import controllers
 from dne_pypsa.adapters.pandapower.results import solved_power
-from dne_pypsa.adapters.pandapower.tables import Elements, Steering
+from dne_pypsa.adapters.pandapower.tables import Elements, Steering, on_clock
+from dne_pypsa.adapters.pypsa import profiles as pypsa_profiles
 from dne_pypsa.adapters.pypsa.grid import read_grid
 from dne_pypsa.adapters.pypsa.periods import single_period
 from dne_pypsa.adapters.pypsa.power_flow import Pypsa
+from dne_pypsa.adapters.pypsa.profiles import Patches
 from dne_pypsa.adapters.pypsa.roles import STEERABLE, steerable_labels
 from dne_pypsa.adapters.pypsa.solution import POWER
 from dne_pypsa.adapters.pypsa.system import read_system
@@ -25,7 +29,6 @@ from dne_pypsa.history.history import match_names
 from dne_pypsa.keywords import Profiles
 from dne_pypsa.model import Proviso, ReactiveLaws, ShiftFactors, System, Toolkit
 
-_OWN_SERIES = "profiles is for pandapower nets; a PyPSA network holds its own series."
 _NOT_ELECTRIC = r"(?i)heat|therm|steam|water|cool|gas|h2|hydrogen|fuel|oil"
 _BEYOND_OPTIMIZE = (
     ("Generator", "cost_curve", "piecewise costs"),
@@ -105,6 +108,24 @@ def _own_taps(elements: Elements) -> str:
     )
 
 
+def with_profiles(
+    network: Any, profiles: Profiles, zone: tzinfo | None
+) -> tuple[Any, Profiles, Patches]:
+    """A pandapower net needs its profiles beside it. A copy of a PyPSA network takes them in."""
+    if is_pandapower(network):
+        return network, on_clock(network, profiles, zone), {}
+    if profiles is None:
+        return network, None, {}
+    refuse_dimensions(network)
+    patches = pypsa_profiles.read_patches(network, profiles, zone)
+    return pypsa_profiles.patched(network, patches), None, patches
+
+
+def as_computed(network: Any, settings: Mapping[str, Any]) -> Any:
+    """With the profiles that a result's settings hold."""
+    return network if is_pandapower(network) else pypsa_profiles.as_computed(network, settings)
+
+
 def read(
     network: Any,
     farms: Sequence[str],
@@ -114,14 +135,17 @@ def read(
     flexible: bool = False,
     charged: Collection[str] = (),
     ac: bool = False,
+    zone: tzinfo | None = None,
 ) -> System:
-    """`charged` names the storage whose first level the caller is going to set."""
+    """`charged` names the storage whose first level the caller is going to set. The network and
+    the profiles are those of `with_profiles`."""
     notes: list[str] = []
     defaults: list[str] = []
+    of_hours = None if is_pandapower(network) else zone  # a converted net has its hours already
     if is_pandapower(network):
         from dne_pypsa.adapters.pandapower.network import convert
 
-        elements = Elements(network, profiles, snapshots)
+        elements = Elements(network, profiles, snapshots, zone)
         snapshots = slice(None)
         farms = elements.generators(farms)
         network = convert(elements, farms, Steering(corrective, flexible, charged))
@@ -133,17 +157,15 @@ def read(
             )
         if elements.meshed_taps:
             notes.append(Proviso(f"{_own_taps(elements)} Only the AC check sees the real taps."))
-    elif profiles:
-        raise InputError(_OWN_SERIES)
     refuse_dimensions(network)
-    steps = positions(network.snapshots, snapshots)
-    reader = Reader(network, steps, assumptions=defaults, charged=charged)
+    steps = positions(network.snapshots, snapshots, zone=zone)
+    reader = Reader(network, steps, assumptions=defaults, charged=charged, zone=of_hours)
     for note in notes:
         reader.assume(note)
     names = pd.Index(match_names(farms, network.c.generators.static.index))
     if names.has_duplicates:
         raise InputError(f"Several columns stand for {listing(names[names.duplicated()])}.")
-    return read_system(reader, list(names), corrective, flexible)
+    return replace(read_system(reader, list(names), corrective, flexible), zone=zone)
 
 
 def solved_dispatch(network: Any, profiles: Profiles, system: System) -> pd.DataFrame:
@@ -169,7 +191,7 @@ def solved_dispatch(network: Any, profiles: Profiles, system: System) -> pd.Data
 
 def profiles_of_controllers(network: Any) -> dict[tuple[str, str], pd.DataFrame]:
     if not is_pandapower(network):
-        raise InputError(_OWN_SERIES)
+        raise InputError("Only a pandapower net has controllers to take profiles from.")
     return controllers.read_profiles(network)
 
 
@@ -240,18 +262,7 @@ def shift_factors(network: Any) -> pd.DataFrame:
 
 
 def duplicate(network: Any) -> Any:
-    """A deep copy without the solver's model. PyPSA's own refuses a network that holds one."""
-    if is_pandapower(network):
-        return copy.deepcopy(network)
-    other = copy.deepcopy(network, {id(network._model): None})
-    islands = other.c.sub_networks.static
-    sub_networks = network.c.sub_networks.static
-    # In PyPSA 1.2 the copy's sub-networks would still point to the original.
-    if "obj" in islands and len(islands) and islands["obj"].iloc[0] is sub_networks["obj"].iloc[0]:
-        import pypsa
-
-        islands["obj"] = [pypsa.SubNetwork(other, name) for name in islands.index]
-    return other
+    return copy.deepcopy(network) if is_pandapower(network) else pypsa_profiles.duplicate(network)
 
 
 def with_set_points_freed(network: Any) -> Any:

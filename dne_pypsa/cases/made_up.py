@@ -1,7 +1,6 @@
 """`make_case`: a history and outcomes for a network that has none."""
 
 import re
-import warnings
 from collections.abc import Iterable
 from numbers import Real
 from typing import Any
@@ -15,6 +14,7 @@ from dne_pypsa.errors import InputError, InputWarning, counted, listing
 from dne_pypsa.history.history import History
 from dne_pypsa.keywords import Profiles
 from dne_pypsa.model import Array, MadeUpErrors, System
+from dne_pypsa.quiet import ignoring
 
 _WIND = re.compile(r"(?i)wind|(?<![a-z])(wp|wt|wka)(?![a-z])")
 _SOLAR = re.compile(r"(?i)solar|photovolt|(?<![a-z])(r?t?pv|lv_res)(?![a-z])")
@@ -85,8 +85,9 @@ def make_case(
             )
     names = [units] if isinstance(units, str) else [str(each) for each in units]
     # Whatever is assumed of the network depends on a run's options, so the run says it.
-    with warnings.catch_warnings(action="ignore", category=InputWarning):
-        system = networks.read(network, names, slice(None), {}, profiles)
+    with ignoring(InputWarning):
+        patched, beside, _ = networks.with_profiles(network, profiles, None)
+        system = networks.read(patched, names, slice(None), {}, beside)
     solar = np.array([bool(_SOLAR.search(kinds[name])) for name in system.farm_names])
     solar |= _dark_at_night(system)
     count = len(system.snapshots)

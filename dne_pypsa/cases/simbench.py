@@ -5,8 +5,9 @@ from typing import Any
 import pandas as pd
 
 from dne_pypsa.adapters.pandapower.tables import element_names
-from dne_pypsa.errors import InputError, quiet, require_extra, suggestion
+from dne_pypsa.errors import InputError, require_extra, suggestion
 from dne_pypsa.history.history import History
+from dne_pypsa.quiet import quiet
 
 PREFIX = "simbench:"
 # The types of sgen that follow neither wind nor sun. Each voltage level spells them its own way.

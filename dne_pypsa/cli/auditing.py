@@ -6,9 +6,11 @@ from typing import Any
 
 import pandas as pd
 
-from dne_pypsa.adapters import networks
+from dne_pypsa.adapters.pypsa.time import positions
+from dne_pypsa.cli.flags import Span
 from dne_pypsa.cli.inputs import Inputs
 from dne_pypsa.errors import InputError, listing, warn
+from dne_pypsa.history.clock import has_offsets
 from dne_pypsa.history.files.reading import Reader
 from dne_pypsa.results.storing import all_results, read_results
 from dne_pypsa.simulation.replay.claims import Claim
@@ -38,12 +40,19 @@ def from_files(
         totals = read(group_limits, ["lower", "upper"])
         options = {"groups": members, **options}
     if "start" in box and box["start"].nunique() == 1 and not snapshot:
-        known = networks.snapshots_of(inputs.network, inputs.profiles)
-        # A spreadsheet may have written the time in a form of its own.
-        snapshot = next((str(each) for each in known if str(each) == box["start"].iloc[0]), None)
-        if snapshot is None:
+        known = inputs.snapshots(Span())
+        zone = inputs.zone
+        start = box["start"].iloc[0]
+        if has_offsets(pd.Index([start])) and zone is None and not start.endswith("+00:00"):
+            raise InputError(
+                f"'{limits}' is for {start}. Say which zone the snapshots are in with "
+                "--snapshot-zone, or choose one with --snapshot."
+            )
+        try:
+            snapshot = str(known[positions(known, [start], zone=zone)[0]])
+        except InputError:  # a spreadsheet may have written the time in a form of its own
             warn(
-                f"'{limits}' is for {box['start'].iloc[0]}, which is not the name of a snapshot, "
+                f"'{limits}' is for {start}, which is not the name of a snapshot, "
                 f"so it is checked at {known[0]}. Choose another with --snapshot."
             )
     when = [snapshot] if snapshot else slice(1)

@@ -7,7 +7,7 @@ import os
 import sys
 import warnings
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext, suppress
 from importlib.metadata import version
 from pathlib import Path
 from typing import Annotated, Any
@@ -22,6 +22,7 @@ from dne_pypsa.cli.flags import (
     Data,
     Deciding,
     InvestmentPeriod,
+    Issuing,
     IssuingMethod,
     Json,
     Method,
@@ -31,21 +32,24 @@ from dne_pypsa.cli.flags import (
     Scenario,
     Security,
     Snapshot,
-    Span,
     Voltage,
     grouped,
 )
 from dne_pypsa.cli.inputs import Inputs
 from dne_pypsa.cli.rules import merged
-from dne_pypsa.errors import InfeasibleError, InputError, InputWarning, require_extra
+from dne_pypsa.errors import InfeasibleError, InputError, InputWarning, require_extra, warn
 from dne_pypsa.history.files.reading import Reader
 from dne_pypsa.limits.methods import COMPARED
 from dne_pypsa.limits.solver import Stopped
 from dne_pypsa.options import AC, SECURITY
+from dne_pypsa.results.delivery import doubts, listed_files, one_run
 from dne_pypsa.results.folder import check_folder, write_folder
+from dne_pypsa.results.openadr import check_openadr
 from dne_pypsa.results.summaries import UNUSABLE
 from dne_pypsa.simulation.run import checkpoints
 from dne_pypsa.verification.ac import AcCheck
+
+_CHECKPOINT = "checkpoint"  # in the folder of --out
 
 app = typer.Typer(
     no_args_is_help=True,
@@ -84,28 +88,38 @@ def dispatch(
 
     Example: dne-pypsa dispatch six-bus --snapshot "2020-12-24 09:00" --method cost
     """
-    inputs = _start(flags)
-    options = _options(flags, inputs, method=method)
-    result = api.dispatch(inputs.network, inputs.history, snapshot, **options)
-    _deliver(result, inputs, flags.output)
+    with _running(flags, is_ahead=True) as inputs:
+        inputs.issue_at(None, snapshot)
+        options = _options(flags, inputs, method=method)
+        result = api.dispatch(inputs.network, inputs.history, snapshot, **options)
+        _write(result, inputs, flags.output)
+    _show(result, flags.output)
     if result.status == UNUSABLE:
         raise typer.Exit(3)
 
 
 @app.command(cls=BriefHelp)
 @grouped
-def schedule(span: Span, flags: Deciding, method: IssuingMethod = "cost") -> None:
+def schedule(issuing: Issuing, flags: Deciding, method: IssuingMethod = "cost") -> None:
     """Issue limits for the coming periods. With --out, they are in limits.csv.
 
     Example: dne-pypsa schedule six-bus --start 2020-12-24 --periods 12 --out next
     """
-    inputs = _start(flags)
-    options = _options(flags, inputs, method=method)
-    with display.progress_bar() as progress:
-        result = api.schedule(
-            inputs.network, inputs.history, inputs.snapshots(span), progress=progress, **options
-        )
-    _deliver(result, inputs, flags.output)
+    if issuing.openadr is not None and not flags.output.out:
+        raise InputError("--openadr writes openadr.json, so it needs --out.")
+    with _running(flags, is_ahead=True) as inputs:
+        inputs.issue_at(issuing.issued_at, issuing.start)
+        state = inputs.state(issuing.state)
+        options = _options(flags, inputs, method=method, state=state, issued_at=issuing.issued_at)
+        if issuing.openadr is not None:
+            check_openadr(issuing.openadr, options)
+        snapshots = inputs.snapshots(issuing)
+        with display.progress_bar() as progress:
+            result = api.schedule(
+                inputs.network, inputs.history, snapshots, progress=progress, **options
+            )
+        _write(result, inputs, flags.output, issuing.openadr)
+    _show(result, flags.output)
     if result.upper.isna().all(axis=None):
         raise typer.Exit(3)
 
@@ -223,7 +237,12 @@ def verify(
     for name in () if ac else voltage.options():
         raise InputError(f"--{name.replace('_', '-')} goes with --ac.")
     # Of a pandapower run, only the net itself has an AC model.
-    stored = [Path(source) / name for name in ("network.json",) * ac + ("network.nc",)]
+    names = ("network.json",) * ac + ("network.nc",)
+    listed = listed_files(Path(source))
+    stored = [Path(source) / name for name in names if name in listed or not listed]
+    for doubt in doubts(Path(source)):
+        warn(doubt)
+    given = merged(security.options(), voltage.options())
     inputs = Inputs(
         Data(
             next((str(each) for each in stored if each.is_file()), source),
@@ -232,8 +251,8 @@ def verify(
             investment_period=investment_period,
         ),
         reading,
+        given.get("snapshot_zone"),
     )
-    given = merged(security.options(), voltage.options())
     options = {name: each for name, each in given.items() if name in (*SECURITY, *AC)}
     options["profiles"] = inputs.profiles
     if limits and base_points:
@@ -309,13 +328,20 @@ def _cluster(running: Running) -> Iterator[Any]:
         yield client
 
 
-def _start(flags: Deciding) -> Inputs:
+@contextmanager
+def _running(flags: Deciding, is_ahead: bool = False, resume: bool = False) -> Iterator[Inputs]:
+    """The run has its folder to itself, from before it reads anything until it has written."""
+    out = flags.output.out
     if flags.output.verbose:
         logging.disable(logging.NOTSET)
         logging.getLogger().addHandler(logging.NullHandler())  # the toolkits' logs stay unseen
         logging.getLogger("dne_pypsa").addHandler(logging.StreamHandler())
         logging.getLogger("dne_pypsa").setLevel(logging.INFO)
-    return Inputs(flags.data, flags.reading)
+    with one_run(out) if out else nullcontext():
+        if out and not resume:
+            checkpoints.discard_if_delivered(out / _CHECKPOINT)
+        zone = flags.security.options().get("snapshot_zone")
+        yield Inputs(flags.data, flags.reading, zone, is_ahead)
 
 
 def _options(flags: Deciding, inputs: Inputs, **more: Any) -> dict[str, Any]:
@@ -330,41 +356,48 @@ def _study(call: Callable[..., Any], flags: Deciding, running: Running, **more: 
     output = flags.output
     if running.resume and not output.out:
         raise InputError("--resume needs the --out folder of the run to continue.")
-    inputs = _start(flags)
-    history = inputs.history
-    observed = inputs.observed(running)
-    options = _options(flags, inputs, **more) | ({"learn": True} if running.learn else {})
-    saved = output.out and output.out / "checkpoint"
-    if saved and not running.resume:
-        checkpoints.discard_if_delivered(saved)
+    saved = output.out and output.out / _CHECKPOINT
     try:
-        with _cluster(running) as client, display.progress_bar() as progress:
-            result = call(
-                inputs.network,
-                history,
-                observed,
-                snapshots=inputs.snapshots(running),
-                blocks=running.blocks,
-                client=client,
-                checkpoint=saved,
-                resume=running.resume,
-                progress=progress,
-                **options,
-            )
+        with _running(flags, resume=running.resume) as inputs:
+            history = inputs.history
+            observed = inputs.observed(running)
+            options = _options(flags, inputs, **more) | ({"learn": True} if running.learn else {})
+            with _cluster(running) as client, display.progress_bar() as progress:
+                result = call(
+                    inputs.network,
+                    history,
+                    observed,
+                    snapshots=inputs.snapshots(running),
+                    blocks=running.blocks,
+                    client=client,
+                    checkpoint=saved,
+                    resume=running.resume,
+                    progress=progress,
+                    **options,
+                )
+            _write(result, inputs, output)
+            if saved:
+                checkpoints.mark_delivered(saved)
     except KeyboardInterrupt:
         hint = " Run the same command with --resume to continue." if saved else ""
         display.say(f"The run was stopped.{hint}", "Interrupted")
         raise typer.Exit(130) from None
-    _deliver(result, inputs, output)
-    if saved:
-        checkpoints.mark_delivered(saved)
+    _show(result, output)
 
 
-def _deliver(result: Any, inputs: Inputs, output: Output) -> None:
-    if output.out:
+def _write(result: Any, inputs: Inputs, output: Output, program: str | None = None) -> None:
+    if not output.out:
+        return
+    title = Path(inputs.data.source).name
+    try:
         write_folder(
-            output.out, Path(inputs.data.source).name, inputs.network, inputs.profiles, result
+            output.out, title, inputs.network, inputs.profiles, result, inputs.files, program
         )
+    except OSError as error:
+        raise InputError(f"Cannot write to '{output.out}': {error.strerror or error}.") from error
+
+
+def _show(result: Any, output: Output) -> None:
     display.show(result, output.as_json)
     if output.out and not output.as_json:
         display.say(f"The results are in {output.out}. Open {output.out / 'report.html'}.")
@@ -374,7 +407,8 @@ def main() -> None:
     os.environ["PYPSA_GENERAL__ALLOW_NETWORK_REQUESTS"] = "false"
     logging.disable(logging.WARNING)
     if isinstance(sys.stdout, io.TextIOWrapper):
-        sys.stdout.reconfigure(errors="replace")  # a name must not crash an ASCII terminal
+        with suppress(OSError):  # a file that has become a pipe cannot tell its position
+            sys.stdout.reconfigure(errors="replace")  # a name must not crash an ASCII terminal
 
     def show_warning(message: Any, category: type[Warning], *_: Any) -> None:
         if issubclass(category, InputWarning):

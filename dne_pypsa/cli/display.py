@@ -18,9 +18,11 @@ from dne_pypsa.results.connection import Connection
 from dne_pypsa.results.fields import Comparison, Dispatch, Study
 from dne_pypsa.results.folder import records, summary_fields, timed_limits
 from dne_pypsa.results.measures import Measure
+from dne_pypsa.results.rounding import to_the_watt
 from dne_pypsa.results.schedule import Schedule
 from dne_pypsa.results.storing import plain
 from dne_pypsa.results.summaries import UNUSABLE
+from dne_pypsa.results.times import starts_of, zone_of
 from dne_pypsa.results.wording.connection import causes_table, others_table, sizes_table
 from dne_pypsa.results.wording.opening import as_comparison, leader, opening
 from dne_pypsa.results.wording.schedule import totals_table
@@ -137,17 +139,21 @@ def _show_studies(comparison: Comparison) -> None:
     _say_once([each for each in study.assumptions if isinstance(each, IndependentBlocks)])
 
 
+def _by_name(table: pd.DataFrame) -> dict[str, dict[str, Any]]:
+    return {name: plain(row) for name, row in table.iterrows()}
+
+
 def show(result: Dispatch | Schedule | Study | Comparison, as_json: bool) -> None:
     if as_json:
         fields = summary_fields(result)
         if isinstance(result, Dispatch):
             fields |= {
-                "snapshot": str(result.snapshot),
-                "limits": {name: plain(row) for name, row in result.limits.iterrows()},
-                "group_limits": {name: plain(row) for name, row in result.group_limits.iterrows()},
+                "snapshot": str(starts_of(pd.Index([result.snapshot]), zone_of(result))[0]),
+                "limits": _by_name(to_the_watt(result.limits)),
+                "group_limits": _by_name(to_the_watt(result.group_limits)),
                 "overloads": records(result.overloads),
                 "ac": records(result.ac),
-                "taps": {name: plain(row) for name, row in result.taps.iterrows()},
+                "taps": _by_name(result.taps),
                 "reactive": plain(result.reactive),
                 "base_points": plain(result.base_points),
                 "binding": records(result.binding.reset_index()),

@@ -44,7 +44,7 @@ InvestmentPeriod = Annotated[
 Method = Annotated[str, Option(metavar="NAME", help=f"One of {', '.join(METHODS)}.")]
 _ISSUING = ", ".join(name for name, method in METHODS.items() if not method.foresee)
 IssuingMethod = Annotated[str, Option(metavar="NAME", help=f"One of {_ISSUING}.")]
-PROFILE_HELP = "A pandapower time series, such as load.p_mw=loads.csv, or 'controllers'."
+PROFILE_HELP = "A time series, such as load.p_mw=FILE or Load.p_set=FILE, or 'controllers'."
 Json = Annotated[bool, Option("--json", help="Print JSON, for scripts.")]
 
 
@@ -251,6 +251,21 @@ class Span:
     start: Annotated[str | None, Option(metavar="TIME", help="The first snapshot.")] = None
     periods: Annotated[
         int | None, Option(min=1, metavar="N", help="How many snapshots; all by default.")
+    ] = None
+
+
+@dataclass
+class Issuing(Span):
+    state: Annotated[
+        list[Path] | None,
+        Option(metavar="FILE", help="The newest measurements: time, unit, mw and mwh."),
+    ] = None
+    issued_at: Annotated[
+        str | None,
+        Option(metavar="TIME", help="A time or 'now'. Nothing later is used; by default --start."),
+    ] = None
+    openadr: Annotated[
+        str | None, _output(metavar="PROGRAM", help="Write openadr.json, with this program's ID.")
     ] = None
 
 

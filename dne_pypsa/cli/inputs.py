@@ -10,22 +10,32 @@ from dne_pypsa.adapters import networks
 from dne_pypsa.adapters.files import read_network
 from dne_pypsa.adapters.pandapower.controllers import CONTROLLERS
 from dne_pypsa.adapters.pandapower.results import stored_profiles
+from dne_pypsa.adapters.pandapower.tables import on_clock
 from dne_pypsa.adapters.pypsa.time import positions
 from dne_pypsa.cases.catalogue import LEADS, Case, is_case, load_case
 from dne_pypsa.cases.made_up import make_case
 from dne_pypsa.cli.flags import Data, Reading, Running, Span, pairs
-from dne_pypsa.errors import InputError, listing, suggestion, warn
+from dne_pypsa.errors import InputError, counted, listing, suggestion, warn
+from dne_pypsa.history.clock import in_utc
 from dne_pypsa.history.files.form import Form
-from dne_pypsa.history.files.members import read_coming
 from dne_pypsa.history.files.reading import Reader
-from dne_pypsa.history.files.sources import paths_of
-from dne_pypsa.history.history import History, clock_free, folded
-from dne_pypsa.options import DATA, SOLVED
+from dne_pypsa.history.files.sources import Files, paths_of
+from dne_pypsa.history.files.zones import snapshot_zone
+from dne_pypsa.history.history import History, folded
+from dne_pypsa.history.known import issue_time
+from dne_pypsa.keywords import Profiles
+from dne_pypsa.options import DATA, SOLVED, Options
 from dne_pypsa.simulation.preparation.base_points import read_file
 
 
 class Inputs:
-    def __init__(self, data: Data, reading: Reading) -> None:
+    def __init__(
+        self, data: Data, reading: Reading, zone: str | None = None, is_ahead: bool = False
+    ) -> None:
+        """`is_ahead` says that limits are to be issued, so that a profile's latest issue serves."""
+        self.zone = snapshot_zone(zone)
+        self._is_ahead = is_ahead
+        self._reissued: list[tuple[str, str, str]] = []  # profiles whose files have times of issue
         self.data = data
         self.reading = reading
         self.case = None
@@ -61,27 +71,47 @@ class Inputs:
         for key, path in pairs("--profile", files).items():
             table, _, column = key.partition(".")
             self._note([Path(path)])
-            self.profiles = {
-                **(self.profiles or {}),
-                (table, column): self._profile(table, column, path),
-            }
+            self._read_profile(table, column, path)
 
     def _note(self, sources: list[Path]) -> None:
         self.files += [path for source in sources for path in paths_of(source)]
 
-    def _profile(self, table: str, column: str, path: str) -> pd.DataFrame:
+    def _read_profile(
+        self, table: str, column: str, path: str, issue: pd.Timestamp | None = None
+    ) -> None:
         """`--unit` is that of generators' output, so other profiles go by their headers."""
         generates = table in ("gen", "sgen") and column.endswith("p_mw")
         unit = self.reading.unit
         if unit and not generates and folded(unit) != "mw":
             warn(f"--unit {unit} is not applied to {table}.{column}; only its headers count.")
         capacity = networks.capacities(self.network, table)
-        form = self.reading.form(columns=None, unit=unit if generates else None, capacity=capacity)
-        frame = Reader(form).profile(path)
-        names = self.reading.form().targets
-        return frame.rename(
-            columns=lambda name: names.get(folded(name), (name,))[0] if generates else name
+        if column.endswith("_pu") and not networks.is_pandapower(self.network):
+            # Such a series takes shares as they are.
+            capacity = {name: 1.0 for each in self.network.components for name in each.static.index}
+        reader = Reader(
+            self.reading.form(
+                columns=None,
+                unit=unit if generates else None,
+                capacity=capacity,
+                lead=self.reading.lead or (0 if self._is_ahead else None),
+                known_at=issue,
+            )
         )
+        frame = reader.profile(path)
+        if issue is None and any(each.issued for each in reader.descriptions):
+            self._reissued.append((table, column, path))
+        names = self.reading.form().targets
+        if generates:
+            frame = frame.rename(columns=lambda name: names.get(folded(name), (name,))[0])
+        self.profiles = {**(self.profiles or {}), (table, column): frame}
+
+    def issue_at(self, given: str | None, first: str | None) -> None:
+        """Forget what the profiles' files issued later. The snapshots may come from those files."""
+        if self._reissued:
+            snapshots = self.snapshots(Span(first, 1))
+            issue = issue_time(Options.parse({"issued_at": given}).issued_at, snapshots, self.zone)
+            for profile in self._reissued if issue else ():
+                self._read_profile(*profile, issue)
 
     @cached_property
     def _renewables(self) -> Reader:
@@ -110,23 +140,28 @@ class Inputs:
             if source:
                 # The history's options for keys, values and issues are about its own columns.
                 of_history = dict.fromkeys(("keys", "values", "where", "issued") if history else ())
-                form = self.reading.form(
-                    capacity=networks.capacities(self.network), lead=0, **of_history
-                )
-                options[name] = read_coming(Reader(form), name, source, history)
+                options[name] = Files(source, self.reading.form(**of_history))
         source = self.data.base_points
         if source == SOLVED:
             options["base_points"] = SOLVED
         elif source:
-            reading = self.reading
-            form = Form(
-                dayfirst=reading.dayfirst,
-                decimal=reading.decimal,
-                timezone=reading.timezone,
-                encoding=reading.encoding,
-            )
-            options["base_points"] = read_file(source, form)
+            options["base_points"] = read_file(source, self._plain_form)
         return options
+
+    @property
+    def _plain_form(self) -> Form:
+        """For a table that is not of the renewable units' output."""
+        reading = self.reading
+        return Form(
+            dayfirst=reading.dayfirst,
+            decimal=reading.decimal,
+            timezone=reading.timezone,
+            encoding=reading.encoding,
+        )
+
+    def state(self, paths: list[Path] | None) -> Any:
+        self._note(paths or [])
+        return Files(paths, self._plain_form) if paths else None
 
     @cached_property
     def history(self) -> History | None:
@@ -151,9 +186,18 @@ class Inputs:
         )
 
     def snapshots(self, running: Span) -> pd.Index:
-        index = networks.snapshots_of(self.network, self.profiles)
-        first = positions(index, [running.start])[0] if running.start else 0
-        return index[first:][: running.periods]
+        profiles: Profiles = self.profiles
+        if networks.is_pandapower(self.network):
+            profiles = on_clock(self.network, profiles, self.zone)
+        index = networks.snapshots_of(self.network, profiles)
+        first = positions(index, [running.start], zone=self.zone)[0] if running.start else 0
+        chosen = index[first:][: running.periods]
+        if len(chosen) < (running.periods or 0):
+            warn(
+                f"--periods is {running.periods}, but the network's last snapshot is {index[-1]}. "
+                f"That leaves {counted(len(chosen), 'period')}."
+            )
+        return chosen
 
     def observed(self, running: Running) -> pd.DataFrame:
         if running.observed:
@@ -164,7 +208,8 @@ class Inputs:
         if case and not (self.data.forecast or self.data.actual):
             return case.observed
         history = self.history
-        if not (history and self.snapshots(running).isin(clock_free(history.actual.index)).any()):
+        starts = in_utc(self.snapshots(running), self.zone)
+        if not (history and starts.isin(history._in_utc(history.actual.index, self.zone)).any()):
             raise InputError(
                 "Give the available output over the snapshots with --observed FILE; "
                 "the history does not reach them."

@@ -1,15 +1,16 @@
 """Holds history and observations against the units' capacity."""
 
+from typing import NamedTuple
+
 import numpy as np
 import pandas as pd
 
 from dne_pypsa.errors import Faults, InputError, listing, suggestion
-from dne_pypsa.history.clock import squeezed, step_of, unrepeated
+from dne_pypsa.history.clock import in_utc, squeezed, step_of, unrepeated
 from dne_pypsa.history.history import (
     History,
     averaged,
     checked_frame,
-    clock_free,
     match_names,
 )
 from dne_pypsa.model import Array, System
@@ -71,14 +72,41 @@ def _clipped(values: Array, system: System, what: str, notes: list[str]) -> Arra
     return whole.clip(values)
 
 
-def clean_history(history: History, system: System) -> tuple[pd.DataFrame, pd.DataFrame, list[str]]:
-    """The forecast and the actual in the order of the farms, and what was done to them."""
+def plausible(values: Array, system: System) -> Array:
+    """Within the capacity, and NaN for what is no measurement."""
+    return system.columns.farm_range.clip(np.where(_wild(values, system), np.nan, values))
+
+
+class Rows(NamedTuple):
+    """Of a history, in the order of the farms. Its times are in plain UTC."""
+
+    times: pd.Index
+    forecast: Array
+    actual: Array
+
+    def only(self, chosen: Array) -> "Rows":
+        return self if chosen.all() else Rows(*(each[chosen] for each in self))
+
+
+def rows_of(history: History, system: System) -> tuple[Rows, Rows]:
+    """The complete rows, and those with a gap."""
+    whole = history.forecast, history.actual
+    partial = history._partial or (history.forecast[:0], history.actual[:0])
+    complete, with_gap = (
+        Rows(history._in_utc(forecast.index, system.zone), forecast.to_numpy(), actual.to_numpy())
+        for forecast, actual in (whole, partial)
+    )
+    return complete, with_gap
+
+
+def clean_history(rows: Rows, partial: Rows, system: System) -> tuple[Rows, Rows, list[str]]:
+    """The rows to sample from, those that tell only of some farms, and what was done to them."""
     notes: list[str] = []
-    frames = {"past forecast": history.forecast, "past actual": history.actual}
-    wild = np.zeros(history.forecast.shape, bool)
-    for what, frame in frames.items():
-        _check_scale(frame.to_numpy(), system, what, notes)
-        wild |= _wild(frame.to_numpy(), system) | frame.isna().to_numpy()
+    frames = {"past forecast": rows.forecast, "past actual": rows.actual}
+    wild = np.zeros(rows.forecast.shape, bool)
+    for what, values in frames.items():
+        _check_scale(values, system, what, notes)
+        wild |= _wild(values, system) | np.isnan(values)
     kept = wild.sum(1) == 0
     if not kept.all():
         message = (
@@ -88,11 +116,14 @@ def clean_history(history: History, system: System) -> tuple[pd.DataFrame, pd.Da
         if kept.mean() < 0.5:
             raise InputError(f"{message}. Check the history's unit and sign, and the capacity.")
         notes.append(f"{message} and are left out.")
-    forecast, actual = (
-        pd.DataFrame(_clipped(frame.to_numpy()[kept], system, what, notes), frame.index[kept])
-        for what, frame in frames.items()
+    clipped = [_clipped(values[kept], system, what, notes) for what, values in frames.items()]
+    left = rows.only(~kept)
+    partial = Rows(
+        partial.times.append(left.times),
+        plausible(np.vstack([partial.forecast, left.forecast]), system),
+        plausible(np.vstack([partial.actual, left.actual]), system),
     )
-    return forecast, actual, notes
+    return Rows(rows.times[kept], *clipped), partial, notes
 
 
 def _is_finer(times: pd.DatetimeIndex, starts: pd.DatetimeIndex, lengths: pd.Series) -> bool:
@@ -122,10 +153,10 @@ def other_forecast(history: History, system: System, count: int) -> list[str]:
     """A note if the history has another forecast for one of the first `count` snapshots."""
     snapshots = system.snapshots[:count]
     whole = system.columns.farm_range
-    for frame in history._awaited, history.forecast:
-        if frame is not None and isinstance(frame.index, pd.DatetimeIndex):
-            steps = snapshots.get_indexer(clock_free(frame.index))
-            values = whole.clip(frame.to_numpy()[steps >= 0])
+    for rows in reversed(rows_of(history, system)):
+        if isinstance(rows.times, pd.DatetimeIndex):
+            steps = in_utc(snapshots, system.zone).get_indexer(rows.times)
+            values = whole.clip(rows.forecast[steps >= 0])
             steps = steps[steps >= 0]
             differs = abs(values - system.forecast[steps]) > rounding(whole.width)
             for row, farm in np.argwhere(differs)[:1]:
@@ -148,7 +179,7 @@ def clean_given(
     Finer rows are averaged over each period. Only snapshots after the first `count` may be NaN.
     """
     faults = Faults()
-    frame = checked_frame(given, what)
+    frame = checked_frame(given, what, system.zone)
     by_label = dict(zip(labels, system.farm_names, strict=True))
     names = match_names(frame.columns, [*system.farm_names, *labels])
     frame = frame.set_axis([by_label.get(name, name) for name in names], axis=1)
@@ -161,9 +192,9 @@ def clean_given(
                 f"The {what} has no column '{name}'.{suggestion(name, others)}", "missing columns"
             )
     faults.raise_any()
-    frame = frame[list(system.farm_names)].set_axis(clock_free(frame.index))
+    frame = frame[list(system.farm_names)]
     notes = []
-    snapshots = system.snapshots
+    snapshots = in_utc(system.snapshots, system.zone)
     step = step_of(frame.index)
     if isinstance(snapshots, pd.DatetimeIndex) and squeezed(snapshots).any():
         frame = frame.set_axis(unrepeated(frame.index)).sort_index()
@@ -184,7 +215,8 @@ def clean_given(
         if gaps.any():
             faults.add(
                 f"The {what} of '{name}' is missing at {gaps.sum()} of {len(gaps)} snapshots, "
-                f"first at {snapshots[gaps.argmax()]}. Fill them, or leave them out of snapshots.",
+                f"first at {system.snapshots[gaps.argmax()]}. Fill them, or leave them out of "
+                "snapshots.",
                 "missing times",
             )
     faults.raise_any()
@@ -193,7 +225,7 @@ def clean_given(
     for step_at, at in np.argwhere(_wild(values, system)):
         faults.add(
             f"The {what} of '{system.farm_names[at]}' is {values[step_at, at]:g} MW at "
-            f"{snapshots[step_at]}, with a capacity of {capacity[at]:g} MW.",
+            f"{system.snapshots[step_at]}, with a capacity of {capacity[at]:g} MW.",
             "values far outside the capacity",
         )
     faults.raise_any()

@@ -1,5 +1,6 @@
 """The steps between times, and the nights when clocks change."""
 
+from datetime import UTC, tzinfo
 from typing import Any
 
 import numpy as np
@@ -24,6 +25,58 @@ def as_times(index: pd.Index) -> pd.Index:
             times = pd.to_datetime(index, errors="coerce", utc=True, **reading)
             return index if times.hasnans else times.tz_convert(None)
     return index
+
+
+def has_offsets(index: pd.Index) -> bool:
+    """Whether its times state their zone, which `as_times` turns into plain UTC."""
+    if index.inferred_type == "string":
+        return bool(index.str.contains(r":\d\d(?:\.\d+)? ?(?:Z|[+-]\d\d(?::?\d\d)?)\s*$").all())
+    return getattr(index, "tz", None) is not None
+
+
+def is_twice(wall: pd.DatetimeIndex, zone: tzinfo) -> Array:
+    """Whether the zone's clocks show each of these times twice."""
+    return wall.tz_localize(zone, ambiguous="NaT", nonexistent="shift_forward").isna()
+
+
+def zoned(times: pd.DatetimeIndex, zone: tzinfo) -> pd.DatetimeIndex:
+    """Times with no zone are read on that zone's clock, with NaT for those that it skips.
+
+    In the hour that comes twice, a time is of the second pass if it repeats or is squeezed.
+    """
+    if times.tz is not None:
+        return times.tz_convert(zone)
+    is_second = np.zeros(len(times), bool)
+    twice = is_twice(times, zone)
+    if twice.any():
+        hour = times.floor("h")
+        into = times - hour - _LAST_MINUTE
+        is_minute = (into == pd.Timedelta(0)) & (times - pd.Timedelta(minutes=1)).isin(times)
+        is_squeezed = twice & (into >= pd.Timedelta(0)) & ~is_minute
+        is_second = is_squeezed | times.duplicated()
+        times = times.where(~is_squeezed, hour + 60 * into)
+    return times.tz_localize(zone, ambiguous=~is_second, nonexistent="NaT")
+
+
+def in_utc(index: pd.Index, zone: tzinfo | None) -> pd.Index:
+    """Plain UTC, in which all data is matched. `zone` is that of the snapshots, and so of all
+    times that state none. Without one, they stand for UTC, as in PyPSA. Labels stay as they are."""
+    times = as_times(index)
+    if not isinstance(times, pd.DatetimeIndex):
+        return times
+    if zone and not has_offsets(index):
+        times = zoned(times, zone)
+    return times.tz_convert(None) if times.tz else times
+
+
+def as_snapshots(index: pd.Index, zone: tzinfo | None) -> pd.Index:
+    """Times that state their zone as the snapshots would label them."""
+    if not has_offsets(index) or not isinstance(times := in_utc(index, None), pd.DatetimeIndex):
+        return as_times(index)
+    instants = times.tz_localize(UTC).tz_convert(zone or UTC)
+    wall = instants.tz_localize(None)
+    first = wall.tz_localize(zone or UTC, ambiguous=np.ones(len(wall), bool))
+    return _squeeze(wall, first != instants)
 
 
 def may_change(times: pd.DatetimeIndex) -> Array:
@@ -51,7 +104,10 @@ def second_pass(index: pd.Index) -> Array:
 
 def unrepeated(index: pd.Index) -> pd.Index:
     """Snapshots must differ, so the second pass is squeezed into its hour's last minute."""
-    second = second_pass(index)
+    return _squeeze(index, second_pass(index))
+
+
+def _squeeze(index: pd.Index, second: Array) -> pd.Index:
     if not second.any():
         return index
     hour = index.floor("h")

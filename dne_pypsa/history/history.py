@@ -1,7 +1,9 @@
 """Forecasts and outcomes, paired by time and by name."""
 
+import copy
 import unicodedata
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
+from datetime import tzinfo
 from numbers import Integral
 from typing import Self
 
@@ -11,6 +13,8 @@ import pandas as pd
 from dne_pypsa.errors import Faults, InputError, counted, listing, suggestion, warn
 from dne_pypsa.history.clock import (
     as_times,
+    has_offsets,
+    in_utc,
     lengths_of,
     may_change,
     passes,
@@ -18,6 +22,7 @@ from dne_pypsa.history.clock import (
     step_of,
     unrepeated,
 )
+from dne_pypsa.history.known import row_times
 
 
 def folded(name: object) -> str:
@@ -35,11 +40,6 @@ def match_names(names: Iterable[object], known: Iterable[object]) -> list[str]:
     return [name if name in exact else close.get(folded(name), name) for name in map(str, names)]
 
 
-def clock_free(index: pd.Index) -> pd.Index:
-    """Times with a zone become plain UTC, which is what PyPSA's snapshots stand for."""
-    return index if getattr(index, "tz", None) is None else index.tz_convert(None)
-
-
 def _renamed(frame: pd.DataFrame, names: list[str]) -> pd.DataFrame:
     """Years of rows are too many to copy."""
     frame = frame.copy(deep=False)
@@ -47,7 +47,17 @@ def _renamed(frame: pd.DataFrame, names: list[str]) -> pd.DataFrame:
     return frame
 
 
-def checked_frame(frame: pd.DataFrame, what: str) -> pd.DataFrame:
+def checked_frame(frame: pd.DataFrame, what: str, zone: tzinfo | None) -> pd.DataFrame:
+    """As `_checked`, and in plain UTC. `zone` is that of the snapshots."""
+    checked = _checked(frame, what)
+    times = in_utc(checked.index, None if has_offsets(frame.index) else zone)
+    if zone is None or not isinstance(times, pd.DatetimeIndex):
+        return checked.set_axis(times)
+    # No snapshot is in an hour that the clocks skip, so no row there is needed.
+    return checked.set_axis(times)[times.notna()].sort_index(kind="stable")
+
+
+def _checked(frame: pd.DataFrame, what: str) -> pd.DataFrame:
     """Numbers under unique names, in the order of time, each time once."""
     if not isinstance(frame, pd.DataFrame):
         kind = type(frame).__name__
@@ -157,11 +167,16 @@ class History:
     3
     """
 
-    _awaited: pd.DataFrame | None = None  # forecasts for times after the last outcome
+    # The forecast and the actual of the rows with a gap, which still tell of the other units.
+    _partial: tuple[pd.DataFrame, pd.DataFrame] | None = None
+    _persistence: tuple[pd.DataFrame, int] | None = None  # all that was measured, and the steps
+    _has_offsets = False  # as text they become plain UTC, and must not pass for local times
 
     def __init__(self, forecast: pd.DataFrame, actual: pd.DataFrame, *, _own: bool = False) -> None:
-        forecast = checked_frame(forecast, "forecast")
-        actual = checked_frame(actual, "actual")
+        given = forecast, actual
+        forecast = _checked(forecast, "forecast")
+        actual = _checked(actual, "actual")
+        self._has_offsets = any(has_offsets(each.index) for each in given)
         actual = _renamed(actual, match_names(actual.columns, forecast.columns))
         faults = Faults()
         for one, other, has, lacks in (
@@ -191,7 +206,7 @@ class History:
                 f"{gaps.sum()} of {len(gaps)} history rows lack a forecast or an actual value "
                 f"(gaps in {listing(missing.columns[missing.any()])}) and are left out."
             )
-            self._awaited = forecast.iloc[np.flatnonzero(~gaps)[-1] + 1 :].copy()
+            self._partial = forecast[gaps], actual[gaps]
             forecast = forecast[~gaps]
             actual = actual[~gaps]
         self.forecast: pd.DataFrame = forecast.copy(deep=not _own)
@@ -202,6 +217,9 @@ class History:
     @classmethod
     def persistence(cls, actual: pd.DataFrame, steps: int = 1) -> Self:
         """Build a history from measured output alone, with an earlier output as each forecast.
+
+        In `dispatch` and `schedule`, the coming periods' forecasts are made in the same way.
+        See docs/forecasts.md#persistence.
 
         Parameters
         ----------
@@ -227,7 +245,8 @@ class History:
         >>> history.forecast["wind"].tolist()
         [10.0, 12.0]
         """
-        actual = checked_frame(actual, "actual")
+        given = actual
+        actual = _checked(actual, "actual")
         if (
             isinstance(steps, bool)
             or not isinstance(steps, Integral)
@@ -246,10 +265,26 @@ class History:
             changed = (late.abs() == pd.Timedelta(hours=1)) & may_change(actual.index)
             forecast[((late != pd.Timedelta(0)) & ~changed).to_numpy()] = np.nan
         history = cls(forecast.iloc[steps:], actual.iloc[steps:])
+        history._persistence = actual.copy(), int(steps)
+        history._has_offsets = has_offsets(given.index)
         history.assumptions = (
             f"Past forecasts are the output of {counted(int(steps), 'row')} before.",
         )
         return history
+
+    def _in_utc(self, index: pd.Index, zone: tzinfo | None) -> pd.Index:
+        return row_times(index, None if self._has_offsets else zone)
+
+    def _changed(self, change: Callable[[pd.DataFrame], pd.DataFrame]) -> Self:
+        """A copy in which each frame is changed alike."""
+        other = copy.copy(self)
+        other.forecast = change(self.forecast)
+        other.actual = change(self.actual)
+        if self._partial:
+            other._partial = change(self._partial[0]), change(self._partial[1])
+        if self._persistence:
+            other._persistence = change(self._persistence[0]), self._persistence[1]
+        return other
 
     def __len__(self) -> int:
         return len(self.forecast)

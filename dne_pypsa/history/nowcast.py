@@ -5,11 +5,14 @@ the forecast, its change since the measurement, and the measured error, both as 
 by the ratio of the two forecasts. A *lead* counts rows of history since the measurement.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 import pandas as pd
 
-from dne_pypsa.errors import counted, warn
-from dne_pypsa.history.clock import step_of
+from dne_pypsa.errors import counted, listing, warn
+from dne_pypsa.history.cleaning import Rows
+from dne_pypsa.history.clock import in_utc, step_of
 from dne_pypsa.model import Array, Box, System
 
 _MOST_ROWS = 4_000  # five weights need no more, and every lead is fitted by itself
@@ -28,53 +31,73 @@ def _terms(forecast: Array, before: Array, error: Array, whole: Box) -> Array:
     return np.stack([capacity, level, forecast - before, error, scaled], -1)
 
 
+class Newest(NamedTuple):
+    """By unit, its last measurement: the time in rows, the forecast and the output; or NaN."""
+
+    time: Array
+    forecast: Array
+    actual: Array
+
+
 class Nowcast:
-    """Only the first `known` rows are fitted. `observed` is by snapshot, if there is any."""
+    """Only the first `known` of the `rows` are fitted. Those with a gap still give a unit's newest
+    measurement. `observed` is by snapshot, if there is any."""
 
     def __init__(
         self,
         system: System,
-        times: pd.Index | None,
-        forecast: Array,
-        actual: Array,
+        rows: Rows,
+        gapped: Rows,
         known: int,
         solar: Array,
         observed: Array | None,
+        issue: pd.Timestamp | None,
     ) -> None:
         self.system = system
-        self._forecast = forecast
-        self.actual = actual
+        self._forecast = rows.forecast
+        self.actual = rows.actual
         self._known = known
         self._solar = solar
         self.observed = observed
         self._weights: dict[int, Array] = {}
         self.assumptions: list[str] = []
         # Times count rows of history.
-        self._step = None if times is None else step_of(times[:known].sort_values())
-        if times is None or self._step is None:
-            self._rows = np.arange(len(forecast), dtype=float)
+        self._step = step_of(rows.times[:known].sort_values())
+        if self._step is None:
+            self._rows = np.arange(len(rows.times), dtype=float)
             self._starts = known + np.arange(len(system.snapshots), dtype=float)
+            self._gapped = np.empty(0), gapped.forecast[:0], gapped.actual[:0]
             self.assumptions.append("The nowcast takes the history's last row as just measured.")
         else:
-            self._rows, self._starts = (
-                ((each - times[0]) / self._step).to_numpy().round(6)
-                for each in (times, system.snapshots)
+            self._rows, self._starts, times = (
+                ((each - rows.times[0]) / self._step).to_numpy().round(6)
+                for each in (rows.times, in_utc(system.snapshots, system.zone), gapped.times)
             )
+            self._gapped = times, gapped.forecast, gapped.actual
+        self._issue = None
+        if issue is not None and self._step is not None:
+            self._issue = (issue.tz_convert(None) - rows.times[0]) / self._step
+        self._found: tuple[int, Newest] | None = None  # for a snapshot of issue
+        self._forecasts: tuple[int, dict[int, Array]] = 0, {}
         doubt = self._doubt()
         if doubt:
             self.assumptions.append(doubt)
             warn(doubt)
 
     def _doubt(self) -> str:
-        if not self._fit(1).any():
+        helped = self._fit(1).any(1)
+        if not helped.any():
             return (
                 "nowcast changes nothing: in this history, a unit's last error says too little "
                 "about its next."
             )
-        lead = self.lead(0, 0)
+        leads = self.leads(0, 0)
         first = self.system.snapshots[0]
+        lead = int(min(leads[leads > 0], default=0))
         if self._fit(lead).any():
-            return ""
+            behind = np.array(self.system.farm_names)[helped & (leads != lead)]
+            older = f"nowcast: the newest row lacks {listing(behind)}, so an older one serves."
+            return older * bool(len(behind))
         age = f"{lead * self._step}" if self._step else counted(lead, "row")
         found = f"the newest measurement is {age} old, which is too old to help"
         later = " Later periods use those that have passed." if self.observed is not None else ""
@@ -83,42 +106,69 @@ class Nowcast:
             f"Extend the history up to that time.{later}"
         )
 
-    def _newest(self, issued: int) -> tuple[float, Array, Array] | None:
-        """The time, forecast and output of the last row that has ended before that snapshot."""
-        now = self._starts[issued]
-        found = []
+    def _newest(self, issued: int) -> Newest:
+        """Of the rows that have ended by the time of issue, or else by that snapshot's start."""
+        found = self._found
+        if found and found[0] == issued:
+            return found[1]
+        now = self._starts[issued] if self._issue is None else self._issue
+        candidates = []
         if issued and self.observed is not None and self._starts[issued - 1] < now:
-            at = issued - 1
-            found.append((self._starts[at], self.system.forecast[at], self.observed[at]))
+            at = slice(issued - 1, issued)
+            candidates.append((self._starts[at], self.system.forecast[at], self.observed[at]))
         ended = np.flatnonzero(self._rows + 1 <= now + 1e-6)
-        if len(ended):
-            row = ended[self._rows[ended].argmax()]
-            found.append((self._rows[row], self._forecast[row], self.actual[row]))
-        return max(found, key=lambda each: each[0], default=None)
+        last = ended[[self._rows[ended].argmax()]] if len(ended) else ended
+        candidates.append((self._rows[last], self._forecast[last], self.actual[last]))
+        times, forecast, actual = self._gapped
+        newer = (times + 1 <= now + 1e-6) & (times > self._rows[last].max(initial=-np.inf))
+        candidates.append((times[newer], forecast[newer], actual[newer]))
+        none = np.full((1, self.actual.shape[1]), np.nan)
+        candidates.append((np.array([np.nan]), none, none))
+        times, forecast, actual = map(np.concatenate, zip(*candidates, strict=True))
+        usable = np.where(np.isnan(forecast + actual), -np.inf, times[:, None])
+        rows = np.where(np.isinf(usable).all(0), -1, usable.argmax(0))
+        units = np.arange(len(rows))
+        newest = Newest(times[rows], forecast[rows, units], actual[rows, units])
+        self._found = issued, newest
+        return newest
 
-    def lead(self, step: int, issued: int) -> int:
-        """0 if nothing is measured yet."""
-        newest = self._newest(issued)
-        return max(1, round(self._starts[step] - newest[0])) if newest else 0
+    def leads(self, step: int, issued: int) -> Array:
+        """By unit; 0 if nothing is measured yet."""
+        rows = (self._starts[step] - self._newest(issued).time).round().clip(1)
+        return np.nan_to_num(rows).astype(int)
 
     def forecast(self, step: int, issued: int) -> Array:
         """For a snapshot, as known at the start of the snapshot `issued`."""
-        forecast = self.system.forecast[step]
-        newest = self._newest(issued)
-        if newest is None:
-            return forecast
-        return self._corrected(self.lead(step, issued), forecast, newest[1], newest[2])
+        when, forecasts = self._forecasts
+        if when != issued:
+            forecasts = {}
+            self._forecasts = issued, forecasts
+        if step not in forecasts:  # every window of a schedule asks for them again
+            forecasts[step] = self._forecast_of(step, issued)
+        return forecasts[step]
 
-    def history(self, lead: int) -> Array:
-        """Every row's forecast, as it would have been corrected at that lead."""
+    def _forecast_of(self, step: int, issued: int) -> Array:
+        own = self.system.forecast[step]
+        _, before, measured = self._newest(issued)
+        leads = self.leads(step, issued)
+        forecast = own
+        for lead in np.unique(leads[leads > 0]).tolist():
+            corrected = self._corrected(lead, own, before, measured)
+            forecast = np.where(leads == lead, corrected, forecast)
+        return forecast
+
+    def history(self, leads: Array) -> Array:
+        """Every row's forecast, as it would have been corrected at each unit's lead."""
         corrected = self._forecast.copy()
-        rows, earlier = self._pairs(lead, len(corrected))
-        for first in range(0, len(rows) * self._fit(lead).any(), _MOST_ROWS):
-            now = rows[first : first + _MOST_ROWS]
-            then = earlier[first : first + _MOST_ROWS]
-            corrected[now] = self._corrected(
-                lead, self._forecast[now], self._forecast[then], self.actual[then]
-            )
+        for lead in np.unique(leads).tolist():
+            rows, earlier = self._pairs(lead, len(corrected))
+            for first in range(0, len(rows) * self._fit(lead).any(), _MOST_ROWS):
+                now = rows[first : first + _MOST_ROWS]
+                then = earlier[first : first + _MOST_ROWS]
+                found = self._corrected(
+                    lead, self._forecast[now], self._forecast[then], self.actual[then]
+                )
+                corrected[now] = np.where(leads == lead, found, corrected[now])
         return corrected
 
     def _corrected(self, lead: int, forecast: Array, before: Array, measured: Array) -> Array:

@@ -12,7 +12,9 @@ import numpy as np
 import pandas as pd
 
 from dne_pypsa.errors import warn
-from dne_pypsa.history.history import clock_free
+from dne_pypsa.history.cleaning import Rows
+from dne_pypsa.history.clock import in_utc
+from dne_pypsa.history.known import ends_of_rows, later_rows
 from dne_pypsa.history.neighbours import Neighbours, Past
 from dne_pypsa.history.nowcast import Nowcast
 from dne_pypsa.model import Array, Box, Groups, System
@@ -34,7 +36,7 @@ class Samples:
 
     _fitted: Array
     _unseen: Array  # from rows that no fitted sample uses
-    _installed: Box
+    installed: Box
     _options: Options
     range: Box  # by farm; that of a solar farm closes at night
     forecast: Array
@@ -65,7 +67,7 @@ class Samples:
         """Which of the samples for the limits lie in the `box`, and which of the unseen ones."""
         if len(groups):
             return [box.contains(groups.with_totals(each)) for each in (self.limits, self.unseen)]
-        box = box.opened(self._installed)
+        box = box.opened(self.installed)
         return [
             box.contains(self._fitted[: self._options.limit_samples]),
             box.contains(self._unseen),
@@ -73,8 +75,8 @@ class Samples:
 
     def _cut(self, outputs: Array) -> Array:
         """As `clip`, which takes twice as long."""
-        outputs = np.minimum(outputs, self._installed.upper)
-        return np.maximum(outputs, self._installed.lower, out=outputs)
+        outputs = np.minimum(outputs, self.installed.upper)
+        return np.maximum(outputs, self.installed.lower, out=outputs)
 
 
 class Sampler(ABC):
@@ -110,22 +112,24 @@ class HistorySampler(Sampler):
     def __init__(
         self,
         system: System,
-        forecast: pd.DataFrame,
-        actual: pd.DataFrame,
+        rows: Rows,
+        gapped: Rows,
         options: Options,
-        observed: Array | None = None,
+        observed: Array | None,
+        issue: pd.Timestamp | None,
     ) -> None:
+        """With a time of `issue`, the rows are those that are known by then."""
         self.system = system
         self.options = options
         self.assumptions = []
-        times = clock_free(forecast.index)
-        snapshots = system.snapshots
+        times, predicted, seen = rows
+        snapshots = in_utc(system.snapshots, system.zone)
         self._dated = isinstance(times, pd.DatetimeIndex) and isinstance(
             snapshots, pd.DatetimeIndex
         )
-        known_from = self._known_from(times) if self._dated else np.zeros(len(times), int)
-        predicted = forecast.to_numpy()
-        seen = actual.to_numpy()
+        known_from = np.zeros(len(times), int)
+        if self._dated and issue is None:
+            known_from = self._known_from(times, snapshots)
         if observed is not None and options.learn:
             new = np.flatnonzero(~(snapshots.isin(times) & self._dated)[: len(observed)])
             predicted = np.vstack([predicted, system.forecast[new]])
@@ -156,10 +160,15 @@ class HistorySampler(Sampler):
         self._coming: tuple[int, list[Neighbours]] = 0, []  # from a step on
         if self._known[0] < options.limit_samples:
             self.assumptions.append(f"The history holds only {self._known[0]} usable rows.")
-        self._nowcast, self._corrected = None, (0, self._past)  # at a lead
+        self._nowcast = None
+        self._corrected = np.zeros(len(system.farm_names), int), self._past  # at these leads
         if options.nowcast:
-            rows = times[order] if self._dated else None, predicted, seen
-            self._nowcast = Nowcast(system, *rows, self._known[0], self.solar, observed)
+            ordered = Rows(
+                times[order] if self._dated else pd.RangeIndex(len(seen)), predicted, seen
+            )
+            self._nowcast = Nowcast(
+                system, ordered, gapped, self._known[0], self.solar, observed, issue
+            )
             self.assumptions += self._nowcast.assumptions
 
     @property
@@ -172,21 +181,15 @@ class HistorySampler(Sampler):
             not self._dated
         )
 
-    def _known_from(self, times: pd.Index) -> Array:
-        snapshots = self.system.snapshots
-        earliest_ahead = np.minimum.accumulate(snapshots.to_numpy()[::-1])[::-1]
-        known_from = earliest_ahead.searchsorted(times.to_numpy(), "right")
-        later = np.count_nonzero(known_from)
-        if later:
-            message = f"{later} of {len(times)} history rows are from {snapshots[0]} or later. "
-            if later == len(times):
-                message += "With no earlier rows, all are used: the results look ahead."
-                known_from[:] = 0
-            else:
-                message += "A period uses only the rows before it."
+    def _known_from(self, times: pd.DatetimeIndex, starts: pd.DatetimeIndex) -> Array:
+        earliest_ahead = np.minimum.accumulate(starts.to_numpy()[::-1])[::-1]
+        known_from = earliest_ahead.searchsorted(ends_of_rows(times).to_numpy())
+        if known_from.any():
+            unfinished = (times[known_from > 0] < starts[0]).any()
+            message = later_rows(known_from > 0, self.system.snapshots[0], unfinished)
             self.assumptions.append(message)
             warn(message)
-        return known_from
+        return known_from * (not known_from.all())
 
     def forecast(self, step: int, issued: int) -> Array:
         return self._nowcast.forecast(step, issued) if self._nowcast else self.system.forecast[step]
@@ -228,10 +231,12 @@ class HistorySampler(Sampler):
     def _past_for(self, step: int, issued: int) -> Past:
         """With a nowcast, the rows' forecasts are corrected as this snapshot's is. Blocks may run
         side by side on one sampler, so what is kept here and in `_neighbours` is swapped whole."""
-        lead, past = self._corrected
-        if self._nowcast and lead != (wanted := self._nowcast.lead(step, issued)):
-            past = Past.of(self._nowcast.history(wanted), self._nowcast.actual)
-            self._corrected = wanted, past
+        leads, past = self._corrected
+        if self._nowcast:
+            wanted = self._nowcast.leads(step, issued)
+            if (leads != wanted).any():
+                past = Past.of(self._nowcast.history(wanted), self._nowcast.actual)
+                self._corrected = wanted, past
         return past
 
     def _neighbours(self, past: Past, step: int, issued: int) -> Neighbours:

@@ -14,7 +14,7 @@ from dne_pypsa.limits.binding import AT_CAPACITY, explain
 from dne_pypsa.limits.fast.algorithm import FastAlgorithm
 from dne_pypsa.limits.fast.master import Solved, Workspace
 from dne_pypsa.limits.fast.user_rows import UserRows
-from dne_pypsa.limits.fast.widening import keep_some_range
+from dne_pypsa.limits.fast.widening import keep_some_range, widen
 from dne_pypsa.limits.free_units import with_free_units_settled
 from dne_pypsa.limits.methods import METHODS
 from dne_pypsa.limits.methods.method import Algorithm, Task
@@ -55,19 +55,27 @@ class Dispatcher:
     flow_limits: FlowLimits  # of the period that was last decided
 
     def __init__(
-        self, options: Options, first: Period, extension: Extension | None, flow: PowerFlow | None
+        self,
+        options: Options,
+        first: Period,
+        extension: Extension | None,
+        flow: PowerFlow | None,
+        opens_at_night: bool = False,
     ) -> None:
-        """`first` is the run's first period, so that each part of a run screens outages alike."""
+        """`first` is the run's first period, so that each part of a run screens outages alike.
+        With `opens_at_night`, a solar farm in the dark gets the room that the others leave."""
         self.flow_limits = FlowLimits(first, ShiftFactors(first.grid))
         self.options = options
         self.extension = extension
         self.flow = flow
         self.method = METHODS[options.method]
+        self._opens = opens_at_night and options.widen and self.method.rises_above_schedule
         self.runner = Runner()
         if options.solver_name == "highs" and "threads" in options.solver_options:
             use_threads(options.solver_options["threads"])
         if options.algorithm == "fast":  # refuses wrong options, even if no period needs a solver
             Program(self.runner.clock, options.solver_options)
+        self.is_exact = False  # whether the last decision had the exact proof
         self._prover: Prover | None = None
         self._warm_start: Round | None = None
 
@@ -110,7 +118,8 @@ class Dispatcher:
         self, period: Period, samples: Samples, available: Array | None, guidance: Guidance | None
     ) -> Decision | None:
         forecast = np.minimum(period.farms.forecast, samples.range.upper)
-        farms = replace(period.farms, range=samples.range, forecast=forecast)
+        widest = samples.installed if self._opens else samples.range
+        farms = replace(period.farms, range=widest, forecast=forecast)
         period = replace(period, farms=farms)
         foresee = self.method.foresee
         ramped = period.units.ramped
@@ -175,7 +184,7 @@ class Dispatcher:
     def _decide(self, period: Period, samples: Samples) -> Decision | None:
         runner = self.runner
         user = self._user_rows(period)
-        solve = partial(self._solve, samples, user)
+        solve = partial(self._solve_dark_last, samples, user)
         checked = None
         if self.flow:
             test = StressTest(self.flow, period, self.flow_limits, runner)
@@ -188,6 +197,7 @@ class Dispatcher:
             self._load(period)
             return None
         work, plan = solved
+        self.is_exact = work.proof.complete
         if not self.method.starts_from_schedule:
             runner.enter(Stage.PRICING)
             settled = with_free_units_settled(work, plan)
@@ -213,6 +223,23 @@ class Dispatcher:
             solver_options,
             options.pro_rata_cutoff,
         )
+
+    def _solve_dark_last(self, samples: Samples, user: UserRows, period: Period) -> Solved | None:
+        """No output is expected of a farm in the dark, so it takes no room from another."""
+        is_dark = period.farms.range.upper > samples.range.upper
+        if not (self._opens and is_dark.any()):
+            return self._solve(samples, user, period)
+        closed = replace(period, farms=replace(period.farms, range=samples.range))
+        solved = self._solve(samples, user, closed)
+        if solved is None:
+            return None
+        decided = solved[0].period
+        opened = replace(decided, farms=replace(decided.farms, range=period.farms.range))
+        work = self._workspace(opened, user)
+        self.runner.enter(Stage.WIDENING, Stage.EXPLAINING.until)
+        widen(work, is_dark)
+        self.runner.enter(Stage.CHECKING)
+        return work, self.runner.plan
 
     def _solve(self, samples: Samples, user: UserRows, period: Period) -> Solved | None:
         options = self.options

@@ -12,7 +12,7 @@ from dne_pypsa.model.groups import Groups
 class Farms:
     """Arrays are by farm, in MW."""
 
-    range: Box  # the table's, but that of a solar farm closes at night
+    range: Box  # the table's, but that of a solar farm may close at night
     forecast: Array
     groups: Groups
     pinned_schedule: Array | None = None  # the one that goes with a user's own base points

@@ -21,12 +21,10 @@ def with_outages(system: System, chosen: BranchOutages, emergency_factor: float)
     notes: list[str] = []
     if isinstance(chosen, str) and chosen == "all":
         outages = [at for at in range(len(branches)) if at not in bridges]
-        if bridges and not outages:
-            notes.append(Proviso("No outage is covered, since each one would split the grid."))
-            warn(notes[-1])
-        elif bridges:
+        if bridges:
             names = listing(branches[at] for at in sorted(bridges))
-            notes.append(f"Outages that would split the grid are left out: {names}.")
+            note = f"Outages that would split the grid are left out: {names}."
+            notes.append(note if outages else Proviso(f"No outage is covered. {note}"))
             warn(notes[-1])
     else:
         positions = {name: at for at, name in enumerate(branches)}

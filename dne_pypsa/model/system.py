@@ -1,6 +1,7 @@
 """A study's network over time, as an adapter hands it over."""
 
 from dataclasses import dataclass, replace
+from datetime import tzinfo
 from functools import cached_property
 from typing import Any
 
@@ -35,6 +36,7 @@ class Storage:
     charging: Array  # efficiencies
     discharging: Array
     retention: Array  # the share of the charge that a period's standing loss leaves
+    kept: Array  # as that, but with a loss on PyPSA's initial level too
     inflow: Array  # MWh over the period
     discharge_cost: Array  # for a MWh that it gives, on top of its costs of net output
     holding_cost: Array  # for a MWh that it holds at the period's end, per hour
@@ -106,6 +108,7 @@ class System:
     unsolved: bool  # whether extendable assets stand at their existing capacity
     emergency_factor: float = 1.0
     strict_ramps: bool = False
+    zone: tzinfo | None = None  # of the snapshots, if the user has stated it
 
     @property
     def unit_names(self) -> tuple[str, ...]:

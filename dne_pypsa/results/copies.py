@@ -14,6 +14,7 @@ from dne_pypsa.model import Box, Groups, renewable_range
 from dne_pypsa.results.fields import Dispatch, Study
 from dne_pypsa.results.storing import Result, frames_of, last_study, meta_of, store_of
 from dne_pypsa.results.summaries import UNUSABLE
+from dne_pypsa.results.times import zone_of
 
 
 def as_operated(network: Any, study: Study | None = None) -> Any:
@@ -57,7 +58,7 @@ def as_operated(network: Any, study: Study | None = None) -> Any:
     frames = frames_of(study)
     if not isinstance(study, Study):
         raise InputError(f"as_operated takes a Study; a {type(study).__name__} was not operated.")
-    operated = networks.duplicate(network)
+    operated = networks.duplicate(networks.as_computed(network, study.settings))
     store = cast(PypsaStore, store_of(operated))
     outputs = store.write(frames, meta_of(store, study, frames, []))
     assert outputs
@@ -101,7 +102,7 @@ def apply_limits(network: Any, result: Result, snapshot: Any = None) -> Any:
     """
     upper = frames_of(result)["upper"]
     if snapshot is not None:
-        upper = upper.iloc[positions(upper.index, [snapshot], "result")]
+        upper = upper.iloc[positions(upper.index, [snapshot], "result", zone_of(result))]
     if not isinstance(result, Dispatch):
         failed = (result.periods["status"][upper.index] == UNUSABLE).sum()
     else:
@@ -119,7 +120,7 @@ def apply_limits(network: Any, result: Result, snapshot: Any = None) -> Any:
         )
     if networks.is_pandapower(network) and len(upper) > 1:
         raise InputError("A pandapower net holds one moment. Choose it with snapshot=.")
-    capped = networks.duplicate(network)
+    capped = networks.duplicate(networks.as_computed(network, result.settings))
     store = store_of(capped)
     forecast = store.forecast(upper, frames_of(result).get("forecast"))
     groups = result.settings.get("groups")

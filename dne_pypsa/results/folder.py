@@ -1,55 +1,44 @@
 """The folder that `--out` writes."""
 
+import csv
 import json
 import math
 import re
-import shutil
-import tempfile
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
 from dne_pypsa.adapters import networks
-from dne_pypsa.adapters.files import make_exportable
+from dne_pypsa.adapters.files import write_netcdf
 from dne_pypsa.adapters.pandapower.results import store_profiles
-from dne_pypsa.adapters.pandapower.tables import Elements, Steering
+from dne_pypsa.adapters.pandapower.tables import Elements, Steering, on_clock
 from dne_pypsa.errors import InputError
 from dne_pypsa.results.connection import Connection
-from dne_pypsa.results.fields import Comparison, Dispatch, Study
+from dne_pypsa.results.delivery import may_write, replacing
+from dne_pypsa.results.fields import Comparison, Dispatch
 from dne_pypsa.results.layout import Csv, layouts
 from dne_pypsa.results.report import render
-from dne_pypsa.results.schedule import Schedule, ends_of
+from dne_pypsa.results.rounding import rounded_inward, to_the_watt
+from dne_pypsa.results.schedule import Schedule
 from dne_pypsa.results.storing import Result, all_results, frames_of, plain, write_results
 from dne_pypsa.results.summaries import UNUSABLE
+from dne_pypsa.results.times import as_text, ends_of, starts_of, with_offsets, zone_of
 
-_LAYOUTS = [each for kind in (Dispatch, Study, Schedule) for each in layouts(kind).items()]
-_TABLES = "|".join(
-    ["units", "new_unit", *(name for name, each in _LAYOUTS if each.csv is not Csv.NEVER)]
-)
-_WRITTEN = re.compile(
-    rf"network\.(nc|json)|(summary|limits|group_limits)\.json|report\.html|(summary|{_TABLES})\.csv"
-)
-_OCCASIONAL = [f"{name}.csv" for name, each in _LAYOUTS if each.csv is Csv.IF_ANY]
-_OCCASIONAL += ["limits.json", "group_limits.json"]
+_MOST_BYTES = 240  # of a folder's name; file systems allow 255
 
 
 def check_folder(folder: Path, inputs: Iterable[Path], overwrite: bool) -> None:
-    """Before any work: can the folder be written, and would that replace an input?"""
+    """Before any work: would writing the folder replace an input?"""
     for path in [] if overwrite else inputs:
         for place in path.resolve(), path.parent.resolve() / path.name:
-            among = folder.resolve() in place.parents[:2] and _WRITTEN.fullmatch(place.name)
+            among = folder.resolve() in place.parents[:2] and may_write(place.name)
             if among or place == folder.resolve():
                 raise InputError(
                     f"Writing to '{folder}' could overwrite the input '{path}'. "
                     "Choose another --out, or pass --overwrite."
                 )
-    existing = next(each for each in (folder, *folder.absolute().parents) if each.exists())
-    try:
-        tempfile.TemporaryDirectory(dir=existing).cleanup()
-    except OSError as error:
-        raise InputError(f"Cannot write to '{folder}': {error.strerror}.") from error
 
 
 def _inert(cell: Any) -> Any:
@@ -63,9 +52,14 @@ def _inert(cell: Any) -> Any:
 
 def _write_csv(table: pd.DataFrame, path: Path) -> None:
     table = table.rename(index=_inert, columns=_inert)
+    texts = [table.columns, *map(table.index.get_level_values, range(table.index.nlevels))]
     for name in table.columns[[kind.kind not in "fiubM" for kind in table.dtypes]]:
         table[name] = table[name].map(_inert)
-    table.to_csv(path, index=any(table.index.names))
+        texts.append(table[name])
+    # Python before 3.13 quotes a carriage return only where lines end with one.
+    has_return = any(isinstance(each, str) and "\r" in each for part in texts for each in part)
+    quoting = csv.QUOTE_NONNUMERIC if has_return else csv.QUOTE_MINIMAL
+    table.to_csv(path, index=any(table.index.names), quoting=quoting)
 
 
 def summary_fields(result: Result | Comparison) -> dict[str, Any]:
@@ -82,21 +76,16 @@ def _owners(result: Result) -> dict[str, str]:
     return {unit: name for name, units in result.settings["groups"].items() for unit in units}
 
 
-def _as_text(times: Any) -> list[str | None]:
-    """pandas would write a column of midnights as bare dates."""
-    return [None if pd.isna(each) else str(each) for each in times]
-
-
 def _dispatch_limits(result: Dispatch) -> pd.DataFrame:
-    limits = result.limits
-    start = pd.Index([result.snapshot])
+    limits = to_the_watt(result.limits)
+    start = starts_of(pd.Index([result.snapshot]), zone_of(result))
     if result.status == UNUSABLE:  # a program that reads the file sees no status
         limits = limits * math.nan
     owners = _owners(result)
     if owners:
         limits = limits.assign(group=pd.Series(owners))
-    (end,) = _as_text(ends_of(start, [result.summary["hours"]]))
-    return limits.assign(start=str(result.snapshot), end=end)
+    (end,) = as_text(ends_of(start, [result.summary["hours"]]))
+    return limits.assign(start=str(start[0]), end=end)
 
 
 def timed_limits(result: Schedule) -> dict[str, pd.DataFrame]:
@@ -106,20 +95,26 @@ def timed_limits(result: Schedule) -> dict[str, pd.DataFrame]:
     if owners:
         tables["limits"]["group"] = tables["limits"]["unit"].map(owners)
         tables["group_limits"] = result.group_limits
-    for table in tables.values():
-        table["validity"] = result.periods["validity"][table["start"]].to_numpy()
-        table["start"], table["end"] = _as_text(table["start"]), _as_text(table["end"])
+    for name, table in tables.items():
+        validity = result.periods["validity"].to_numpy()
+        tables[name] = to_the_watt(table).assign(
+            start=as_text(table["start"]),
+            end=as_text(table["end"]),
+            validity=validity.repeat(len(table) // len(validity)),
+            issued_at=as_text([result.issued_at])[0],
+        )
     return tables
 
 
-def _write_one(folder: Path, network: Any, profiles: Any, result: Result) -> None:
-    folder.mkdir(exist_ok=True)
+def _write_network(folder: Path, network: Any, profiles: Any, result: Result) -> None:
     network = networks.duplicate(network)
     if networks.is_pandapower(network):
         import pandapower
 
         from dne_pypsa.adapters.pandapower.network import convert
 
+        zone = zone_of(result)
+        profiles = on_clock(network, profiles, zone)
         write_results(network, result)
         known = networks.snapshots_of(network, profiles)
         stored = [frames_of(each)["lower"].index for each in all_results(network)]
@@ -132,10 +127,14 @@ def _write_one(folder: Path, network: Any, profiles: Any, result: Result) -> Non
         steering = Steering(
             settings["corrective"], settings["flexible"], settings["state_of_charge"]
         )
-        network = convert(Elements(network, profiles), farms, steering)
+        network = convert(Elements(network, profiles, zone=zone), farms, steering)
     write_results(network, result)
-    make_exportable(network)
-    network.export_to_netcdf(folder / "network.nc")
+    write_netcdf(network, folder / "network.nc")
+
+
+def _write_one(folder: Path, network: Any, profiles: Any, result: Result) -> None:
+    folder.mkdir(exist_ok=True)
+    _write_network(folder, network, profiles, result)
     tables = {
         name: table
         for name, layout in layouts(result).items()
@@ -144,56 +143,76 @@ def _write_one(folder: Path, network: Any, profiles: Any, result: Result) -> Non
     }
     if isinstance(result, Dispatch):
         tables["limits"] = _dispatch_limits(result)
+        if "group_limits" in tables:
+            tables["group_limits"] = to_the_watt(result.group_limits)
     else:
         tables["units"] = result.units
     if isinstance(result, Schedule):
+        tables["lower"], tables["upper"] = rounded_inward(result.lower, result.upper)
         for name, table in timed_limits(result).items():
             tables[name] = table
             (folder / f"{name}.json").write_text(json.dumps(records(table), indent=1))
     for name, table in tables.items():
-        _write_csv(table, folder / f"{name}.csv")
+        _write_csv(with_offsets(table, zone_of(result)), folder / f"{name}.csv")
     (folder / "summary.json").write_text(json.dumps(summary_fields(result), indent=2))
+
+
+def _subfolders(result: Comparison) -> Iterator[str]:
+    """A name for each study. Many file systems do not tell capitals from small letters."""
+    taken: set[str] = set()
+    for position, value in enumerate(result.studies, 1):
+        label = str(value) if result.option == "method" else f"{result.option}-{value}"
+        name = re.sub(r"[^\w.-]", "_", label).encode()[:_MOST_BYTES].decode(errors="ignore")
+        while name.casefold() in taken:
+            name += f"-{position}"
+        taken.add(name.casefold())
+        yield name
 
 
 def _write_several(folder: Path, network: Any, profiles: Any, result: Comparison) -> None:
     if isinstance(result, Connection):  # a year of every table for every size would take gigabytes
         tables = {
             "units": result._units,
-            "new_unit": {size: result._series(size) for size in result if size},
+            "new_unit": {
+                size: with_offsets(result._series(size), zone_of(result[size]))
+                for size in result
+                if size
+            },
         }
         for name, by_size in tables.items():
             _write_csv(pd.concat(by_size, names=["size"]).reset_index(), folder / f"{name}.csv")
         return
-    for value, study in result.studies.items():
-        label = str(value) if result.option == "method" else f"{result.option}-{value}"
-        _write_one(folder / re.sub(r"[^\w.-]", "_", label), network, profiles, study)
+    for name, study in zip(_subfolders(result), result.studies.values(), strict=True):
+        _write_one(folder / name, network, profiles, study)
+
+
+def _about(result: Result | Comparison) -> dict[str, Any]:
+    """What the manifest says of the run."""
+    first = next(iter(result.studies.values())) if isinstance(result, Comparison) else result
+    return {
+        "kind": type(result).__name__.lower(),
+        "issued_at": as_text([result.issued_at])[0] if isinstance(result, Schedule) else None,
+        "zone": first.settings.get("snapshot_zone") or "none; data with a zone is matched in UTC",
+    }
 
 
 def write_folder(
-    folder: Path, title: str, network: Any, profiles: Any, result: Result | Comparison
+    folder: Path,
+    title: str,
+    network: Any,
+    profiles: Any,
+    result: Result | Comparison,
+    inputs: Collection[Path] = (),
+    program: str | None = None,
 ) -> None:
-    """Every file is complete before any takes its place. Each study of several has a subfolder."""
-    folder.mkdir(parents=True, exist_ok=True)
-    for left in folder.glob(".draft-*"):  # by a run that was killed while it wrote
-        shutil.rmtree(left)
-    with tempfile.TemporaryDirectory(dir=folder, prefix=".draft-") as name:
-        draft = Path(name)
+    """Each study of several has a subfolder. With an OpenADR `program`, a schedule has events."""
+    with replacing(folder, _about(result), inputs) as draft:
         if isinstance(result, Comparison):
             _write_several(draft, network, profiles, result)
             _write_csv(result.summary, draft / "summary.csv")
             (draft / "summary.json").write_text(json.dumps(summary_fields(result), indent=2))
         else:
             _write_one(draft, network, profiles, result)
+        if program is not None and isinstance(result, Schedule):
+            (draft / "openadr.json").write_text(json.dumps(result.to_openadr(program), indent=1))
         (draft / "report.html").write_text(render(result, title), encoding="utf-8")
-        written = set()
-        # The limits come last, so a program that sees new ones finds all else there too.
-        drafts = sorted(each for each in draft.rglob("*") if each.is_file())
-        for path in sorted(drafts, key=lambda each: each.stem == "limits"):
-            target = folder / path.relative_to(draft)
-            target.parent.mkdir(exist_ok=True)
-            path.replace(target)
-            written.add(target)
-        # Tables that only an earlier result had would pass for this one's.
-        for place in {each.parent for each in written}:
-            for stale in {place / name for name in _OCCASIONAL} - written:
-                stale.unlink(missing_ok=True)

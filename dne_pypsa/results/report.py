@@ -253,7 +253,15 @@ def _settings(studies: Sequence[Result]) -> dict[str, str]:
     """Those that are not the default."""
     usual = {**Options().settings(), "blocks": 1}
     return {
-        name: ", ".join(dict.fromkeys(str(study.settings[name]) for study in studies))
+        name: ", ".join(dict.fromkeys(_setting(name, study) for study in studies))
         for name in studies[0].settings
-        if name == "method" or any(study.settings[name] != usual.get(name) for study in studies)
+        if name != "given_charge"
+        if name == "method" or any(study.settings.get(name) != usual.get(name) for study in studies)
     }
+
+
+def _setting(name: str, study: Result) -> str:
+    value = study.settings.get(name)
+    if name == "profiles":  # their values would fill pages
+        return ", ".join(f"{each['component']}.{each['attribute']}" for each in value or ())
+    return str(value)

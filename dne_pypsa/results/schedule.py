@@ -1,29 +1,24 @@
 """What `schedule` gives back."""
 
 from dataclasses import dataclass, field
+from datetime import date
 from functools import partial
 from typing import TYPE_CHECKING, Annotated, Any
 
-import numpy as np
 import pandas as pd
 
 from dne_pypsa.results.fields import HELD, empty_table
 from dne_pypsa.results.layout import Csv, by_period, series, table
+from dne_pypsa.results.openadr import check_openadr, events
 from dne_pypsa.results.plots import limits as limit_plots
 from dne_pypsa.results.plots.control import voltage_control
 from dne_pypsa.results.plots.storage import storage_plot
 from dne_pypsa.results.shown import Shown
 from dne_pypsa.results.summaries import main_causes, remarks
+from dne_pypsa.results.times import ends_of, starts_of, zone_of
 
 if TYPE_CHECKING:
     from plotly.graph_objects import Figure
-
-
-def ends_of(starts: pd.Index, hours: Any) -> pd.Index:
-    """Snapshots that are no times have no end."""
-    if not isinstance(starts, pd.DatetimeIndex):
-        return pd.Index([None] * len(starts))
-    return starts + pd.to_timedelta(np.asarray(hours), "h").round("s")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -76,7 +71,7 @@ class Schedule(Shown):
     )
 
     def _long(self, lower: pd.DataFrame, upper: pd.DataFrame, name: str) -> pd.DataFrame:
-        starts = self.periods.index
+        starts = starts_of(self.periods.index, zone_of(self))
         count = lower.shape[1]
         return pd.DataFrame(
             {
@@ -87,6 +82,16 @@ class Schedule(Shown):
                 "upper": upper.to_numpy().ravel(),
             }
         )
+
+    @property
+    def issued_at(self) -> pd.Timestamp | None:
+        """When the limits were issued; None if the snapshots are labels and no time was given."""
+        first = self.periods.index[0]
+        time = self.settings.get("issued_at") or (first if isinstance(first, date) else None)
+        if time is None:
+            return None
+        zone = zone_of(self)
+        return pd.Timestamp(time).tz_convert(zone) if zone else pd.Timestamp(time)
 
     @property
     def limits(self) -> pd.DataFrame:
@@ -127,6 +132,31 @@ class Schedule(Shown):
             **remarks(periods, self.assumptions),
         }
         return pd.Series(figures, dtype=float, name=self.settings["method"])
+
+    def to_openadr(self, program: str) -> list[dict[str, Any]]:
+        """Give the upper limits as OpenADR 3.1 event requests, one for each unit. Nothing is sent.
+
+        Limits are in kW, rounded down to the watt. A period with no limits has 0.
+        See docs/schedule.md#openadr.
+
+        Parameters
+        ----------
+        program
+            The `programID` of the events.
+
+        Returns
+        -------
+        list of dict
+            Each is ready for `json.dumps`.
+
+        Raises
+        ------
+        InputError
+            If the schedule has no `snapshot_zone`, or has groups, or `program` is no valid ID.
+        """
+        check_openadr(program, self.settings)
+        starts = starts_of(self.periods.index, zone_of(self))
+        return events(program, self.upper, starts, ends_of(starts, self.periods["hours"]))
 
     def plot_fleet(self) -> "Figure":
         """Plot the total of all limits against the total forecast."""

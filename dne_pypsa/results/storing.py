@@ -13,13 +13,14 @@ from dne_pypsa.adapters.pypsa.results import PypsaStore
 from dne_pypsa.adapters.pypsa.time import positions
 from dne_pypsa.errors import DamagedResults, InputError, warn
 from dne_pypsa.history.clock import as_times
+from dne_pypsa.history.files.zones import snapshot_zone
 from dne_pypsa.model import Array, IndependentBlocks, MadeUpErrors, Proviso
 from dne_pypsa.options import Options
 from dne_pypsa.results.fields import INSIDE, Dispatch, Study
 from dne_pypsa.results.layout import Kind, layouts, stored_name
 from dne_pypsa.results.schedule import Schedule
 
-FORMAT_VERSION = 8
+FORMAT_VERSION = 9
 _ASSUMPTION_TYPES = {
     "made-up errors": MadeUpErrors,
     "independent blocks": IndependentBlocks,
@@ -344,5 +345,6 @@ def read_results(network: Any, snapshot: Any = None) -> Result:
     )
     with suppress(TypeError):  # times and labels have no order between them
         owners = owners.sort_index()
-    (place,) = positions(owners.index, [snapshot], "stored result")
+    zone = snapshot_zone(records[-1]["settings"].get("snapshot_zone"))
+    (place,) = positions(owners.index, [snapshot], "stored result", zone)
     return _result(store, records[owners.iloc[place]])

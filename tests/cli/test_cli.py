@@ -253,6 +253,7 @@ def test_schedule_from_quantiles_then_verify(run, tmp_path):
     rows = "".join(f"{when},W,10,20,30\n" for when in network.snapshots[1:])
     (tmp_path / "vendor.csv").write_text(f"time,unit,P10,P50,P90\n{rows}")
     flags = ["--quantiles", "vendor.csv", "--flexible", "--scenario", "low", "--out", "next"]
+    flags += ["--state-of-charge", "B=0"]
     shown = run("schedule", "network.nc", *flags, "--start", "2020-01-01 01:00", "--json")
     limits = json.loads(shown.stdout)["limits"]
     assert limits == json.loads((tmp_path / "next/limits.json").read_text())

@@ -25,7 +25,7 @@ def test_a_study_of_some_snapshots_keeps_its_place_in_time(six_bus, day, tmp_pat
     assert (loaded.generators_t.p.loc[day.upper.index] == day.output).all().all()
     assert (loaded.lines_t.p0.loc[day.upper.index] == day.flows).all().all()
     assert loaded.statistics.supply("Generator").sum() == pytest.approx(day.output.sum().sum())
-    assert (loaded.meta["mine"], loaded.meta["dne"]["format_version"]) == (1, 8)
+    assert (loaded.meta["mine"], loaded.meta["dne"]["format_version"]) == (1, 9)
     assert loaded.meta["dne"]["summary"]["cost"] == day.summary["cost"]
 
 
@@ -96,7 +96,7 @@ def test_a_newer_format_is_refused():
     dne.write_results(
         network, dne.simulate(network, history_of({"W": [0]}), observed_of(network, W=[20]))
     )
-    network.meta["dne"]["format_version"] = 9
+    network.meta["dne"]["format_version"] = 10
     with pytest.raises(dne.InputError, match="Upgrade"):
         dne.read_results(network)
 
@@ -189,6 +189,19 @@ def test_files_with_voltage_control_still_open(name):
     else:
         assert (result.taps.at["T", "highest"], list(result.reactive.index)) == (3, ["pv"])
     assert dne.check_ac(network, result)
+
+
+@pytest.mark.parametrize("name", files_of(9))
+def test_files_with_a_zone_and_a_state_still_open(name):
+    """These files were written by a release. Never write them again."""
+    network = dne.read_network(STORED / name)
+    result = dne.read_results(network)
+    assert str(result.issued_at) == "2020-01-01 00:55:00+01:00"
+    assert str(result.limits["start"][0]) == "2020-01-01 01:00:00+01:00"
+    assert (result.settings["given_charge"], result.initial_charge["B"].iloc[0]) == (["B"], 7)
+    if name.endswith("nc"):
+        assert result.base_points.iloc[0].sum() + result.scheduled["W"].iloc[0] == pytest.approx(60)
+        assert all(check for _, check in Replay.of(network, result, None, {}).verify())
 
 
 def test_a_schedule_and_a_look_ahead_come_back_whole(tmp_path):

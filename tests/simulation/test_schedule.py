@@ -88,7 +88,7 @@ def with_a_gap():
 
 def test_a_period_with_no_dispatch_is_named_and_the_others_stand():
     with pytest.warns(dne.FallbackWarning, match="01:00:00.*short of power by 80 MW"):
-        result = dne.schedule(with_a_gap(), NEAR)
+        result = dne.schedule(with_a_gap(), NEAR, previous={"G": 80})
     assert result.settings["method"] == "cost"
     assert result.periods["validity"].tolist() == ["binding", "none", "advisory"]
     assert result.upper["W"].tolist() == pytest.approx([30, np.nan, 30], nan_ok=True)
@@ -113,7 +113,8 @@ def test_the_folder_holds_the_limits_with_their_times(tmp_path):
         "lower": 0,
         "upper": result.upper["W"].iloc[0],
         "group": "all",
-        "validity": "binding",
+        "validity": "advisory",
+        "issued_at": "2020-01-01 00:00:00",
     }
     assert rows[1]["upper"] is None
     for name in "limits", "group_limits":

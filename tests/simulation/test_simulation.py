@@ -225,7 +225,7 @@ def test_a_resume_notices_other_constraints_and_other_releases(tmp_path):
     run(30)
     (tmp_path / ".123-study-0-from-24.npz").touch()
     assert run(30, resume=True).upper["W"].item() == pytest.approx(30)
-    assert not list(tmp_path.glob(".*"))
+    assert [each.name for each in tmp_path.glob(".*")] == [".lock"]
     with pytest.raises(dne.InputError, match="this changed: extra_functionality"):
         run(25, resume=True)
     manifest = tmp_path / "run.json"

@@ -2,7 +2,6 @@
 
 import copy
 import json
-import warnings
 from numbers import Real
 from typing import Any
 
@@ -14,8 +13,9 @@ from pandapower.pypower import idx_brch, idx_bus
 from dne_pypsa.adapters.pandapower.ratings import ratings
 from dne_pypsa.adapters.pandapower.tables import Elements, add_components, bus_columns
 from dne_pypsa.adapters.pandapower.windings import WINDINGS, at_positions, shifting_flows
-from dne_pypsa.errors import InputError, listing, quiet
+from dne_pypsa.errors import InputError, listing
 from dne_pypsa.model import Array
+from dne_pypsa.quiet import ignoring, quiet
 
 _UNSUPPORTED = (
     *("asymmetric_load", "asymmetric_sgen", "bus_dc", "line_dc", "load_dc", "source_dc"),
@@ -72,7 +72,7 @@ def check_tables(elements: Elements) -> None:
 
 def _rundcpp(net: Any) -> None:
     try:
-        with quiet("pandapower"), warnings.catch_warnings(action="ignore"):
+        with quiet("pandapower"), ignoring():
             pp.rundcpp(net)
     except Exception as error:
         raise InputError(f"pandapower cannot run a DC power flow on this net: {error}") from error

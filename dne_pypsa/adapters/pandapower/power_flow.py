@@ -1,7 +1,6 @@
 """`runpp` at given outputs, on copies of the net."""
 
 import copy
-import warnings
 from dataclasses import replace
 from typing import Any
 
@@ -17,8 +16,9 @@ from dne_pypsa.adapters.pandapower.loadings import Meters
 from dne_pypsa.adapters.pandapower.outputs import Outputs
 from dne_pypsa.adapters.pandapower.tables import RATINGS, Elements
 from dne_pypsa.adapters.pandapower.taps import Taps, is_modelled
-from dne_pypsa.errors import InputError, quiet
+from dne_pypsa.errors import InputError
 from dne_pypsa.model import Array, Circuit, Period, ReactiveLaws, System
+from dne_pypsa.quiet import ignoring, quiet
 
 # Options that would tie a run to an earlier one, or leave its AC results out. An output is what an
 # element really gives, so it must not be clipped again.
@@ -148,7 +148,7 @@ class Pandapower:
 
         net.converged = False
         try:
-            with quiet("pandapower"), warnings.catch_warnings(action="ignore"):
+            with quiet("pandapower"), ignoring():
                 run_control(net, max_iter=steps, run=run)
         except (pp.LoadflowNotConverged, pp.ControllerNotConverged):
             return False
@@ -189,7 +189,7 @@ class Pandapower:
         net.user_pf_options = {name: own[name] for name in own if name not in _STARTS} | options
         generators = len(net.gen)
         try:
-            with quiet("pandapower"), warnings.catch_warnings(action="ignore"):
+            with quiet("pandapower"), ignoring():
                 pp.runpp(net)
         except Exception as error:
             if not (lenient or isinstance(error, pp.LoadflowNotConverged)):

@@ -3,6 +3,7 @@
 from collections import defaultdict
 from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, field
+from datetime import tzinfo
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,7 @@ import pandas as pd
 from dne_pypsa.adapters.pandapower.controllers import CONTROLLERS, read_profiles
 from dne_pypsa.adapters.pypsa.time import hours_from_stamps, positions
 from dne_pypsa.errors import Faults, InputError, listing
-from dne_pypsa.history.clock import as_times, unrepeated
+from dne_pypsa.history.clock import as_snapshots, has_offsets, unrepeated
 from dne_pypsa.history.history import match_names
 from dne_pypsa.keywords import Profiles
 from dne_pypsa.model import Array
@@ -110,6 +111,17 @@ def profile_frames(net: Any, profiles: Profiles) -> Mapping[tuple[str, str], pd.
     return profiles or {}
 
 
+def on_clock(net: Any, profiles: Profiles, zone: tzinfo | None) -> Profiles:
+    """Profiles whose times state a zone, labelled as the snapshots in `zone` are."""
+    frames = profile_frames(net, profiles) if zone else {}
+    moved = {
+        key: frame.set_axis(as_snapshots(frame.index, zone))
+        for key, frame in frames.items()
+        if isinstance(frame, pd.DataFrame) and has_offsets(frame.index)
+    }
+    return {**frames, **moved} if moved else profiles
+
+
 class Elements:
     """A net's elements over time, with the faults and assumptions found on the way."""
 
@@ -118,6 +130,7 @@ class Elements:
         net: Any,
         profiles: Profiles,
         chosen: Iterable[Any] | slice = slice(None),
+        zone: tzinfo | None = None,
     ) -> None:
         self.net = net
         self.faults = Faults()
@@ -136,11 +149,11 @@ class Elements:
         for key, frame in profile_frames(net, profiles).items():
             self._add_profile(key, frame)
         self.faults.raise_any()
-        self._steps = positions(self.snapshots, chosen)
-        self.hours = self._hours()[self._steps]  # from the gaps between all snapshots
+        self._steps = positions(self.snapshots, chosen, zone=zone)
+        self.hours = self._hours(zone)[self._steps]  # from the gaps between all snapshots
         self.snapshots = self.snapshots[self._steps]
 
-    def _hours(self) -> Array:
+    def _hours(self, zone: tzinfo | None) -> Array:
         """SimBench numbers the rows of its profiles, and keeps their times in the net."""
         profiles = self.net.get("profiles")
         times = (
@@ -151,7 +164,7 @@ class Elements:
         if self.snapshots.dtype.kind in "iu" and len(times) > max(1, self.snapshots.max()):
             step = pd.to_datetime(times[:2], dayfirst=True).diff().iloc[1] / pd.Timedelta(hours=1)
             return np.full(len(self.snapshots), step)
-        return hours_from_stamps(self.snapshots)
+        return hours_from_stamps(self.snapshots, zone)
 
     @property
     def profiled(self) -> list[tuple[str, str]]:
@@ -178,10 +191,8 @@ class Elements:
                 f"profiles: {table}.{column} cannot vary. Of columns that can, {known}."
             )
             return
-        if frame.index.inferred_type == "string":
-            frame = frame.set_axis(as_times(frame.index))
-        if getattr(frame.index, "tz", None) is not None:
-            frame = frame.tz_convert(None)
+        if frame.index.inferred_type == "string" or has_offsets(frame.index):
+            frame = frame.set_axis(as_snapshots(frame.index, None))
         frame = frame if frame.index.is_unique else frame.set_axis(unrepeated(frame.index))
         if not self._profiles:
             self.snapshots = frame.index

@@ -27,15 +27,19 @@ _UNBALANCED = 1e-3  # MW; well above what solvers and files lose
 class Outputs:
     """Worked out before anything is written. Arrays are the study's snapshots by components."""
 
-    def __init__(self, network: Any, steps: Array, placed: Placed) -> None:
-        self.reader = Reader(network, steps).lenient()
+    def __init__(
+        self, reader: Reader, placed: Placed, given_charge: dict[str, dict[str, str]]
+    ) -> None:
+        """`given_charge` has, by kind, the storage whose first level the user gave."""
+        self.reader = reader.lenient()
+        self.given_charge = given_charge
         self.placed = placed
         self.series: dict[tuple[str, str], pd.DataFrame] = {}
         self.aims: dict[tuple[str, str], pd.DataFrame] = {}
         self.power: dict[str, Array] = {}
         self.commitment: dict[str, Commitment] = {}
         self.first_levels: dict[str, pd.Series] = {}  # as an initial level, which loses nothing
-        self._injected = np.zeros((len(steps), len(self.reader.buses)))
+        self._injected = np.zeros((len(reader.steps), len(self.reader.buses)))
         for kind in STEERABLE:
             table = self.reader.table(kind)
             if len(table):
@@ -83,6 +87,8 @@ class Outputs:
     def _add_levels(self, scheduled: Scheduled, power: Array) -> None:
         table = scheduled.table
         energy = scheduled.energy
+        is_given = table.names.isin(self.given_charge.get(table.kind, {}).values())
+        energy.retention = np.where(is_given, energy.kept, energy.retention)
         before = self.values(table, np.nan, "fixed_initial_charge", "initial_charge")
         after = self.values(table, np.nan, "fixed_charge", "state_of_charge")
         if np.isnan(after).any() and not self.reader.is_converted:

@@ -1,6 +1,5 @@
 """PyPSA's `pf` at given outputs. Taps and `v_mag_pu_set` stay as they are."""
 
-import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -13,8 +12,9 @@ from dne_pypsa.adapters.pypsa.roles import steerable_labels
 from dne_pypsa.adapters.pypsa.tables import Reader
 from dne_pypsa.adapters.pypsa.time import positions
 from dne_pypsa.adapters.reactive import held_reactive, two_laws
-from dne_pypsa.errors import InputError, listing, quiet
+from dne_pypsa.errors import InputError, listing
 from dne_pypsa.model import Array, Box, Circuit, Period, Proviso, ReactiveLaws, System, TapChangers
+from dne_pypsa.quiet import ignoring, quiet
 
 _BRANCHES = ("Line", "Transformer")
 _DERIVED = ["sub_network", "control", "generator"]
@@ -155,7 +155,7 @@ class Pypsa:
 
         step = period.step
         buses = self._static["Bus"].index
-        with quiet("pypsa"), warnings.catch_warnings(action="ignore"):
+        with quiet("pypsa"), ignoring():
             network = pypsa.Network(snapshots=range(points))
             for kind, static in self._static.items():
                 network.c[kind].static = static.copy()

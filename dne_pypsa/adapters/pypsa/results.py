@@ -7,12 +7,14 @@ import numpy as np
 import pandas as pd
 
 from dne_pypsa.adapters.pypsa.outputs import BRANCHES, Outputs, Placed
+from dne_pypsa.adapters.pypsa.profiles import as_computed
 from dne_pypsa.adapters.pypsa.roles import STEERABLE
 from dne_pypsa.adapters.pypsa.solution import MEMO, nominal_attribute
 from dne_pypsa.adapters.pypsa.tables import Reader, Table, labels, refuse_dimensions
 from dne_pypsa.adapters.pypsa.time import positions
 from dne_pypsa.errors import InputError, listing, warn
 from dne_pypsa.history.clock import as_times
+from dne_pypsa.history.files.zones import snapshot_zone
 from dne_pypsa.model import Array
 
 _NAMED = {"base_points": "base_point", "flows": "dne_flow"}  # other fields are "dne_" + field
@@ -137,8 +139,13 @@ class PypsaStore:
         for field, by_kind in placed.items():
             for kind, values in by_kind.items():
                 draft.put(kind, _attribute(field), values)
-        outputs = Outputs(network, steps, placed) if "output" in frames else None
-        if outputs:
+        outputs = None
+        if "output" in frames:
+            settings = meta["settings"]
+            zone = snapshot_zone(settings.get("snapshot_zone"))
+            reader = Reader(as_computed(network, settings), steps, zone=zone)
+            given = self._by_kind("charge", settings.get("given_charge", []), meta["places"])
+            outputs = Outputs(reader, placed, given)
             self._replace_solution(outputs, draft)
         draft.apply()
         network.meta = {**network.meta, "dne": meta}

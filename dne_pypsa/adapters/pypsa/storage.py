@@ -69,9 +69,9 @@ class Reservoirs:
         self.size = self.most.max(0)
         if self.is_store:
             self.size = np.max([self.size, np.where(self.unlimited, 0, size), given], axis=0)
-        kept = (1 - table.finite("standing_loss")) ** self.hours
+        self.kept = (1 - table.finite("standing_loss")) ** self.hours
         # As in PyPSA, the initial level suffers no standing loss.
-        self.retention = np.where(self.is_first & ~self.cyclic, 1.0, kept)
+        self.retention = np.where(self.is_first & ~self.cyclic, 1.0, self.kept)
         self.target = table.series(f"{self.names.level}_set")
 
     def drawn(self, power: Array) -> Array:

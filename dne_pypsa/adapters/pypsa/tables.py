@@ -3,6 +3,7 @@
 import copy
 from collections.abc import Collection
 from dataclasses import dataclass, field
+from datetime import tzinfo
 from functools import cached_property
 from typing import Any
 
@@ -27,6 +28,7 @@ class Reader:
     unsized: dict[tuple[str, str], None] = field(default_factory=dict)  # extendable and unsolved
     charged: Collection[str] = ()  # the storage whose first level the user has given
     is_strict: bool = True
+    zone: tzinfo | None = None  # of the snapshots
 
     def __post_init__(self) -> None:
         self.buses = self.network.c.buses.static.index
@@ -40,7 +42,7 @@ class Reader:
 
     @cached_property
     def time(self) -> Time:
-        return read_time(self.network)
+        return read_time(self.network, self.zone)
 
     def over(self, steps: Array) -> "Reader":
         """The same pass, at other snapshots."""

@@ -135,6 +135,7 @@ def read_storage(table: Table, binds: Array) -> tuple[Units, dict[str, Array]]:
         "charging": energy.charging,
         "discharging": energy.discharging,
         "retention": energy.retention,
+        "kept": energy.kept,
         "inflow": energy.inflow,
         "least": np.where(np.isnan(target), energy.least, target),
         "most": np.where(np.isnan(target), energy.most, target),

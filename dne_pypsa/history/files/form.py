@@ -38,6 +38,7 @@ class Form:
     values: Any = None
     where: Mapping[str, Any] | None = None
     header_rows: int | None = None
+    known_at: pd.Timestamp | None = field(default=None, kw_only=True)  # no later issue is read
 
     def __post_init__(self) -> None:
         for name, choices in {

@@ -3,7 +3,7 @@
 import re
 from collections import Counter
 
-from dne_pypsa.errors import InputError
+from dne_pypsa.errors import InputError, NoRows
 from dne_pypsa.history.files.headers import read_header
 from dne_pypsa.history.files.stamps import looks_like_date
 from dne_pypsa.history.files.zones import zone_in_header
@@ -45,7 +45,7 @@ def find_heading(rows: Rows, source: str, count: int | None) -> tuple[list[str],
     data = data_rows(rows)
     width = usual_width(rows)
     if not data:
-        raise InputError(f"{source} has no row with a date or a name, and a value.")
+        raise NoRows(f"{source} has no row with a date or a name, and a value.")
     if any(
         len({each for each in rows[at] if looks_like_date(each)}) > _MOST_TIMES for at in data[:1]
     ):

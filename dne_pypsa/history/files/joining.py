@@ -13,6 +13,7 @@ from dne_pypsa.history.files.form import UNITS, Form
 from dne_pypsa.history.files.headers import read_header
 from dne_pypsa.history.files.series import Series
 from dne_pypsa.history.history import folded, match_names
+from dne_pypsa.history.known import issued_later
 from dne_pypsa.model import Array
 
 MEGAWATTS = {"w": 1e-6, "kw": 1e-3, "mw": 1.0, "gw": 1e3}
@@ -83,6 +84,13 @@ def _one_issue(table: pd.DataFrame, role: str, form: Form, series: Series) -> pd
     """For each time: the latest forecast that `lead` allows, or the latest report of the actual."""
     description = series.description
     table = table[table["value"].notna()]
+    if form.known_at is not None:
+        table = table[~issued_later(table["issued"], form.known_at)]
+        if table.empty:
+            raise InputError(
+                f"{description.source} has nothing for '{series.header.name}' that was issued by "
+                f"{form.known_at}, when the limits are. If they are issued later, give issued_at."
+            )
     if role == "forecast" and form.lead is not None:
         description.lead = form.lead
         table = table[~(table["issued"] > table.index - form.lead)]

@@ -145,6 +145,15 @@ def parse_numbers(column: pd.Series, decimal: str, times: pd.Index, source: str)
     return numbers if typed is None else np.where(np.isnan(typed), numbers, typed)
 
 
+def readable_numbers(column: pd.Series, decimal: str) -> Array:
+    """With NaN for each cell that is no number, such as a meter's "BAD"."""
+    typed, cells = split_cells(column)
+    if cells is not None:
+        is_typed = np.zeros(len(cells), bool) if typed is None else ~np.isnan(typed)
+        column = column.where(is_typed | _matches(cells, _pattern(decimal)))
+    return parse_numbers(column, decimal, column.index, "")
+
+
 def whole_numbers(column: pd.Series, source: str) -> Array:
     """Hours and steps. Some operators mark the repeated hour with a star or a letter."""
     text = as_text(column)

@@ -258,5 +258,5 @@ def read_history(
     [12.0]
     """
     given = locals()
-    form = Form(**{each.name: given[each.name] for each in fields(Form)})
+    form = Form(**{each.name: given[each.name] for each in fields(Form) if not each.kw_only})
     return Reader(form).history(forecast, actual)

@@ -35,6 +35,15 @@ class Table:
     separator: str | None = None
 
 
+@dataclass(eq=False)
+class Files:
+    """A source with the form that a command line states for it."""
+
+    source: Any
+    form: Form
+    frame: pd.DataFrame | None = None  # once it is read, so that all runs of a command share it
+
+
 def paths_of(given: Any) -> list[Path]:
     """The files that a path, a folder or a pattern stands for."""
     path = Path(given)

@@ -12,7 +12,7 @@ import pyarrow as pa
 from charset_normalizer import from_bytes
 from pyarrow import csv as arrow_csv
 
-from dne_pypsa.errors import InputError, warn
+from dne_pypsa.errors import InputError, NoRows, warn
 from dne_pypsa.history.files.form import Form
 from dne_pypsa.history.files.heading import Rows, data_rows, find_heading, usual_width
 from dne_pypsa.history.files.numbers import plain_letters
@@ -119,7 +119,7 @@ def read_csv(path: Path, source: str, form: Form) -> tuple[pd.DataFrame, str, st
     large = len(head) == _HEAD_BYTES
     lines = lines[:-1][:200] if large else lines[:200]
     if not text.strip() or not lines or "\0" in text:
-        raise InputError(f"{source} is empty or not a text file.")
+        raise (InputError if text.strip() else NoRows)(f"{source} is empty or not a text file.")
     separator = _separator(lines)
     rows = _split(lines, separator)
     headers, first = find_heading(rows, source, form.header_rows)

@@ -71,7 +71,7 @@ def zone_in_header(header: str) -> tzinfo | None:
     return region_of(marks) or (fixed[0] if len(fixed) == 1 else None)
 
 
-def named_zone(name: str) -> tzinfo:
+def named_zone(name: str, option: str = "timezone") -> tzinfo:
     with contextlib.suppress(KeyError, ValueError, OSError):
         return ZoneInfo(name)
     if re.fullmatch(r"(?i)(utc|gmt)?[+-][\d:.]+|[A-Z]{3,4}", name) and (
@@ -79,8 +79,12 @@ def named_zone(name: str) -> tzinfo:
     ):
         return zone
     raise InputError(
-        f"timezone is {name!r}; it must be a name such as 'Europe/Berlin', or 'UTC+1'."
+        f"{option} is {name!r}; it must be a name such as 'Europe/Berlin', or 'UTC+1'."
     )
+
+
+def snapshot_zone(name: str | None) -> tzinfo | None:
+    return None if name is None else named_zone(name, "snapshot_zone")
 
 
 def offsets_of(marks: Iterable[str]) -> list[float]:

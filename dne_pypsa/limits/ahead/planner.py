@@ -114,8 +114,8 @@ class Planner:
                 ahead = with_held_overloads(self._flow_limits(ahead), self.options.cure_cutoff)
             costs = ahead.favouring_farms(curtailment_prices(self.options, ahead))
             window.append(at, self._flow_limits(ahead), costs, self._give(ahead))
-        for slot, forecast in zip(window.slots, forecasts, strict=True):
-            window.program.set_bounds(slot.farms, period.farms.least, forecast)
+        farms = window.of_all("farms").reshape(forecasts.shape)
+        window.program.set_bounds(farms, period.farms.least, forecasts)
         ends = (
             period.units.ramp_floor - self._give(period),
             period.units.ramp_ceiling + self._give(period),
@@ -226,14 +226,13 @@ class Planner:
         drained = np.minimum(system.state_after(step, state, most).charge, level)
         program.set_bounds(following.before, drained, level)
         program.set_costs(following.before, price)
-        for slot in window.slots:
-            program.set_bounds(slot.shed, 0.0, program.values[slot.shed].clip(0) + TOLERANCE)
+        shed = window.of_all("shed")
+        program.set_bounds(shed, 0.0, program.values[shed].clip(0) + TOLERANCE)
         try:
             window.solve()
         finally:
             program.discard(np.r_[floor, ceiling, following.before], rows)
-            for slot in window.slots:
-                program.set_bounds(slot.shed, 0.0, slot.most_shed)
+            program.set_bounds(shed, 0.0, window.of_all("most_shed"))
         values = program.values
         lower = period.units.minimum.copy()
         upper = period.units.maximum.copy()

@@ -5,11 +5,12 @@ basis. Load may be shed, and every other row may give at a still higher price, s
 """
 
 from dataclasses import dataclass, replace
+from itertools import compress
 
 import numpy as np
 
 from dne_pypsa.limits.security import DispatchBlock, FlowLimits
-from dne_pypsa.limits.solver import Clock, ConvexCost, Program
+from dne_pypsa.limits.solver import Clock, ConvexCost, Program, coarse
 from dne_pypsa.model import Array, Box, Costs, Kind, System
 
 _DRASTIC = 10.0  # times the price of shedding, for breaking a row; above any storage's losses
@@ -17,6 +18,7 @@ _DRASTIC = 10.0  # times the price of shedding, for breaking a row; above any st
 # taken, since the forecast may yet improve.
 _PATIENCE = 1e-6
 _GAP = 1e-7  # of the window's cost, for each period's quadratics; forecasts are far less exact
+_UNMOVED = 1e-10  # MW; thousands of such moves stay within the tolerance on flows
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,6 +40,7 @@ class Slot:
     ramps: Box  # their bounds
     columns: Array  # all that it has added
     rows: Array
+    flowing: tuple[int, int]  # where the columns that its flow rows read begin and end
 
 
 class Window:
@@ -49,6 +52,7 @@ class Window:
         self.retired = 0
         self._loads = np.flatnonzero((system.demand > 0).any(0))
         self._flow_limits: FlowLimits | None = None
+        self._secure = np.empty(0)  # by column, its value when its slot last had no overload
 
     def append(self, step: int, flow_limits: FlowLimits, costs: Costs, give: Array) -> None:
         """`give` is the MW by which each unit may outrun its ramp."""
@@ -69,6 +73,7 @@ class Window:
         imbalance = self._relief((2, len(period.wiring.balance)))
         overload = self._relief((1,))
         block = DispatchBlock(program, self._flow_limits, np.r_[columns, shed], imbalance, overload)
+        flowing = first_column, program.size[0]
         # Storage pays for all that it discharges, or it would burn energy by charging meanwhile.
         stores = period.columns.kinds == Kind.STORAGE
         at_zero = costs.rises * (costs.kinks == 0) * stores[:, None]
@@ -82,7 +87,9 @@ class Window:
         ramps = self._add_ramps(step, output, give)
         added = np.arange(first_column, program.size[0]), np.arange(first_row, program.size[1])
         self.slots.append(
-            Slot(step, block, cost, output, farms, shed, most_shed, *energy, *ramps, *added)
+            Slot(
+                step, block, cost, output, farms, shed, most_shed, *energy, *ramps, *added, flowing
+            )
         )
 
     def _relief(self, shape: tuple[int, ...]) -> Array:
@@ -140,9 +147,28 @@ class Window:
     def solve(self) -> None:
         for slot in self.slots:
             slot.cost.resume()
+        costs = [slot.cost for slot in self.slots]
         while True:
             self.program.solve_feasible()
-            changed = [slot.block.add_overloaded() for slot in self.slots]
-            changed += [slot.cost.refine() for slot in self.slots]
+            changed = [self._add_overloaded(slot) for slot in self._moved()]
+            changed += [cost.refine() for cost in coarse(costs)]
             if not any(changed):
                 return
+
+    def _moved(self) -> list[Slot]:
+        """The slots whose flows may be new. A solve leaves most of a long window as it was."""
+        values = self.program.values
+        self._secure = np.r_[self._secure, np.full(len(values) - len(self._secure), np.nan)]
+        has_moved = np.r_[0, np.cumsum(~(abs(values - self._secure) <= _UNMOVED))]
+        ends = np.array([slot.flowing for slot in self.slots]).T
+        return list(compress(self.slots, has_moved[ends[1]] > has_moved[ends[0]]))
+
+    def _add_overloaded(self, slot: Slot) -> bool:
+        added = slot.block.add_overloaded()
+        columns = slice(*slot.flowing)
+        self._secure[columns] = np.nan if added else self.program.values[columns]
+        return added
+
+    def of_all(self, field: str) -> Array:
+        """One field of all slots, joined."""
+        return np.concatenate([getattr(slot, field) for slot in self.slots])

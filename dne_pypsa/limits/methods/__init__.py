@@ -3,9 +3,9 @@
 from collections.abc import Mapping
 from typing import Any
 
-from dne_pypsa.errors import Faults, listing
+from dne_pypsa.errors import Faults, InputError, listing
 from dne_pypsa.limits.methods import cost, coverage, energy, forecast, hindsight, odne, pro_rata
-from dne_pypsa.options import Options
+from dne_pypsa.options import ISSUING, Options
 
 # In the order in which `compare` runs them.
 METHODS = {
@@ -16,8 +16,11 @@ COMPARED = tuple(name for name, method in METHODS.items() if method.compared)
 OWNERS = {option: name for name, method in METHODS.items() for option in method.own_options}
 
 
-def parse_options(given: Mapping[str, Any]) -> Options:
-    """As `Options.parse`, and checked against the method."""
+def parse_options(given: Mapping[str, Any], is_schedule: bool = False) -> Options:
+    """As `Options.parse`, and checked against the method and the call."""
+    for name in () if is_schedule else ISSUING:
+        if given.get(name) is not None:
+            raise InputError(f"{name} works only in schedule, which may be of a single period.")
     return Options.parse(given, _check)
 
 

@@ -1,14 +1,17 @@
 """Runs a linopy model quietly and within the clock."""
 
+import inspect
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
 import linopy
 
-from dne_pypsa.errors import InputError, listing, quiet
-from dne_pypsa.limits.solver import Clock, Stopped
+from dne_pypsa.errors import InputError, listing
+from dne_pypsa.limits.solver import Clock, Program, Stopped
+from dne_pypsa.quiet import quiet, shared
 
+_SOLVE = linopy.Model.solve
 _TIME_OPTION = {
     "cbc": "sec",
     "copt": "TimeLimit",
@@ -26,10 +29,16 @@ _DEFAULTS: dict[str, dict[str, Any]] = {
 
 
 @contextmanager
-def strict_and_quiet() -> Iterator[None]:
+def _strict() -> Iterator[None]:
     """By default linopy pairs mismatched labels by position and turns NaN into 0."""
-    with quiet("linopy"), linopy.options:
+    with linopy.options:
         linopy.options["semantics"] = "v1"
+        yield
+
+
+@contextmanager
+def strict_and_quiet() -> Iterator[None]:
+    with quiet("linopy"), shared("semantics of linopy", _strict):
         yield
 
 
@@ -38,6 +47,9 @@ class Solver:
         if name not in linopy.available_solvers:
             available = listing(linopy.available_solvers)
             raise InputError(f"solver_name: '{name}' is not installed. linopy finds {available}.")
+        if name == "highs":  # linopy passes on a wrong option, and HiGHS then ignores it
+            of_linopy = inspect.signature(_SOLVE).parameters
+            Program(clock, {key: each for key, each in options.items() if key not in of_linopy})
         self.name = name
         self.options = options
         self.clock = clock
@@ -55,6 +67,8 @@ class Solver:
             condition = self._run(model, attempt)
             if condition in ("optimal", "infeasible", "infeasible_or_unbounded"):
                 return condition == "optimal"
+            if condition == "time_limit":
+                raise self.clock.expire()
         raise Stopped(f"{self.name} ended with: {condition}")
 
     def _run(self, model: linopy.Model, attempt: dict[str, Any]) -> str:

@@ -1,7 +1,7 @@
 """The HiGHS program, the clock, and convex costs."""
 
 from dne_pypsa.limits.solver.clock import Clock, Infeasible, OutOfTime, OutOfWork, Stopped, Stuck
-from dne_pypsa.limits.solver.costs import ConvexCost
+from dne_pypsa.limits.solver.costs import ConvexCost, coarse
 from dne_pypsa.limits.solver.program import (
     NEGLIGIBLE,
     PRICED,

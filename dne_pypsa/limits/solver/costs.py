@@ -33,6 +33,11 @@ class _Segments:
         return edges
 
 
+def _gaps(output: Array, price: Array, curvature: Array, span: Box) -> Array:
+    best = np.clip(price / (2 * curvature), span.lower, span.upper)
+    return (curvature * (output + best) - price) * (output - best)
+
+
 class ConvexCost:
     """Charges `columns`, each `weight` times the cost of its `owner`, within its `span`."""
 
@@ -112,8 +117,7 @@ class ConvexCost:
             return False
         output = self.program.values[self._columns]
         price = self.program.duals()[self._chords.rows]
-        best = np.clip(price / (2 * self._curvature), self._span.lower, self._span.upper)
-        gap = ((self._curvature * (output + best) - price) * (output - best)).sum()
+        gap = _gaps(output, price, self._curvature, self._span).sum()
         self._rounds += 1
         size = max(1.0, abs(self.program.objective))
         self.converged = gap <= 1e-6 * size
@@ -125,3 +129,20 @@ class ConvexCost:
         shortest = 0.1 * np.sqrt(gap / self._curvature.sum())
         self._place(output, np.maximum(self._step * np.where(travelling, 2, 0.25), shortest))
         return True
+
+
+def coarse(costs: list[ConvexCost]) -> list[ConvexCost]:
+    """Of many costs in one program, those that `refine` has work on, found in one pass."""
+    curved = [each for each in costs if len(each._columns)]
+    if not curved:
+        return []
+    program = curved[0].program
+    parts = (
+        (each._columns, each._chords.rows, each._curvature, each._span.lower, each._span.upper)
+        for each in curved
+    )
+    columns, rows, curvature, *span = map(np.concatenate, zip(*parts, strict=True))
+    gaps = _gaps(program.values[columns], program.duals()[rows], curvature, Box(*span))
+    starts = np.cumsum([0, *(len(each._columns) for each in curved[:-1])])
+    shares = np.add.reduceat(gaps, starts) / max(1.0, abs(program.objective))
+    return [each for each, share in zip(curved, shares, strict=True) if share > each._relative_gap]

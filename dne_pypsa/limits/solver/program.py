@@ -58,6 +58,7 @@ class Program:
         self.set_options(_OPTIONS)
         self.set_options(options or {})
         self.values: Array = np.empty(0)
+        self._duals: Array | None = None
         self._restarts = 0
         self._worn = False
 
@@ -169,6 +170,7 @@ class Program:
         if status == _Status.kOptimal:
             self._solution = self.highs.getSolution()
             self.values = np.array(self._solution.col_value)
+            self._duals = None
         elif status == _Status.kTimeLimit:
             raise self.clock.expire()
         elif status != _Status.kInfeasible:
@@ -220,7 +222,9 @@ class Program:
     def duals(self) -> Array:
         """By row: the objective's rate of change with the row's bound."""
         duals = np.zeros(self.highs.getNumRow())  # rows added since the solve have no price yet
-        solved = self._solution.row_dual
+        if self._duals is None:  # HiGHS makes a new list at each reading
+            self._duals = np.array(self._solution.row_dual)
+        solved = self._duals
         duals[: len(solved)] = solved
         return duals
 

@@ -5,6 +5,7 @@ import pandas as pd
 from dne_pypsa.results.measures import Measure
 from dne_pypsa.results.plots.limits import totals
 from dne_pypsa.results.schedule import Schedule
+from dne_pypsa.results.times import with_offsets, zone_of
 from dne_pypsa.results.wording.cautions import UNPRICED, cuts_for_free
 from dne_pypsa.results.wording.security import security
 
@@ -20,7 +21,13 @@ def schedule_answer(schedule: Schedule) -> list[str]:
         sentences.append(
             f"Of a forecast of {energy(forecast)}, {energy(above)} lie above the limits."
         )
-    if summary["advisory_periods"]:
+    is_advisory = schedule.periods["validity"] == "advisory"
+    if is_advisory.iloc[0]:
+        sentences.append(
+            "The limits are advisory: they hold if units and storage start from the state that was "
+            "assumed, and follow their base points."
+        )
+    elif is_advisory.any():
         sentences.append(
             "Only the first period's limits are binding. The later ones are advisory: they hold "
             "if units and storage follow their base points, so issue them again as time passes."
@@ -35,4 +42,5 @@ def totals_table(schedule: Schedule) -> pd.DataFrame:
     measure = Measure.of(schedule)
     table = measure.texts(by_period).add_suffix(f", {measure.power}")
     table = table.assign(validity=schedule.periods["validity"])
+    table = with_offsets(table, zone_of(schedule))
     return table.rename_axis(index=None, columns="start")

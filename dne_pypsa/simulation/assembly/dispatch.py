@@ -41,7 +41,7 @@ def assemble_dispatch(decider: Decider, decided: Decided) -> Dispatch:
         binding=_binding(decision, limited),
         log=pd.DataFrame(decider.runner.log, columns=["seconds", "stage", "event"]),
         summary=pd.Series({**figures, "seconds": decider.runner.clock.elapsed}),
-        settings={**problem.options.settings(), "state_of_charge": charge},
+        settings={**problem.settings(), "state_of_charge": charge},
         assumptions=problem.assumptions,
         group_limits=limits[len(farms) :].copy(),
         overloads=pd.DataFrame(decision.period.ratings.overloads(), columns=OVERLOAD),

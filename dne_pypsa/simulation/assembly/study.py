@@ -50,7 +50,7 @@ def _shared(problem: Problem, stretches: list[Stretch], kind: type, lost: str) -
         "binding": binding.sort_values(
             "periods", ascending=False, kind="stable", ignore_index=True
         ),
-        "settings": problem.options.settings(),
+        "settings": problem.settings(),
         "assumptions": problem.assumptions,
         "ac": ac.assign(snapshot=snapshots[ac["snapshot"].to_numpy(int)].astype(str)),
         "causes": causes.sum(),

@@ -25,6 +25,7 @@ from dne_pypsa.simulation.preparation.problem import Problem
 from dne_pypsa.verification.check import Verifier
 
 logger = logging.getLogger(__name__)
+_SHORT_WINDOW = 8  # periods ahead; to plan that many anew takes about half a period's own time
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,7 +57,9 @@ class Decider:
         system = problem.system
         options = problem.options
         self.flow = PowerFlow(problem.toolkit, system) if problem.toolkit else None
-        self.dispatcher = Dispatcher(options, system.period(0, None), problem.extension, self.flow)
+        self.dispatcher = Dispatcher(
+            options, system.period(0, None), problem.extension, self.flow, problem.is_schedule
+        )
         self.runner = self.dispatcher.runner
         self._foresees = bool(METHODS[options.method].foresee)
         self.planner = Planner(
@@ -83,6 +86,18 @@ class Decider:
         if self.problem.available is None and not self.confirmed():
             return self._decide(step, state, issued, began)
         return decided
+
+    def forget_ties(self) -> None:
+        """Between two periods, so that equally good limits fall as they do in a call of their own.
+
+        A simulation keeps its warm starts only where they save much: in the AC check, on a grid
+        too large for the exact proof, and in a long window.
+        """
+        problem = self.problem
+        if not problem.toolkit and (problem.is_schedule or self.dispatcher.is_exact):
+            self.dispatcher.forget()
+        if not problem.is_schedule and problem.options.look_ahead <= _SHORT_WINDOW:
+            self.planner.forget()
 
     def confirmed(self) -> bool:
         """False if the toolkit disagrees at the worst AC points, which it then takes over."""

@@ -37,9 +37,8 @@ def follow(decider: Decider, decided: Decided) -> Operated:
     else:
         operation, incidents = _operation(decider, decided, period.farms.forecast)
         output = operation.output
-    if not problem.toolkit:  # the AC check gains too much from its warm start
-        decider.dispatcher.forget()  # so that ties fall as they do in `dispatch`
-    validity = "advisory" if decided.step and problem.system.is_coupled else "binding"
+    is_assumed = problem.system.is_coupled if decided.step else not problem.is_measured
+    validity = "advisory" if is_assumed else "binding"
     figures = {"validity": validity if decision else "none", "hours": period.hours}
     return Operated(output, _state_after(problem.system, decided, output), {}, figures, incidents)
 

@@ -1,17 +1,20 @@
 """The inputs of a connection study: those of the user, with a new unit of some size."""
 
-import copy
 import math
-from collections.abc import Iterable, Mapping
+import sys
+from collections.abc import Mapping
 from dataclasses import replace
+from itertools import islice
 from numbers import Real
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from dne_pypsa.adapters import networks
 from dne_pypsa.adapters.new_unit import with_new_unit
 from dne_pypsa.errors import InputError, counted, suggestion, warn
+from dne_pypsa.history.files.zones import snapshot_zone
 from dne_pypsa.history.history import History, match_names
 from dne_pypsa.limits.methods import OWNERS
 from dne_pypsa.model import System
@@ -19,17 +22,24 @@ from dne_pypsa.options import DATA, Options
 from dne_pypsa.simulation.preparation.renewables import farm_labels, with_files_read
 
 _NAME = "new unit"
+_MOST_SIZES = 10_000  # all studies are held in memory at once
 
 
 def _is_amount(value: Any) -> bool:
-    return isinstance(value, Real) and not isinstance(value, bool) and 0 <= float(value) < math.inf
+    is_number = isinstance(value, Real) and not isinstance(value, bool)
+    return is_number and 0 <= value < sys.float_info.max
 
 
 def checked_sizes(sizes: Any) -> list[float]:
     """In rising order, from the baseline of 0."""
-    given = list(sizes) if isinstance(sizes, Iterable) and not isinstance(sizes, str) else [sizes]
+    is_one = isinstance(sizes, str) or not np.iterable(sizes)
+    given = [np.asarray(sizes, object)[()]] if is_one else list(islice(sizes, _MOST_SIZES + 1))
+    if len(given) > _MOST_SIZES:
+        raise InputError(
+            f"sizes has over {_MOST_SIZES:,} values, and each takes a study of its own. Give fewer."
+        )
     if not (all(map(_is_amount, given)) and any(given)):
-        raise InputError(f"sizes is {sizes!r}; it must be one or more numbers of MW above 0.")
+        raise InputError(f"sizes is {sizes!r:.80}; it must be one or more numbers of MW above 0.")
     return sorted({0.0, *map(float, given)})
 
 
@@ -39,9 +49,12 @@ class Applicant:
     def __init__(
         self, network: Any, history: History | None, options: Options, like: Any, rank: Any
     ) -> None:
-        self.network = network
+        zone = snapshot_zone(options.snapshot_zone)
+        # The new unit follows the forecast that the profiles give.
+        self.network, profiles, patches = networks.with_profiles(network, options.profiles, zone)
+        options = options if patches else replace(options, profiles=profiles)
         self.history = history
-        self.options = with_files_read(options, network, history)
+        self.options = with_files_read(options, network, history, None)
         labels = farm_labels(history, self.options)
         capacities = networks.capacities(network)
         farms = networks.generator_names(network, labels)
@@ -99,12 +112,10 @@ class Applicant:
     ) -> tuple[Any, History | None, Any, Options]:
         """The network, the history, the outcomes and the options."""
         options = self.options
-        history = copy.copy(self.history)
+        history = self.history and self.history._changed(lambda each: self._with_column(each, size))
         network, profiles = with_new_unit(
             self.network, options.profiles, self.name, bus, size, self.like
         )
-        for name in ("forecast", "actual", "_awaited") if history else ():
-            setattr(history, name, self._with_column(getattr(history, name), size))
         changes = {name: self._with_column(getattr(options, name), size) for name in DATA}
         prices = options.curtailment_price
         if isinstance(prices, Mapping) and self.like in prices:

@@ -9,10 +9,10 @@ import pandas as pd
 from dne_pypsa.adapters import networks
 from dne_pypsa.adapters.pypsa.time import unread_dates
 from dne_pypsa.errors import Faults, InputError, counted, listing, moment, suggestion
-from dne_pypsa.history.clock import as_times, squeezed, unrepeated
+from dne_pypsa.history.clock import as_times, in_utc, squeezed, unrepeated
 from dne_pypsa.history.files.form import Form
 from dne_pypsa.history.files.reading import Reader
-from dne_pypsa.history.history import checked_frame, clock_free, match_names
+from dne_pypsa.history.history import checked_frame, match_names
 from dne_pypsa.model import Array, System
 from dne_pypsa.options import SOLVED, Options
 
@@ -70,18 +70,18 @@ def _require_solved(units: pd.DataFrame) -> None:
 
 
 def _by_snapshot(given: Any, system: System) -> pd.DataFrame:
-    snapshots = system.snapshots
+    snapshots = in_utc(system.snapshots, system.zone)
     columns = system.names["columns"]
     faults = Faults()
     if not isinstance(given, pd.DataFrame):  # the same MW at every snapshot
-        given = pd.DataFrame(dict(given), snapshots)
+        given = pd.DataFrame(dict(given), system.snapshots)
     if given.columns.has_duplicates:
         name = given.columns[given.columns.duplicated()][0]
         raise InputError(
             f"base_points repeats '{name}'. A link or storage that shares its name goes by its "
             f"kind too, as in 'Link:{name}'."
         )
-    frame = checked_frame(given, "base_points table")
+    frame = checked_frame(given, "base_points table", system.zone)
     frame = frame.set_axis(match_names(frame.columns, columns), axis=1)
     for name in frame.columns[frame.columns.duplicated()]:
         faults.add(f"base_points has several columns that stand for '{name}'.")
@@ -94,7 +94,7 @@ def _by_snapshot(given: Any, system: System) -> pd.DataFrame:
                 "not dispatched",
             )
     faults.raise_any()
-    frame = frame.loc[:, frame.columns.isin(columns)].set_axis(clock_free(frame.index))
+    frame = frame.loc[:, frame.columns.isin(columns)]
     if frame.columns.empty:
         raise InputError(f"base_points names none of the units, which are {listing(columns, 4)}.")
     if not isinstance(snapshots, pd.DatetimeIndex):
@@ -107,7 +107,7 @@ def _by_snapshot(given: Any, system: System) -> pd.DataFrame:
         if gaps.any():
             faults.add(
                 f"base_points: '{name}' is missing at {gaps.sum()} of {len(gaps)} snapshots, first "
-                f"at {gaps.idxmax()}.",
+                f"at {system.snapshots[gaps.argmax()]}.",
                 "missing times",
             )
     faults.raise_any()

@@ -1,5 +1,6 @@
 """A user's network, history and options, checked and turned into plain arrays."""
 
+import time
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
@@ -9,17 +10,18 @@ import numpy as np
 import pandas as pd
 
 from dne_pypsa.adapters import networks
+from dne_pypsa.adapters.pypsa.profiles import packed
 from dne_pypsa.adapters.pypsa.time import positions
 from dne_pypsa.errors import listing, warn
+from dne_pypsa.history.clock import in_utc
+from dne_pypsa.history.files.zones import snapshot_zone
 from dne_pypsa.history.history import History
+from dne_pypsa.history.known import issue_time
 from dne_pypsa.history.sampling import Sampler
-from dne_pypsa.model import (
-    Array,
-    System,
-    Toolkit,
-)
+from dne_pypsa.model import Array, Proviso, System, Toolkit
 from dne_pypsa.options import Options
 from dne_pypsa.simulation.preparation.base_points import read_base_points
+from dne_pypsa.simulation.preparation.readings import readings_of, with_readings
 from dne_pypsa.simulation.preparation.renewables import (
     farm_labels,
     read_renewables,
@@ -43,6 +45,13 @@ class Problem:
     assumptions: tuple[str, ...]
     toolkit: Toolkit | None  # for the AC check
     base_points: Array | None  # by snapshot and column, the user's own; NaN where they are open
+    remembered: dict[str, Any]  # what a result needs besides the options to be checked again
+    reading_seconds: float  # that the forecasts and samples took
+    is_schedule: bool
+    is_measured: bool  # whether the first period starts from a state that is known to be true
+
+    def settings(self) -> dict[str, Any]:
+        return self.options.settings() | self.remembered
 
     @property
     def snapshots(self) -> pd.Index:
@@ -57,30 +66,44 @@ class Problem:
         return self.system.names | {"taps": toolkit.taps.names if toolkit else (), "laws": laws}
 
 
-def _with_window(
-    network: Any, snapshots: Iterable[Any] | slice, options: Options
-) -> tuple[pd.Index, int]:
-    """The snapshots and those after them that a look-ahead reaches; and how many the first are."""
-    known = networks.snapshots_of(network, options.profiles)
-    steps = positions(known, snapshots)
-    ahead = known[steps[-1] + 1 :][: options.look_ahead]
-    return known[steps].append(ahead), len(steps)
-
-
 def prepare(
     network: Any,
     history: History | None,
     snapshots: Iterable[Any] | slice,
     options: Options,
     observed: Any = None,
+    is_schedule: bool = False,
 ) -> Problem:
-    options = with_files_read(options, network, history)
-    count = None
-    if options.look_ahead and options.base_points is None:
-        snapshots, count = _with_window(network, snapshots, options)
-    system = load_system(network, farm_labels(history, options), snapshots, options)
-    count = count or len(system.snapshots)
-    system, sampler, available, notes = read_renewables(system, count, history, observed, options)
+    zone = snapshot_zone(options.snapshot_zone)
+    network, profiles, patches = networks.with_profiles(network, options.profiles, zone)
+    options = replace(options, profiles=profiles)
+    known = networks.snapshots_of(network, profiles)
+    steps = positions(known, snapshots, zone=zone)
+    count = len(steps)
+    if options.base_points is None:  # the look-ahead reaches further snapshots
+        steps = np.r_[steps, np.arange(steps[-1] + 1, len(known))[: options.look_ahead]]
+    issue = None if observed is not None else issue_time(options.issued_at, known[steps], zone)
+    began = time.perf_counter()
+    options = with_files_read(options, network, history, issue)
+    seconds = time.perf_counter() - began
+    readings = readings_of(options, issue, zone)
+    charged = readings["unit"][readings["mwh"].notna()]
+    system = load_system(network, farm_labels(history, options), known[steps], options, charged)
+    system, options, doubt = with_readings(system, network, options, readings, issue)
+    began = time.perf_counter()
+    system, sampler, available, notes = read_renewables(
+        system, count, history, observed, options, issue
+    )
+    seconds += time.perf_counter() - began
+    remembered: dict[str, Any] = {"given_charge": list(options.state_of_charge)}
+    if history and history._persistence and issue is not None:
+        remembered["persistence"] = history._persistence[1]
+    if patches:  # a ramp starts from the snapshot before
+        remembered["profiles"] = packed(patches, network.snapshots[np.r_[steps[0] - 1, steps]])
+    if is_schedule:
+        notes += map(_warned, [*_late(issue, system), *[Proviso(doubt)] * bool(doubt)])
+        written = issue if zone or issue is None else issue.tz_convert(None)
+        remembered["issued_at"] = None if written is None else str(written)
     base_points = None
     if options.base_points is not None:
         base_points, remarks = read_base_points(network, system, options)
@@ -93,8 +116,29 @@ def prepare(
     assumptions = (*of_history, *system.assumptions, *notes, *sampler.assumptions)
     extension = _extension(network, options)
     return Problem(
-        system, count, sampler, options, available, extension, assumptions, toolkit, base_points
+        system,
+        count,
+        sampler,
+        options,
+        available,
+        extension,
+        assumptions,
+        toolkit,
+        base_points,
+        remembered,
+        seconds,
+        is_schedule,
+        not doubt,
     )
+
+
+def _late(issue: pd.Timestamp | None, system: System) -> Iterator[str]:
+    """A wrong zone in `issued_at` shows in this way."""
+    (start,) = in_utc(system.snapshots[:1], system.zone)
+    if issue is None or not isinstance(start, pd.Timestamp):
+        return
+    if issue.tz_convert(None) >= start + pd.Timedelta(hours=system.hours[0]):
+        yield f"issued_at is {issue}, when the first period, from {system.snapshots[0]}, is over."
 
 
 def _extension(network: Any, options: Options) -> Any:

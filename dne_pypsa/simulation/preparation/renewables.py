@@ -8,25 +8,42 @@ import pandas as pd
 
 from dne_pypsa.adapters import networks
 from dne_pypsa.errors import InputError, warn
-from dne_pypsa.history.cleaning import clean_given, clean_history, other_forecast, refuse_shares
+from dne_pypsa.history.cleaning import (
+    Rows,
+    clean_given,
+    clean_history,
+    other_forecast,
+    refuse_shares,
+    rows_of,
+)
+from dne_pypsa.history.clock import has_offsets
 from dne_pypsa.history.ensembles import EnsembleSampler, QuantileSampler
 from dne_pypsa.history.files.form import Form
 from dne_pypsa.history.files.members import read_coming
 from dne_pypsa.history.files.reading import Reader
+from dne_pypsa.history.files.sources import Files
 from dne_pypsa.history.history import History
+from dne_pypsa.history.known import ended_by, later_rows
+from dne_pypsa.history.persistence import persisted
 from dne_pypsa.history.sampling import HistorySampler, Sampler
 from dne_pypsa.model import Array, System
 from dne_pypsa.options import DATA, Options
 
 
-def with_files_read(options: Options, network: Any, history: History | None) -> Options:
-    """Each option that names files, with a frame in their place."""
+def with_files_read(
+    options: Options, network: Any, history: History | None, issue: pd.Timestamp | None
+) -> Options:
+    """Each option that names files, with a frame in their place. No later `issue` is read."""
     frames = {}
     for name in DATA:
-        source = getattr(options, name)
-        if not isinstance(source, pd.DataFrame | None):
-            reader = Reader(Form(capacity=networks.capacities(network), lead=0))
-            frames[name] = read_coming(reader, name, source, history)
+        given = getattr(options, name)
+        if not isinstance(given, pd.DataFrame | None):
+            files = given if isinstance(given, Files) else Files(given, Form())
+            if files.frame is None:
+                capacity = networks.capacities(network)
+                reader = Reader(replace(files.form, capacity=capacity, lead=0, known_at=issue))
+                files.frame = read_coming(reader, name, files.source, history)
+            frames[name] = files.frame
     return replace(options, **frames)
 
 
@@ -45,29 +62,75 @@ def farm_labels(history: Any, options: Options) -> list[str]:
     )
 
 
+def _known_rows(
+    history: History, system: System, issue: pd.Timestamp | None, is_stated: bool
+) -> tuple[Rows, Rows, list[str]]:
+    """As `clean_history`, and cut at the time of `issue` before anything is made of them."""
+    rows, gapped = rows_of(history, system)
+    notes = []
+    if issue is not None and isinstance(rows.times, pd.DatetimeIndex):
+        ended = ended_by(rows.times, issue)
+        when = issue if system.zone else issue.tz_convert(None)
+        if is_stated and not ended.any():
+            raise InputError(f"issued_at is {when}, and no row of the history has ended by then.")
+        if not ended.all():
+            unfinished = (rows.times[~ended] < issue.tz_convert(None)).any()
+            notes.append(later_rows(~ended, when, unfinished))
+        rows = rows.only(ended) if ended.any() else rows
+    rows, gapped, more = clean_history(rows, gapped, system)
+    return rows, gapped, notes + more
+
+
+def _stands_for_utc(history: History | None, system: System, given: list[Any]) -> list[str]:
+    """A note if data with a zone meets snapshots with none."""
+    frames = [each for each in given if isinstance(each, pd.DataFrame)]
+    is_zoned = any(has_offsets(each.index.get_level_values(0)) for each in frames)
+    is_zoned |= history is not None and history._has_offsets
+    note = (
+        "The data has a time zone, so the snapshots are taken as UTC. Otherwise give snapshot_zone."
+    )
+    return [note] * (is_zoned and not system.zone and system.snapshots.dtype.kind == "M")
+
+
 def read_renewables(
-    system: System, count: int, history: History | None, observed: Any, options: Options
+    system: System,
+    count: int,
+    history: History | None,
+    observed: Any,
+    options: Options,
+    issue: pd.Timestamp | None,
 ) -> tuple[System, Sampler, Array | None, list[str]]:
-    """The system with its latest forecast, the sampler, the outcomes, and what was done to them."""
+    """The system with its latest forecast, the sampler, the outcomes, and what was done to them.
+
+    A simulation has no one time of `issue`.
+    """
     labels = farm_labels(history, options)
     available = None
-    forecast, actual, notes = clean_history(history, system) if history else (None, None, [])
+    notes: list[str] = []
+    if history:
+        rows, gapped, notes = _known_rows(history, system, issue, bool(options.issued_at))
     if observed is not None:
         available, more = clean_given(observed, "observed output", system, count, labels)
         notes += more
+    latest = system.forecast
     if options.latest_forecast is not None:
         latest, more = clean_given(
             options.latest_forecast, "latest_forecast", system, count, labels
         )
         refuse_shares(latest[:count], system, "latest_forecast")
-        system = replace(system, forecast=np.where(np.isnan(latest), system.forecast, latest))
+        notes += more
+    elif history and history._persistence and issue is not None:
+        latest, more = persisted(history, system, issue)
         notes += more
     elif history:
         notes += other_forecast(history, system, count)
+    system = replace(system, forecast=np.where(np.isnan(latest), system.forecast, latest))
     for note in notes:
         warn(note)
+    given = [observed, *(getattr(options, name) for name in DATA)]
+    notes += _stands_for_utc(history, system, given)
     passed = None if available is None else available[:count]
-    past = HistorySampler(system, forecast, actual, options, passed) if history else None
+    past = HistorySampler(system, rows, gapped, options, passed, issue) if history else None
     if options.samples is None and options.quantiles is None and past:
         return system, past, available, notes
     kind = QuantileSampler if options.samples is None else EnsembleSampler

@@ -1,30 +1,31 @@
 """A user's network as a `System`, under the options that change it."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from dne_pypsa.adapters import networks
-from dne_pypsa.errors import Faults, suggestion
-from dne_pypsa.model import (
-    Array,
-    Box,
-    State,
-    System,
-    with_groups,
-    with_interfaces,
-    with_outages,
-)
+from dne_pypsa.errors import Faults, InputError, suggestion, warn
+from dne_pypsa.history.clock import is_twice, zoned
+from dne_pypsa.history.files.zones import snapshot_zone
+from dne_pypsa.model import Box, System, with_groups, with_interfaces, with_outages
 from dne_pypsa.options import Options
-
-_ROUNDING = 1e-5  # MWh; a level that was stored or solved may pass its bound by this
+from dne_pypsa.simulation.preparation.state import with_given_state
 
 
 def load_system(
-    network: Any, farms: Sequence[str], snapshots: Iterable[Any] | slice, options: Options
+    network: Any,
+    farms: Sequence[str],
+    snapshots: Iterable[Any] | slice,
+    options: Options,
+    measured: Collection[str] = (),
+    lossless: Collection[str] = (),
 ) -> System:
+    """`measured` names further storage whose charge the caller may set. See `with_given_state` for
+    `lossless`."""
     system = networks.read(
         network,
         farms,
@@ -32,13 +33,15 @@ def load_system(
         options.corrective,
         options.profiles,
         options.flexible,
-        options.state_of_charge,
+        [*options.state_of_charge, *measured],
         options.ac,
+        snapshot_zone(options.snapshot_zone),
     )
+    system = _on_its_clock(system)
     system = with_outages(system, options.branch_outages, options.emergency_factor)
     faults = Faults()
-    output = _previous_output(system, options.previous, faults)
-    charge = _previous_charge(system, options.state_of_charge, faults)
+    given = options.previous, options.state_of_charge
+    system = with_given_state(system, network, *given, faults, lossless)
     for option in "curtailment_price", "priority":
         _require_farms(system, option, getattr(options, option), faults)
     system = with_groups(system, options.groups, faults)
@@ -47,41 +50,37 @@ def load_system(
     if options.voltage_band:
         lowest, highest = (np.full(len(system.grid.buses), end) for end in options.voltage_band)
         system = replace(system, band=Box(lowest, highest))
-    return replace(system, previous=State(output, charge), strict_ramps=options.strict_ramps)
+    return replace(system, strict_ramps=options.strict_ramps)
 
 
-def _previous_output(system: System, given: Mapping[str, float], faults: Faults) -> Array:
-    """A farm has no ramp, so its output may be given and changes nothing."""
-    names = system.unit_names
-    for name in given:
-        if name not in system.columns.names:
-            faults.add(f"previous: '{name}' is no dispatched unit.{suggestion(name, names)}")
-    return _with_first_row(system.previous.output, names, given)
-
-
-def _previous_charge(system: System, given: Mapping[str, float], faults: Faults) -> Array:
-    names = system.names["storage"]
-    for name in given:
-        if name not in names:
-            hint = suggestion(name, names)
-            faults.add(f"state_of_charge: '{name}' is no corrective storage.{hint}")
-    charge = _with_first_row(system.previous.charge, names, given)
-    size = system.storage.size[0]
-    lowest = np.where(system.storage.spills[0], 0, -np.inf)
-    is_beyond = (charge[0] > size + _ROUNDING) | (charge[0] < lowest - _ROUNDING)
-    for at in np.flatnonzero(is_beyond):
-        if names[at] in given:
-            faults.add(
-                f"state_of_charge of '{names[at]}' is {charge[0, at]:g} MWh; "
-                f"it holds from 0 to {size[at]:g} MWh."
-            )
-    return charge
-
-
-def _with_first_row(values: Array, names: Sequence[str], given: Mapping[str, float]) -> Array:
-    values = values.copy()
-    values[0] = [given.get(name, value) for name, value in zip(names, values[0], strict=True)]
-    return values
+def _on_its_clock(system: System) -> System:
+    """Refuses snapshots that their zone cannot have."""
+    zone = system.zone
+    snapshots = system.snapshots
+    if zone is None:
+        return system
+    if not isinstance(snapshots, pd.DatetimeIndex):
+        raise InputError(
+            f"snapshot_zone needs snapshots that are times, and the first is '{snapshots[0]}'."
+        )
+    starts = zoned(snapshots, zone)
+    if starts.hasnans:
+        raise InputError(
+            f"The snapshot {snapshots[starts.isna()][0]} does not exist in {zone}, whose clocks "
+            "skip it. Leave it out, or give the snapshots' true zone, such as 'UTC' or 'UTC+1'."
+        )
+    notes = [f"The snapshots are in the time zone {zone}."]
+    offsets = snapshots - starts.tz_convert(None)
+    twice = is_twice(snapshots, zone)
+    falls = np.flatnonzero(twice[:-1] & ~twice[1:] & (offsets[1:] < offsets[:-1]))
+    for at in falls[snapshots[falls].minute != 59][:1]:
+        notes.append(
+            f"The clocks go back after {starts[at]}, and the snapshots have the repeated hour only "
+            f"once. That period lasts {system.hours[at]:g} h, and the next starts at "
+            f"{starts[at + 1]}. To plan both passes, give the snapshots in UTC."
+        )
+        warn(notes[-1])
+    return replace(system, assumptions=(*system.assumptions, *notes))
 
 
 def _require_farms(system: System, option: str, given: Any, faults: Faults) -> None:

@@ -12,6 +12,7 @@ from dne_pypsa.options import AC, SECURITY
 from dne_pypsa.results.fields import Dispatch, Study
 from dne_pypsa.results.schedule import Schedule
 from dne_pypsa.results.storing import Result, frames_of
+from dne_pypsa.results.times import zone_of
 
 SIDES = ["lower", "upper"]
 
@@ -41,7 +42,7 @@ def claims_of(
 ) -> tuple[list[Claim], pd.Index, dict[str, Any]]:
     """With their snapshots, and the options to check them under."""
     index = frames_of(result)["lower"].index
-    steps = positions(index, index if snapshot is None else [snapshot], "result")
+    steps = positions(index, index if snapshot is None else [snapshot], "result", zone_of(result))
     stored = {name: result.settings.get(name) for name in (*SECURITY, *AC)}
     holds = stored["existing_overloads"] == "hold"
     if steps[0] or not (stored["strict_ramps"] or holds):
@@ -51,8 +52,9 @@ def claims_of(
     else:
         own_charge = not options.get("state_of_charge")
         claims = [_claim(result, step, own_charge) for step in steps]
-        del stored["state_of_charge"]
-    if result.settings.get("latest_forecast") or result.settings.get("nowcast"):
+        if steps[0]:
+            del stored["state_of_charge"]
+    if any(map(result.settings.get, ("latest_forecast", "nowcast", "persistence"))):
         used = frames_of(result)["forecast"].iloc[steps]
         claims = [replace(each, forecast=used.iloc[at]) for at, each in enumerate(claims)]
     # Under other rules than its own, other overloads are incurable.

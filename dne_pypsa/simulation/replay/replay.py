@@ -1,6 +1,6 @@
 """A result's periods again, under the options that it was computed with."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
@@ -11,6 +11,7 @@ import pandas as pd
 
 from dne_pypsa.adapters import networks
 from dne_pypsa.errors import Faults, InputError, listing, suggestion
+from dne_pypsa.history.files.zones import snapshot_zone
 from dne_pypsa.limits.ac.findings import worst_of
 from dne_pypsa.limits.ac.power_flow import PowerFlow
 from dne_pypsa.limits.ac.stress import StressTest
@@ -32,11 +33,19 @@ class Replay:
     """Claims for some snapshots of a network, which is read once."""
 
     def __init__(
-        self, network: Any, claims: list[Claim], snapshots: Any, options: Mapping[str, Any]
+        self,
+        network: Any,
+        claims: list[Claim],
+        snapshots: Any,
+        options: Mapping[str, Any],
+        lossless: Collection[str] = (),
     ) -> None:
-        self.network = network
+        """`lossless` names the storage whose `state_of_charge` is the network's own."""
         self.claims = claims
-        self.options = Options.parse({**options, "ac": True})
+        parsed = Options.parse({**options, "ac": True})
+        zone = snapshot_zone(parsed.snapshot_zone)
+        self.network, profiles, _ = networks.with_profiles(network, parsed.profiles, zone)
+        self.options = replace(parsed, profiles=profiles)
         first = claims[0]
         for name, table in ("limits", first.limits), ("group_limits", first.totals):
             is_table = isinstance(table, pd.DataFrame) and set(SIDES) <= set(table)
@@ -52,7 +61,9 @@ class Replay:
                 f"members of {listing(groups) or 'none'}. Give both, for the same groups."
             )
         self._farms = [str(name) for name in first.limits.index]
-        self.system: System = load_system(network, self._farms, snapshots, self.options)
+        self.system: System = load_system(
+            self.network, self._farms, snapshots, self.options, lossless=lossless
+        )
 
     @classmethod
     def of(
@@ -62,7 +73,12 @@ class Replay:
         if result.settings.get("flexible") and "base_points" not in result.settings:
             # Before format 7, `flexible` took no heed of set points.
             network = networks.with_set_points_freed(network)
-        return cls(network, *claims_of(result, snapshot, options))
+        settings = result.settings
+        # Before format 9, a given charge suffered no standing loss in the network's first snapshot.
+        given = [*settings.get("given_charge", ()), *(options.get("state_of_charge") or ())]
+        lossless = set(settings.get("state_of_charge") or ()).difference(given)
+        network = networks.as_computed(network, settings)
+        return cls(network, *claims_of(result, snapshot, options), lossless)
 
     def _periods(self) -> Iterator[tuple[Period, Plan | None, Claim]]:
         system = self.system
@@ -166,8 +182,8 @@ def _beyond_ramp(period: Period, points: Array, given: Mapping[str, float]) -> s
 
 
 def _same(stored: Any, given: Any) -> bool:
-    """To the digits that a CSV file keeps."""
-    return bool(np.allclose(stored, given.rename(str).reindex_like(stored).astype(float), 0, 1e-6))
+    """To the digits that a CSV file keeps, which has limits to the watt."""
+    return bool(np.allclose(stored, given.rename(str).reindex_like(stored).astype(float), 0, 2e-6))
 
 
 def _numbers(given: pd.Series, names: Sequence[str], what: str, faults: Faults) -> Array:

@@ -85,6 +85,7 @@ class Horizon:
                 decided = decided.withheld()
                 operated = follow(decider, decided)
             tally.add(decided, operated)
+            decider.forget_ties()
             charges = {"initial_charge": state.charge}
             state = operated.state
             charges["state_of_charge" if simulated else "planned_charge"] = state.charge

@@ -1,13 +1,14 @@
 """Runs problems stretch by stretch, and saves each stretch as it ends."""
 
+import warnings
 from functools import partial
 from pathlib import Path
 
 import numpy as np
 
 from dne_pypsa.errors import InputError
-from dne_pypsa.keywords import Progress
 from dne_pypsa.options import Running
+from dne_pypsa.results.atomic import reserved
 from dne_pypsa.simulation.preparation.problem import Problem
 from dne_pypsa.simulation.run.blocks import Block, split
 from dne_pypsa.simulation.run.checkpoints import Checkpoints
@@ -16,8 +17,8 @@ from dne_pypsa.simulation.run.horizon import Horizon, Stretch
 from dne_pypsa.simulation.run.progress import Reporter
 
 
-def run_schedule(problem: Problem, progress: Progress | None) -> Stretch:
-    tick = partial(Reporter([problem], progress).tick, 0)
+def run_schedule(problem: Problem, running: Running) -> Stretch:
+    tick = partial(Reporter([problem], running.progress).tick, 0)
     return Horizon(problem).run(range(problem.count), None, tick)
 
 
@@ -27,9 +28,18 @@ def run_studies(problems: list[Problem], running: Running) -> list[list[Stretch]
     count = int(running.blocks)
     by_study = [split(study, problem, count) for study, problem in enumerate(problems)]
     blocks = [block for of_study in by_study for block in of_study]
-    saved = None
-    if running.checkpoint is not None:
-        saved = Checkpoints(Path(running.checkpoint), problems, count, running.resume)
+    if running.checkpoint is None:
+        _run(problems, blocks, running, None)
+    else:
+        folder = Path(running.checkpoint)
+        with reserved(folder):
+            _run(problems, blocks, running, Checkpoints(folder, problems, count, running.resume))
+    return [[stretch for block in of_study for stretch in block.done] for of_study in by_study]
+
+
+def _run(
+    problems: list[Problem], blocks: list[Block], running: Running, saved: Checkpoints | None
+) -> None:
     reporter = Reporter(problems, running.progress)
 
     def keep(block: Block, stretch: Stretch) -> None:
@@ -41,16 +51,17 @@ def run_studies(problems: list[Problem], running: Running) -> list[list[Stretch]
         for block in blocks:
             _resume(block, saved, reporter)
     if running.client is not None:
-        for block, stretch in finished_stretches(running.client, problems, blocks):
-            keep(block, stretch)
-            reporter.tick(block.study, len(stretch), stretch.incidents)
+        # In a client's threads, other libraries save and restore each other's warning filters.
+        with warnings.catch_warnings():
+            for block, stretch in finished_stretches(running.client, problems, blocks):
+                keep(block, stretch)
+                reporter.tick(block.study, len(stretch), stretch.incidents)
     for block in blocks:
         horizon = None
         while block.upcoming:
             horizon = horizon or Horizon(block.problem)
             tick = partial(reporter.tick, block.study)
             keep(block, horizon.run(block.upcoming, block.state, tick))
-    return [[stretch for block in of_study for stretch in block.done] for of_study in by_study]
 
 
 def _check(running: Running, periods: int) -> None:
