@@ -1,6 +1,7 @@
 """What the nowcast and the look-ahead save and take, and what a schedule takes."""
 
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 from measurements import Row, peak_mb, timed
@@ -67,11 +68,24 @@ def twelve_periods(scigrid: Path) -> Row:
     return {"12 dispatch s": single, "schedule s": timed(dne.schedule, *data, hours)[1]}
 
 
+def repeated(network: Any, count: int) -> Any:
+    """With its series run through again and again."""
+    old = network.snapshots
+    rows = [at % len(old) for at in range(count)]
+    longer = network.copy()
+    longer.set_snapshots(pd.date_range(old[0], periods=count, freq=old[1] - old[0]))
+    longer.snapshot_weightings = network.snapshot_weightings.iloc[rows].set_axis(longer.snapshots)
+    for component in network.components:
+        for name, frame in component.dynamic.items():
+            longer.c[component.name].dynamic[name] = frame.iloc[rows].set_axis(longer.snapshots)
+    return longer
+
+
 def long_schedules() -> list[Row]:
     """With the default look-ahead. The time of the short one is the mean over the long one's ten
     parts, since some hours are harder than others."""
     case, rows = load(None), []
-    data = case.network, case.history
+    data = repeated(case.network, 480), case.history
     dne.schedule(*data, slice(2))  # imports are not its time
     parts = [timed(dne.schedule, *data, slice(at, at + 48))[1] for at in range(0, 480, 48)]
     whole = timed(dne.schedule, *data, slice(480))[1]
