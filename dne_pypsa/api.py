@@ -3,7 +3,6 @@
 import logging
 import time
 from collections.abc import Collection, Hashable, Iterable, Mapping, Sequence
-from dataclasses import replace
 from datetime import datetime, tzinfo
 from typing import Any, Literal, Unpack
 
@@ -48,8 +47,6 @@ from dne_pypsa.verification.ac import AcCheck
 from dne_pypsa.verification.check import DEFAULT_SECONDS, Verification
 
 logger = logging.getLogger(__name__)
-# A day of quarter-hours. With no bound, a schedule's time would grow as its length squared.
-_USUAL_LOOK_AHEAD = 95
 
 
 def _one(snapshot: Any) -> list[Any] | slice:
@@ -235,8 +232,7 @@ def schedule(
     chosen = slice(None) if snapshots is None else snapshots
     problem = prepare(network, history, chosen, parsed, is_schedule=True)
     if options.get("look_ahead") is None and parsed.base_points is None:
-        look_ahead = min(problem.count - 1, _USUAL_LOOK_AHEAD)
-        problem = replace(problem, options=replace(problem.options, look_ahead=look_ahead))
+        problem = problem.with_usual_look_ahead()
     return assemble_schedule(problem, run_schedule(problem, running))
 
 

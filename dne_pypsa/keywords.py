@@ -42,7 +42,7 @@ class ChoiceOptions(TypedDict, total=False):
     limit, such as 0.9. It takes the place of `shortfall_price`. See docs/forecasts.md#guarantee."""
     look_ahead: int
     """How many further periods each decision plans for, so that storage charges and units ramp in
-    time. In `schedule` the default is to look ahead to the last period, or 95 if that is less.
+    time. In `schedule` the default is to look ahead to the last period, if there are up to 96.
     See docs/look-ahead.md."""
     base_points: Source | ByUnit | None
     """Your own dispatch: `"solved"` for the one in the network, or MW by snapshot and unit. Those

@@ -73,7 +73,7 @@ class Decider:
     def forecasts(self, step: int, issued: int) -> Array:
         """For the window that starts at `step`. Hindsight sees every outcome that there is."""
         problem = self.problem
-        steps = range(step, min(step + problem.options.look_ahead + 1, len(problem.system.hours)))
+        steps = problem.window(step)
         forecasts = np.array([problem.sampler.forecast(at, issued) for at in steps])
         if self._foresees and problem.available is not None:
             return np.where(np.isnan(problem.available[steps]), forecasts, problem.available[steps])

@@ -31,6 +31,11 @@ from dne_pypsa.simulation.preparation.system import load_system
 from dne_pypsa.simulation.preparation.voltage import load_toolkit, provisos
 from dne_pypsa.verification.ac import NO_BAND
 
+# A schedule plans a day of quarter-hours whole. Its later periods are advisory, and with no bound
+# on their windows, its time would grow as its length squared.
+_PLANNED_WHOLE = 96
+_LATER_LOOK_AHEAD = 47
+
 
 @dataclass(frozen=True, eq=False)
 class Problem:
@@ -49,6 +54,18 @@ class Problem:
     reading_seconds: float  # that the forecasts and samples took
     is_schedule: bool
     is_measured: bool  # whether the first period starts from a state that is known to be true
+    planned: int = 0  # so many of the first periods are in every window that starts among them
+
+    def with_usual_look_ahead(self) -> "Problem":
+        """That of a schedule."""
+        look_ahead = self.count - 1 if self.count <= _PLANNED_WHOLE else _LATER_LOOK_AHEAD
+        options = replace(self.options, look_ahead=look_ahead)
+        return replace(self, options=options, planned=_PLANNED_WHOLE)
+
+    def window(self, step: int) -> range:
+        """The periods that are planned together with that one."""
+        end = max(step + self.options.look_ahead + 1, self.planned)
+        return range(step, min(end, len(self.system.hours)))
 
     def settings(self) -> dict[str, Any]:
         return self.options.settings() | self.remembered
