@@ -96,8 +96,10 @@ def write_netcdf(network: Any, path: Path) -> None:
     _make_exportable(network)
     try:
         network.export_to_netcdf(path)
-    except RuntimeError as error:  # HDF5 does not pass on the system's reason
-        raise OSError(errno.EIO, f"{error}; the disk may be full, or the file too large") from error
+    except (RuntimeError, PermissionError) as error:  # all that HDF5 says of a failed write
+        raise OSError(
+            errno.EIO, "netCDF failed; the disk may be full, or the file too large"
+        ) from error
 
 
 def _make_exportable(network: Any) -> None:

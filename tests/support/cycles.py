@@ -101,7 +101,7 @@ def one_cycle(cycle, trouble, usual):
         time.sleep(random.Random(cycle).uniform(0, usual))
         process.kill()
     if trouble == "second run":
-        second = started(298, "none")
+        second = started(240, "none")
         second.join()
         process.join()
         assert sorted([process.exitcode, second.exitcode]) in ([0, 2], [0, 0])
@@ -129,7 +129,7 @@ def main(count):
         ends[f"{trouble}: {code}"] += 1
         marks = [name for name in ("failed", "running") if (OUT / f"dne-{name}.txt").exists()]
         files = whole_set()
-        is_new = files is not None and cycles_in(files) <= {cycle, 298}
+        is_new = files is not None and cycles_in(files) <= {cycle, 240}
         assert code in (0, 2, -9), (cycle, trouble, code)
         assert (is_new and not marks) if code == 0 else (marks or is_new or code == -9), (
             cycle,
