@@ -17,7 +17,7 @@ from dne_pypsa.api import check_ac, compare, connect, dispatch, schedule, simula
 from dne_pypsa.cases.catalogue import Case, load_case
 from dne_pypsa.cases.made_up import make_case
 from dne_pypsa.errors import FallbackWarning, InfeasibleError, InputError, InputWarning
-from dne_pypsa.history.files.reading import read_history
+from dne_pypsa.history.files.reading import read_as, read_history
 from dne_pypsa.history.history import History
 from dne_pypsa.keywords import DispatchOptions, SimulationOptions
 from dne_pypsa.results.copies import apply_limits, as_operated
@@ -52,6 +52,7 @@ __all__ = [
     "dispatch",
     "load_case",
     "make_case",
+    "read_as",
     "read_history",
     "read_network",
     "read_results",

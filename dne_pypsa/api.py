@@ -3,6 +3,7 @@
 import logging
 import time
 from collections.abc import Collection, Hashable, Iterable, Mapping, Sequence
+from dataclasses import replace
 from datetime import datetime, tzinfo
 from typing import Any, Literal, Unpack
 
@@ -10,8 +11,7 @@ import pandas as pd
 
 from dne_pypsa.errors import FallbackWarning, InfeasibleError, InputError, warn, warning_once
 from dne_pypsa.helptext import with_options
-from dne_pypsa.history.files.form import Form
-from dne_pypsa.history.files.sources import tables
+from dne_pypsa.history.files.sources import Kept, name_of
 from dne_pypsa.history.history import History
 from dne_pypsa.keywords import (
     ByUnit,
@@ -23,6 +23,7 @@ from dne_pypsa.keywords import (
     Outages,
     Profiles,
     Progress,
+    ReadAs,
     SimulationOptions,
     Snapshots,
     Source,
@@ -74,7 +75,9 @@ def _label(value: Any, position: int) -> Any:
 def _reusable(value: Any) -> Any:
     """An iterator or an open file would serve only the first of several runs."""
     if hasattr(value, "read"):
-        return list(tables(value, Form()))
+        return Kept(name_of(value), value.read())
+    if isinstance(value, ReadAs):
+        return replace(value, source=_reusable(value.source))
     if isinstance(value, dict):
         return {key: _reusable(each) for key, each in value.items()}
     if isinstance(value, Iterable) and not isinstance(value, Collection):

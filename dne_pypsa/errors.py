@@ -4,7 +4,7 @@ import difflib
 import importlib.util
 import inspect
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from datetime import date
@@ -12,6 +12,7 @@ from pathlib import Path
 
 _FAULTS_SHOWN, _EXAMPLES = 50, 3  # lines in all, and of one kind
 _warned: ContextVar[set[str] | None] = ContextVar("warned", default=None)
+_wording: ContextVar[Callable[[str], str]] = ContextVar("wording", default=str)
 
 
 class InputError(ValueError):
@@ -74,15 +75,31 @@ class Faults:
 @contextmanager
 def warning_once() -> Iterator[None]:
     """Several studies of one network find the same things, which need saying only once."""
-    token = _warned.set(set())
+    said = _warned.get()
+    token = _warned.set(set() if said is None else said)
     try:
         yield
     finally:
         _warned.reset(token)
 
 
+@contextmanager
+def reworded(change: Callable[[str], str]) -> Iterator[None]:
+    """Change the message of each warning and `InputError` within a block."""
+    outer = _wording.get()
+    token = _wording.set(lambda message: outer(change(message)))
+    try:
+        yield
+    except InputError as error:
+        error.args = (change(str(error)),)
+        raise
+    finally:
+        _wording.reset(token)
+
+
 def warn(message: str, category: type[InputWarning] = InputWarning) -> None:
     """Warn, pointing at the first caller outside this package."""
+    message = _wording.get()(message)
     warned = _warned.get()
     if warned is not None:
         if message in warned:

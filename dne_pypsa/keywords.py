@@ -6,6 +6,7 @@ A flag's help is the first sentence.
 """
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass
 from datetime import tzinfo
 from pathlib import Path
 from typing import Any, Literal, TypeAlias, TypedDict
@@ -22,7 +23,17 @@ Profiles = Mapping[tuple[str, str], pd.DataFrame] | Literal["controllers"] | Non
 Curves = Mapping[str, Sequence[Sequence[float]]]
 Progress = Callable[[int, int], None]  # takes the periods done and the periods in all
 Snapshots = Iterable[Any] | slice | None
-Source: TypeAlias = pd.DataFrame | str | Path | Sequence[str | Path]
+
+
+@dataclass(frozen=True)
+class ReadAs:
+    """A source with reading options of its own, as `read_as` gives it."""
+
+    source: Any
+    options: Mapping[str, Any]
+
+
+Source: TypeAlias = pd.DataFrame | str | Path | ReadAs | Sequence[str | Path | ReadAs]
 
 
 class ChoiceOptions(TypedDict, total=False):

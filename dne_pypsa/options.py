@@ -19,7 +19,7 @@ import numpy as np
 import pandas as pd
 
 from dne_pypsa.errors import Faults, InputError, listing, suggestion
-from dne_pypsa.keywords import Profiles, Progress
+from dne_pypsa.keywords import Profiles, Progress, ReadAs
 
 SOLVED = "solved"  # as `base_points`, the dispatch that the network holds
 _MOST_PRICE = 1e9  # beside a larger one, the solver could not tell fuel costs apart
@@ -56,10 +56,17 @@ def _is_table(value: Any) -> bool:
     return hasattr(value, "items")
 
 
+def _shown(value: Any) -> str:
+    """A wrong value, with the cause where it looks right."""
+    if isinstance(value, str) and re.fullmatch(r"\s*[-+]?[\d.,]*\d\s*", value):
+        return f"{value!r}, which is text and not a number"
+    return f"{value.item() if isinstance(value, np.generic) else value!r:.200}"
+
+
 def _must_be(rule: str, valid: Callable[[Any], Any]) -> Parse:
     def parse(name: str, value: Any, faults: Faults) -> Any:
         if not valid(value):
-            faults.add(f"{name} is {value!r}; it must be {rule}.")
+            faults.add(f"{name} is {_shown(value)}; it must be {rule}.")
         return value
 
     return parse
@@ -87,7 +94,7 @@ def _by_unit(rule: str, least: float = -math.inf, most: float = math.inf) -> Par
                 # JSON has no infinity, and no unit comes near this.
                 values[str(name)] = min(float(value), 1e12)
             else:
-                faults.add(f"{option} of '{name}' is {value}; it must be {rule}.")
+                faults.add(f"{option} of '{name}' is {_shown(value)}; it must be {rule}.")
         return values
 
     return parse
@@ -193,15 +200,28 @@ def _interfaces(_: str, given: Any, faults: Faults) -> dict[str, dict[str, Any]]
         return {}
     interfaces = {}
     for name, entry in given.items():
-        weights: Any = entry.get("branches") if _is_table(entry) else None
-        if not (_is_table(weights) and len(weights)) or set(entry) - {"branches", "min", "max"}:
+        if not _is_table(entry):
             faults.add(f"interfaces: '{name}' is {entry!r}; it must be {form}.")
             continue
+        weights: Any = entry.get("branches")
         absent = {"min": (None, -math.inf), "max": (None, math.inf)}
+        keys = ["branches", *absent]
+        unknown = [each for each in entry.keys() if each not in keys]  # noqa: SIM118
+        if unknown or not (_is_table(weights) and len(weights)):
+            cause = f"has the key '{unknown[0]}'" if unknown else f"has the branches {weights!r}"
+            hint = suggestion(unknown[0], keys) if unknown else ""
+            faults.add(f"interfaces: '{name}' {cause}; it must be {form}.{hint}")
+            continue
         bounds = {side: entry[side] for side in absent if entry.get(side) not in absent[side]}
-        numbers = [*bounds.values(), *dict(weights).values()]
-        if not (bounds and all(_is(each, Real) and math.isfinite(each) for each in numbers)):
-            faults.add(f"interfaces: '{name}' needs a min or a max, and finite numbers throughout.")
+        numbers = [*bounds.items(), *dict(weights).items()]
+        wrong = [pair for pair in numbers if not (_is(pair[1], Real) and math.isfinite(pair[1]))]
+        if not bounds:
+            faults.add(f"interfaces: '{name}' needs a min or a max.")
+        elif wrong:
+            key, value = wrong[0]
+            faults.add(
+                f"interfaces: '{key}' of '{name}' is {_shown(value)}; it must be a finite number."
+            )
         elif bounds.get("min", -math.inf) > bounds.get("max", math.inf):
             faults.add(f"interfaces: the min of '{name}' is above its max.")
         else:
@@ -213,7 +233,7 @@ def _interfaces(_: str, given: Any, faults: Faults) -> dict[str, dict[str, Any]]
 
 
 def _dispatch(name: str, given: Any, faults: Faults) -> Any:
-    if not (isinstance(given, str | Path | list | tuple) or _is_table(given)):
+    if not (isinstance(given, str | Path | ReadAs | list | tuple) or _is_table(given)):
         faults.add(f"{name} is {given!r}; it must be '{SOLVED}', a DataFrame of MW, or a file.")
     return given
 

@@ -16,6 +16,7 @@ import typer
 
 from dne_pypsa import api
 from dne_pypsa.cli import auditing, display
+from dne_pypsa.cli.advice import as_flags
 from dne_pypsa.cli.flags import (
     PROFILE_HELP,
     BriefHelp,
@@ -37,7 +38,14 @@ from dne_pypsa.cli.flags import (
 )
 from dne_pypsa.cli.inputs import Inputs
 from dne_pypsa.cli.rules import merged
-from dne_pypsa.errors import InfeasibleError, InputError, InputWarning, require_extra, warn
+from dne_pypsa.errors import (
+    InfeasibleError,
+    InputError,
+    InputWarning,
+    require_extra,
+    reworded,
+    warn,
+)
 from dne_pypsa.history.files.reading import Reader
 from dne_pypsa.limits.methods import COMPARED
 from dne_pypsa.limits.solver import Stopped
@@ -347,6 +355,8 @@ def _running(flags: Deciding, is_ahead: bool = False, resume: bool = False) -> I
 def _options(flags: Deciding, inputs: Inputs, **more: Any) -> dict[str, Any]:
     """Also refuses an --out that cannot be used, now that all input files are known."""
     out = flags.output.out
+    for path in flags.reading.by_file().keys() - {each.resolve() for each in inputs.files}:
+        raise InputError(f"--read-as names '{path}', which this command does not read.")
     if out:
         check_folder(out, inputs.files, flags.output.overwrite)
     return merged(flags.security.options(), flags.search.options()) | inputs.options() | more
@@ -416,7 +426,8 @@ def main() -> None:
 
     warnings.showwarning = show_warning  # type: ignore[assignment]
     try:
-        app()
+        with reworded(as_flags):
+            app()
     except (InputError, OSError, InfeasibleError, Stopped) as error:
         display.say(str(error), "Error")
         sys.exit(2 if isinstance(error, InputError | OSError) else 3)

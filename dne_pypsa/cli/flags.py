@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import inspect
+import re
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, is_dataclass
 from pathlib import Path
@@ -13,10 +14,11 @@ from typer.core import TyperCommand, TyperOption
 from typer.models import ArgumentInfo
 
 from dne_pypsa.cli.rules import merged, read_rules
-from dne_pypsa.errors import InputError
+from dne_pypsa.errors import InputError, listing
 from dne_pypsa.helptext import flag_help
-from dne_pypsa.history.files.form import Form
+from dne_pypsa.history.files.form import OPTIONS, Form
 from dne_pypsa.history.files.headers import ROLES
+from dne_pypsa.history.files.sources import paths_of
 from dne_pypsa.limits.methods import METHODS
 from dne_pypsa.options import SPECS, Options
 
@@ -127,6 +129,9 @@ class Data:
     seed: Annotated[int | None, _data(help="The seed of the made-up errors; 0 by default.")] = None
 
 
+_REPEATED = ("column", "time", "issued", "keys", "values", "where")
+
+
 @dataclass
 class Reading:
     lead: Annotated[
@@ -166,8 +171,46 @@ class Reading:
         list[str] | None, _form(metavar="HEADER=TEXT", help="Keep only these rows.")
     ] = None
 
+    read_as: Annotated[
+        list[str] | None,
+        _form(metavar="FILE:FLAG=VALUE", help="One of these flags for one file, as a.csv:unit=kW."),
+    ] = None
+
     def form(self, **more: Any) -> Form:
-        given = {name: each for name, each in vars(self).items() if name != "column"}
+        return Form(**{**self._options(), **more}, by_file=self.by_file())
+
+    def by_file(self) -> dict[Path, dict[str, Any]]:
+        """The options of --read-as."""
+        flags = [name for name in vars(self) if name != "read_as"]
+        words = "|".join([*flags, "monthfirst"]).replace("_", "[_-]")
+        given: dict[Path, dict[str, Any]] = {}
+        for text in self.read_as or ():
+            found = re.fullmatch(rf"(.+?):({words})(?:=(.*))?", text, re.S)
+            if not found or (found[3] is None) != found[2].endswith("first"):
+                raise InputError(
+                    f"--read-as takes FILE:FLAG=VALUE, FILE:dayfirst or FILE:monthfirst, not "
+                    f"'{text}'. The flags are {listing(flags, 20)}."
+                )
+            name = found[2].replace("-", "_")
+            value: Any = found[3]
+            if value is None:
+                name, value = "dayfirst", name == "dayfirst"
+            elif name == "header_rows" and value.isdecimal():
+                value = int(value)
+            for path in paths_of(found[1]):
+                own = given.setdefault(path.resolve(), {})
+                own[name] = [*own.get(name, ()), value] if name in _REPEATED else value
+        return {
+            path: {
+                name: each
+                for name, each in Reading(**own)._options().items()
+                if each not in (None, {})
+            }
+            for path, own in given.items()
+        }
+
+    def _options(self) -> dict[str, Any]:
+        given = {name: each for name, each in vars(self).items() if name in OPTIONS}
         roles = [each.partition("=") for each in self.values or ()]
         given["values"] = {header: role or None for header, _, role in roles}
         given["where"] = pairs("--where", self.where)
@@ -176,7 +219,7 @@ class Reading:
         for header, target in pairs("--column", self.column).items():
             name, _, role = target.rpartition(":")
             given["columns"][header] = (name, role) if role in ROLES else target
-        return Form(**{**given, **more})
+        return given
 
 
 def _with_options(security: bool) -> Callable[[type], type]:

@@ -17,6 +17,7 @@ from dne_pypsa.cases.made_up import make_case
 from dne_pypsa.cli.flags import Data, Reading, Running, Span, pairs
 from dne_pypsa.errors import InputError, counted, listing, suggestion, warn
 from dne_pypsa.history.clock import in_utc
+from dne_pypsa.history.files.advice import advising_read_as
 from dne_pypsa.history.files.form import Form
 from dne_pypsa.history.files.reading import Reader
 from dne_pypsa.history.files.sources import Files, paths_of
@@ -97,7 +98,8 @@ class Inputs:
                 known_at=issue,
             )
         )
-        frame = reader.profile(path)
+        with advising_read_as():
+            frame = reader.profile(path)
         if issue is None and any(each.issued for each in reader.descriptions):
             self._reissued.append((table, column, path))
         names = self.reading.form().targets
@@ -157,6 +159,7 @@ class Inputs:
             decimal=reading.decimal,
             timezone=reading.timezone,
             encoding=reading.encoding,
+            by_file=reading.by_file(),
         )
 
     def state(self, paths: list[Path] | None) -> Any:

@@ -2,21 +2,27 @@
 
 import json
 import tomllib
+from collections import Counter
 from pathlib import Path
 from typing import Any
 
-from dne_pypsa.errors import InputError, listing, suggestion
+from dne_pypsa.errors import Faults, InputError, listing, reworded, suggestion
 from dne_pypsa.history.files.text import read_text
 from dne_pypsa.options import SPECS
 
 KEYS = tuple(name for name, spec in SPECS.items() if spec.table)
+_MOST_BYTES = 20 * 10**6  # a value for each of 100,000 units takes a tenth of that
 
 
 def read_rules(path: Path) -> dict[str, Any]:
+    if path.stat().st_size > _MOST_BYTES:
+        raise InputError(f"'{path}' is too large for rules: the limit is {_MOST_BYTES / 1e6:g} MB.")
     text = read_text(path, f"'{path}'")
     try:
         is_json = path.suffix.lower() == ".json" or text.lstrip().startswith("{")
         rules = json.loads(text, object_pairs_hook=_once) if is_json else tomllib.loads(text)
+    except RecursionError:
+        raise InputError(f"'{path}' is nested too deeply; rules have four levels.") from None
     except ValueError as error:
         raise InputError(f"'{path}' cannot be read as TOML or JSON: {error}") from error
     if not isinstance(rules, dict) or not rules:
@@ -25,15 +31,21 @@ def read_rules(path: Path) -> dict[str, Any]:
         raise InputError(
             f"'{path}' sets '{name}', but can set only {listing(KEYS)}.{suggestion(name, KEYS)}"
         )
+    faults = Faults()
+    for name, value in rules.items():
+        if value is not None:
+            SPECS[name].parse(name, value, faults)
+    # In TOML, a name with a dot and no quotes becomes a table.
+    hint = "" if is_json else " A name with a dot needs quotes."
+    with reworded(lambda message: f"'{path}': {message}{hint * (' is {' in message)}"):
+        faults.raise_any()
     return rules
 
 
 def _once(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
-    names = [name for name, _ in pairs]
-    if len(set(names)) < len(names):
-        raise ValueError(
-            f"{listing({name for name in names if names.count(name) > 1})} is given twice"
-        )
+    counts = Counter(name for name, _ in pairs)
+    if len(counts) < len(pairs):
+        raise ValueError(f"{listing(name for name in counts if counts[name] > 1)} is given twice")
     return dict(pairs)
 
 

@@ -29,7 +29,7 @@ def _check_scale(values: Array, system: System, what: str, notes: list[str]) -> 
         raise InputError(
             f"The {what} of {listing(farms[huge])} looks like kW: '{farms[first]}' reaches "
             f"{values[:, first].max():g} with a capacity of {capacity[first]:g} MW. "
-            "Divide by 1000, or read it with unit='kW'."
+            "Divide by 1000, or give its file as read_as(..., unit='kW')."
         )
     # A calm day or a small unit stays below 1 MW too, but then so does its forecast.
     peak = values.max(0)
@@ -40,7 +40,8 @@ def _check_scale(values: Array, system: System, what: str, notes: list[str]) -> 
     if len(values) >= 10 and tiny.any():
         notes.append(
             f"The {what} of {listing(farms[tiny])} never exceeds 1 and looks per-unit, but is "
-            "taken as MW. If it is per-unit, multiply by capacity or read it with unit='pu'."
+            "taken as MW. If it is per-unit, multiply by capacity or give its file as "
+            "read_as(..., unit='pu')."
         )
 
 
@@ -145,7 +146,8 @@ def refuse_shares(values: Array, system: System, option: str) -> None:
         raise InputError(
             f"{option} never exceeds 1 and looks per-unit: the network expects "
             f"{expected[first]:g} MW of '{system.farm_names[first]}'. Multiply by capacity, or "
-            "read it with --unit pu. If it is in MW, bring the network's own forecast up to date."
+            "give its file as read_as(..., unit='pu'). If it is in MW, bring the network's own "
+            "forecast up to date."
         )
 
 

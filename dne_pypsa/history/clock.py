@@ -9,6 +9,7 @@ import pandas as pd
 from dne_pypsa.model import Array
 
 _LAST_MINUTE = pd.Timedelta(minutes=59)
+_JITTER = 0.05  # of a step; a logger's clock wanders by less
 # A bare year is a label, and so is "now", which pandas would read as the time on the clock.
 _DATES: dict[str, dict[str, Any]] = {
     r"\s*\d{4}[-/]?\d\d[-/]?\d\d": {"format": "ISO8601"},
@@ -127,7 +128,23 @@ def step_of(index: pd.Index) -> pd.Timedelta | None:
 
 
 def lengths_of(times: pd.DatetimeIndex, ending: bool = False) -> pd.TimedeltaIndex | None:
-    """How long each row lasts. A run of equal steps is a resolution; any other step is a gap."""
+    """How long each row lasts: until the next, unless rows are missing there."""
+    usual = resolution_of(times, ending)
+    if usual is None:
+        return None
+    distinct = times.unique().sort_values()
+    steps = pd.TimedeltaIndex(pd.Series(distinct).diff().shift(0 if ending else -1))
+    steps = steps[distinct.get_indexer(times)]
+    ratio = np.asarray(steps / usual)
+    is_uneven = abs(ratio - 1) > _JITTER
+    # A logger that writes at each change has no usual step, and so no rows to miss.
+    is_free = is_uneven.mean() > 0.5 and (abs(ratio - ratio.round()) > _JITTER).any()
+    lasts = (ratio < 1.5) | (is_free & (steps <= pd.Timedelta(hours=1)))
+    return usual.where(~(is_uneven & lasts), steps)
+
+
+def resolution_of(times: pd.DatetimeIndex, ending: bool = False) -> pd.TimedeltaIndex | None:
+    """The usual step around each row. A run of equal steps is a resolution of its own."""
     distinct = times.unique().sort_values()
     usual = step_of(distinct)
     if usual is None:

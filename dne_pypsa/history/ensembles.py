@@ -1,7 +1,5 @@
 """Samples from a user's own ensemble or quantiles."""
 
-import re
-from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -10,23 +8,13 @@ from scipy.special import ndtri
 
 from dne_pypsa.errors import InputError, listing, warn
 from dne_pypsa.history.cleaning import clean_given, refuse_shares, rounding
+from dne_pypsa.history.levels import levels_of
 from dne_pypsa.history.sampling import HistorySampler, Sampler, Samples, unseen_count
 from dne_pypsa.model import Array, System
 from dne_pypsa.options import Options
 
 # Of units' errors where no history tells it: midway between moving as one and independently.
 _CORRELATION = 0.5
-
-
-def level_of(label: Any) -> float:
-    """0.1, "0.1", "P10", "q10" and "10 %" are one level. NaN for anything else."""
-    if isinstance(label, Real):
-        return float(label)
-    found = re.fullmatch(r"(?i)([pq])?[ _]?(\d*[.,]?\d+) ?(%)?", str(label).strip())
-    if not found:
-        return np.nan
-    number = float(found[2].replace(",", "."))
-    return number / 100 if found[3] or (found[1] and number >= 1) else number
 
 
 def _stacked(
@@ -112,7 +100,7 @@ class QuantileSampler(EnsembleSampler):
     option, part = "quantiles", "level"
 
     def _check(self) -> None:
-        levels = np.array([level_of(key) for key in self.keys])
+        levels = np.array(levels_of(self.keys))
         if not ((levels >= 0) & (levels <= 1)).all() or len(set(levels)) < max(2, len(levels)):
             raise InputError(
                 f"quantiles has the levels {listing(self.keys)}. It needs two or more different "

@@ -5,10 +5,11 @@ import unicodedata
 from collections.abc import Callable, Iterable
 from datetime import tzinfo
 from numbers import Integral
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from dne_pypsa.errors import Faults, InputError, counted, listing, suggestion, warn
 from dne_pypsa.history.clock import (
@@ -18,6 +19,7 @@ from dne_pypsa.history.clock import (
     lengths_of,
     may_change,
     passes,
+    resolution_of,
     second_pass,
     step_of,
     unrepeated,
@@ -109,29 +111,37 @@ def _keyed(frame: pd.DataFrame) -> pd.DataFrame:
 
 
 def averaged(fine: pd.DataFrame, starts: pd.DatetimeIndex, lengths: pd.Series) -> pd.DataFrame:
-    """The mean of `fine` over each interval, by start and pass; NaN unless it is complete."""
-    owner = (starts.searchsorted(fine.index, "right") - 1).clip(0)
-    offset = fine.index - starts[owner]
-    inside = (offset >= pd.Timedelta(0)) & (offset < pd.TimedeltaIndex(lengths)[owner])
-    keys = [owner[inside], passes(fine.index)[inside]]
-    fine_lengths = lengths_of(fine.index)
-    seconds = (
-        np.ones(len(fine)) if fine_lengths is None else fine_lengths.total_seconds().to_numpy()
+    """The mean of `fine` over each interval, by start and pass; NaN unless it is complete.
+
+    Each row counts for the time that it shares with the interval.
+    """
+    begins, opens = (
+        np.asarray((each - starts[0]).total_seconds()) for each in (fine.index, starts)
     )
-    seconds = seconds[inside, None]
-    values = fine[inside]
-    covered = (values.notna() * seconds).groupby(keys).sum()
-    means = (values * seconds).groupby(keys).sum() / covered
-    owners = means.index.get_level_values(0)
-    # Rows that do not divide an interval leave less than one of them open.
-    needed = (
-        pd.TimedeltaIndex(lengths)[owners].total_seconds()
-        - pd.Series(seconds[:, 0]).groupby(keys).min().to_numpy()
+    closes = opens + pd.TimedeltaIndex(lengths).total_seconds().to_numpy()
+    usual, own = (
+        np.ones(len(fine)) if each is None else each.total_seconds().to_numpy()
+        for each in (resolution_of(fine.index), lengths_of(fine.index))
     )
-    means = means.where(covered.gt(np.asarray(needed), axis=0))
-    return means.set_axis(
-        pd.MultiIndex.from_arrays([starts[owners], means.index.get_level_values(1)])
-    )
+    ends = begins + own
+    first = closes.searchsorted(begins, "right")
+    counts = (opens.searchsorted(ends) - first).clip(0)
+    rows = np.arange(len(fine)).repeat(counts)
+    intervals = np.arange(len(rows)) + (first - counts.cumsum() + counts).repeat(counts)
+    shared = np.minimum(ends[rows], closes[intervals]) - np.maximum(begins[rows], opens[intervals])
+    turn = passes(fine.index).to_numpy()[rows]
+    keys, targets = np.unique(2 * intervals + turn.clip(0, 1), return_inverse=True)
+    weights = sparse.csr_array((shared, (targets, rows)), shape=(len(keys), len(fine)))
+    values = fine.to_numpy()
+    covered = weights @ ~np.isnan(values)
+    # Rows that do not divide an interval may leave less than one of them open.
+    spans = (closes - opens)[keys // 2]
+    open_ = spans / 2
+    np.minimum.at(open_, targets, usual[rows])
+    complete = covered > (spans - 0.95 * open_)[:, None]
+    means = weights @ np.where(np.isnan(values), 0.0, values) / np.where(complete, covered, np.nan)
+    index = pd.MultiIndex.from_arrays([starts[keys // 2], keys % 2])
+    return pd.DataFrame(means, index, fine.columns)
 
 
 class History:
@@ -305,28 +315,27 @@ def _paired(forecast: pd.DataFrame, actual: pd.DataFrame) -> tuple[pd.DataFrame,
     if all(dated) and (forecast.index.tz is None) != (actual.index.tz is None):
         raise InputError(
             "Only one of forecast and actual has a time zone. State the other's, "
-            "as in read_history(..., timezone='Europe/Brussels')."
+            "as in read_as(..., timezone='Europe/Brussels')."
         )
     if all(dated) and forecast.index.tz is not None:
         actual = actual.tz_convert(forecast.index.tz)
     actual = actual.rename_axis(forecast.index.name) if actual.index.nlevels == 1 else actual
     frames = [forecast, actual]
     keyed = [_keyed(forecast), _keyed(actual)]
-    lengths = [
-        each for frame in frames if all(dated) and (each := lengths_of(frame.index)) is not None
-    ]
-    if len(lengths) == 2 and (step := max(each.max() for each in lengths)) > min(
-        each.min() for each in lengths
-    ):
-        coarse = int(lengths[1].max() > lengths[0].max())
+    usual = [resolution_of(frame.index) if all(dated) else None for frame in frames]
+    if usual[0] is not None and usual[1] is not None:
+        coarse = int(usual[1].max() > usual[0].max())
+        step = max(usual[0].max(), usual[1].max())
+        lengths: list[Any] = [lengths_of(frame.index) for frame in frames]
         times = frames[coarse].index
-        origin = times[lengths[coarse] == step][0]
-        starts = times.where(
-            lengths[coarse] == step, origin + (times - origin) // step * step
-        ).unique()
+        is_whole = lengths[coarse] >= step
+        origin = times[is_whole.argmax()]
+        starts = times.where(is_whole, origin + (times - origin) // step * step).unique()
         for at, role in enumerate(("forecast", "actual")):
             if lengths[at].min() < step:
-                keyed[at] = averaged(frames[at], starts, pd.Series(step, range(len(starts))))
+                keyed[at] = averaged(
+                    frames[at], starts.sort_values(), pd.Series(step, range(len(starts)))
+                )
                 before, after = (each.total_seconds() / 60 for each in (lengths[at].min(), step))
                 warn(f"The {role} is averaged from {before:g} to {after:g} minutes.")
     if keyed[0].index.intersection(keyed[1].index).empty:

@@ -10,6 +10,7 @@ from dne_pypsa.history.files.form import Form
 from dne_pypsa.history.files.headers import role_of
 from dne_pypsa.history.files.keys import combined
 from dne_pypsa.history.files.numbers import as_text, is_numeric
+from dne_pypsa.history.files.rows import has_time
 from dne_pypsa.history.files.timing import (
     ISSUE,
     PLAIN,
@@ -99,8 +100,7 @@ class Finder:
     def _dated_rows(self) -> Array:
         """The first rows in which every column of times is filled."""
         times = [self.columns[at].head(_EXCERPT) for at in self._of("date", "clock", "year")]
-        filled = [as_text(each).str.contains(r"^(?:[^#].*)?\d").to_numpy(bool) for each in times]
-        return np.flatnonzero(np.all(filled, axis=0))
+        return np.flatnonzero(np.all([has_time(each) for each in times], axis=0))
 
     def _numbers(self, at: int) -> Array:
         text = as_text(self.columns[at].iloc[self._rows]).str.replace(r"[*AB]$", "", regex=True)

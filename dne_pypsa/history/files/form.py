@@ -1,7 +1,9 @@
 """What a user may state about a file, and the description that reading it settles on."""
 
-from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, fields, replace
+from functools import cached_property
+from pathlib import Path
 from typing import Any
 
 import pandas as pd
@@ -39,6 +41,7 @@ class Form:
     where: Mapping[str, Any] | None = None
     header_rows: int | None = None
     known_at: pd.Timestamp | None = field(default=None, kw_only=True)  # no later issue is read
+    by_file: Mapping[Path, Mapping[str, Any]] = field(default_factory=dict, kw_only=True)
 
     def __post_init__(self) -> None:
         for name, choices in {
@@ -56,11 +59,14 @@ class Form:
         self.step = _duration("step", self.step)
         self.lead = _duration("lead", self.lead)
         self.zone = named_zone(self.timezone) if self.timezone else None
+        self.has_own_zone = False  # whether the zone is given for this file, and not for the call
         self.stamp = self.stamp and folded(self.stamp)
         self.targets: dict[str, tuple[str | None, str | None]] = {}  # generator and role
         self.roles: dict[str, str | None] = {}
         self._unused: dict[tuple[str, str], str] = {}
         self._seen: dict[str, None] = {}
+        self._met: set[tuple[str, str]] = set()
+        self._own: set[tuple[str, str]] = set()  # what single files' options have named
         for header, target in (self.columns or {}).items():
             name, role = target if isinstance(target, tuple | list) else (target, None)
             self.targets[folded(header)] = str(name), _role("columns", header, role)
@@ -71,7 +77,19 @@ class Form:
         for option in "columns", "time", "issued", "keys", "values", "where":
             self._unused |= {(option, folded(name)): name for name in _list(getattr(self, option))}
 
-    @property
+    def overlaid(self, options: Mapping[str, Any]) -> "Form":
+        """For a file with options of its own. Both forms keep one account of the headers."""
+        if not options:
+            return self
+        own = replace(self, **options)
+        named = {key: name for key, name in own._unused.items() if key[0] in options}
+        self._own |= named.keys()
+        self._unused |= named
+        own.has_own_zone = self.has_own_zone or "timezone" in options
+        own._unused, own._seen, own._own, own._met = self._unused, self._seen, self._own, self._met
+        return own
+
+    @cached_property
     def generators(self) -> set[str]:
         """The folded names that `capacity` shows to be generators'."""
         return set(map(folded, () if self.capacity is None else self.capacity.keys()))
@@ -84,7 +102,7 @@ class Form:
         for name in map(folded, _list(getattr(self, option))):
             matches = [at for at, label in enumerate(labels) if folded(label) == name]
             if matches:
-                self._unused.pop((option, name), None)
+                self._met.add((option, name))
                 found += matches
         return found
 
@@ -96,10 +114,21 @@ class Form:
         return None
 
     def require_all_used(self) -> None:
+        self._require(self._unused)
+
+    def require_own_used(self) -> None:
+        """A command's flags may name the headers of its other files."""
+        self._require(sorted(self._own))
+
+    def _require(self, keys: Iterable[tuple[str, str]]) -> None:
         seen = [each for each in self._seen if each]
-        for (option, _), name in self._unused.items():
+        for key in (each for each in keys if each not in self._met):
+            name = self._unused[key]
             hint = suggestion(name, seen) or f" There are {listing(seen)}."
-            raise InputError(f"{option}: no column is headed '{name}'.{hint}")
+            raise InputError(f"{key[0]}: no column is headed '{name}'.{hint}")
+
+
+OPTIONS = tuple(each.name for each in fields(Form) if not each.kw_only)
 
 
 def _list(names: Any) -> list[str]:
@@ -148,6 +177,7 @@ class Description:
     keys: list[str] = field(default_factory=list)
     values: dict[str, Header] = field(default_factory=dict)
     decimal: str = "."
+    titles: Sequence[Sequence[str]] = ()  # the rows above its table
     unused: list[str] = field(default_factory=list)
 
     def parts(self, most: int, between: str) -> dict[str, str]:

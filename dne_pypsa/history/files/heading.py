@@ -40,8 +40,8 @@ def usual_width(rows: Rows) -> int:
     return widths.most_common(1)[0][0] if widths else 0
 
 
-def find_heading(rows: Rows, source: str, count: int | None) -> tuple[list[str], int]:
-    """The headers, and the first row after them. Titles above them may hold dates too."""
+def find_heading(rows: Rows, source: str, count: int | None) -> tuple[Rows, list[str], int]:
+    """The titles, the headers, and the first row after those. Titles may hold dates too."""
     data = data_rows(rows)
     width = usual_width(rows)
     if not data:
@@ -93,7 +93,7 @@ def find_heading(rows: Rows, source: str, count: int | None) -> tuple[list[str],
     if top < last < first - 1 and not _filled(lines[last + 1][1:]):
         last += 1
         headers[0] = lines[last][0] or headers[0]
-    return headers, last + 1
+    return rows[:top], headers, last + 1
 
 
 def _mostly_numbers(row: list[str], first: list[str]) -> bool:

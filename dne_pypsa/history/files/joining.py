@@ -9,9 +9,10 @@ import pandas as pd
 
 from dne_pypsa.errors import InputError, listing, suggestion
 from dne_pypsa.history.clock import lengths_of, passes, second_pass
-from dne_pypsa.history.files.form import UNITS, Form
+from dne_pypsa.history.files.form import UNITS
 from dne_pypsa.history.files.headers import read_header
 from dne_pypsa.history.files.series import Series
+from dne_pypsa.history.files.titles import measure_above
 from dne_pypsa.history.history import folded, match_names
 from dne_pypsa.history.known import issued_later
 from dne_pypsa.model import Array
@@ -33,7 +34,7 @@ def names_by_title(titles: list[str]) -> dict[str, str]:
     return {title: name[len(shared) :] for title, name in zip(titles, names, strict=True)}
 
 
-def join(series: list[Series], role: str, form: Form) -> pd.DataFrame:
+def join(series: list[Series], role: str) -> pd.DataFrame:
     by_name: dict[str, list[Series]] = defaultdict(list)
     for each in series:
         by_name[each.header.name].append(each)
@@ -49,13 +50,13 @@ def join(series: list[Series], role: str, form: Form) -> pd.DataFrame:
         # The usual wide file, filled in place.
         values = np.empty((len(series), len(first.times)))
         for row, each in zip(values, series, strict=True):
-            np.multiply(each.numbers(), _scale(each, each.times, role, form), out=row)
+            np.multiply(each.numbers(), _scale(each, each.times, role), out=row)
         return _checked(pd.DataFrame(values.T, first.times, list(by_name), copy=False), first)
-    columns = {name: _column(parts, role, form, first) for name, parts in by_name.items()}
+    columns = {name: _column(parts, role, first) for name, parts in by_name.items()}
     return pd.concat(columns, axis=1, sort=True).droplevel(1).rename_axis(None)
 
 
-def _column(parts: list[Series], role: str, form: Form, first: Series) -> pd.Series:
+def _column(parts: list[Series], role: str, first: Series) -> pd.Series:
     """By time, and by pass through a repeated hour."""
     for at, each in enumerate(parts):
         for other in parts[:at]:
@@ -69,20 +70,21 @@ def _column(parts: list[Series], role: str, form: Form, first: Series) -> pd.Ser
     tables = []
     for each in parts:
         times = each.times.tz_convert(zone) if zone else each.times
-        table = pd.DataFrame({"value": each.numbers() * _scale(each, times, role, form)}, times)
+        table = pd.DataFrame({"value": each.numbers() * _scale(each, times, role)}, times)
         if each.issued is not None:
             table["issued"] = each.issued.tz_convert(zone) if zone else each.issued
         tables.append(table)
     table = pd.concat(tables)
     if "issued" in table:
-        table = _one_issue(table, role, form, parts[0])
+        table = _one_issue(table, role, next(each for each in parts if each.issued is not None))
     values = _checked(table[["value"]].sort_index(kind="stable"), parts[0])["value"]
     return values.set_axis(pd.MultiIndex.from_arrays([values.index, passes(values.index)]))
 
 
-def _one_issue(table: pd.DataFrame, role: str, form: Form, series: Series) -> pd.DataFrame:
+def _one_issue(table: pd.DataFrame, role: str, series: Series) -> pd.DataFrame:
     """For each time: the latest forecast that `lead` allows, or the latest report of the actual."""
     description = series.description
+    form = series.form
     table = table[table["value"].notna()]
     if form.known_at is not None:
         table = table[~issued_later(table["issued"], form.known_at)]
@@ -128,10 +130,12 @@ def _checked(frame: pd.DataFrame, series: Series) -> pd.DataFrame:
     return frame
 
 
-def _scale(series: Series, times: pd.Index, role: str, form: Form) -> Array | float:
+def _scale(series: Series, times: pd.Index, role: str) -> Array | float:
     header = series.header
     source = series.description.source
-    unit = folded(form.unit or header.measure or "MW")
+    form = series.form
+    stated = form.unit or header.measure or measure_above(series.description.titles, source)
+    unit = folded(stated or "MW")
     spelt = next(each for each in UNITS if folded(each) == unit)
     series.description.values[series.label] = header._replace(role=role or None, measure=spelt)
     if unit in _SHARES:

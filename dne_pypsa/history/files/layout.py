@@ -1,5 +1,6 @@
 """A table's columns sorted into times, keys and values."""
 
+import copy
 import re
 from datetime import UTC
 
@@ -9,14 +10,15 @@ import pandas as pd
 from dne_pypsa.errors import InputError, listing, warn
 from dne_pypsa.history.clock import may_change, second_pass
 from dne_pypsa.history.files.finding import Finder
-from dne_pypsa.history.files.form import Description, Form
+from dne_pypsa.history.files.form import Description
 from dne_pypsa.history.files.headers import words
 from dne_pypsa.history.files.intervals import Intervals
 from dne_pypsa.history.files.keys import Key, combined, find_keys, make_keys, names_generators
 from dne_pypsa.history.files.numbers import as_text, is_numeric, plain_letters, whole_numbers
-from dne_pypsa.history.files.rows import is_filler, is_unnamed, kept_rows
+from dne_pypsa.history.files.rows import is_unnamed, kept_rows, without_fillers
 from dne_pypsa.history.files.sources import Table
 from dne_pypsa.history.files.timing import Timing
+from dne_pypsa.history.files.titles import zone_above
 from dne_pypsa.history.files.zones import is_loose, seasons
 from dne_pypsa.history.history import folded
 from dne_pypsa.model import Array
@@ -24,7 +26,10 @@ from dne_pypsa.model import Array
 _STEPS = ("step", "time step", "time_step", "timestep", "snapshot", "time", "index", "t")
 _YES = ("y", "yes", "true", "1")
 _FLAG_WORDS = {"repeat", "repeated", "dst"}
-_HOUR = re.compile(r"(?i)(?:hour|hr|he|stunde|hora|heure)[ _]?\d\d?|\d\d?:\d\d(?::00)?(?:\s*-.*)?")
+_HOUR = re.compile(
+    r"(?i)(?:hour|hr|he|stunde|hora|heure|period|interval|[st]p|hh|qh|isp|ptu)[ _]?\d{1,3}"
+    r"|\d\d?:\d\d(?::00)?(?:\s*-.*)?"
+)
 _LEAST_HOURS = 23  # in a day
 
 
@@ -36,17 +41,44 @@ class Layout:
     order: Array  # the rows, oldest first
     values: list[pd.Series]
 
-    def __init__(self, table: Table, form: Form, description: Description) -> None:
+    def __init__(self, table: Table, description: Description) -> None:
         self.table = table
-        self.form = form
+        self.form = form = table.form
+        self.is_read = False
+        self.left_out: list[str] = []  # the columns of numbers that no series takes
         self.description = description
         self.headers = [" ".join(plain_letters(str(each)).split()) for each in table.cells.columns]
         columns = [table.cells.iloc[:, at].rename(name) for at, name in enumerate(self.headers)]
         self.finder = Finder(columns, form, table.source)
+        timing = self.finder.timing
+        if timing and not timing.zone:
+            timing.titled = zone_above(table.titles, table.source, form.zone is not None)
 
-    def read(self, numbered: bool, zone_is_needed: bool) -> None:
+    def dated_cells(self) -> pd.DataFrame:
+        timing = self.finder.timing
+        columns = self.finder.columns
+        leading = timing.leading if timing else columns[0]
+        return self.table.cells.iloc[kept_rows(columns, leading, self.form, self.table.source)]
+
+    def with_values(self, values: list[pd.Series], source: str) -> "Layout":
+        """The same rows and keys, with other columns of values."""
+        names = pd.Index([each.name for each in values])
+        if names.has_duplicates:
+            raise InputError(
+                f"{source} has several columns for one level or member of "
+                f"'{names[names.duplicated()][0]}'. Choose with values=."
+            )
+        other = copy.copy(self)
+        own = {each.name for each in self.values}
+        other.headers = [*(each for each in self.headers if each not in own), *names]
+        other.values = values
+        return other
+
+    def read(self, numbered: bool, zone_is_needed: bool, has_parts: bool = False) -> None:
         """`numbered` lets a table count its rows, where it has no times. `zone_is_needed` says
-        that some table of the call has times with no zone, which the user's zone is there for."""
+        that some table of the call has times with no zone, which the user's zone is there for.
+        With `has_parts`, numbered columns are members and not hours."""
+        self.is_read = True
         finder = self.finder
         form = self.form
         source = self.table.source
@@ -60,7 +92,7 @@ class Layout:
             )
         rows = kept_rows(columns, timing.leading if timing else columns[0], form, source)
         others = [each.iloc[rows] for each in finder.others]
-        others = [each for each in others if not is_filler(each, source)]
+        others = without_fillers(others, source)
         self.keys: list[Key] = []
         self.issued: pd.DatetimeIndex | None = None
         if timing is None:
@@ -71,7 +103,8 @@ class Layout:
                 timing.rows(rows), form, self.description, finder.witnesses, overrules
             )
             self._read_timed(intervals, issue and issue.rows(rows), others)
-            self._refuse_hours_across()
+            if not has_parts:
+                self._refuse_periods_across()
 
     def _overrules(self, timing: Timing, zone_is_needed: bool) -> bool:
         """Whether the user's zone takes the place of the one in the header.
@@ -81,6 +114,8 @@ class Layout:
         named = timing.zone
         given = self.form.zone
         header = " ".join(timing.headers)
+        if self.form.has_own_zone:
+            return True
         if not (named and given) or self.finder.lacks_zone:
             return False
         if is_loose(header) and seasons(named)[0] == seasons(given)[0]:
@@ -90,17 +125,20 @@ class Layout:
         if self.form.time or (is_loose(header) and named != UTC):
             return True
         if seasons(named) != seasons(given):
+            where = "its title" if timing.titled else listing(timing.headers)
             warn(
-                f"{self.table.source}: {listing(timing.headers)} states its zone exactly, and "
+                f"{self.table.source}: {where} states its zone exactly, and "
                 f"timezone='{self.form.timezone}' disagrees. The times are read as {named}. To "
                 f"overrule that, pass time={timing.headers!r} too."
             )
         return False
 
-    def _refuse_hours_across(self) -> None:
+    def _refuse_periods_across(self) -> None:
         headers = [each.name for each in self.values]
         # Daily rows of 24 generators may be headed 1 to 24 too, but then they need no key.
-        counted = [re.fullmatch(r"(?i)h?\d\d?", each) and self.keys for each in headers]
+        counted = [
+            re.fullmatch(r"(?i)[^\d]{0,12}\d{1,3}\D*", each) and self.keys for each in headers
+        ]
         hours = [
             each
             for each, bare in zip(headers, counted, strict=True)
@@ -108,8 +146,8 @@ class Layout:
         ]
         if len(hours) >= _LEAST_HOURS and (self.wall == self.wall.normalize()).all():
             raise InputError(
-                f"{self.table.source} has the hours across its columns ({listing(hours, 3)}), "
-                "which is not read. Give each hour a row, as pandas' melt does."
+                f"{self.table.source} has its periods or hours across its columns "
+                f"({listing(hours, 3)}), which is not read. Give each a row, as pandas' melt does."
             )
 
     def _read_numbered(self, columns: list[pd.Series], others: list[pd.Series]) -> None:
@@ -149,8 +187,14 @@ class Layout:
         source = self.table.source
         named = form.named("keys", [each.name for each in columns])
         long = self.wall.duplicated().mean() > 1 / 3  # a clock change repeats far fewer
+
+        def is_open(column: pd.Series) -> bool:
+            return long or folded(column.name) not in form.generators
+
         is_key = [
-            at in named or not is_numeric(each) or _numbers_generators(each, long, len(columns))
+            at in named
+            or not is_numeric(each)
+            or (is_open(each) and _numbers_generators(each, long, len(columns)))
             for at, each in enumerate(columns)
         ]
         self.values = [each for each, key in zip(columns, is_key, strict=True) if not key]

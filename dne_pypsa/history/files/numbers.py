@@ -108,7 +108,7 @@ def find_decimal(columns: Iterable[pd.Series], separator: str | None, source: st
     if doubtful and not (separator == "," and "." in doubtful):
         raise InputError(
             f"{source}: '{doubtful}' could have a decimal mark or a thousands separator. "
-            "Pass decimal='.' or decimal=',' (--decimal)."
+            "Pass decimal='.' or decimal=','."
         )
     return "."
 

@@ -1,14 +1,14 @@
 """`read_history`, and the other files that the command line takes."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import fields, replace
+from dataclasses import replace
 from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 
-from dne_pypsa.errors import InputError, listing, warn
-from dne_pypsa.history.files.form import Description, Form
+from dne_pypsa.errors import InputError, listing, suggestion, warn
+from dne_pypsa.history.files.form import OPTIONS, Description, Form
 from dne_pypsa.history.files.headers import ROLES, Columns, read_header, role_of
 from dne_pypsa.history.files.joining import MEGAWATTS, join, names_by_title
 from dne_pypsa.history.files.layout import Layout
@@ -16,7 +16,9 @@ from dne_pypsa.history.files.numbers import as_text, find_decimal, parse_numbers
 from dne_pypsa.history.files.roles import paired
 from dne_pypsa.history.files.series import Series, Splitter
 from dne_pypsa.history.files.sources import Table, tables
+from dne_pypsa.history.files.titles import measure_above
 from dne_pypsa.history.history import History, folded
+from dne_pypsa.keywords import ReadAs
 
 _MOST_DESCRIBED = 4  # files, in a result's assumptions
 
@@ -31,16 +33,26 @@ class Reader:
 
     def series(self, *sources: Any, numbered: bool = False) -> list[list[Series]]:
         """Of one source, or of the forecast's and the actual's."""
-        layouts = [[self._layout(table) for table in tables(each, self.form)] for each in sources]
-        if self.form.zone:
-            self._zone_is_needed |= any(
-                each.finder.lacks_zone for of_file in layouts for each in of_file
-            )
+        layouts = [self.layouts(each) for each in sources]
+        _share_titled_zone([each for of_source in layouts for each in of_source])
         return paired(*(self._series(each, numbered) for each in layouts))
 
-    def _layout(self, table: Table) -> Layout:
-        self.descriptions.append(Description(table.source, table.layout))
-        return Layout(table, self.form, self.descriptions[-1])
+    def series_of(self, layouts: list[Layout]) -> list[Series]:
+        return paired(self._series(layouts, False))[0]
+
+    def layouts(self, source: Any) -> list[Layout]:
+        return [self.layout(table) for table in tables(source, self.form)]
+
+    def layout(self, table: Table) -> Layout:
+        self.descriptions.append(Description(table.source, table.layout, titles=table.titles))
+        layout = Layout(table, self.descriptions[-1])
+        if table.form.zone and not table.form.has_own_zone:
+            self._zone_is_needed |= layout.finder.lacks_zone
+        return layout
+
+    def read(self, layout: Layout, numbered: bool = False, has_parts: bool = False) -> None:
+        if not layout.is_read:
+            layout.read(numbered, self._zone_is_needed, has_parts)
 
     def _series(self, layouts: list[Layout], numbered: bool) -> list[Series]:
         """Where several files name no generator, their own names do."""
@@ -49,7 +61,7 @@ class Reader:
         names = names_by_title([each.title for each in found])
         series = []
         for layout in layouts:
-            layout.read(numbered, self._zone_is_needed)
+            self.read(layout, numbered)
             series += Splitter(layout, names.get(layout.table.title, "")).series()
         if not series:
             form.require_all_used()
@@ -92,15 +104,14 @@ class Reader:
             for each in self.series(source, numbered=True)[0]
         ]
         self.form.require_all_used()
-        self.form.capacity = {each.header.name: 1 for each in series}
+        for each in series:
+            each.form.capacity = {one.header.name: 1 for one in series}
         by_role: dict[str, list[Series]] = {}
         for each in series:
             by_role.setdefault(
                 each.header.role or "forecast" * (each.issued is not None), []
             ).append(each)
-        return {
-            role or "values": join(of_role, role, self.form) for role, of_role in by_role.items()
-        }
+        return {role or "values": join(of_role, role) for role, of_role in by_role.items()}
 
     def frame(self, series: list[Series], role: str) -> pd.DataFrame:
         """Those that can stand for `role`."""
@@ -112,13 +123,13 @@ class Reader:
             warn(f"{source}: {listing(unclear)} is neither forecast nor actual, and is not used.")
         if len(roles) == 1 and role not in roles:
             message = f"{source} is given as the {role}, but its headers say otherwise."
-            if not self.form.columns:
+            if not series[0].form.columns:
                 raise InputError(f"{message} Swap the files, or name its columns with columns=.")
             warn(message)
         if any(not each.header.name for each in chosen):
             example = {each.label: "generator" for each in series if not each.header.name}
             raise InputError(f"{source} does not name its generator. Pass columns={example!r}.")
-        return join(chosen, role, self.form)
+        return join(chosen, role)
 
     def table(self, source: Any, numbers: Sequence[str]) -> pd.DataFrame:
         """By the column `name`, as `dispatch --out` writes it or a spreadsheet saves that again."""
@@ -137,14 +148,28 @@ class Reader:
         cells = cells[kept]
         text = text[kept].set_axis(list(text["name"][kept]))
         columns = [cells[name] for name in numbers]
-        decimal = self.form.decimal or find_decimal(columns, table.separator, table.source)
+        decimal = table.form.decimal or find_decimal(columns, table.separator, table.source)
         for column in columns:
             header = str(table.cells.columns[headers.index(column.name)])
-            scale = MEGAWATTS.get(folded(read_header(header).measure), 1)
+            measure = read_header(header).measure or measure_above(table.titles, table.source)
+            scale = MEGAWATTS.get(folded(measure), 1)
             text[column.name] = scale * np.asarray(
                 parse_numbers(column, decimal, text.index, table.source)
             )
         return text
+
+
+def _share_titled_zone(layouts: list[Layout]) -> None:
+    """Of one export's files, often only one has a title."""
+    timings = [(each, each.finder.timing) for each in layouts if each.finder.timing]
+    zones = {timing.titled for _, timing in timings} - {None}
+    for layout, timing in timings if len(zones) == 1 else ():
+        if not (layout.form.zone or timing.zone) and layout.finder.lacks_zone:
+            (timing.titled,) = zones
+            warn(
+                f"{layout.table.source} states no time zone, and is read in {timing.titled}, as "
+                "another file's title has it. If that is wrong, pass timezone=."
+            )
 
 
 def _with_role(series: Series, role: str | None) -> Series:
@@ -258,5 +283,41 @@ def read_history(
     [12.0]
     """
     given = locals()
-    form = Form(**{each.name: given[each.name] for each in fields(Form) if not each.kw_only})
+    form = Form(**{name: given[name] for name in OPTIONS})
     return Reader(form).history(forecast, actual)
+
+
+def read_as(source: Any, **options: Any) -> ReadAs:
+    """Give one source reading options of its own, wherever a call takes a file.
+
+    See docs/history.md#options-for-one-file.
+
+    Parameters
+    ----------
+    source
+        A file, or any other source of `read_history`.
+    options
+        Any options of `read_history`, such as `dayfirst` or `timezone`. They overrule the call's.
+
+    Returns
+    -------
+    object
+        It stands in for the source, which is read when the call is made.
+
+    Raises
+    ------
+    InputError
+        If an option is unknown or has a wrong value.
+
+    Examples
+    --------
+    >>> import io
+    >>> forecast = dne.read_as(io.StringIO("time,wind\\n2024-01-01 00:00,9000\\n"), unit="kW")
+    >>> actual = io.StringIO("time,wind\\n2024-01-01 00:00,12\\n")
+    >>> dne.read_history(forecast, actual).forecast["wind"].tolist()
+    [9.0]
+    """
+    for name in options.keys() - set(OPTIONS):
+        raise InputError(f"There is no reading option '{name}'.{suggestion(name, OPTIONS)}")
+    Form(**options)
+    return ReadAs(source, {name: each for name, each in options.items() if each is not None})

@@ -7,9 +7,14 @@ import pandas as pd
 
 from dne_pypsa.errors import InputError, listing, warn
 from dne_pypsa.history.files.form import Form
-from dne_pypsa.history.files.numbers import as_text, is_missing
+from dne_pypsa.history.files.numbers import as_text, is_missing, is_numeric
+from dne_pypsa.history.files.stamps import is_remark
 from dne_pypsa.history.history import folded
 from dne_pypsa.model import Array
+
+_FOOTER = 50  # rows; further up, a time with a wrong word in it is a fault and no remark
+_MOST_NAMED = 5
+_TOTAL = r"(?i)total|\bsum|gesamt|average|\bmean\b|end of report"
 
 
 def kept_rows(
@@ -33,19 +38,45 @@ def kept_rows(
     return slice(None) if kept.all() else np.flatnonzero(kept)
 
 
+def has_time(column: pd.Series) -> Array:
+    """By row of a column of times. Totals and remarks have words, which few times start with."""
+    if column.dtype.kind in "Mfiu":
+        return column.notna().to_numpy()
+    text = as_text(column)
+    dated = text.str.contains(r"^(?:[^#].*)?\d").to_numpy(bool, copy=True)
+    worded = text.str.contains(r"^\W*[A-Za-z]{3}").to_numpy(bool) & dated
+    doubtful = np.flatnonzero(dated)[-_FOOTER:]
+    if 2 * worded.sum() < dated.sum():
+        doubtful = np.union1d(doubtful, np.flatnonzero(worded))
+    remarks = doubtful[[is_remark(each) for each in text.iloc[doubtful]]]
+    if len(remarks) < dated.sum():  # otherwise they are times in a form that is refused later
+        dated[remarks] = False
+    return dated
+
+
 def _dated(columns: list[pd.Series], leading: pd.Series, source: str) -> Array:
     """A row with no date may be empty, a total or a remark, but not a measurement."""
-    if leading.dtype.kind in "Mfiu":
-        dated = leading.notna().to_numpy()
-    else:
-        dated = as_text(leading).str.contains(r"^(?:[^#].*)?\d").to_numpy(bool)
-    for row in np.flatnonzero(~dated):
-        cells = [text for each in columns if (text := as_text(each.iloc[[row]]).iloc[0])]
-        blank = not as_text(leading.iloc[[row]]).iloc[0] and "END OF REPORT" not in cells
-        if blank and any(re.fullmatch(r"[-+\d.,]*\d", cell) for cell in cells):
-            raise InputError(f"{source}: the row with {listing(cells, 3)} has no time.")
-        if cells:
-            warn(f"{source}: the row '{' '.join(cells)[:60]}' is not data and is left out.")
+    dated = has_time(leading)
+    undated = np.flatnonzero(~dated)
+    if not len(undated):
+        return dated
+    cells = pd.DataFrame({at: as_text(each.iloc[undated]).array for at, each in enumerate(columns)})
+    filled = (cells != "").to_numpy(bool).any(1)
+    is_blank = (as_text(leading.iloc[undated]) == "").to_numpy(bool)[filled]
+    last = np.flatnonzero(dated).max(initial=-1)
+    texts = []
+    for row, blank, row_cells in zip(
+        undated[filled], is_blank, cells[filled].to_numpy(), strict=True
+    ):
+        shown = [each for each in row_cells if each]
+        has_numbers = [bool(re.fullmatch(r"[-+\d.,]*\d", each)) for each in shown]
+        if blank and row < last and any(has_numbers) and not re.search(_TOTAL, " ".join(shown)):
+            raise InputError(f"{source}: the row with {listing(shown, 3)} has no time.")
+        texts.append(" ".join(shown)[:60])
+    for text in texts[:_MOST_NAMED]:
+        warn(f"{source}: the row '{text}' is not data and is left out.")
+    if texts[_MOST_NAMED:]:
+        warn(f"{source}: {len(texts) - _MOST_NAMED:,} more such rows are left out.")
     return dated
 
 
@@ -53,16 +84,25 @@ def is_unnamed(column: pd.Series) -> bool:
     return not column.name or column.name.startswith("Unnamed:")
 
 
-def is_filler(column: pd.Series, source: str) -> bool:
-    """A column with no header that is empty or only numbers the rows."""
-    if not is_unnamed(column):
-        return False
-    cells = as_text(column)
-    steps = pd.to_numeric(cells.astype(object), errors="coerce").diff().iloc[1:]
-    if not (is_missing(cells).all() or (steps == 1).all()):
-        raise InputError(
-            f"{source} has values, such as '{cells[~is_missing(cells)].iloc[0]}', in a column with "
-            "no header. Name it; if commas are both decimal marks and separators, save with "
-            "semicolons."
-        )
-    return True
+def without_fillers(columns: list[pd.Series], source: str) -> list[pd.Series]:
+    """Without the columns that have no header, and are empty, number the rows or hold a note."""
+    kept = []
+    is_apart = False  # whether an empty column stands between it and the table
+    for column in columns:
+        if not is_unnamed(column):
+            kept.append(column)
+            is_apart = False
+            continue
+        cells = as_text(column)
+        filled = cells[~is_missing(cells)]
+        numbers = pd.to_numeric(cells.astype(object), errors="coerce")
+        if filled.empty or ((numbers.diff().iloc[1:] == 1).all() and not is_apart):
+            is_apart = filled.empty
+        elif is_apart or (2 * len(filled) < len(cells) and not is_numeric(column)):
+            warn(f"{source}: {listing(filled, 3)} stands under no header, and is left out.")
+        else:
+            raise InputError(
+                f"{source} has values, such as '{filled.iloc[0]}', in a column with no header. "
+                "Name it; if commas are both decimal marks and separators, save with semicolons."
+            )
+    return kept

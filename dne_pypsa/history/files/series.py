@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from dne_pypsa.errors import InputError, listing, warn
-from dne_pypsa.history.files.form import Description
+from dne_pypsa.history.files.form import Description, Form
 from dne_pypsa.history.files.headers import Header, read_names, read_values
 from dne_pypsa.history.files.keys import find_values
 from dne_pypsa.history.files.layout import Layout
@@ -28,6 +28,7 @@ class Series:
     numbers: Callable[[], Array]  # parsed on demand, which keeps one copy in memory
     description: Description
     title: str
+    form: Form
 
     @property
     def header(self) -> Header:
@@ -100,8 +101,9 @@ class Splitter:
         silent |= values if form.targets or form.roles else set()
         left = [each for each in layout.description.unused if each not in silent]
         left = [each for each in left if not each.startswith("Unnamed:")]
+        layout.left_out = [each for each in left if each in values]
         if left:
-            hint = " To use a column of numbers, name it in values=." if values & set(left) else ""
+            hint = " To use a column of numbers, name it in values=." if layout.left_out else ""
             warn(
                 f"{self.source}: {listing(left, 50)} {'are' if left[1:] else 'is'} not used.{hint}"
             )
@@ -127,7 +129,9 @@ class Splitter:
             times = times[rows]
             issued = None if issued is None else issued[rows]
         numbers = partial(parse_numbers, column, description.decimal, times, self.source)
-        return Series(label, readings, times, issued, numbers, description, layout.table.title)
+        return Series(
+            label, readings, times, issued, numbers, description, layout.table.title, self.form
+        )
 
     def _existing(self, column: pd.Series, rows: Array) -> Array:
         """Without the hour that the clocks skip, which some files list as empty."""

@@ -4,6 +4,8 @@ import json
 import math
 import re
 from collections.abc import Iterator
+from contextlib import closing
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
@@ -13,11 +15,12 @@ from pyarrow import parquet
 from dne_pypsa.errors import InputError, listing, warn
 from dne_pypsa.history.files.form import Form
 from dne_pypsa.history.files.headers import ROLES, role_of
-from dne_pypsa.history.files.heading import data_rows, find_heading
+from dne_pypsa.history.files.heading import Rows, data_rows, find_heading
 from dne_pypsa.history.files.stamps import looks_like_date
 from dne_pypsa.history.files.text import marked_encoding, read_text
 
 MOST_VALUES = 10**9  # 8 GB as numbers
+_HEAD_ROWS = 200  # enough for any titles and headers
 
 
 def flat(table: pd.DataFrame) -> pd.DataFrame:
@@ -42,7 +45,8 @@ def read_parquet(path: Path, source: str) -> pd.DataFrame:
     return flat(pd.read_parquet(path))
 
 
-def read_netcdf(path: Path, source: str) -> pd.DataFrame:
+def read_netcdf(path: Path, source: str) -> tuple[pd.DataFrame, Rows]:
+    """The cells, and the variables' measure as a title, if they have one."""
     import xarray
 
     with xarray.open_dataset(path, engine="netcdf4", decode_timedelta=False) as data:
@@ -52,7 +56,8 @@ def read_netcdf(path: Path, source: str) -> pd.DataFrame:
                 "Save only the series, or pass them as a DataFrame."
             )
         _check_size(math.prod(data.sizes.values()) * len(data.variables), source)
-        return data.to_dataframe().reset_index()
+        measures = {str(each.attrs.get("units")) for each in data.data_vars.values()}
+        return data.to_dataframe().reset_index(), [["unit", *measures]] * (len(measures) == 1)
 
 
 def is_json(head: bytes) -> bool:
@@ -60,8 +65,8 @@ def is_json(head: bytes) -> bool:
     return bool(re.match(r'\s*(?:(?:```|//).*\s+)?(\{\s*"|\[\s*[\[{])', text))
 
 
-def read_json(path: Path, source: str) -> pd.DataFrame:
-    """Records, in a list or one to a line; or a table as pandas writes it."""
+def read_json(path: Path, source: str) -> tuple[pd.DataFrame, Rows]:
+    """The cells, and as titles the texts that stand beside them."""
     text = read_text(path, source)
     try:
         data: Any = json.loads(text)
@@ -69,6 +74,18 @@ def read_json(path: Path, source: str) -> pd.DataFrame:
         if error.msg != "Extra data":
             raise InputError(f"{source} is not valid JSON: {error}.") from error
         data = [json.loads(line) for line in text.splitlines() if line.strip()]
+    return _json_table(data, source), list(_json_titles(data, 2))
+
+
+def _json_titles(data: Any, depth: int) -> Iterator[list[str]]:
+    for key, each in islice(data.items(), _HEAD_ROWS) if isinstance(data, dict) and depth else ():
+        if isinstance(each, str) and re.search(r"(?i)unit|zone|^tz$|uom", key):
+            yield [f"{key.replace('_', ' ')}: {each}"]
+        yield from _json_titles(each, depth - 1)
+
+
+def _json_table(data: Any, source: str) -> pd.DataFrame:
+    """Records, in a list or one to a line; or a table as pandas writes it."""
     if isinstance(data, dict):
         if {"columns", "data"} <= data.keys():
             return flat(pd.DataFrame(data["data"], data.get("index"), data["columns"]))
@@ -116,17 +133,36 @@ def _without_nesting(table: pd.DataFrame, source: str) -> pd.DataFrame:
     return table.loc[:, ~nested]
 
 
-def _holds_data(workbook: pd.ExcelFile, sheet: str) -> bool:
-    cells = pd.read_excel(workbook, sheet, header=None, nrows=200).fillna("").map(str)
-    return bool(data_rows(cells.to_numpy().tolist()))
+def _cells(sheet: Any, source: str, most_rows: int | None = None) -> pd.DataFrame:
+    """With one empty row or column for each run of them, so that a far cell costs nothing."""
+    sheet.reset_dimensions()  # or every row would be as long as the longest
+    rows: list[dict[int, Any]] = []
+    for values in sheet.iter_rows(values_only=True, max_row=most_rows):
+        row = {at: each for at, each in enumerate(values) if each is not None} if values else {}
+        if row or (rows and rows[-1]):
+            rows.append(row)
+    used = {at for row in rows for at in row}
+    columns = sorted(used | {at - 1 for at in used if at > min(used)})
+    _check_size(len(rows) * len(columns), source)
+    return pd.DataFrame([[row.get(at, "") for at in columns] for row in rows], dtype=object)
 
 
-def read_workbook(path: Path, source: str, form: Form) -> dict[str, pd.DataFrame]:
-    """The chosen sheet, or the only one, or one for the forecast and one for the actual."""
-    with path.open("rb") as file, pd.ExcelFile(file, "openpyxl") as workbook:
-        names = workbook.sheet_names
+def _head(cells: pd.DataFrame) -> Rows:
+    return [[str(each) for each in row] for row in cells.head(_HEAD_ROWS).to_numpy()]
+
+
+def read_workbook(path: Path, source: str, form: Form) -> dict[str, tuple[pd.DataFrame, Rows]]:
+    """The cells and titles of the chosen sheet, or the only one, or one for each role."""
+    from openpyxl import load_workbook
+
+    with (
+        path.open("rb") as file,
+        closing(load_workbook(file, read_only=True, data_only=True, keep_links=False)) as workbook,
+    ):
+        names = [each.title for each in workbook.worksheets]
         if form.sheet is None:
-            names = [name for name in names if _holds_data(workbook, name)] or names
+            heads = {name: _head(_cells(workbook[name], source, _HEAD_ROWS)) for name in names}
+            names = [name for name in names if data_rows(heads[name])] or names
             by_role = [name for name in names if role_of(name)]
             chosen = by_role if by_role and len(by_role) == len({*map(role_of, by_role)}) else names
             fits = len(chosen) == 1 or ({*map(role_of, chosen)} == set(ROLES) and len(chosen) == 2)
@@ -137,8 +173,7 @@ def read_workbook(path: Path, source: str, form: Form) -> dict[str, pd.DataFrame
             raise InputError(f"{source} has the sheets {listing(names)}. Choose one with sheet=.")
         found = {}
         for name in chosen:
-            cells = pd.read_excel(workbook, name, header=None, dtype=object, keep_default_na=False)
-            rows = cells.head(200).fillna("").map(str).to_numpy().tolist()
-            headers, first = find_heading(rows, source, form.header_rows)
-            found[name] = cells.iloc[first:].set_axis(headers, axis=1).reset_index(drop=True)
+            cells = _cells(workbook[name], source)
+            titles, headers, first = find_heading(_head(cells), source, form.header_rows)
+            found[name] = cells[first:].set_axis(headers, axis=1).reset_index(drop=True), titles
     return found

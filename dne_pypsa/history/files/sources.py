@@ -3,12 +3,14 @@
 import bz2
 import glob
 import gzip
+import io
 import lzma
 import os
+import re
 import tempfile
 import zipfile
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import IO, Any
 
@@ -17,13 +19,19 @@ import pandas as pd
 from dne_pypsa.errors import InputError
 from dne_pypsa.history.files import sheets
 from dne_pypsa.history.files.form import Form
+from dne_pypsa.history.files.heading import Rows
 from dne_pypsa.history.files.text import read_csv
+from dne_pypsa.keywords import ReadAs
 
 # A small archive can unpack to any size. These keep a mistake from filling the disk or the memory.
 MOST_BYTES = 10 * 10**9
-_MOST_WORKBOOK_BYTES = 2 * 10**9
+_MOST_PARSED_BYTES = 2 * 10**9  # of a workbook or JSON, which take many times that in memory
 _MOST_NESTED = 3
-_COMPRESSED: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh9": bz2.open, b"\xfd7zXZ": lzma.open}
+_COMPRESSED: dict[bytes, Any] = {
+    rb"\x1f\x8b": gzip.open,
+    rb"BZh[1-9](1AY&SY|\x17rE8P\x90)": bz2.open,
+    rb"\xfd7zXZ": lzma.open,
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,7 +40,17 @@ class Table:
     title: str  # the file's or sheet's name, which may tell the generator or the role
     cells: pd.DataFrame
     layout: str
+    form: Form
+    titles: Rows = field(default_factory=list)  # what the file has above the table
     separator: str | None = None
+
+
+@dataclass(frozen=True)
+class Kept:
+    """What an open file held, so that it can be read again."""
+
+    name: str
+    content: str | bytes
 
 
 @dataclass(eq=False)
@@ -57,15 +75,19 @@ def paths_of(given: Any) -> list[Path]:
 
 
 def tables(given: Any, form: Form) -> Iterator[Table]:
-    if isinstance(given, Table):
-        yield given
+    if isinstance(given, ReadAs):
+        yield from tables(given.source, form.overlaid(given.options))
+    elif isinstance(given, Kept):
+        content = given.content.encode() if isinstance(given.content, str) else given.content
+        yield from _Unpacker(form).read_stream(io.BytesIO(content), given.name)
     elif isinstance(given, pd.DataFrame):
-        yield Table("the DataFrame", "", sheets.flat(given), "DataFrame")
+        yield Table("the DataFrame", "", sheets.flat(given), "DataFrame", form)
     elif isinstance(given, str | os.PathLike):
         for path in paths_of(given):
-            yield from _Unpacker(form).read(path, str(path))
+            own = form.overlaid(form.by_file.get(path.resolve(), {}))
+            yield from _Unpacker(own).read(path, str(path))
     elif hasattr(given, "read"):
-        yield from _Unpacker(form).read_stream(given, str(getattr(given, "name", "the open file")))
+        yield from _Unpacker(form).read_stream(given, name_of(given))
     elif isinstance(given, list | tuple) and given:
         for each in given:
             yield from tables(each, form)
@@ -74,6 +96,10 @@ def tables(given: Any, form: Form) -> Iterator[Table]:
             f"Cannot read {given!r:.60}: give a path, a pattern, an open file, a DataFrame, "
             "or a list of them."
         )
+
+
+def name_of(file: Any) -> str:
+    return str(getattr(file, "name", "the open file"))
 
 
 def _too_large(name: str, most: float, state: str = "") -> InputError:
@@ -92,7 +118,9 @@ class _Unpacker:
 
     def read_stream(self, stream: IO[Any], name: str, depth: int = 0) -> Iterator[Table]:
         if depth > _MOST_NESTED:
-            raise InputError(f"'{name}' has archives within archives. Unpack it.")
+            raise InputError(
+                f"'{name}' has over {_MOST_NESTED} archives within each other. Unpack it."
+            )
         with tempfile.TemporaryDirectory() as folder:
             path = Path(folder) / "unpacked"
             with path.open("wb") as file:
@@ -109,8 +137,11 @@ class _Unpacker:
             yield from self._read(path, name, depth)
         except InputError:
             raise
+        except RecursionError:
+            raise InputError(f"'{name}' is nested too deeply. Save it as a flat table.") from None
         except Exception as error:
-            raise InputError(f"'{name}' cannot be read: {error}") from error
+            reason = "the memory ran out." if isinstance(error, MemoryError) else error
+            raise InputError(f"'{name}' cannot be read: {reason}") from error
 
     def _read(self, path: Path, name: str, depth: int) -> Iterator[Table]:
         source = f"'{name}'"
@@ -119,7 +150,7 @@ class _Unpacker:
             head = file.read(64)
         if path.stat().st_size > MOST_BYTES:
             raise _too_large(name, MOST_BYTES)
-        opener = next((each for mark, each in _COMPRESSED.items() if head.startswith(mark)), None)
+        opener = next((each for mark, each in _COMPRESSED.items() if re.match(mark, head)), None)
         if opener:
             with opener(path) as stream:
                 yield from self.read_stream(stream, name, depth + 1)
@@ -128,29 +159,36 @@ class _Unpacker:
         elif head.startswith(b"\xd0\xcf\x11\xe0"):
             raise InputError(f"{source} is an old Excel file (.xls). Save it as .xlsx or CSV.")
         elif head.startswith(b"PAR1"):
-            yield Table(source, title, sheets.read_parquet(path, source), "Parquet")
+            yield Table(source, title, sheets.read_parquet(path, source), "Parquet", self.form)
         elif head.startswith((b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF")):
-            yield Table(source, title, sheets.read_netcdf(path, source), "netCDF")
+            cells, titles = sheets.read_netcdf(path, source)
+            yield Table(source, title, cells, "netCDF", self.form, titles)
         elif sheets.is_json(head):
-            yield Table(source, title, sheets.read_json(path, source), "JSON")
+            if path.stat().st_size > _MOST_PARSED_BYTES:
+                raise _too_large(name, _MOST_PARSED_BYTES)
+            cells, titles = sheets.read_json(path, source)
+            yield Table(source, title, cells, "JSON", self.form, titles)
         else:
-            cells, separator, encoding = read_csv(path, source, self.form)
-            yield Table(source, title, cells, f"{encoding} text split at {separator!r}", separator)
+            cells, titles, separator, encoding = read_csv(path, source, self.form)
+            layout = f"{encoding} text split at {separator!r}"
+            yield Table(source, title, cells, layout, self.form, titles, separator)
 
     def _read_zip(self, path: Path, name: str, depth: int) -> Iterator[Table]:
         with zipfile.ZipFile(path) as archive:
             names = archive.namelist()
             if "mimetype" in names:
                 raise InputError(f"'{name}' is an OpenDocument file. Save it as .xlsx or CSV.")
+            if self._unpacked + sum(each.file_size for each in archive.infolist()) > MOST_BYTES:
+                raise _too_large(name, MOST_BYTES, " once unpacked")
             if "xl/workbook.xml" in names:
-                if sum(each.file_size for each in archive.infolist()) > MOST_BYTES:
-                    raise _too_large(name, MOST_BYTES, " once unpacked")
-                if path.stat().st_size > _MOST_WORKBOOK_BYTES:
-                    raise _too_large(name, _MOST_WORKBOOK_BYTES)
+                if path.stat().st_size > _MOST_PARSED_BYTES:
+                    raise _too_large(name, _MOST_PARSED_BYTES)
                 found = sheets.read_workbook(path, f"'{name}'", self.form)
-                for sheet, cells in found.items():
+                for sheet, (cells, titles) in found.items():
                     title = sheet if len(found) > 1 else Path(name).stem
-                    yield Table(f"'{name}'", title, cells, f"Excel sheet '{sheet}'")
+                    yield Table(
+                        f"'{name}'", title, cells, f"Excel sheet '{sheet}'", self.form, titles
+                    )
                 return
             members = [
                 each

@@ -30,6 +30,10 @@ _MONTHS = {
     12: "d[eéi][cz]",
 }
 _MONTH = "|".join(_MONTHS.values())
+_WEEKDAY = (
+    "mon|tue|wed|thu|fri|sat|sun|die|mit|don|fre|sam|son|lun|mer|jeu|ven|dim|mi[eé]|jue|vie|s[aá]b"
+    "|dom|gio|din|woe|vri|zat|zon"
+)
 _DATE = re.compile(
     rf"\s*(?:[a-z]{{2,9}}\.?,? +)??(?P<date>\d{{1,4}}(?P<mark>[./-]) ?\d{{1,2}}(?P=mark) ?\d{{1,4}}"
     rf"|\d{{1,4}}(?:st|nd|rd|th|\.)?[ /-]?(?:{_MONTH})[^\W\d]*\.?,?[ /-]?\d{{2,4}}"
@@ -56,6 +60,15 @@ def looks_like_date(text: str) -> bool:
         and not re.fullmatch(r"\d{1,3}\.\d{3}\.\d{3}", found["date"])
         and _TIME.fullmatch(found["rest"])
     )
+
+
+def is_remark(text: str) -> bool:
+    """Whether it has a word, and is no time. A date may follow its weekday, but no other word."""
+    if not re.search(r"[^\W\d_]{3}", text):
+        return False
+    leads = re.match(r"\s*([^\W\d_]+)", text)
+    is_of_date = not leads or len(leads[1]) < 3 or re.match(f"{_MONTH}|{_WEEKDAY}", leads[1], re.I)
+    return not (is_of_date and looks_like_date(text))
 
 
 def looks_like_time(text: str) -> bool:
@@ -115,7 +128,7 @@ def _days(texts: list[str], dayfirst: bool | None, source: str) -> pd.DatetimeIn
         text = texts[int((plausible["dmy"] != plausible["mdy"]).argmax())]
         raise InputError(
             f"{source}: dates such as '{text}' read both day-first and month-first. "
-            "Pass dayfirst=True or dayfirst=False (--dayfirst or --monthfirst)."
+            "Pass dayfirst=True or dayfirst=False."
         )
     return next(iter(plausible.values()))
 

@@ -12,6 +12,7 @@ from dne_pypsa.history.files.numbers import as_text, find_decimal, is_missing, r
 from dne_pypsa.history.files.sources import Table, tables
 from dne_pypsa.history.files.stamps import looks_like_date
 from dne_pypsa.history.files.timing import Timing
+from dne_pypsa.history.files.titles import zone_above
 from dne_pypsa.history.history import folded
 
 _QUANTITIES = ("mw", "mwh")
@@ -25,7 +26,7 @@ def read_state(source: Any, form: Form, zone: tzinfo) -> pd.DataFrame:
     parts = []
     for each in source if isinstance(source, list | tuple) and source else [source]:
         try:
-            parts += [_readings(table, form, zone) for table in tables(each, form)]
+            parts += [_readings(table, zone) for table in tables(each, form)]
         except NoRows as error:  # the limits are then advisory, which is better than none
             warn(f"state: {error}")
     return pd.concat(parts, ignore_index=True) if parts else no_readings()
@@ -36,7 +37,9 @@ def no_readings() -> pd.DataFrame:
     return pd.DataFrame(columns=_COLUMNS).astype(kinds)
 
 
-def _readings(table: Table, form: Form, zone: tzinfo) -> pd.DataFrame:
+def _readings(table: Table, zone: tzinfo) -> pd.DataFrame:
+    form = table.form
+    zone = zone_above(table.titles, table.source, form.zone is not None) or zone
     cells = _named(table)
     units = as_text(cells["unit"]).astype(object).replace(r"^'(?=[=+\-@])", "", regex=True)
     cells = cells[units != ""]

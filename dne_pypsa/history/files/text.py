@@ -4,6 +4,7 @@ import codecs
 import contextlib
 import csv
 import re
+from itertools import accumulate
 from pathlib import Path
 from typing import Any
 
@@ -16,9 +17,10 @@ from dne_pypsa.errors import InputError, NoRows, warn
 from dne_pypsa.history.files.form import Form
 from dne_pypsa.history.files.heading import Rows, data_rows, find_heading, usual_width
 from dne_pypsa.history.files.numbers import plain_letters
-from dne_pypsa.history.files.stamps import looks_like_date
+from dne_pypsa.history.files.stamps import is_remark, looks_like_date
 
 _HEAD_BYTES = 1 << 20  # enough for the titles, headers and first rows of a wide file
+_MOST_WRAPPED = 8  # lines of one row; a quote that is open for longer is a stray one
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -104,8 +106,26 @@ def _separator(lines: list[str]) -> str:
     return next((each for each, count in counts.items() if count > 0.6 * max(counts.values())), ",")
 
 
-def read_csv(path: Path, source: str, form: Form) -> tuple[pd.DataFrame, str, str]:
-    """The cells under their headers, the separator and the encoding."""
+def _unwrapped(lines: list[str]) -> tuple[list[str], list[int]]:
+    """With each quoted cell on one line, and the number of the line at which each row starts."""
+    rows: list[str] = []
+    starts = [0]
+    while starts[-1] < len(lines):
+        ahead = lines[starts[-1] : starts[-1] + _MOST_WRAPPED]
+        joined = accumulate(ahead, "{} {}".format)
+        count = next((at for at, each in enumerate(joined, 1) if not _is_open(each)), 1)
+        rows.append(" ".join(ahead[:count]))
+        starts.append(starts[-1] + count)
+    return rows, starts
+
+
+def _is_open(line: str) -> bool:
+    """Whether it ends within a quoted cell."""
+    return bool(line.count('"') % 2 and re.search(r'(?:^|[,;|\t]) *"(?:[^"]|"")*$', line))
+
+
+def read_csv(path: Path, source: str, form: Form) -> tuple[pd.DataFrame, Rows, str, str]:
+    """The cells under their headers, the titles above those, the separator and the encoding."""
     with path.open("rb") as file:
         head = file.read(_HEAD_BYTES)
     encoding = form.encoding or _encoding(path, source, head)
@@ -120,10 +140,13 @@ def read_csv(path: Path, source: str, form: Form) -> tuple[pd.DataFrame, str, st
     lines = lines[:-1][:200] if large else lines[:200]
     if not text.strip() or not lines or "\0" in text:
         raise (InputError if text.strip() else NoRows)(f"{source} is empty or not a text file.")
+    lines, starts = _unwrapped(lines)
     separator = _separator(lines)
     rows = _split(lines, separator)
-    headers, first = find_heading(rows, source, form.header_rows)
-    reader = _Rows(source, separator, encoding, first, len(headers))
+    titles, headers, first = find_heading(rows, source, form.header_rows)
+    reader = _Rows(source, separator, encoding, starts[first], len(headers))
+    reader.wraps = starts[-1] - starts[first] > len(rows) - first
+    reader.starts_with_time = any(looks_like_date(row[0]) for row in rows[first:][:3] if row)
     table = None
     if large and form.decimal != ",":
         # Numbers that are parsed at once take a fraction of the time and memory of their text.
@@ -135,7 +158,7 @@ def read_csv(path: Path, source: str, form: Form) -> tuple[pd.DataFrame, str, st
         warn(f"{source}: the line '{line[:60]}' is not data and is left out.")
     cells = table.to_pandas(types_mapper=pd.ArrowDtype)
     cells.columns = headers
-    return cells, separator, encoding
+    return cells, titles, separator, encoding
 
 
 def _plain_columns(rows: Rows, separator: str) -> list[int]:
@@ -156,6 +179,8 @@ class _Rows:
         self.encoding = encoding
         self.first = first
         self.width = width
+        self.wraps = False  # whether a cell may hold a line break, which is slower to read
+        self.starts_with_time = False
         self.left_out: list[str] = []
         self._fault = ""
 
@@ -175,7 +200,11 @@ class _Rows:
                     use_threads=False,
                     block_size=1 << 22,
                 ),
-                arrow_csv.ParseOptions(delimiter=self.separator, invalid_row_handler=self._uneven),
+                arrow_csv.ParseOptions(
+                    delimiter=self.separator,
+                    newlines_in_values=self.wraps,
+                    invalid_row_handler=self._uneven,
+                ),
                 arrow_csv.ConvertOptions(column_types=types),
             )
         except (pa.ArrowInvalid, UnicodeError) as error:
@@ -184,6 +213,7 @@ class _Rows:
     def _uneven(self, row: Any) -> str:
         cells = _split([row.text], self.separator)
         is_data = any(map(looks_like_date, cells[0])) or 2 * row.actual_columns > self.width
+        is_data = is_data and not (self.starts_with_time and is_remark(cells[0][0]))
         if is_data and data_rows(cells) and "end of report" not in row.text.lower():
             self._fault = (
                 f"a row has {row.actual_columns} cells where {self.width} are expected: "

@@ -11,7 +11,13 @@ import pandas as pd
 from dne_pypsa.errors import InputError
 from dne_pypsa.history.files.headers import read_header, words
 from dne_pypsa.history.files.numbers import WHOLE, as_text, is_numeric, whole_numbers
-from dne_pypsa.history.files.stamps import Stamps, looks_like_date, looks_like_time, parse_stamps
+from dne_pypsa.history.files.stamps import (
+    Stamps,
+    is_remark,
+    looks_like_date,
+    looks_like_time,
+    parse_stamps,
+)
 from dne_pypsa.history.files.zones import is_zone, names_zone, zone_in_header
 
 
@@ -71,6 +77,9 @@ def part_named(header: str) -> str | None:
 
 def _mostly(column: pd.Series, test: Callable[[str], object]) -> bool:
     cells = [cell for cell in as_text(column.head(50)) if cell]
+    # A short table's remarks may outnumber its rows.
+    while len(cells) > 1 and is_remark(cells[-1]) and not is_remark(cells[0]):
+        cells.pop()
     return bool(cells) and 2 * sum(bool(test(cell)) for cell in cells) >= len(cells)
 
 
@@ -125,6 +134,7 @@ class Timing:
     """Columns by their kind, which together give one time."""
 
     columns: dict[str, pd.Series] = field(default_factory=dict)
+    titled: tzinfo | None = None  # the zone that the file states above its table
 
     @property
     def headers(self) -> list[str]:
@@ -136,8 +146,8 @@ class Timing:
 
     @property
     def zone(self) -> tzinfo | None:
-        """The one that its headers name."""
-        return next(filter(None, map(zone_in_header, self.headers)), None)
+        """The one that its headers name, or else the file's titles."""
+        return next(filter(None, map(zone_in_header, self.headers)), self.titled)
 
     @property
     def stamp(self) -> str | None:
@@ -149,7 +159,8 @@ class Timing:
         return time_words(" ".join(self.headers))
 
     def rows(self, chosen: object) -> "Timing":
-        return Timing({kind: each.iloc[chosen] for kind, each in self.columns.items()})
+        columns = {kind: each.iloc[chosen] for kind, each in self.columns.items()}
+        return Timing(columns, self.titled)
 
     def number(self, part: str, source: str) -> np.ndarray:
         return whole_numbers(self.columns[part], source)

@@ -83,6 +83,12 @@ def named_zone(name: str, option: str = "timezone") -> tzinfo:
     )
 
 
+def offset_zone(text: str) -> tzinfo | None:
+    """For a bare offset such as "+02:00"."""
+    is_offset = re.fullmatch(r"[+\u2212-](?:\d|0\d|1[0-4])(?::?[034][05])?", text)
+    return timezone(timedelta(seconds=_offset(text))) if is_offset else None
+
+
 def snapshot_zone(name: str | None) -> tzinfo | None:
     return None if name is None else named_zone(name, "snapshot_zone")
 

@@ -10,6 +10,7 @@ from dne_pypsa.adapters import networks
 from dne_pypsa.adapters.pypsa.time import unread_dates
 from dne_pypsa.errors import Faults, InputError, counted, listing, moment, suggestion
 from dne_pypsa.history.clock import as_times, in_utc, squeezed, unrepeated
+from dne_pypsa.history.files.advice import advising_read_as
 from dne_pypsa.history.files.form import Form
 from dne_pypsa.history.files.reading import Reader
 from dne_pypsa.history.history import checked_frame, match_names
@@ -22,7 +23,8 @@ def read_file(source: Any, form: Form) -> pd.DataFrame | pd.Series:
     with suppress(InputError):
         return Reader(form).table(source, ["base_point"])["base_point"]
     try:
-        return Reader(form).profile(source)
+        with advising_read_as():
+            return Reader(form).profile(source)
     except InputError:
         # The output folder has labels there, if the snapshots are neither times nor numbers.
         with suppress(OSError, ValueError, TypeError):

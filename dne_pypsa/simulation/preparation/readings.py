@@ -10,6 +10,7 @@ import pandas as pd
 
 from dne_pypsa.errors import Faults, joined, listing, suggestion, warn
 from dne_pypsa.history.clock import in_utc
+from dne_pypsa.history.files.advice import advising_read_as
 from dne_pypsa.history.files.form import Form
 from dne_pypsa.history.files.sources import Files
 from dne_pypsa.history.files.state import no_readings, read_state
@@ -25,7 +26,8 @@ def readings_of(options: Options, issue: pd.Timestamp | None, zone: tzinfo | Non
     if given is None:
         return no_readings()
     files = given if isinstance(given, Files) else Files(given, Form())
-    readings = read_state(files.source, files.form, zone or UTC)
+    with advising_read_as():
+        readings = read_state(files.source, files.form, zone or UTC)
     return readings if issue is None else readings[~(readings["time"] > issue)]
 
 

@@ -18,6 +18,7 @@ from dne_pypsa.history.cleaning import (
 )
 from dne_pypsa.history.clock import has_offsets
 from dne_pypsa.history.ensembles import EnsembleSampler, QuantileSampler
+from dne_pypsa.history.files.advice import advising_read_as
 from dne_pypsa.history.files.form import Form
 from dne_pypsa.history.files.members import read_coming
 from dne_pypsa.history.files.reading import Reader
@@ -42,7 +43,8 @@ def with_files_read(
             if files.frame is None:
                 capacity = networks.capacities(network)
                 reader = Reader(replace(files.form, capacity=capacity, lead=0, known_at=issue))
-                files.frame = read_coming(reader, name, files.source, history)
+                with advising_read_as():
+                    files.frame = read_coming(reader, name, files.source, history)
             frames[name] = files.frame
     return replace(options, **frames)
 
