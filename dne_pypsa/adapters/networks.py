@@ -136,9 +136,10 @@ def read(
     charged: Collection[str] = (),
     ac: bool = False,
     zone: tzinfo | None = None,
+    previous: Mapping[str, float] | None = None,
 ) -> System:
-    """`charged` names the storage whose first level the caller is going to set. The network and
-    the profiles are those of `with_profiles`."""
+    """The caller is going to set the first level of the `charged` storage, and the `previous`
+    outputs. The network and the profiles are those of `with_profiles`."""
     notes: list[str] = []
     defaults: list[str] = []
     of_hours = None if is_pandapower(network) else zone  # a converted net has its hours already
@@ -159,7 +160,14 @@ def read(
             notes.append(Proviso(f"{_own_taps(elements)} Only the AC check sees the real taps."))
     refuse_dimensions(network)
     steps = positions(network.snapshots, snapshots, zone=zone)
-    reader = Reader(network, steps, assumptions=defaults, charged=charged, zone=of_hours)
+    reader = Reader(
+        network,
+        steps,
+        assumptions=defaults,
+        charged=charged,
+        previous=previous or {},
+        zone=of_hours,
+    )
     for note in notes:
         reader.assume(note)
     names = pd.Index(match_names(farms, network.c.generators.static.index))

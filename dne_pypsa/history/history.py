@@ -272,7 +272,8 @@ class History:
         if step:
             # After a gap, the row before is older than a forecast would be.
             late = actual.index.to_series().diff(steps) - steps * step
-            changed = (late.abs() == pd.Timedelta(hours=1)) & may_change(actual.index)
+            spans_change = pd.Series(may_change(actual.index)).rolling(steps + 1, 1).max() > 0
+            changed = (late.abs() == pd.Timedelta(hours=1)) & spans_change.to_numpy()
             forecast[((late != pd.Timedelta(0)) & ~changed).to_numpy()] = np.nan
         history = cls(forecast.iloc[steps:], actual.iloc[steps:])
         history._persistence = actual.copy(), int(steps)

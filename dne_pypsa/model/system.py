@@ -90,6 +90,7 @@ class System:
     corrective: Array
     ramp_up: Array
     ramp_down: Array
+    starts: Array  # whether a unit with a ramp limit is taken to start from standstill
     forecast: Array
     costs: Costs  # the polynomial's terms are over time, the kinks are not
     caps: tuple[Cap, ...]

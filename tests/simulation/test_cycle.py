@@ -111,6 +111,7 @@ def state_of(*rows):
         ([(5, "G", "BAD", None), (7, "G", 72, ""), (5, "B", 0, 1)], {}, (72, 1), "binding", ""),
         ([(5, "G1", 70, None), (5, "B", 0, 30)], {}, (None, 30), "advisory", "you mean 'G'"),
         ([(99, "G", 1, None), (5, "B", 0, 3)], {"previous": {"G": 80}}, (80, 3), "binding", ""),
+        ([(5, "G", 70, None), (5, "G", 9, None)], {}, (None, None), "advisory", "different MW"),
         ([(-1, "G", 70, None)], {}, (None, None), "advisory", "output of 'G' is neither"),
         ([], {}, (None, None), "advisory", "output of 'G' is neither"),
     ],
@@ -258,6 +259,51 @@ def test_profiles_are_the_same_as_a_network_that_has_them(tmp_path):
 def test_a_profile_that_fits_nothing_is_refused(key, name, time, message):
     with pytest.raises(dne.InputError, match=message):
         dne.schedule(two_buses(snapshots=2), NEAR, profiles={key: pd.DataFrame({name: 1}, [time])})
+
+
+def test_what_a_profile_takes_away_gives_nothing():
+    network = two_buses(snapshots=1)
+    network.add("StorageUnit", "B", bus="town", p_nom=30, p_set=20, state_of_charge_initial=30)
+    absent = {
+        (kind, "p_max_pu"): pd.DataFrame({name: 0.0}, network.snapshots)
+        for kind, name in (("StorageUnit", "B"), ("Generator", "W"))
+    }
+    latest = observed_of(network, W=30)
+    with pytest.warns(dne.InputWarning, match="'B': the schedule is cut"):
+        result = dne.schedule(network, NEAR, profiles=absent, latest_forecast=latest)
+    assert (result.base_points["G"].item(), result.lower["W"].item()) == pytest.approx((100, 0))
+    assert verified(network, result)
+
+
+@pytest.mark.parametrize(
+    ("planned", "measured", "base_point"), [(0, 80, 70), (1, 0, 20), (0, 0.5, 20), (1, 50, 40)]
+)
+def test_a_unit_is_on_or_off_as_it_was_measured(planned, measured, base_point):
+    """The dear unit goes as low as it can: by 10 MW if it ran, and to its least if it starts."""
+    network = two_buses(snapshots=2)
+    ramps = {"ramp_limit_up": 0.1, "ramp_limit_down": 0.1, "ramp_limit_start_up": 0.2}
+    unit = {"p_nom": 100, "p_min_pu": 0.2, "marginal_cost": 50, "committable": True}
+    network.add("Generator", "C", bus="town", **unit, **ramps)
+    network.generators_t.status["C"] = [float(planned), 1.0]
+    state = pd.DataFrame({"time": [START + HOUR], "unit": "C", "kW": 1000 * measured})
+    result = dne.schedule(network, NEAR, slice(1, 2), state=state, method="forecast")
+    assert result.base_points["C"].item() == pytest.approx(base_point)
+    assert dne.schedule(network, NEAR, slice(1, 2)).periods["validity"].item() == "advisory"
+
+
+def test_a_unit_that_is_planned_off_cannot_stop_faster_than_its_ramp():
+    network = two_buses(snapshots=2)
+    network.add("Generator", "C", bus="town", p_nom=100, committable=True, ramp_limit_shut_down=0.2)
+    network.generators_t.status["C"] = 0.0
+    results = [dne.schedule(network, NEAR, slice(1, 2), previous={"C": mw}) for mw in (15, 80)]
+    assert [each.periods["validity"].item() for each in results] == ["binding", "none"]
+
+
+def test_persistence_loses_no_row_to_a_change_of_the_clocks():
+    for day in "2020-03-27", "2020-10-23":
+        times = pd.date_range(day, periods=120, freq="h", tz="Europe/Berlin").tz_localize(None)
+        history = dne.History.persistence(pd.DataFrame({"W": range(120)}, times), 24)
+        assert list(history.actual["W"] - history.forecast["W"]) == [24] * 96
 
 
 def test_what_can_be_read_only_once_serves_every_run():

@@ -1,11 +1,13 @@
 """Which units are on, and what starting and stopping does to their ramps and costs."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from dne_pypsa.adapters.pypsa.tables import Table
 from dne_pypsa.model import Array
+
+_IDLE = 0.01  # of a unit's size; a meter may show that much of one that stands still
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,6 +64,29 @@ def read_commitment(table: Table, nominal: Array, otherwise: Array | None = None
     first = (table.reader.steps == 0)[:, None]
     before = np.where(first, was_up | ~committable, _status(table, lag=1).round())
     return Commitment(np.nan_to_num(status.round()), before, np.where(modular, size, nominal))
+
+
+def given_output(table: Table) -> Array:
+    """By unit, the MW that the user gives for the time before the first period; or NaN."""
+    given = table.reader.previous
+    outputs = [given.get(f"{table.kind}:{each}", given.get(each)) for each in table.names]
+    return np.array(outputs, float)
+
+
+def as_measured(table: Table, on: Commitment) -> Commitment:
+    """A given output says better than the plan whether a unit ran."""
+    output = given_output(table)
+    is_known = table.flag("committable") & ~np.isnan(output) & (on.module > 0)
+    if not is_known.any():
+        return on
+    needed = np.ceil(abs(output) / np.where(is_known, on.module, 1) - _IDLE).clip(0)
+    # A unit with no least output may be on and give nothing.
+    has_stopped = (needed == 0) & (table.series("p_min_pu")[0] > _IDLE)
+    ran = np.where(has_stopped, 0, np.fmax(on.before[0], np.where(needed > 0, needed, np.nan)))
+    ran = np.where(table.column("p_nom_mod") > 0, ran, ran.clip(None, 1))
+    before = on.before.astype(float)
+    before[0] = np.where(is_known, ran, before[0])
+    return replace(on, before=before)
 
 
 def ramp_limits(table: Table, on: Commitment, nominal: Array) -> tuple[Array, Array, Array]:

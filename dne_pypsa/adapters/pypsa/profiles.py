@@ -16,6 +16,7 @@ from dne_pypsa.history.history import checked_frame, folded, match_names
 # By kind of component and attribute. Rows have the network's own labels, and NaN changes nothing.
 Patches = dict[tuple[str, str], pd.DataFrame]
 _OWN = {"Line": ["s_nom_emergency"], "Transformer": ["s_nom_emergency"]}  # PyPSA has no such series
+BOUNDED = "dne_bounded"  # the series that marks where a profile sets a link's or storage's limits
 _GIVEN_OUTPUTS = ("status",)  # a solve writes these, and limits take them as given
 
 
@@ -110,6 +111,12 @@ def _steps(snapshots: pd.Index, times: pd.Index, what: str, zone: tzinfo | None)
             f"{' UTC' * bool(zone)}, which is no snapshot, or has it twice. The snapshots run from "
             f"'{snapshots[0]}' to '{snapshots[-1]}'."
         )
+    apart = np.diff(steps[steps >= 0])
+    if len(apart) and (apart == apart[0]).all() and apart[0] > 1:
+        warn(
+            f"The {what} has a row for only one in {apart[0]} snapshots, and those between keep "
+            "the network's values. To hold a value for longer, give it for each snapshot."
+        )
     if is_outside.any():
         rows = counted(is_outside.sum(), "row")
         warn(f"The {what} has {rows} before or after the network's snapshots, which are not used.")
@@ -117,7 +124,12 @@ def _steps(snapshots: pd.Index, times: pd.Index, what: str, zone: tzinfo | None)
 
 
 def _changes(network: Any, patches: Patches) -> Iterator[tuple[str, str, pd.DataFrame]]:
+    bounded: Patches = {}
     for (kind, attribute), patch in patches.items():
+        if attribute in ("p_min_pu", "p_max_pu") and kind != "Generator":
+            marks = patch.where(patch.isna(), 1.0)
+            bounded[kind, BOUNDED] = marks.combine_first(bounded.get((kind, BOUNDED), marks))
+    for (kind, attribute), patch in (patches | bounded).items():
         component = network.c[kind]
         own = component.dynamic.get(attribute, pd.DataFrame()).reindex(network.snapshots)
         usual = component.defaults["default"].get(attribute, np.nan)

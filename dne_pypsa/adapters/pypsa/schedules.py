@@ -7,10 +7,12 @@ import numpy as np
 
 from dne_pypsa.adapters.pypsa.commitment import Commitment, read_commitment, switching_costs
 from dne_pypsa.adapters.pypsa.costs import read_costs, read_storage_costs
+from dne_pypsa.adapters.pypsa.profiles import BOUNDED
 from dne_pypsa.adapters.pypsa.sizes import scaled
 from dne_pypsa.adapters.pypsa.solution import POWER, same
 from dne_pypsa.adapters.pypsa.storage import LEVELS, Reservoirs
 from dne_pypsa.adapters.pypsa.tables import Table
+from dne_pypsa.errors import listing
 from dne_pypsa.model import Array
 
 _ROUNDING = 1e-3  # of an asset's size; an interior-point solver may be off by that much
@@ -45,7 +47,31 @@ class Scheduled:
             lone = np.isnan(power) & ~np.isnan(parts).all(0)
             power = np.where(lone, np.nansum(parts, 0), power)
         self.is_unknown = np.isnan(power).any(0)
-        self.power = np.nan_to_num(power)
+        self.power = self._within_profiles(np.nan_to_num(power))
+
+    def _within_profiles(self, power: Array) -> Array:
+        """An asset that a profile derates or takes away cannot keep its schedule."""
+        table = self._lenient
+        is_bounded = table.series(BOUNDED, default=0.0) > 0
+        if not is_bounded.any():
+            return power
+        within = np.where(is_bounded, power.clip(*self._limits()[:2]), power)
+        cut = (abs(within - power) > 1e-6).any(0)
+        if cut.any():
+            self.table.reader.assume(
+                f"{table.kind} {listing(table.names[cut])}: the schedule is cut to the limits that "
+                "the profiles give."
+            )
+        return within
+
+    def _limits(self) -> tuple[Array, Array, Array]:
+        """The least, the most and the nominal MW."""
+        table = self._lenient
+        nominal = table.capacity("p_nom", unlimited=True)
+        low, high = (
+            scaled(table, table.series(each), nominal) for each in ("p_min_pu", "p_max_pu")
+        )
+        return low, high, nominal
 
     @cached_property
     def energy(self) -> Reservoirs:
@@ -79,13 +105,9 @@ class Scheduled:
         table = self._lenient
         found = np.zeros(len(self.table), bool)
         if table.kind != "Store":
-            nominal = table.capacity("p_nom", unlimited=True)
-            low, high = (
-                scaled(table, table.series(name), nominal) for name in ("p_min_pu", "p_max_pu")
-            )
             # A network for power flows has set points, and often no capacities.
             solved = ~self.is_set & (self.power != 0)
-            found |= (solved & _beyond(self.power, low, high, nominal)).any(0)
+            found |= (solved & _beyond(self.power, *self._limits())).any(0)
         if table.kind in LEVELS and self.power.any():
             energy = self.energy
             _, after = self.levels

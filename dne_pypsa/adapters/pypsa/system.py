@@ -96,6 +96,7 @@ def read_system(
         corrective=reach,
         ramp_up=joined("ramp_up"),
         ramp_down=joined("ramp_down"),
+        starts=joined("starts"),
         forecast=forecast,
         costs=costs,
         caps=caps,

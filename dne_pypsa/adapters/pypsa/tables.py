@@ -1,7 +1,7 @@
 """Checked access to a PyPSA network's components, under either components API."""
 
 import copy
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
 from datetime import tzinfo
 from functools import cached_property
@@ -27,6 +27,7 @@ class Reader:
     assumptions: list[str] = field(default_factory=list)
     unsized: dict[tuple[str, str], None] = field(default_factory=dict)  # extendable and unsolved
     charged: Collection[str] = ()  # the storage whose first level the user has given
+    previous: Mapping[str, float] = field(default_factory=dict)  # MW that the user has given
     is_strict: bool = True
     zone: tzinfo | None = None  # of the snapshots
 

@@ -5,6 +5,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dne_pypsa.adapters.pypsa.commitment import (
+    as_measured,
+    given_output,
     most_before_a_stop,
     ramp_limits,
     read_commitment,
@@ -34,6 +36,7 @@ class Units:
     ramp_rate: Array  # the slower direction's limit per snapshot, start-ups aside
     previous: Array
     costs: Costs
+    starts: Array  # whether the plan starts it, and it has a ramp limit
 
 
 def port_numbers(links: Table) -> list[str]:
@@ -88,7 +91,7 @@ def read_machines(table: Table, binds: Array, unlimited: Array) -> Units:
     nominal = table.capacity("p_nom", unlimited=True)
     cause = "must be finite for a committable unit"
     table.refuse(np.isinf(nominal) & table.flag("committable"), "p_nom", nominal, cause)
-    on = read_commitment(table, nominal)
+    on = as_measured(table, read_commitment(table, nominal))
     minimum, maximum = _power_range(table, np.where(on.running > 0, on.module, 0) * on.running)
     if unlimited.any():
         nominal = np.where(unlimited, np.inf, nominal)
@@ -101,6 +104,9 @@ def read_machines(table: Table, binds: Array, unlimited: Array) -> Units:
     span = _at_set_points(table, set_power(table), span, binds & ~unlimited)
     previous = table.solved(POWER[table.kind], lag=1)
     previous = np.where((table.reader.steps == 0)[:, None], table.column("p_init"), previous)
+    # The plan has left room for its stops, but a measured output may not have.
+    must_stop = (on.stopped > 0) & ~np.isnan(given_output(table))
+    must_stop[1:] = False
     costs = read_costs(table, on.running)
     switches = switching_costs(table, on).sum(1) / table.reader.time.weights[table.reader.steps]
     return Units(
@@ -108,8 +114,9 @@ def read_machines(table: Table, binds: Array, unlimited: Array) -> Units:
         minimum=span.lower,
         maximum=span.upper,
         ramp_up=np.where((on.running > 0) & (on.before != 0), up, np.inf),
-        ramp_down=np.where((on.running > 0) & (on.before != 0), down, np.inf),
+        ramp_down=np.where((on.running > 0) & (on.before != 0) | must_stop, down, np.inf),
         ramp_rate=rate,
+        starts=(on.before == 0) & (on.running > 0) & np.isfinite(np.minimum(rate, up)),
         previous=np.where(on.before == 0, 0.0, previous),
         costs=replace(costs, constant=costs.constant + switches),
     )
@@ -131,7 +138,17 @@ def read_storage(table: Table, binds: Array) -> tuple[Units, dict[str, Array]]:
     table.refuse(outside, f"{energy.names.level}_set", target, "must fit the storage")
     free = np.full(energy.shape, np.inf)
     unknown = np.full(energy.shape, np.nan)
-    return Units(table, span.lower, span.upper, free, free, free, unknown, costs), {
+    return Units(
+        table,
+        span.lower,
+        span.upper,
+        free,
+        free,
+        free,
+        unknown,
+        costs,
+        np.zeros(energy.shape, bool),
+    ), {
         "charging": energy.charging,
         "discharging": energy.discharging,
         "retention": energy.retention,

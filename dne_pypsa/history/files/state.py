@@ -8,6 +8,8 @@ import pandas as pd
 
 from dne_pypsa.errors import InputError, NoRows, listing, suggestion, warn
 from dne_pypsa.history.files.form import Form
+from dne_pypsa.history.files.headers import read_header
+from dne_pypsa.history.files.joining import MEGAWATTS
 from dne_pypsa.history.files.numbers import as_text, find_decimal, is_missing, readable_numbers
 from dne_pypsa.history.files.sources import Table, tables
 from dne_pypsa.history.files.stamps import looks_like_date
@@ -17,6 +19,7 @@ from dne_pypsa.history.history import folded
 
 _QUANTITIES = ("mw", "mwh")
 _COLUMNS = ("time", "unit", *_QUANTITIES)
+_PLAIN = ("", "p", "e", "power", "output", "energy", "charge", *_QUANTITIES)  # beside a measure
 _TIMES = pd.DatetimeTZDtype("ns", "UTC")
 
 
@@ -40,20 +43,31 @@ def no_readings() -> pd.DataFrame:
 def _readings(table: Table, zone: tzinfo) -> pd.DataFrame:
     form = table.form
     zone = zone_above(table.titles, table.source, form.zone is not None) or zone
-    cells = _named(table)
+    cells, scales = _named(table)
     units = as_text(cells["unit"]).astype(object).replace(r"^'(?=[=+\-@])", "", regex=True)
     cells = cells[units != ""]
     readings = pd.DataFrame({"unit": units[units != ""]})
     given = [cells[name] for name in _QUANTITIES if name in cells]
     decimal = form.decimal or find_decimal(given, table.separator, table.source)
     for name in _QUANTITIES:
-        readings[name] = readable_numbers(cells[name], decimal) if name in cells else np.nan
+        readings[name] = (
+            scales[name] * readable_numbers(cells[name], decimal) if name in cells else np.nan
+        )
     readings["time"] = _times(cells["time"], readings["unit"], form, zone, table.source)
     return readings
 
 
-def _named(table: Table) -> pd.DataFrame:
-    headers = pd.Index([folded(each) for each in table.cells.columns])
+def _named(table: Table) -> tuple[pd.DataFrame, dict[str, float]]:
+    """The cells under the four names, and by quantity the MW or MWh in one of its units."""
+    names = []
+    scales = {}
+    for header in map(str, table.cells.columns):
+        measure = folded(read_header(header).measure)
+        if measure.removesuffix("h") in MEGAWATTS and read_header(header).name.lower() in _PLAIN:
+            header = "mwh" if measure.endswith("h") else "mw"
+            scales[header] = MEGAWATTS[measure.removesuffix("h")]
+        names.append(folded(header))
+    headers = pd.Index(names)
     lacking = [name for name in _COLUMNS[:2] if name not in headers]
     lacking += [] if headers.isin(_QUANTITIES).any() else _QUANTITIES[:1]
     if lacking:
@@ -64,7 +78,12 @@ def _named(table: Table) -> pd.DataFrame:
     repeated = headers[headers.duplicated() & headers.isin(_COLUMNS)]
     if len(repeated):
         raise InputError(f"state: {table.source} repeats the column {listing(repeated)}.")
-    return table.cells.set_axis(headers, axis=1).reset_index(drop=True)
+    unused = [
+        each for each in headers.difference(_COLUMNS) if each and not each.startswith("unnamed:")
+    ]
+    if unused:
+        warn(f"state: {table.source} has the column {listing(unused)}, which is not used.")
+    return table.cells.set_axis(headers, axis=1).reset_index(drop=True), scales
 
 
 def _times(column: pd.Series, units: pd.Series, form: Form, zone: tzinfo, source: str) -> pd.Series:

@@ -104,12 +104,14 @@ def prepare(
     options = with_files_read(options, network, history, issue)
     seconds = time.perf_counter() - began
     readings = readings_of(options, issue, zone)
-    charged = readings["unit"][readings["mwh"].notna()]
-    system = load_system(network, farm_labels(history, options), known[steps], options, charged)
+    system = load_system(network, farm_labels(history, options), known[steps], options, readings)
     system, options, doubt = with_readings(system, network, options, readings, issue)
+    shares = patches.get(("Generator", "p_max_pu"), pd.DataFrame())
+    labels = network.snapshots[steps] if patches else system.snapshots
+    profiled = shares.reindex(index=labels, columns=system.farm_names).notna().to_numpy()
     began = time.perf_counter()
     system, sampler, available, notes = read_renewables(
-        system, count, history, observed, options, issue
+        system, count, history, observed, options, issue, profiled
     )
     seconds += time.perf_counter() - began
     remembered: dict[str, Any] = {"given_charge": list(options.state_of_charge)}

@@ -28,7 +28,8 @@ def readings_of(options: Options, issue: pd.Timestamp | None, zone: tzinfo | Non
     files = given if isinstance(given, Files) else Files(given, Form())
     with advising_read_as():
         readings = read_state(files.source, files.form, zone or UTC)
-    return readings if issue is None else readings[~(readings["time"] > issue)]
+    readings = readings.dropna(subset="time").sort_values("time", kind="stable")
+    return readings if issue is None else readings[readings["time"] <= issue]
 
 
 def with_readings(
@@ -79,14 +80,21 @@ def _measured(
     readings: pd.DataFrame, quantity: Quantity, system: System, issue: pd.Timestamp | None
 ) -> tuple[Measured, list[str]]:
     """Also gives what to tell the user."""
-    readings = readings[readings["unit"].isin(quantity.names) & readings["time"].notna()]
-    readings = readings.dropna(subset=quantity.column).sort_values("time", kind="stable")
+    column = quantity.column
+    readings = readings[readings["unit"].isin(quantity.names)].dropna(subset=column)
+    readings = readings.drop_duplicates(["unit", "time", column])
     at = pd.Index(quantity.names).get_indexer(readings["unit"])
-    is_plausible = quantity.is_plausible(readings[quantity.column].to_numpy(), at)
+    is_possible = quantity.is_plausible(readings[column].to_numpy(), at)
+    is_single = ~readings.duplicated(["unit", "time"], keep=False)
+    is_plausible = is_possible & is_single
     is_newest = ~readings["unit"].duplicated(keep="last")
     notes = [
         f"state: '{name}' cannot have {value:g} {quantity.measure}, so that reading is not used."
-        for name, value in readings[is_newest & ~is_plausible][["unit", quantity.column]].to_numpy()
+        for name, value in readings[is_newest & ~is_possible][["unit", column]].to_numpy()
+    ]
+    notes += [
+        f"state: '{name}' has different {quantity.measure} for one time, so those are not used."
+        for name in readings["unit"][is_newest & ~is_single]
     ]
     newest = readings[is_plausible].drop_duplicates("unit", keep="last").set_index("unit")
     (start,) = in_utc(system.snapshots[:1], system.zone)
@@ -114,8 +122,9 @@ def _doubt(
     """Why the first period is not binding, if it is not. The lists are of output and charge."""
     has_choice = system.maximum[0] > system.minimum[0]
     has_ramp = np.isfinite(np.minimum(system.ramp_up[0], system.ramp_down[0]))
+    ramps = np.isin(np.arange(len(has_ramp)), system.ramping) & has_choice
     needed = {
-        "output": [system.unit_names[at] for at in system.ramping if (has_choice & has_ramp)[at]],
+        "output": np.array(system.unit_names, object)[(has_ramp & ramps) | (system.starts[0] > 0)],
         "charge": np.array(system.names["storage"], object)[system.storage.size[0] > 0],
     }
     reasons = []
@@ -125,8 +134,10 @@ def _doubt(
             reasons.append(f"the {word} of {listing(lacking)} is neither given nor measured")
         old = [name for name in names if name in times]
         if old:
-            when = min(times[name] for name in old).tz_convert(system.zone or "UTC")
-            reasons.append(f"the {word} of {listing(old)} is stale, measured as early as {when}")
+            when = min(times[name] for name in old).tz_convert(system.zone)
+            reasons.append(
+                f"the {word} of {listing(old)} is stale: {when} is over a period from its start"
+            )
     if not reasons:
         return ""
     return (

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from dne_pypsa.adapters import networks
-from dne_pypsa.errors import InputError, warn
+from dne_pypsa.errors import InputError, listing, warn
 from dne_pypsa.history.cleaning import (
     Rows,
     clean_given,
@@ -101,10 +101,11 @@ def read_renewables(
     observed: Any,
     options: Options,
     issue: pd.Timestamp | None,
+    profiled: Array,
 ) -> tuple[System, Sampler, Array | None, list[str]]:
     """The system with its latest forecast, the sampler, the outcomes, and what was done to them.
 
-    A simulation has no one time of `issue`.
+    A simulation has no one time of `issue`. `profiled` marks the forecasts that a profile gives.
     """
     labels = farm_labels(history, options)
     available = None
@@ -126,7 +127,13 @@ def read_renewables(
         notes += more
     elif history:
         notes += other_forecast(history, system, count)
-    system = replace(system, forecast=np.where(np.isnan(latest), system.forecast, latest))
+    is_capped = profiled & (latest > system.forecast)
+    if is_capped.any():  # the profile may stand for a farm's absence
+        names = listing(np.array(system.farm_names)[is_capped.any(0)])
+        notes.append(f"The forecast of {names} is cut to the profile of Generator.p_max_pu.")
+    system = replace(
+        system, forecast=np.where(np.isnan(latest) | is_capped, system.forecast, latest)
+    )
     for note in notes:
         warn(note)
     given = [observed, *(getattr(options, name) for name in DATA)]

@@ -10,6 +10,7 @@ import pandas as pd
 from dne_pypsa.adapters import networks
 from dne_pypsa.errors import Faults, InputError, suggestion, warn
 from dne_pypsa.history.clock import is_twice, zoned
+from dne_pypsa.history.files.state import no_readings
 from dne_pypsa.history.files.zones import snapshot_zone
 from dne_pypsa.model import Box, System, with_groups, with_interfaces, with_outages
 from dne_pypsa.options import Options
@@ -21,11 +22,12 @@ def load_system(
     farms: Sequence[str],
     snapshots: Iterable[Any] | slice,
     options: Options,
-    measured: Collection[str] = (),
+    readings: pd.DataFrame | None = None,
     lossless: Collection[str] = (),
 ) -> System:
-    """`measured` names further storage whose charge the caller may set. See `with_given_state` for
-    `lossless`."""
+    """The caller is going to set the state by the `readings`, which are in the order of time.
+    See `with_given_state` for `lossless`."""
+    newest = (no_readings() if readings is None else readings).groupby("unit")[["mw", "mwh"]].last()
     system = networks.read(
         network,
         farms,
@@ -33,9 +35,10 @@ def load_system(
         options.corrective,
         options.profiles,
         options.flexible,
-        [*options.state_of_charge, *measured],
+        [*options.state_of_charge, *newest["mwh"].dropna().index],
         options.ac,
         snapshot_zone(options.snapshot_zone),
+        {**newest["mw"].dropna(), **options.previous},
     )
     system = _on_its_clock(system)
     system = with_outages(system, options.branch_outages, options.emergency_factor)
