@@ -35,7 +35,7 @@ def _parts(label: Any) -> tuple[str, float, int]:
     """Its form, its number, and how many digits that has."""
     if isinstance(label, Real):
         return "", float(label), 0
-    text = str(label).strip()
+    text = re.sub(r"(?i)^[a-z]+[ _-](?=[pq]\d)", "", str(label).strip())  # as in "quantile_P10"
     found = _LABEL.fullmatch(text)
     if not (found and re.fullmatch(_WORDS, found[1])):
         return "?", np.nan, 0

@@ -1,5 +1,6 @@
 """Which columns give a row's time, and which the time at which its forecast was issued."""
 
+from datetime import tzinfo
 from functools import reduce
 
 import numpy as np
@@ -32,7 +33,11 @@ _LARGEST = {"year": 2200, "month": 12, "day": 31, "hour": 25, "minute": 59, "per
 class Finder:
     """Sorts a table's columns. A header only suggests a part of a time; the data has to agree."""
 
-    def __init__(self, columns: list[pd.Series], form: Form, source: str) -> None:
+    def __init__(
+        self, columns: list[pd.Series], form: Form, source: str, zone: tzinfo | None
+    ) -> None:
+        """`zone` is that of the times that state none."""
+        self._zone = zone
         self.columns = list(columns)
         self.form = form
         self.source = source
@@ -140,7 +145,7 @@ class Finder:
 
     def _excerpt(self, timing: Timing) -> Excerpt:
         rows = self._rows if len(self._rows) else np.zeros(1, int)
-        return Excerpt.of(timing, rows, self.form.dayfirst, self.form.zone, self.source)
+        return Excerpt.of(timing, rows, self.form.dayfirst, self._zone, self.source)
 
     def _detected(self, chosen: list[int]) -> Timing | None:
         dates = [at for at in self._of("date") if at not in self._issues]

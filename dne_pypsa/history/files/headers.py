@@ -87,15 +87,15 @@ def _readings(text: str, measure: str | None) -> list[Header]:
     return list(dict.fromkeys([*found, Header(text, None, measure)]))
 
 
-def read_header(header: str, known: Collection[str] = ()) -> Header:
-    """By itself, with no other headers to go by. The folded name of a `known` unit stays whole."""
-    usual = _readings(*_split_measure(header, _MEASURES + _DOUBTFUL))
-    others = (
-        [*_readings(*_split_measure(header, _MEASURES)), Header(header, None, None)]
-        if known
-        else []
-    )
-    return next((each for each in usual + others if folded(each.name) in known), usual[0])
+def read_header(header: str) -> Header:
+    """By itself, with no other headers to go by."""
+    return _readings(*_split_measure(header, _MEASURES + _DOUBTFUL))[0]
+
+
+def every_reading(header: str) -> list[Header]:
+    """That of `read_header` first, and then those that leave more of it to the name."""
+    ways = _MEASURES + _DOUBTFUL, _MEASURES, ()
+    return [each for patterns in ways for each in _readings(*_split_measure(header, patterns))]
 
 
 def read_values(header: str) -> Header:

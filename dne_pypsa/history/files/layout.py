@@ -49,7 +49,8 @@ class Layout:
         self.description = description
         self.headers = [" ".join(plain_letters(str(each)).split()) for each in table.cells.columns]
         columns = [table.cells.iloc[:, at].rename(name) for at, name in enumerate(self.headers)]
-        self.finder = Finder(columns, form, table.source)
+        zone = form.zone or zone_above(table.titles, table.source, is_given=True)
+        self.finder = Finder(columns, form, table.source, zone)
         timing = self.finder.timing
         if timing and not timing.zone:
             timing.titled = zone_above(table.titles, table.source, form.zone is not None)

@@ -172,6 +172,7 @@ class _Parts:
         for column in columns:
             header = point_of(column.name, self.words, known)
             name = folded(header.name)
+            name = "" if name not in known and is_generic(name) else name
             # Beside members, a column that is called a forecast is their mean.
             is_point = header.role is None or self.option == "quantiles"
             if header.role != "actual" and name in tagged and is_point and name not in points:

@@ -3,9 +3,10 @@
 import re
 from collections import Counter
 from collections.abc import Collection, Iterator, Sequence
+from functools import partial
 from typing import NamedTuple
 
-from dne_pypsa.history.files.headers import Header, read_header
+from dne_pypsa.history.files.headers import Header, every_reading
 from dne_pypsa.history.history import folded
 
 POINT = "forecast"  # the label of a point forecast or a control run
@@ -81,13 +82,18 @@ def _bare_name(name: str, known: Collection[str], filler: str) -> str:
 def _read(text: str, known: Collection[str], filler: str) -> Header:
     """A unit's name may hold words for a role or a measure."""
     text = " ".join(re.sub(r"\(\s*\)|\[\s*\]", "", text).split()).strip(" _:./-")
-    header = read_header(text, known)
-    return header._replace(name=_bare_name(header.name, known, filler))
+    readings = [
+        each._replace(name=_bare_name(each.name, known, filler))
+        for each in dict.fromkeys(every_reading(text))
+    ]
+    return next((each for each in readings if folded(each.name) in known), readings[0])
 
 
 def _candidates(header: str, words: Vocabulary, known: Collection[str]) -> Iterator[Tag]:
     for pattern in words.marked, words.bare:
-        for found in reversed(list(re.finditer(pattern, header, re.I))):
+        # Tags may overlap, as in "level_10th percentile" of a unit that is called "level".
+        matches = map(partial(re.compile(pattern, re.I).match, header), range(len(header)))
+        for found in sorted(filter(None, matches), key=lambda each: -each.end()):
             rest = f"{header[: found.start()].rstrip(' _')} {header[found.end() :].lstrip(' _')}"
             yield Tag(found[0], _read(rest, known, words.filler), pattern == words.marked)
 
@@ -106,7 +112,7 @@ def tags_of(headers: Sequence[str], words: Vocabulary, known: Collection[str]) -
         return folded(tag.rest.name) not in known, not tag.is_marked
 
     best = [min(_candidates(each, words, known), key=doubt, default=None) for each in headers]
-    is_name = [folded(_read(each, known, words.filler).name) in known for each in headers]
+    is_name = [folded(point_of(each, words, known).name) in known for each in headers]
     sure = [tag for tag, named in zip(best, is_name, strict=True) if tag and not named]
     shared = Counter(tag.rest.name for tag in sure)
     any_marked = any(tag.is_marked for tag in sure)

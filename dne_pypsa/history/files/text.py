@@ -4,7 +4,6 @@ import codecs
 import contextlib
 import csv
 import re
-from itertools import accumulate
 from pathlib import Path
 from typing import Any
 
@@ -20,7 +19,8 @@ from dne_pypsa.history.files.numbers import plain_letters
 from dne_pypsa.history.files.stamps import is_remark, looks_like_date
 
 _HEAD_BYTES = 1 << 20  # enough for the titles, headers and first rows of a wide file
-_MOST_WRAPPED = 8  # lines of one row; a quote that is open for longer is a stray one
+_MOST_WRAPPED = 8  # lines of one cell; a quote that is open for longer is a stray one
+_HEAD_ROWS = 200
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -107,21 +107,28 @@ def _separator(lines: list[str]) -> str:
 
 
 def _unwrapped(lines: list[str]) -> tuple[list[str], list[int]]:
-    """With each quoted cell on one line, and the number of the line at which each row starts."""
+    """The first rows, each on one line, and the number of the line at which each starts."""
     rows: list[str] = []
     starts = [0]
-    while starts[-1] < len(lines):
-        ahead = lines[starts[-1] : starts[-1] + _MOST_WRAPPED]
-        joined = accumulate(ahead, "{} {}".format)
-        count = next((at for at, each in enumerate(joined, 1) if not _is_open(each)), 1)
-        rows.append(" ".join(ahead[:count]))
-        starts.append(starts[-1] + count)
+    while starts[-1] < len(lines) and len(rows) < _HEAD_ROWS:
+        end = _end_of_row(lines, starts[-1])
+        rows.append(" ".join(lines[starts[-1] : end]))
+        starts.append(end)
     return rows, starts
 
 
-def _is_open(line: str) -> bool:
-    """Whether it ends within a quoted cell."""
-    return bool(line.count('"') % 2 and re.search(r'(?:^|[,;|\t]) *"(?:[^"]|"")*$', line))
+def _end_of_row(lines: list[str], start: int) -> int:
+    """A quoted cell may hold line breaks."""
+    line = lines[start]
+    if line.count('"') % 2 and re.search(r'(?:^|[,;|\t]) *"(?:[^"]|"")*$', line):
+        quoted = start
+        for at in range(start + 1, len(lines)):
+            if lines[at].count('"') % 2:
+                return at + 1
+            quoted = at if '"' in lines[at] else quoted
+            if at - quoted > _MOST_WRAPPED:
+                break
+    return start + 1
 
 
 def read_csv(path: Path, source: str, form: Form) -> tuple[pd.DataFrame, Rows, str, str]:
@@ -137,7 +144,7 @@ def read_csv(path: Path, source: str, form: Form) -> tuple[pd.DataFrame, Rows, s
         ) from error
     lines = re.split(r"\r\n|\r|\n", text)
     large = len(head) == _HEAD_BYTES
-    lines = lines[:-1][:200] if large else lines[:200]
+    lines = lines[:-1] if large else lines
     if not text.strip() or not lines or "\0" in text:
         raise (InputError if text.strip() else NoRows)(f"{source} is empty or not a text file.")
     lines, starts = _unwrapped(lines)

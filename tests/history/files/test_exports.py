@@ -102,11 +102,39 @@ def laid_out(random, times, truth, step, farms):
     return [table.sort_index(kind="stable") if random.random() < 0.5 else table]
 
 
+def dressed(random, table, european):
+    """As text, with what people put around a table: titles, wrapped headers and footers."""
+    separator = european.get("sep", ",")
+    titles = []
+    measures = set(re.findall(r" \[(\w+)\]", " ".join(table)))
+    if measures and random.random() < 0.4:
+        table = table.rename(columns=lambda name: re.sub(r" \[\w+\]", "", name))
+        forms = ["Values in {}", "Unit: {}", f"Unit{separator}{{}}", "Wind output ({})"]
+        titles.append(random.choice(forms).format(*measures))
+    if random.random() < 0.4:
+        forms = [
+            "# Time zone: {}",
+            "All times in {}",
+            f"site{separator}timezone\nFen{separator}{{}}\n",
+        ]
+        titles.append(random.choice(forms).format(ZONE))
+    if random.random() < 0.3:
+        titles.insert(0, random.choice(["Exported 2024-11-30 08:15 UTC", "Capacity: 500 kW"]))
+    if random.random() < 0.3:
+        table = table.rename(columns=lambda name: "\n".join(name.rsplit(" ", 1)))
+    blank = separator * (table.shape[1] - 1)
+    total = f"Total 2024{blank}12"
+    footers = [f"{blank}\nApplied filters: Year is 2024{blank}", "Printed 2024-11-30 08:15", total]
+    footer = random.choice(["", "", *footers])
+    text = table.to_csv(index=False, **european)
+    return "\n".join([*titles, text + footer]), any(ZONE in each for each in titles)
+
+
 def saved(random, table, path):
     kind = random.integers(9)
     european = {"sep": ";", "decimal": ","} if random.random() < 0.4 else {}
-    text = table.to_csv(index=False, **european)
-    known = {"decimal": european.get("decimal", ".")}
+    text, has_zone = dressed(random, table, european)
+    known = {"decimal": european.get("decimal", "."), "titled": has_zone and kind not in (0, 4)}
     if kind == 0:
         return table.reset_index(drop=True), known
     if kind == 1:
@@ -147,7 +175,7 @@ def drawn(seed, folder):
 
 
 def assert_reads_back(read_history, sources, known, truth):
-    options = {"timezone": ZONE}
+    options = {} if known["titled"] else {"timezone": ZONE}
     for _ in range(4):
         for source in sources:
             getattr(source, "seek", int)(0)
