@@ -196,7 +196,7 @@ def test_each_file_has_its_own_options():
         timezone="UTC",
     )
     assert history.forecast["W"].iloc[0] == 0.001 and history.actual["W"].iloc[0] == 2
-    with pytest.raises(dne.InputError, match="no reading option 'dayfrist'.*'dayfirst'"):
+    with pytest.raises(dne.InputError, match=r"no reading option 'dayfrist'.*'dayfirst'"):
         dne.read_as("a.csv", dayfrist=True)
     with pytest.raises(dne.InputError, match="values: no column is headed 'V'"):
         forecast(ROWS, values=["V"])
