@@ -108,7 +108,7 @@ def state_of(*rows):
         ([(61, "G", 70, None), (5, "B", 0, 30)], {}, (70, 30), "advisory", "of 'G' is stale"),
         ([(5, "G", 70, None), (5, "B", 0, None)], {}, (70, None), "advisory", "charge of 'B' is"),
         ([(5, "G", 70, None), (5, "B", 0, 45)], {}, (70, None), "advisory", "cannot have 45 MWh"),
-        ([(5, "G", "BAD", None), (7, "G", 72, ""), (5, "B", 0, 1)], {}, (72, 1), "binding", ""),
+        ([(5, "G", "BAD", None), (7, "G", 72, ""), (5, "B", 0, 1)], {}, (72, 1), "binding", "BAD"),
         ([(5, "G1", 70, None), (5, "B", 0, 30)], {}, (None, 30), "advisory", "you mean 'G'"),
         ([(99, "G", 1, None), (5, "B", 0, 3)], {"previous": {"G": 80}}, (80, 3), "binding", ""),
         ([(5, "G", 70, None), (5, "G", 9, None)], {}, (None, None), "advisory", "different MW"),

@@ -190,6 +190,7 @@ class _Parts:
         """A control run is a member. A point forecast is the median, if it can be."""
         like = next(iter(frames.values()), point)
         fits = point.shape == like.shape and point.columns.isin(like.columns).all()
+        fits = fits and point.count().sum() >= like.count().sum()
         if fits and self.option == "samples":
             return {"control": point} | frames
         levels = [each for each in frames if isinstance(each, float)]
@@ -199,7 +200,7 @@ class _Parts:
                 fits = fits and not (above < 0).any(axis=None)
             if fits:
                 return frames | {_MEDIAN: point}
-        why = "lacks some of the units, or lies outside the quantiles"
+        why = "has gaps, or lies outside the quantiles"
         why = "stands beside a median" if _MEDIAN in levels else why
         warn(f"{source}: the point forecast {why}, so it is not used.")
         return frames or {POINT: point}

@@ -54,6 +54,14 @@ def _readings(table: Table, zone: tzinfo) -> pd.DataFrame:
             scales[name] * readable_numbers(cells[name], decimal) if name in cells else np.nan
         )
     readings["time"] = _times(cells["time"], readings["unit"], form, zone, table.source)
+    for name in cells.columns.intersection(["time", *_QUANTITIES]):
+        text = as_text(cells[name])
+        is_unread = readings[name].isna() & ~is_missing(text)
+        if is_unread.any():
+            warn(
+                f"state: {table.source} has the {name} {listing(text[is_unread].unique(), 2)} for "
+                f"{listing(readings['unit'][is_unread].unique(), 4)}, which cannot be read."
+            )
     return readings
 
 
