@@ -151,7 +151,7 @@ def _power_factors(name: str, given: Any, faults: Faults) -> Any:
 
 
 def _curves(name: str, given: Any, faults: Faults) -> dict[str, list[list[float]]]:
-    form = "points of per unit and Mvar per MW, such as [(1.02, 0), (1.05, -0.33)]"
+    form = "points of per unit and Mvar per MW, such as [[1.02, 0], [1.05, -0.33]]"
     if not _is_table(given):
         faults.add(f"{name} is {given!r}; it must be a dictionary that gives each unit {form}.")
         return {}

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 _LABEL = re.compile(r"(?i)([^\W\d_]*)[ _#=:-]?(0[_p]\d+|\d*[.,]?\d+(?:e[+-]?\d+)?) ?(%?)[^\d%]*")
-_WORDS = r"(?i)|[pq]|quantil\w*|per[cz]\w*|pctl?|prob\w*|level|lo|lower|hi|upper"
+_WORDS = r"(?i)|[pq]|quantil\w*|per[cz]\w*|pctl?|prob\w*|level|poe|lo|lower|hi|upper"
 
 
 def levels_of(labels: Sequence[Any], bare_may_be_percent: bool = False) -> list[float]:
@@ -26,6 +26,7 @@ def levels_of(labels: Sequence[Any], bare_may_be_percent: bool = False) -> list[
             1000 if is_percent and largest[form] > 100 and digits == 3 else 100 if is_percent else 1
         )
         level = number / scale
+        level = 1 - level if form == "poe" else level  # the probability of exceedance
         side = {"lo": -1, "hi": 1, "up": 1}.get(form[:2])
         levels.append(round(level if side is None else (1 + side * level) / 2, 12))
     return levels

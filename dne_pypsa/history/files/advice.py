@@ -7,7 +7,7 @@ from contextlib import AbstractContextManager
 from dne_pypsa.errors import reworded
 from dne_pypsa.history.files.form import OPTIONS
 
-_VALUE = r"'[^']*'|\[.*?\](?!')|\{.*?\}(?!')|True|False"
+_VALUE = r"'[^']*'|\[.*?\](?!')|\{.*?\}(?!')|True|False|\.\.\."
 _OPTION = rf"(?<![\w'=:-])(?P<name>{'|'.join(OPTIONS)})=(?P<value>{_VALUE})?"
 _ADVICE = re.compile(rf"(?P<call>read_\w+\(\.\.\., )?{_OPTION}(?(call)\))")
 Wording = Callable[[str, str, bool], str]  # takes an option, its value, and if it is for one file

@@ -125,7 +125,8 @@ def _checked(frame: pd.DataFrame, series: Series) -> pd.DataFrame:
             f"{description.source} has different values for the same time, first at "
             f"{frame.index[repeated][differs.argmax()]}, going by {listing(description.time)}. "
             "If a column tells these rows apart, name it: with the date in time=[...] for a time "
-            "of day, in keys=[...] for a generator, or in where={...} to keep one kind of row."
+            "of day, in keys=[...] for a generator, in issued=[...] for a time of issue, or in "
+            "where={...} to keep one kind of row."
         )
     return frame
 

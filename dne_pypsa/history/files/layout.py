@@ -18,7 +18,7 @@ from dne_pypsa.history.files.numbers import as_text, is_numeric, plain_letters, 
 from dne_pypsa.history.files.rows import is_unnamed, kept_rows, without_fillers
 from dne_pypsa.history.files.sources import Table
 from dne_pypsa.history.files.timing import Timing
-from dne_pypsa.history.files.titles import zone_above
+from dne_pypsa.history.files.titles import says_ending, zone_above
 from dne_pypsa.history.files.zones import is_loose, seasons
 from dne_pypsa.history.history import folded
 from dne_pypsa.model import Array
@@ -52,6 +52,8 @@ class Layout:
         zone = form.zone or zone_above(table.titles, table.source, is_given=True)
         self.finder = Finder(columns, form, table.source, zone)
         timing = self.finder.timing
+        if timing and not timing.stamp and says_ending(table.titles):
+            self.finder.witnesses["its title"] = "end"
         if timing and not timing.zone:
             timing.titled = zone_above(table.titles, table.source, form.zone is not None)
 

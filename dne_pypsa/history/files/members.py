@@ -23,6 +23,7 @@ from dne_pypsa.history.history import History, folded
 from dne_pypsa.history.levels import levels_of
 
 _MEDIAN = 0.5
+_SUMMARY = r"(?i)(ens\w*[ _])?(mean|average|avg|spread|st\w*d\w*|sd|sigma|var\w*|[pq]50|total|sum)"
 
 
 def read_coming(reader: Reader, option: str, source: Any, history: History | None) -> pd.DataFrame:
@@ -32,7 +33,8 @@ def read_coming(reader: Reader, option: str, source: Any, history: History | Non
         if option in VOCABULARIES:
             frame = _Parts(reader, option, units).read(source)
         else:
-            frame = _frame(reader, reader.layouts(source), units)
+            central = _Parts(reader, "quantiles", units).central
+            frame = _frame(reader, list(map(central, reader.layouts(source))), units)
     reader.form.require_own_used()
     return frame
 
@@ -76,10 +78,27 @@ class _Parts:
         self._require_spread(list(frames.values()), source)
         return pd.concat(frames).swaplevel()
 
+    def central(self, layout: Layout) -> Layout:
+        """Of a table with quantiles, its point forecast or else its median."""
+        tags = tags_of(layout.headers, self.words, self._known(layout.table))
+        has_levels = sum(tag is not None for tag in tags) > 1
+        has_levels |= any(re.fullmatch(self.words.column, each, re.I) for each in layout.headers)
+        if not has_levels or layout.form.values:
+            return layout
+        try:
+            parts = dict(self._split(layout))
+        except InputError:  # its numbers are no levels after all
+            return layout
+        levels = levels_of(list(parts), bare_may_be_percent=True)
+        medians = [
+            each for each, level in zip(parts.values(), levels, strict=True) if level == _MEDIAN
+        ]
+        return parts.get(POINT) or next(iter(medians), layout)
+
     def _keys(self, labels: list[str], source: str) -> list[Any]:
         if self.option == "samples":
             return [int(each) if each.isdecimal() else each for each in labels]
-        if all(re.fullmatch(r"(?i)q[ _]?[1-9]", each) for each in labels):
+        if all(re.fullmatch(r"(?i)[pq][ _]?0?[1-9]", each) for each in labels):
             raise InputError(
                 f"{source}: {listing(labels)} could be quartiles, deciles or percentiles. Write "
                 "the levels out, such as 'P25' or 'q0.25'."
@@ -128,9 +147,10 @@ class _Parts:
             raise InputError(f"{table.source} has rows with no '{layout.headers[at]}'.")
         for label, rows in rest[~is_blank].groupby(labels[~is_blank], sort=False):
             is_point = self.option == "quantiles" and not re.search(r"\d", label)
-            if is_point and point_of(label, self.words, ()).name:
+            is_summary = self.option == "samples" and re.fullmatch(_SUMMARY, label)
+            if is_summary or (is_point and point_of(label, self.words, ()).name):
                 self.unused.append(label)
-                warn(f"{table.source}: the rows with '{label}' are of no level, and are not used.")
+                warn(f"{table.source}: the rows with '{label}' are not used.")
                 continue
             part = replace(
                 table, source=f"{table.source} ({label})", cells=rows.reset_index(drop=True)
@@ -143,6 +163,16 @@ class _Parts:
         chosen = layout.form.named("values", [each.name for each in layout.values])
         columns = [layout.values[at] for at in dict.fromkeys(chosen)] or layout.values
         tags = tags_of([each.name for each in columns], self.words, known)
+        if any(
+            tag and is_generic(tag.rest.name) and folded(tag.rest.name) not in known for tag in tags
+        ):
+            # Beside a bare "P10", a "wind_speed_p50" is of something else.
+            tags = [
+                tag
+                if tag and (is_generic(tag.rest.name) or folded(tag.rest.name) in known)
+                else None
+                for tag in tags
+            ]
         if not any(tags):
             raise InputError(
                 f"{source} needs {self.words.example}. It has {listing(layout.headers)}."

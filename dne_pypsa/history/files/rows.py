@@ -8,13 +8,12 @@ import pandas as pd
 from dne_pypsa.errors import InputError, listing, warn
 from dne_pypsa.history.files.form import Form
 from dne_pypsa.history.files.numbers import as_text, is_missing, is_numeric
-from dne_pypsa.history.files.stamps import is_remark
+from dne_pypsa.history.files.stamps import TOTAL, is_remark
 from dne_pypsa.history.history import folded
 from dne_pypsa.model import Array
 
 _FOOTER = 50  # rows; further up, a time with a wrong word in it is a fault and no remark
 _MOST_NAMED = 5
-_TOTAL = r"(?i)total|\bsum|gesamt|average|\bmean\b|end of report"
 
 
 def kept_rows(
@@ -44,13 +43,16 @@ def has_time(column: pd.Series) -> Array:
         return column.notna().to_numpy()
     text = as_text(column)
     dated = text.str.contains(r"^(?:[^#].*)?\d").to_numpy(bool, copy=True)
-    worded = text.str.contains(r"^\W*[A-Za-z]{3}").to_numpy(bool) & dated
+    worded = text.str.contains(r"^\W*[A-Za-z]{3}|[A-Za-z]{5}|Sum").to_numpy(bool) & dated
     doubtful = np.flatnonzero(dated)[-_FOOTER:]
     if 2 * worded.sum() < dated.sum():
         doubtful = np.union1d(doubtful, np.flatnonzero(worded))
     remarks = doubtful[[is_remark(each) for each in text.iloc[doubtful]]]
     if len(remarks) < dated.sum():  # otherwise they are times in a form that is refused later
         dated[remarks] = False
+    last = np.flatnonzero(dated)[-2:]
+    if len(last) == 2 and re.match(rf"{re.escape(text.iloc[last[1]])} +\d+:", text.iloc[last[0]]):
+        dated[last[1]] = False  # a day with no time, after its hours, is their total
     return dated
 
 
@@ -70,8 +72,15 @@ def _dated(columns: list[pd.Series], leading: pd.Series, source: str) -> Array:
     ):
         shown = [each for each in row_cells if each]
         has_numbers = [bool(re.fullmatch(r"[-+\d.,]*\d", each)) for each in shown]
-        if blank and row < last and any(has_numbers) and not re.search(_TOTAL, " ".join(shown)):
+        if blank and row < last and any(has_numbers) and not re.search(TOTAL, " ".join(shown)):
             raise InputError(f"{source}: the row with {listing(shown, 3)} has no time.")
+        headers = [folded(each.name) for each in columns if each.name]
+        is_header = folded(leading.name) in map(folded, shown) and len(shown) > 1
+        if is_header and row < last and list(map(folded, shown)) != headers:
+            raise InputError(
+                f"{source} has a second table under the first, headed {listing(shown, 4)}. Give "
+                "each its own file."
+            )
         texts.append(" ".join(shown)[:60])
     for text in texts[:_MOST_NAMED]:
         warn(f"{source}: the row '{text}' is not data and is left out.")

@@ -88,7 +88,11 @@ def _json_table(data: Any, source: str) -> pd.DataFrame:
     """Records, in a list or one to a line; or a table as pandas writes it."""
     if isinstance(data, dict):
         if {"columns", "data"} <= data.keys():
-            return flat(pd.DataFrame(data["data"], data.get("index"), data["columns"]))
+            headers = [
+                " ".join(map(str, each)) if isinstance(each, list) else each
+                for each in data["columns"]
+            ]
+            return flat(pd.DataFrame(data["data"], data.get("index"), headers))
         dated = [each for each in _record_lists(data) if _is_dated(each[0])]
         records = sorted(dated or _record_lists(data), key=len)
         if len(records) > 1 and len(records[-1]) == len(records[-2]):

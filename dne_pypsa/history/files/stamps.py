@@ -34,6 +34,7 @@ _WEEKDAY = (
     "mon|tue|wed|thu|fri|sat|sun|die|mit|don|fre|sam|son|lun|mer|jeu|ven|dim|mi[eé]|jue|vie|s[aá]b"
     "|dom|gio|din|woe|vri|zat|zon"
 )
+TOTAL = r"(?i)total|\bsum|gesamt|average|\bmean\b|end of report"
 _DATE = re.compile(
     rf"\s*(?:[a-z]{{2,9}}\.?,? +)??(?P<date>\d{{1,4}}(?P<mark>[./-]) ?\d{{1,2}}(?P=mark) ?\d{{1,4}}"
     rf"|\d{{1,4}}(?:st|nd|rd|th|\.)?[ /-]?(?:{_MONTH})[^\W\d]*\.?,?[ /-]?\d{{2,4}}"
@@ -66,6 +67,8 @@ def is_remark(text: str) -> bool:
     """Whether it has a word, and is no time. A date may follow its weekday, but no other word."""
     if not re.search(r"[^\W\d_]{3}", text):
         return False
+    if re.search(TOTAL, text):
+        return True
     leads = re.match(r"\s*([^\W\d_]+)", text)
     is_of_date = not leads or len(leads[1]) < 3 or re.match(f"{_MONTH}|{_WEEKDAY}", leads[1], re.I)
     return not (is_of_date and looks_like_date(text))

@@ -35,7 +35,7 @@ class Vocabulary(NamedTuple):
 VOCABULARIES = {
     "quantiles": Vocabulary(
         rf"(?:(?:{_LEVEL})[ _]?)+|q|alpha|tau",
-        rf"{_START}(?:{_LEVEL}|[pq]|lo(?:wer)?|hi|upper){_APART}{_NUMBER}(?: ?%)?"
+        rf"{_START}(?:{_LEVEL}|poe|[pq]|lo(?:wer)?|hi|upper){_APART}{_NUMBER}(?: ?%)?"
         rf"|{_NUMBER}(?: ?%|(?:st|nd|rd|th)?{_APART}(?:{_LEVEL})|st|nd|rd|th)(?-i:(?![a-z]))",
         rf"{_NUMBER}(?![^\W_])",
         _LEVEL,
@@ -45,7 +45,7 @@ VOCABULARIES = {
     "samples": Vocabulary(
         rf"(?:{_MEMBER})(?<!run)(?:[ _]?(?:id|no|number))?|number",
         rf"{_START}(?:{_MEMBER}|[mes])(?:[ _]?(?:id|no|number))?{_APART}\d+(?![^\W_])",
-        r"(?<!\d)\d+(?![^\W_])",
+        r"(?<![\dpq])\d+(?![^\W_])",
         _MEMBER,
         r"control|ctrl|cf|det(?:erministic)?|hres",
         "a column 'member', or headers such as 'wind_1', 'wind_2'",

@@ -3,7 +3,9 @@
 import codecs
 import contextlib
 import csv
+import io
 import re
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
@@ -160,9 +162,14 @@ def read_csv(path: Path, source: str, form: Form) -> tuple[pd.DataFrame, Rows, s
         with contextlib.suppress(InputError):
             table = reader.read(path, _plain_columns(rows[first:], separator))
     if table is None:
-        table = reader.read(path, [])
+        try:
+            table = reader.read(path, [])
+        except InputError:
+            if not reader.has_strays:
+                raise
+            table = reader.read(path, [], without_strays=True)
     for line in reader.left_out:
-        warn(f"{source}: the line '{line[:60]}' is not data and is left out.")
+        warn(f"{source}: '{line[:60]}' is not data and is left out.")
     cells = table.to_pandas(types_mapper=pd.ArrowDtype)
     cells.columns = headers
     return cells, titles, separator, encoding
@@ -188,10 +195,11 @@ class _Rows:
         self.width = width
         self.wraps = False  # whether a cell may hold a line break, which is slower to read
         self.starts_with_time = False
+        self.has_strays = False  # whether a row has failed for cells beside the table
         self.left_out: list[str] = []
         self._fault = ""
 
-    def read(self, path: Path, numbers: list[int]) -> pa.Table:
+    def read(self, path: Path, numbers: list[int], without_strays: bool = False) -> pa.Table:
         self.left_out = []
         self._fault = ""
         types = {
@@ -199,7 +207,8 @@ class _Rows:
         }
         try:
             return arrow_csv.read_csv(
-                pa.OSFile(str(path)),  # given a path, Arrow would unpack it by its suffix
+                # Given a path, Arrow would unpack it by its suffix.
+                self._trimmed(path) if without_strays else pa.OSFile(str(path)),
                 arrow_csv.ReadOptions(
                     skip_rows=self.first,
                     column_names=list(types),
@@ -217,8 +226,25 @@ class _Rows:
         except (pa.ArrowInvalid, UnicodeError) as error:
             raise InputError(f"{self.source} cannot be read: {self._fault or error}.") from error
 
+    def _strays(self, cells: list[str]) -> list[str]:
+        """Those beyond the table, unless the first is a number, which a decimal comma may make."""
+        beyond = cells[self.width :]
+        return [] if beyond and re.fullmatch(r"[\d.]+", beyond[0].strip()) else beyond
+
+    def _trimmed(self, path: Path) -> pa.BufferReader:
+        text = io.StringIO()
+        writer = csv.writer(text, delimiter=self.separator)
+        with path.open(encoding=self.encoding, newline="") as file:
+            text.writelines(islice(file, self.first))
+            for cells in csv.reader(file, delimiter=self.separator):
+                strays = self._strays(cells)
+                self.left_out += [" ".join(strays).strip()] * any(map(str.strip, strays))
+                writer.writerow(cells[: len(cells) - len(strays)])
+        return pa.BufferReader(text.getvalue().encode(self.encoding))
+
     def _uneven(self, row: Any) -> str:
         cells = _split([row.text], self.separator)
+        self.has_strays = bool(self._strays(cells[0]))
         is_data = any(map(looks_like_date, cells[0])) or 2 * row.actual_columns > self.width
         is_data = is_data and not (self.starts_with_time and is_remark(cells[0][0]))
         if is_data and data_rows(cells) and "end of report" not in row.text.lower():

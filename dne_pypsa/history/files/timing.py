@@ -28,7 +28,7 @@ def _set(text: str) -> set[str]:
 ISSUE = _set("""issue issued issuance publish published publishing publication create created
     creation evaluated evaluation generated posted update updated change changed modified
     modification vintage origin reference erstellt erstellung erstellungs run init initial
-    initialisation initialization made asof basetime""")
+    initialisation initialization made asof basetime cutoff""")
 TARGET = _set("valid target delivery")
 PLAIN = _set("time date datetime stamp datum zeit zeitstempel snapshot")
 _END = _set("end ends ending ended stop to until he bis ende tot fin fim hasta")

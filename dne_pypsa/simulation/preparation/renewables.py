@@ -38,7 +38,8 @@ def with_files_read(
     frames = {}
     for name in DATA:
         given = getattr(options, name)
-        if not isinstance(given, pd.DataFrame | None):
+        is_read = isinstance(given, pd.DataFrame) and given.columns.nlevels == 1
+        if given is not None and not is_read:
             files = given if isinstance(given, Files) else Files(given, Form())
             if files.frame is None:
                 capacity = networks.capacities(network)

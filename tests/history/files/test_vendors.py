@@ -115,6 +115,8 @@ def samples(header, cells, option="quantiles", units=("W",)):
     [
         ("pv_estimate,pv_estimate10,pv_estimate90", "20,10,30"),
         ("W-lo-80,W,W-hi-80", "10,20,30"),
+        ("W POE90,W POE50,W POE10", "10,20,30"),
+        ("P10,P90,wind_speed_p50", "10,30,9"),
         ("q100,q500,q900", "10,20,30"),
         ("P10,P50,P90,forecast", "10,20,30,45"),
         ("P10,P90,forecast", "10,30,45"),
@@ -175,11 +177,33 @@ ROWS = "time,W\n" + "".join(f"2020-01-01 0{at}:00,{at + 1}\n" for at in range(5)
         ("Exported on 2020-01-05 12:00 CET", [1, 2]),
         ("Wind farm West, capacity 500 kW (kW peak)", [1, 2]),
         ("Report KW 12", [1, 2]),
+        ("Model run: 00 UTC\nAll times local (not UTC+1)\nHelpdesk 9-17 CET", [1, 2]),
+        ("Report time (CET),2020-01-05 08:00\nGrid limit [kW]: 800\nYield in GWh,25", [1, 2]),
+        ("Exported 2020-01-05 08:00 CET, all times UTC+2", [3, 4]),
+        ("Values in % of installed capacity; times in UTC+3", [2, 2.5]),
+        ("Stamps mark the end of the interval", [2, 3]),
         ("Output in MWh; times in UTC+1", [2, 3]),
     ],
 )
 def test_a_title_counts_where_it_speaks_of_the_table(title, expected):
     assert forecast(f"{title}\n{ROWS}") == pytest.approx(expected)
+
+
+def test_one_file_serves_as_quantiles_and_as_the_forecast():
+    rows = "2020-01-01 00:00,10,20,30\n2020-01-01 01:00,11,21,31"
+    for header in "W P10,W P50,W P90", "P10,W point forecast,P90":
+        assert forecast(f"time,{header}\n{rows}") == [20, 21]
+
+
+def test_what_is_no_row_or_member_is_left_out():
+    text = ROWS.replace(",2\n", ",2,,checked\n") + "2020-01-01 Total,15\n2020-01-01,15"
+    assert forecast(text) == [1, 2]
+    with pytest.raises(dne.InputError, match="second table"):
+        forecast(f"{ROWS}\ntime,V\n2020-01-01 09:00,3")
+    members = {"1": 10, "2": 30, "mean": 20, "spread": 7}
+    text = "time,member,W\n" + "".join(f"{TIMES[0]},{each},{mw}\n" for each, mw in members.items())
+    assert list(dne.dispatch(two_buses(), None, samples=io.StringIO(text)).samples["W"]) == [10, 30]
+    assert list(samples("W_m1,W_m2,W_P90", "10,30,28", "samples")["W"]) == [10, 30]
 
 
 def test_a_title_that_says_two_things_needs_an_option():
