@@ -129,7 +129,9 @@ def read_names(
         readings = _readings(*sure[each])
         named = [reading for reading in readings if folded(reading.name) in known]
         if each in loose and not named:
-            if loose[each][1] and len(habits[role_of(each)]) == 1:
+            # Among generators' names, a bare "GW" is one too.
+            is_name = not loose[each][0] and any(read_header(other).generator for other in loose)
+            if loose[each][1] and len(habits[role_of(each)]) == 1 and not is_name:
                 readings = _readings(*loose[each])
             measure = readings[0].measure
             if folded(measure) != "mw" and (readings[0].name if measure else _looks_scaled(each)):
