@@ -49,7 +49,11 @@ def _frame(reader: Reader, layouts: list[Layout], units: list[str]) -> pd.DataFr
             stands_for_only = only is not None and is_generic(name, only)
             name = only if stands_for_only and only else series[at].header.generator
             series[at] = replace(series[at], readings=(series[at].header._replace(name=name),))
-    return reader.frame([each for each in series if each.header.name] or series, "forecast")
+    named = [each for each in series if each.header.name] or series
+    for each in series:
+        if each not in named:
+            warn(f"{each.description.source}: '{each.label}' names no unit, and is not used.")
+    return reader.frame(named, "forecast")
 
 
 class _Parts:
@@ -163,16 +167,11 @@ class _Parts:
         chosen = layout.form.named("values", [each.name for each in layout.values])
         columns = [layout.values[at] for at in dict.fromkeys(chosen)] or layout.values
         tags = tags_of([each.name for each in columns], self.words, known)
-        if any(
-            tag and is_generic(tag.rest.name) and folded(tag.rest.name) not in known for tag in tags
-        ):
-            # Beside a bare "P10", a "wind_speed_p50" is of something else.
-            tags = [
-                tag
-                if tag and (is_generic(tag.rest.name) or folded(tag.rest.name) in known)
-                else None
-                for tag in tags
-            ]
+        stems = {folded(tag.rest.name) for tag in tags if tag}
+        plain_stems = set(filter(is_generic, stems - known))
+        if plain_stems:  # beside a bare "P10", a "wind_speed_p50" is of something else
+            others = stems - known - plain_stems
+            tags = [None if tag and folded(tag.rest.name) in others else tag for tag in tags]
         if not any(tags):
             raise InputError(
                 f"{source} needs {self.words.example}. It has {listing(layout.headers)}."

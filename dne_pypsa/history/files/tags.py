@@ -105,6 +105,16 @@ def is_generic(name: str, unit: str = "") -> bool:
     return parts <= set(_GENERIC.split()) and not all(kinds)
 
 
+def _is_name(header: str, tag: Tag | None, words: Vocabulary, known: Collection[str]) -> bool:
+    """pandapower's units go by their numbers too, and "wind_1" is none of those."""
+    name = folded(point_of(header, words, known).name)
+    if tag and name.isdecimal() and name != folded(header):
+        rest = tag.rest.name
+        if tag.is_marked or folded(rest) in known or (rest and is_generic(rest)):
+            return False
+    return name in known
+
+
 def tags_of(headers: Sequence[str], words: Vocabulary, known: Collection[str]) -> list[Tag | None]:
     """The reading that leaves a `known` unit's name wins, and then one with a marked tag."""
 
@@ -112,7 +122,7 @@ def tags_of(headers: Sequence[str], words: Vocabulary, known: Collection[str]) -
         return folded(tag.rest.name) not in known, not tag.is_marked
 
     best = [min(_candidates(each, words, known), key=doubt, default=None) for each in headers]
-    is_name = [folded(point_of(each, words, known).name) in known for each in headers]
+    is_name = [_is_name(*pair, words, known) for pair in zip(headers, best, strict=True)]
     sure = [tag for tag, named in zip(best, is_name, strict=True) if tag and not named]
     shared = Counter(tag.rest.name for tag in sure)
     any_marked = any(tag.is_marked for tag in sure)

@@ -189,6 +189,14 @@ def test_a_title_counts_where_it_speaks_of_the_table(title, expected):
     assert forecast(f"{title}\n{ROWS}") == pytest.approx(expected)
 
 
+@pytest.mark.parametrize("header", ["wind_1,wind_2", "member 1,member 2", "wind m1,wind m2"])
+def test_units_that_go_by_numbers_take_no_members(header):
+    network = network_of(["wind", "1", "2"])
+    text = io.StringIO(f"time,{header}\n{TIMES[0]},10,30")
+    result = dne.dispatch(network, history_of({"wind": [0]}), samples=text)
+    assert list(result.samples["wind"]) == [10, 30]
+
+
 def test_one_file_serves_as_quantiles_and_as_the_forecast():
     rows = "2020-01-01 00:00,10,20,30\n2020-01-01 01:00,11,21,31"
     for header in "W P10,W P50,W P90", "P10,W point forecast,P90":
