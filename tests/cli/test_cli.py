@@ -217,7 +217,7 @@ def test_inspect_shows_what_was_decided(run, tmp_path):
     (tmp_path / "export.csv").write_text("Day;Hour Ending;Fen actual\n13.05.2024;24:00;1,5\n")
     refused = run("inspect", "export.csv", code=2)
     assert "'Day', 'Hour Ending' at the end" in refused.stdout
-    assert "step=" in refused.stderr
+    assert "--step 1h" in refused.stderr
     shown = run("inspect", "export.csv", "--step", "1h").stdout
     assert "actual of 'Fen' in MW" in shown
     assert ["2024-05-13", "23:00:00", "1.5"] in [line.split() for line in shown.splitlines()]

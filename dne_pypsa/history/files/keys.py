@@ -78,6 +78,10 @@ def make_keys(columns: list[pd.Series], values: list[pd.Series], form: Form) -> 
     keys = [Key(each, form) for each in columns]
     naming = [each for each in keys if not (each.gives_role or each.gives_measure)]
     headers_name = any(read_header(each.name).generator for each in values)
+    known = form.generators
+    # Headers such as "P10" look like names, so the network has the last word.
+    if "w" in known and not any(folded(read_header(each.name).name) in known for each in values):
+        headers_name = False
     for key in naming:
         # A generator may be called "W", so that is a measure only if something else names them.
         in_watts = set(key.labels) <= {"W", "Wh"} and words(key.header) & _MEASURE_WORDS
