@@ -31,6 +31,8 @@ def pytest_collection_modifyitems(items):
         parameters = item.callspec.params if hasattr(item, "callspec") else {}
         if parameters.get("algorithm") == "paper" and not item.get_closest_marker("versions"):
             item.add_marker("long")
+        if parameters.get("seed", 0) not in (0, 1, 2):
+            item.add_marker("repeat")
         if item.get_closest_marker("pandapower") and not HAS_EXTRAS:
             item.add_marker(pytest.mark.skip("needs the extras pandapower and simbench"))
 

@@ -17,8 +17,6 @@ from dne_pypsa import helptext, keywords
 from dne_pypsa.limits.methods import METHODS
 from dne_pypsa.options import ISSUING, Options
 
-pytestmark = pytest.mark.versions
-
 ROOT = Path(__file__).parents[1]
 PUBLIC = {name: getattr(dne, name) for name in dne.__all__}
 CALLS = [*filter(inspect.isfunction, PUBLIC.values()), dne.History, dne.History.persistence]

@@ -11,8 +11,6 @@ from scipy.stats import norm
 
 import dne_pypsa as dne
 
-pytestmark = pytest.mark.versions
-
 START = pd.Timestamp("2020-01-01")
 
 

@@ -13,8 +13,6 @@ import dne_pypsa as dne
 from dne_pypsa.results.report import render
 from dne_pypsa.results.wording.tables import summary_table
 
-pytestmark = pytest.mark.versions
-
 
 @pytest.fixture(scope="module")
 def runs():

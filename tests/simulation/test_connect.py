@@ -9,8 +9,6 @@ import dne_pypsa as dne
 from dne_pypsa.results.report import render
 from dne_pypsa.results.wording.connection import causes_table, others_table
 
-pytestmark = pytest.mark.versions
-
 FIGURES = ["new_available_mwh", "new_curtailed_mwh", "others_curtailed_mwh"]
 SHARES = [0.2, 0.5, 0.8]  # of its 50 MW that the farm 'W' gives in three hours
 TOOLKITS = ["pypsa", pytest.param("pandapower", marks=pytest.mark.pandapower)]

@@ -5,8 +5,6 @@ import pytest
 
 import dne_pypsa as dne
 
-pytestmark = pytest.mark.versions
-
 
 def test_plots_show_the_results(six_bus, day):
     band, available = day.plot_limits(["W2"]).data

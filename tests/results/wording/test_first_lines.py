@@ -11,8 +11,6 @@ from storing import STORED
 import dne_pypsa as dne
 from dne_pypsa.results.storing import all_results
 
-pytestmark = pytest.mark.versions
-
 UNPRICED = "Curtailment has no price"
 
 
