@@ -24,6 +24,7 @@ from dne_pypsa.keywords import (
     Profiles,
     Progress,
     ReadAs,
+    RoomOptions,
     SimulationOptions,
     Snapshots,
     Source,
@@ -33,13 +34,16 @@ from dne_pypsa.limits.solver import Stopped
 from dne_pypsa.options import AC, SECURITY, Options, Running
 from dne_pypsa.results.connection import Connection
 from dne_pypsa.results.fields import Comparison, Dispatch, Study
+from dne_pypsa.results.hosting import Hosting
 from dne_pypsa.results.schedule import Schedule
 from dne_pypsa.simulation.assembly.dispatch import assemble_dispatch
 from dne_pypsa.simulation.assembly.study import assemble_schedule, assemble_study
 from dne_pypsa.simulation.period.decision import Decider
 from dne_pypsa.simulation.period.incidents import Kind
-from dne_pypsa.simulation.preparation.applicant import Applicant, checked_sizes
+from dne_pypsa.simulation.preparation.applicant import applicants, checked_sizes
 from dne_pypsa.simulation.preparation.problem import Problem, prepare
+from dne_pypsa.simulation.preparation.real_time import parse_real_time
+from dne_pypsa.simulation.quoting import Quoting, find_room
 from dne_pypsa.simulation.replay.claims import Claim
 from dne_pypsa.simulation.replay.replay import Replay
 from dne_pypsa.simulation.run.cyclic_start import with_cyclic_start
@@ -85,11 +89,15 @@ def _reusable(value: Any) -> Any:
     return type(value)(map(_reusable, value)) if type(value) in (list, tuple) else value
 
 
+def _require_observed(observed: Any) -> None:
+    if observed is None:
+        raise InputError("observed must be a DataFrame of available MW, a column per unit.")
+
+
 def _problem(
     network: Any, history: History | None, observed: Any, snapshots: Snapshots, options: Options
 ) -> Problem:
-    if observed is None:
-        raise InputError("observed must be a DataFrame of available MW, a column per unit.")
+    _require_observed(observed)
     chosen = slice(None) if snapshots is None else snapshots
     return with_cyclic_start(prepare(network, history, chosen, options, observed))
 
@@ -551,30 +559,38 @@ def compare(
 def connect(
     network: Any,
     history: History | None,
-    observed: pd.DataFrame,
+    observed: pd.DataFrame | None,
     bus: Any,
     sizes: float | Iterable[float],
     like: Any,
     snapshots: Snapshots = None,
     rank: float | Literal["last", "equal"] = "last",
     *,
+    queue: Source | None = None,
     method: Method = "pro-rata",
     **options: Unpack[SimulationOptions],
 ) -> Connection:
-    """Find how much energy a new renewable unit would lose to curtailment, for each of its sizes.
+    """Find how much energy a new unit would lose to the grid's limits, for each of its sizes.
 
     See docs/connection-study.md.
 
     Parameters
     ----------
     network, history, observed, snapshots
-        As in `simulate`. They describe the grid without the new unit, and are not changed.
+        As in `simulate`. They describe the grid without the new unit, and are not changed. With no
+        history, `samples` or `quantiles`, all output is controlled in real time. `observed` may
+        then be None too, for the network's own output.
     bus
         Where the unit connects: the name of a bus, or in pandapower also its index.
     sizes
         One or more capacities in MW.
     like
-        An existing renewable unit. The new one has the same output per MW of capacity.
+        An existing renewable unit, whose output per MW of capacity the new one has. Or a Series of
+        its own output per MW, which is negative for demand. With None it may want its full size
+        either way at any time, as a battery does.
+    queue
+        A frame or a file of earlier applicants, with the columns `name`, `bus`, `mw` and `like`.
+        They rank in that order, after the existing units.
     rank
         Its place in the queue: "last", "equal" to the last rank that there is, or a number as in
         `priority`. Only the method "pro-rata" has a queue.
@@ -587,8 +603,9 @@ def connect(
     -------
     Comparison
         A study for each size, and one without the unit as size 0. The `summary` also has
-        `new_available_mwh`, `new_curtailed_mwh` and `others_curtailed_mwh`. The result's `unit` is
-        the new unit's name in the studies, and `plot_loss(size)` shows when its loss falls.
+        `new_available_mwh`, `new_curtailed_mwh`, `others_curtailed_mwh`, `export_limited_hours` and
+        `import_limited_hours`. The result's `unit` is the new unit's name in the studies, and
+        `plot_loss(size)` shows when its loss falls.
 
     Raises
     ------
@@ -604,14 +621,76 @@ def connect(
     [0.0, 10.0, 20.0]
     """
     sizes = checked_sizes(sizes)
-    running, given = Running.split({**options, "method": method or "pro-rata"})
-    new = Applicant(network, history, parse_options(given), like, rank)
-    snapshots = _reusable(snapshots)
-    problems = []
+    given = {**options, "method": method or "pro-rata"}
+    is_real_time = history is None and all(
+        given.get(each) is None for each in ("samples", "quantiles")
+    )
+    if is_real_time:
+        running, parsed = parse_real_time(given, "connect with no history")
+    else:
+        _require_observed(observed)
+        running, given = Running.split(given)
+        parsed = parse_options(given)
     with warning_once():
-        for size in sizes:
-            grown, past, outcomes, with_unit = new.inputs(bus, size, observed)
-            problems.append(_problem(grown, past, outcomes, snapshots, with_unit))
-    request = new.request(problems[0].system)
-    studies = dict(zip(sizes, _studies(problems, running), strict=True))
-    return Connection("size", studies, new.name, request)
+        asking = applicants(network, queue, bus, sizes[-1], like)
+        data = network, history, observed
+        quoting = Quoting(*data, asking, _reusable(snapshots), rank, parsed, is_real_time)
+        return (quoting.in_real_time if is_real_time else quoting.ahead)(sizes, running)
+
+
+@with_options()
+def hosting_capacity(
+    network: Any,
+    observed: pd.DataFrame | None = None,
+    buses: Any = None,
+    like: Any = None,
+    snapshots: Snapshots = None,
+    losses: Iterable[float] | float = (0, 0.01, 0.05, 0.15),
+    **options: Unpack[RoomOptions],
+) -> Hosting:
+    """Find the room at each bus: what one newcomer there could give or take in each period.
+
+    It needs no history. The newcomer is last in the queue, and is controlled in real time.
+    See docs/hosting.md.
+
+    Parameters
+    ----------
+    network
+        A PyPSA network or a pandapower net. It is not changed.
+    observed
+        The MW that the existing plants had available, with a row for each snapshot and a column for
+        each. By default they give the network's own output.
+    buses
+        Their names, or in pandapower also their indices. By default all in service are taken.
+    like
+        The newcomer's profile for `capacity`: an existing renewable unit, or a Series of output per
+        MW, which is negative for demand. By default its output is constant.
+    snapshots
+        The periods, as a list of snapshots or a slice of their positions. By default all are taken.
+    losses
+        The shares of its energy that a newcomer may lose, for `capacity`.
+    **options
+        Those that apply in real time. On a distribution grid, give `ac=True`.
+
+    Returns
+    -------
+    Hosting
+        The `export_room` and `import_room` by snapshot and bus, the `capacity` by bus and loss, and
+        a `summary` of the firm room and what limits it.
+
+    Raises
+    ------
+    InputError
+        If a bus is unknown, a profile has the wrong scale, or the network or an option cannot be
+        used.
+
+    Examples
+    --------
+    >>> case = dne.load_case("six-bus")
+    >>> room = dne.hosting_capacity(case.network, case.observed, like="W1", snapshots=slice(6))
+    >>> room.export_room.shape, room.capacity.shape
+    ((6, 6), (6, 4))
+    """
+    running, parsed = parse_real_time(options, "hosting_capacity")
+    with warning_once():
+        return find_room(network, observed, buses, like, snapshots, losses, parsed, running)

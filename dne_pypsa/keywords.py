@@ -191,13 +191,14 @@ class RunOptions(TypedDict, total=False):
     """Cut the run into this many independent parts. Ramps and stored energy then do not carry
     from one part to the next. See docs/rules.md#long-runs."""
     client: Any
-    """A Dask client, on which the studies and their blocks run side by side."""
+    """A Dask client, on which studies, blocks, buses and periods that nothing links run side by
+    side."""
     checkpoint: str | Path | None
     """A folder in which the run is saved as it goes."""
     resume: bool
     """Continue the run that is saved in `checkpoint`."""
     progress: Progress | None
-    """A function that is called with the periods done and the periods in all."""
+    """A function that is called with the periods done and the periods in all, or the buses."""
 
 
 class DispatchOptions(ChoiceOptions, DataOptions, GridOptions, SolvingOptions):
@@ -218,6 +219,26 @@ class SimulationOptions(DispatchOptions, RunOptions):
     --------
     >>> options: dne.SimulationOptions = {"look_ahead": 24, "checkpoint": "saved"}
     """
+
+
+class RoomOptions(TypedDict, total=False):
+    """Those of `SimulationOptions` that apply where output is controlled in real time."""
+
+    profiles: Profiles
+    snapshot_zone: str | tzinfo | None
+    priority: ByUnit
+    pro_rata_cutoff: float
+    flexible: bool
+    branch_outages: Outages | None
+    emergency_factor: float
+    interfaces: Mapping[str, Mapping[str, Any]]
+    ac: bool
+    voltage_band: tuple[float, float] | None
+    run_control: bool
+    power_factor: float | ByUnit | None
+    volt_var: Curves
+    client: Any
+    progress: Progress | None
 
 
 SECTIONS = ChoiceOptions, DataOptions, GridOptions, SolvingOptions, RunOptions

@@ -46,7 +46,7 @@ def _option(default: Any, *spec: Any, **more: Any) -> Any:
     return field(default=default, metadata=metadata)
 
 
-def _is(value: Any, kind: type) -> bool:
+def is_number(value: Any, kind: type) -> bool:
     if isinstance(value, int) and abs(value) > sys.float_info.max:
         return False
     return isinstance(value, kind) and not isinstance(value, bool)
@@ -78,7 +78,7 @@ def _one_of(*choices: str) -> Parse:
 
 def _count(most: int, least: int = 1) -> Parse:
     rule = f"a whole number from {least} to {most:,}"
-    return _must_be(rule, lambda value: _is(value, Integral) and least <= value <= most)
+    return _must_be(rule, lambda value: is_number(value, Integral) and least <= value <= most)
 
 
 def _by_unit(rule: str, least: float = -math.inf, most: float = math.inf) -> Parse:
@@ -90,7 +90,11 @@ def _by_unit(rule: str, least: float = -math.inf, most: float = math.inf) -> Par
             return {}
         values = {}
         for name, value in given.items():
-            if _is(value, Real) and least <= value <= most and (least == 0 or math.isfinite(value)):
+            if (
+                is_number(value, Real)
+                and least <= value <= most
+                and (least == 0 or math.isfinite(value))
+            ):
                 # JSON has no infinity, and no unit comes near this.
                 values[str(name)] = min(float(value), 1e12)
             else:
@@ -102,11 +106,17 @@ def _by_unit(rule: str, least: float = -math.inf, most: float = math.inf) -> Par
 
 _ANY = _must_be("", lambda _: True)
 _BOOL = _must_be("True or False", lambda value: isinstance(value, bool | np.bool_))
-_PRICE = _must_be("from 0 to 1e9", lambda value: _is(value, Real) and 0 <= value <= _MOST_PRICE)
-_FACTOR = _must_be("above 0", lambda value: _is(value, Real) and 0 < value < math.inf)
-_SECONDS = _must_be("seconds above 0", lambda each: each is None or (_is(each, Real) and each > 0))
+_PRICE = _must_be(
+    "from 0 to 1e9", lambda value: is_number(value, Real) and 0 <= value <= _MOST_PRICE
+)
+_FACTOR = _must_be("above 0", lambda value: is_number(value, Real) and 0 < value < math.inf)
+_SECONDS = _must_be(
+    "seconds above 0", lambda each: each is None or (is_number(each, Real) and each > 0)
+)
 # To judge a higher share would take years of rows.
-_SHARE = _must_be("above 0 and at most 0.9999", lambda each: _is(each, Real) and 0 < each <= 0.9999)
+_SHARE = _must_be(
+    "above 0 and at most 0.9999", lambda each: is_number(each, Real) and 0 < each <= 0.9999
+)
 _MAPPING = _must_be("a dictionary", lambda value: isinstance(value, Mapping))
 _SIZES, _LEVELS = _by_unit("0 or more", 0), _by_unit("a finite number")
 
@@ -127,7 +137,7 @@ def _outages(name: str, given: Any, _: Faults) -> Any:
 def _band(name: str, given: Any, faults: Faults) -> list[float] | None:
     ends = list(given) if np.iterable(given) else []
     # No grid runs at twice its nominal voltage, so such numbers are percent or kV.
-    if len(ends) == 2 and all(_is(each, Real) for each in ends) and 0 < ends[0] < ends[1] < 2:
+    if len(ends) == 2 and all(is_number(each, Real) for each in ends) and 0 < ends[0] < ends[1] < 2:
         return [float(each) for each in ends]
     faults.add(
         f"{name} is {given!r}; it must be the lowest and highest per unit, such as (0.95, 1.05)."
@@ -136,7 +146,7 @@ def _band(name: str, given: Any, faults: Faults) -> list[float] | None:
 
 
 def _is_power_factor(value: Any) -> bool:
-    return _is(value, Real) and 0 < abs(value) <= 1
+    return is_number(value, Real) and 0 < abs(value) <= 1
 
 
 def _power_factors(name: str, given: Any, faults: Faults) -> Any:
@@ -214,7 +224,9 @@ def _interfaces(_: str, given: Any, faults: Faults) -> dict[str, dict[str, Any]]
             continue
         bounds = {side: entry[side] for side in absent if entry.get(side) not in absent[side]}
         numbers = [*bounds.items(), *dict(weights).items()]
-        wrong = [pair for pair in numbers if not (_is(pair[1], Real) and math.isfinite(pair[1]))]
+        wrong = [
+            pair for pair in numbers if not (is_number(pair[1], Real) and math.isfinite(pair[1]))
+        ]
         if not bounds:
             faults.add(f"interfaces: '{name}' needs a min or a max.")
         elif wrong:
@@ -307,7 +319,7 @@ class Options:
     existing_overloads: str = _option("refuse", _one_of("refuse", "hold"), str, security=True)
     cure_cutoff: float = _option(
         0.01,
-        _must_be("a share from 0 to 0.5", lambda each: _is(each, Real) and 0 <= each <= 0.5),
+        _must_be("a share from 0 to 0.5", lambda each: is_number(each, Real) and 0 <= each <= 0.5),
         float,
         "SHARE",
         security=True,
@@ -315,7 +327,9 @@ class Options:
     # Below a millionth, the solver could not tell a unit's part from none.
     pro_rata_cutoff: float = _option(
         0.02,
-        _must_be("a share from 1e-6 to 1", lambda each: _is(each, Real) and 1e-6 <= each <= 1),
+        _must_be(
+            "a share from 1e-6 to 1", lambda each: is_number(each, Real) and 1e-6 <= each <= 1
+        ),
         float,
         "SHARE",
     )

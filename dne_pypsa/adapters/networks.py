@@ -12,7 +12,7 @@ from scipy import sparse
 
 from dne_pypsa.adapters.pandapower import controllers
 from dne_pypsa.adapters.pandapower.results import solved_power
-from dne_pypsa.adapters.pandapower.tables import Elements, Steering, on_clock
+from dne_pypsa.adapters.pandapower.tables import Elements, Steering, element_names, on_clock
 from dne_pypsa.adapters.pypsa import profiles as pypsa_profiles
 from dne_pypsa.adapters.pypsa.grid import read_grid
 from dne_pypsa.adapters.pypsa.periods import single_period
@@ -387,10 +387,22 @@ def generator_names(network: Any, labels: Sequence[str]) -> list[str]:
     return match_names(labels, network.c.generators.static.index)
 
 
-def electric(network: Any, generators: list[str]) -> list[str]:
-    """Without those on a bus for heat or a fuel. A bus with a branch is always electric."""
+def taken_names(network: Any) -> set[str]:
+    """Those that a new generator must not have."""
     if is_pandapower(network):
-        return generators
+        names = element_names(network)
+        return {
+            name
+            for table in ("gen", "sgen", "ext_grid", "storage", "dcline")
+            for name in names[table]
+        }
+    refuse_dimensions(network)
+    return {name for kind in STEERABLE for name in network.c[kind].static.index}
+
+
+def electric_buses(network: Any) -> pd.Index:
+    """A PyPSA network's, without those for heat or a fuel. A bus with a branch is electric."""
+    refuse_dimensions(network)
     reader = Reader(network, np.arange(1))
     carriers = network.c.buses.static["carrier"].fillna("")
     wired = [
@@ -398,10 +410,15 @@ def electric(network: Any, generators: list[str]) -> list[str]:
         for kind in ("Line", "Transformer")
         for end in ("bus0", "bus1")
     ]
-    other = carriers.index[
-        carriers.str.contains(_NOT_ELECTRIC) & ~carriers.index.isin(pd.concat(wired))
-    ]
-    return [name for name in generators if network.c.generators.static.at[name, "bus"] not in other]
+    is_wired = carriers.index.isin(pd.concat(wired))
+    return carriers.index[is_wired | ~carriers.str.contains(_NOT_ELECTRIC)]
+
+
+def electric(network: Any, generators: list[str]) -> list[str]:
+    if is_pandapower(network):
+        return generators
+    buses = electric_buses(network)
+    return [name for name in generators if network.c.generators.static.at[name, "bus"] in buses]
 
 
 def generator_kinds(network: Any) -> dict[str, str]:

@@ -1,6 +1,5 @@
 """`make_case`: a history and outcomes for a network that has none."""
 
-import re
 from collections.abc import Iterable
 from numbers import Real
 from typing import Any
@@ -9,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from dne_pypsa.adapters import networks
+from dne_pypsa.adapters.survey import SOLAR, says_wind_or_solar
 from dne_pypsa.cases.catalogue import Case
 from dne_pypsa.errors import InputError, InputWarning, counted, listing
 from dne_pypsa.history.history import History
@@ -16,9 +16,6 @@ from dne_pypsa.keywords import Profiles
 from dne_pypsa.model import Array, MadeUpErrors, System
 from dne_pypsa.quiet import ignoring
 
-_WIND = re.compile(r"(?i)wind|(?<![a-z])(wp|wt|wka)(?![a-z])")
-_SOLAR = re.compile(r"(?i)solar|photovolt|(?<![a-z])(r?t?pv|lv_res)(?![a-z])")
-_HEAT = re.compile(r"(?i)thermal|collector")
 _ROWS = 2_880  # at least, in the history
 _MOST_DAYS = 36_500  # that it may span; pandas knows no time before 1677
 _KILOMETRES, _HOURS = 150, 3  # over which errors lose most of their likeness
@@ -73,10 +70,8 @@ def make_case(
         raise InputError(f"error is {error!r}; it must be a share of capacity from 0 to 0.5.")
     kinds = networks.generator_kinds(network)
     if units is None:
-        units = [name for name, kind in kinds.items() if _WIND.search(kind) or _SOLAR.search(kind)]
-        units = networks.electric(
-            network, [name for name in units if not _HEAT.search(kinds[name])]
-        )
+        units = [name for name, kind in kinds.items() if says_wind_or_solar(kind)]
+        units = networks.electric(network, units)
         if not units:
             found = listing(dict.fromkeys(filter(None, map(str.strip, kinds.values())))) or "none"
             raise InputError(
@@ -88,7 +83,7 @@ def make_case(
     with ignoring(InputWarning):
         patched, beside, _ = networks.with_profiles(network, profiles, None)
         system = networks.read(patched, names, slice(None), {}, beside)
-    solar = np.array([bool(_SOLAR.search(kinds[name])) for name in system.farm_names])
+    solar = np.array([bool(SOLAR.search(kinds[name])) for name in system.farm_names])
     solar |= _dark_at_night(system)
     count = len(system.snapshots)
     cycles = -(-_ROWS // count)

@@ -18,7 +18,6 @@ from dne_pypsa import api
 from dne_pypsa.cli import auditing, display
 from dne_pypsa.cli.advice import as_flags
 from dne_pypsa.cli.flags import (
-    PROFILE_HELP,
     BriefHelp,
     Data,
     Deciding,
@@ -26,9 +25,14 @@ from dne_pypsa.cli.flags import (
     Issuing,
     IssuingMethod,
     Json,
+    Like,
     Method,
+    Network,
+    Observing,
     Output,
+    Profile,
     Reading,
+    Room,
     Running,
     Scenario,
     Security,
@@ -117,7 +121,7 @@ def schedule(issuing: Issuing, flags: Deciding, method: IssuingMethod = "cost") 
         raise InputError("--openadr writes openadr.json, so it needs --out.")
     with _running(flags, is_ahead=True) as inputs:
         inputs.issue_at(issuing.issued_at, issuing.start)
-        state = inputs.state(issuing.state)
+        state = inputs.table(issuing.state)
         options = _options(flags, inputs, method=method, state=state, issued_at=issuing.issued_at)
         if issuing.openadr is not None:
             check_openadr(issuing.openadr, options)
@@ -185,21 +189,88 @@ def connect(
     flags: Deciding,
     bus: Annotated[str, typer.Option(metavar="NAME", help="Where the new unit connects.")],
     sizes: Annotated[str, typer.Option(metavar="MW,MW", help="Its capacities, such as 2,5,10.")],
-    like: Annotated[
-        str, typer.Option(metavar="UNIT", help="The unit whose output per MW it shares.")
-    ],
+    like: Like,
+    queue: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE", help="Earlier applicants: name, bus, mw and like."),
+    ] = None,
+    real_time: Annotated[
+        bool,
+        typer.Option("--real-time", help="Control output in real time, as with no history."),
+    ] = False,
     rank: Annotated[
         str, typer.Option(metavar="PLACE", help="Its place in the queue: last, equal or a number.")
     ] = "last",
     method: Method = "pro-rata",
 ) -> None:
-    """Find how much a new renewable unit would lose to curtailment, for each of its sizes.
+    """Find how much a new unit would lose, for each of its sizes. With no --like it is a battery.
 
-    Example: dne-pypsa connect six-bus --bus 4 --sizes 10,20 --like W1 --out quote
+    Example: dne-pypsa connect six-bus --bus 4 --sizes 10,20 --like W1 --real-time --out quote
     """
     place = rank if "," in rank else _values(rank)[0]
-    request = {"bus": bus, "sizes": _values(sizes), "like": like, "rank": place}
-    _study(api.connect, flags, running, method=method, **request)
+    request = {"bus": bus, "sizes": _values(sizes), "rank": place, "method": method}
+    with _interruptible(flags.output), _running(flags, resume=running.resume) as inputs:
+        request |= {"like": inputs.like(like), "queue": inputs.table([queue] if queue else None)}
+        if real_time and inputs.names_history:
+            raise InputError("--real-time takes no forecasts. Give --observed FILE alone.")
+        if real_time or not (inputs.names_history or inputs.case):
+            observed = inputs.measured(running)
+            options = _options(flags, inputs, in_real_time=True, **request)
+            options |= {name: getattr(running, name) for name in ("learn", "blocks", "resume")}
+            snapshots = inputs.snapshots(running, [observed, request["like"]])
+            with _cluster(running) as client, display.progress_bar() as progress:
+                data = inputs.network, None, observed
+                result = api.connect(
+                    *data, snapshots=snapshots, client=client, progress=progress, **options
+                )
+            _write(result, inputs, flags.output)
+        else:
+            result = _simulated(api.connect, inputs, flags, running, **request)
+    _show(result, flags.output)
+
+
+@app.command(cls=BriefHelp)
+@grouped
+def hosting(
+    network: Network,
+    like: Like,
+    observing: Observing,
+    room: Room,
+    output: Output,
+    reading: Reading,
+    buses: Annotated[
+        list[str] | None,
+        typer.Option("--bus", "--buses", metavar="NAME,NAME", help="Only these; all by default."),
+    ] = None,
+    losses: Annotated[
+        str, typer.Option(metavar="SHARE,SHARE", help="What a newcomer may lose of its energy.")
+    ] = "0,0.01,0.05,0.15",
+) -> None:
+    """Find the room at each bus: what one newcomer there could give or take. It needs no history.
+
+    Example: dne-pypsa hosting six-bus --like W1 --out room
+    """
+    with _interruptible(output), _own_folder(output):
+        options = room.options()
+        inputs = Inputs(Data(**vars(network)), reading, options.get("snapshot_zone"))
+        observed = inputs.measured(observing)
+        profile = inputs.like(like)
+        _check_files(inputs, output)
+        with _cluster(observing) as client, display.progress_bar("Buses") as progress:
+            result = api.hosting_capacity(
+                inputs.network,
+                observed,
+                inputs.buses(buses),
+                profile,
+                inputs.snapshots(observing, [observed, profile]),
+                _values(losses),
+                profiles=inputs.profiles,
+                client=client,
+                progress=progress,
+                **options,
+            )
+        _write(result, inputs, output)
+    _show(result, output)
 
 
 @app.command(cls=BriefHelp)
@@ -225,10 +296,7 @@ def verify(
         Path | None, typer.Option(metavar="FILE", help="A table of name, lower and upper by group.")
     ] = None,
     snapshot: Snapshot = None,
-    profile: Annotated[
-        list[str] | None,
-        typer.Option(metavar="NAME=FILE", help=PROFILE_HELP),
-    ] = None,
+    profile: Profile = None,
     scenario: Scenario = None,
     investment_period: InvestmentPeriod = None,
     ac: Annotated[bool, typer.Option("--ac", help="Run the AC check too.")] = False,
@@ -312,7 +380,7 @@ def _values(text: str) -> list[Any]:
 
 
 @contextmanager
-def _cluster(running: Running) -> Iterator[Any]:
+def _cluster(running: Observing) -> Iterator[Any]:
     if not (running.workers or running.scheduler):
         yield None
         return
@@ -337,10 +405,12 @@ def _cluster(running: Running) -> Iterator[Any]:
 
 
 @contextmanager
-def _running(flags: Deciding, is_ahead: bool = False, resume: bool = False) -> Iterator[Inputs]:
+def _own_folder(output: Output, resume: bool = False) -> Iterator[None]:
     """The run has its folder to itself, from before it reads anything until it has written."""
-    out = flags.output.out
-    if flags.output.verbose:
+    out = output.out
+    if resume and not out:
+        raise InputError("--resume needs the --out folder of the run to continue.")
+    if output.verbose:
         logging.disable(logging.NOTSET)
         logging.getLogger().addHandler(logging.NullHandler())  # the toolkits' logs stay unseen
         logging.getLogger("dne_pypsa").addHandler(logging.StreamHandler())
@@ -348,51 +418,75 @@ def _running(flags: Deciding, is_ahead: bool = False, resume: bool = False) -> I
     with one_run(out) if out else nullcontext():
         if out and not resume:
             checkpoints.discard_if_delivered(out / _CHECKPOINT)
+        yield
+
+
+@contextmanager
+def _running(flags: Deciding, is_ahead: bool = False, resume: bool = False) -> Iterator[Inputs]:
+    with _own_folder(flags.output, resume):
         zone = flags.security.options().get("snapshot_zone")
         yield Inputs(flags.data, flags.reading, zone, is_ahead)
 
 
-def _options(flags: Deciding, inputs: Inputs, **more: Any) -> dict[str, Any]:
-    """Also refuses an --out that cannot be used, now that all input files are known."""
-    out = flags.output.out
-    for path in flags.reading.by_file().keys() - {each.resolve() for each in inputs.files}:
+@contextmanager
+def _interruptible(output: Output) -> Iterator[None]:
+    try:
+        yield
+    except KeyboardInterrupt:
+        is_saved = output.out and (output.out / _CHECKPOINT).exists()
+        hint = " Run the same command with --resume to continue." if is_saved else ""
+        display.say(f"The run was stopped.{hint}", "Interrupted")
+        raise typer.Exit(130) from None
+
+
+def _check_files(inputs: Inputs, output: Output) -> None:
+    """Refuses an --out that cannot be used, once all input files are known."""
+    for path in inputs.reading.by_file().keys() - {each.resolve() for each in inputs.files}:
         raise InputError(f"--read-as names '{path}', which this command does not read.")
-    if out:
-        check_folder(out, inputs.files, flags.output.overwrite)
-    return merged(flags.security.options(), flags.search.options()) | inputs.options() | more
+    if output.out:
+        check_folder(output.out, inputs.files, output.overwrite)
+
+
+def _options(
+    flags: Deciding, inputs: Inputs, in_real_time: bool = False, **more: Any
+) -> dict[str, Any]:
+    _check_files(inputs, flags.output)
+    given = merged(flags.security.options(), flags.search.options())
+    return given | inputs.options(in_real_time) | more
 
 
 def _study(call: Callable[..., Any], flags: Deciding, running: Running, **more: Any) -> None:
+    with _interruptible(flags.output), _running(flags, resume=running.resume) as inputs:
+        result = _simulated(call, inputs, flags, running, **more)
+    _show(result, flags.output)
+
+
+def _simulated(
+    call: Callable[..., Any], inputs: Inputs, flags: Deciding, running: Running, **more: Any
+) -> Any:
+    """Runs it, and writes its folder."""
     output = flags.output
-    if running.resume and not output.out:
-        raise InputError("--resume needs the --out folder of the run to continue.")
     saved = output.out and output.out / _CHECKPOINT
-    try:
-        with _running(flags, resume=running.resume) as inputs:
-            history = inputs.history
-            observed = inputs.observed(running)
-            options = _options(flags, inputs, **more) | ({"learn": True} if running.learn else {})
-            with _cluster(running) as client, display.progress_bar() as progress:
-                result = call(
-                    inputs.network,
-                    history,
-                    observed,
-                    snapshots=inputs.snapshots(running),
-                    blocks=running.blocks,
-                    client=client,
-                    checkpoint=saved,
-                    resume=running.resume,
-                    progress=progress,
-                    **options,
-                )
-            _write(result, inputs, output)
-            if saved:
-                checkpoints.mark_delivered(saved)
-    except KeyboardInterrupt:
-        hint = " Run the same command with --resume to continue." if saved else ""
-        display.say(f"The run was stopped.{hint}", "Interrupted")
-        raise typer.Exit(130) from None
-    _show(result, output)
+    history = inputs.history
+    observed = inputs.observed(running)
+    options = _options(flags, inputs, **more) | ({"learn": True} if running.learn else {})
+    with _cluster(running) as client, display.progress_bar() as progress:
+        result = call(
+            inputs.network,
+            history,
+            observed,
+            snapshots=inputs.snapshots(running),
+            blocks=running.blocks,
+            client=client,
+            checkpoint=saved,
+            resume=running.resume,
+            progress=progress,
+            **options,
+        )
+    _write(result, inputs, output)
+    if saved:
+        checkpoints.mark_delivered(saved)
+    return result
 
 
 def _write(result: Any, inputs: Inputs, output: Output, program: str | None = None) -> None:

@@ -17,6 +17,7 @@ from dne_pypsa.model import IndependentBlocks
 from dne_pypsa.results.connection import Connection
 from dne_pypsa.results.fields import Comparison, Dispatch, Study
 from dne_pypsa.results.folder import records, summary_fields, timed_limits
+from dne_pypsa.results.hosting import Hosting
 from dne_pypsa.results.measures import Measure
 from dne_pypsa.results.rounding import to_the_watt
 from dne_pypsa.results.schedule import Schedule
@@ -24,6 +25,7 @@ from dne_pypsa.results.storing import plain
 from dne_pypsa.results.summaries import UNUSABLE
 from dne_pypsa.results.times import starts_of, zone_of
 from dne_pypsa.results.wording.connection import causes_table, others_table, sizes_table
+from dne_pypsa.results.wording.hosting import buses_table
 from dne_pypsa.results.wording.opening import as_comparison, leader, opening
 from dne_pypsa.results.wording.schedule import totals_table
 from dne_pypsa.results.wording.tables import at_zero, base_points_table, limits_table, summary_table
@@ -88,13 +90,13 @@ def _print_table(frame: pd.DataFrame, corner: str = "", most: int = _MOST_ROWS) 
 
 
 @contextmanager
-def progress_bar() -> Iterator[Callable[[int, int], None]]:
+def progress_bar(counting: str = "Periods") -> Iterator[Callable[[int, int], None]]:
     console = Console(stderr=True)
     columns = *Progress.get_default_columns(), MofNCompleteColumn()
     with Progress(
         *columns, console=console, transient=True, disable=not console.is_terminal
     ) as bar:
-        task = bar.add_task("Periods", total=None)
+        task = bar.add_task(counting, total=None)
         yield lambda done, total: bar.update(task, completed=done, total=total)
 
 
@@ -143,7 +145,7 @@ def _by_name(table: pd.DataFrame) -> dict[str, dict[str, Any]]:
     return {name: plain(row) for name, row in table.iterrows()}
 
 
-def show(result: Dispatch | Schedule | Study | Comparison, as_json: bool) -> None:
+def show(result: Dispatch | Schedule | Study | Comparison | Hosting, as_json: bool) -> None:
     if as_json:
         fields = summary_fields(result)
         if isinstance(result, Dispatch):
@@ -166,6 +168,9 @@ def show(result: Dispatch | Schedule | Study | Comparison, as_json: bool) -> Non
     elif isinstance(result, Schedule):
         _say_once(opening(result))
         _print_table(totals_table(result), "all units together")
+    elif isinstance(result, Hosting):
+        _say_once(opening(result))
+        _print_table(buses_table(result))
     elif isinstance(result, Dispatch):
         _show_dispatch(result)
     else:

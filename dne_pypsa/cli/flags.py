@@ -19,6 +19,7 @@ from dne_pypsa.helptext import flag_help
 from dne_pypsa.history.files.form import OPTIONS, Form
 from dne_pypsa.history.files.headers import ROLES
 from dne_pypsa.history.files.sources import paths_of
+from dne_pypsa.keywords import RoomOptions
 from dne_pypsa.limits.methods import METHODS
 from dne_pypsa.options import SPECS, Options
 
@@ -46,7 +47,14 @@ InvestmentPeriod = Annotated[
 Method = Annotated[str, Option(metavar="NAME", help=f"One of {', '.join(METHODS)}.")]
 _ISSUING = ", ".join(name for name, method in METHODS.items() if not method.foresee)
 IssuingMethod = Annotated[str, Option(metavar="NAME", help=f"One of {_ISSUING}.")]
-PROFILE_HELP = "A time series, such as load.p_mw=FILE or Load.p_set=FILE, or 'controllers'."
+Profile = Annotated[
+    list[str] | None,
+    Option(
+        metavar="NAME=FILE",
+        help="A time series, such as load.p_mw=FILE or Load.p_set=FILE, or 'controllers'.",
+    ),
+]
+_Toolkit = Annotated[str | None, _data(help="Build a built-in case for pypsa or for pandapower.")]
 Json = Annotated[bool, Option("--json", help="Print JSON, for scripts.")]
 
 
@@ -104,13 +112,8 @@ class Data:
     ] = None
     scenario: Scenario = None
     investment_period: InvestmentPeriod = None
-    profile: Annotated[
-        list[str] | None,
-        Option(metavar="NAME=FILE", help=PROFILE_HELP),
-    ] = None
-    toolkit: Annotated[
-        str | None, _data(help="Build a built-in case for pypsa or for pandapower.")
-    ] = None
+    profile: Profile = None
+    toolkit: _Toolkit = None
     persistence: Annotated[
         int | None,
         _data(metavar="ROWS", help="With no forecasts, take the --actual of so many rows before."),
@@ -127,6 +130,28 @@ class Data:
         ),
     ] = None
     seed: Annotated[int | None, _data(help="The seed of the made-up errors; 0 by default.")] = None
+
+
+@dataclass
+class Network:
+    """As `Data`, with no history."""
+
+    source: Source
+    scenario: Scenario = None
+    investment_period: InvestmentPeriod = None
+    profile: Profile = None
+    toolkit: _Toolkit = None
+
+
+@dataclass
+class Like:
+    like: Annotated[
+        str | None, Option(metavar="UNIT", help="The unit whose output per MW a newcomer has.")
+    ] = None
+    like_file: Annotated[
+        Path | None,
+        Option(metavar="FILE", help="Its own output per MW instead, negative for demand."),
+    ] = None
 
 
 _REPEATED = ("column", "time", "issued", "keys", "values", "where")
@@ -222,20 +247,20 @@ class Reading:
         return given
 
 
-def _with_options(security: bool) -> Callable[[type], type]:
-    """Give a class a field for each option that has a flag, of security or of the method."""
+def _with_options(is_wanted: Callable[[str], bool]) -> Callable[[type], type]:
+    """Give a class a field for each option that is wanted and has a flag."""
 
     def decorate(cls: type) -> type:
         annotations = {}
         for name, spec in SPECS.items():
-            if spec.flag and spec.security == security:
+            if spec.flag and is_wanted(name):
                 default = getattr(Options(), name)
                 word = name.replace("_", "-")
                 shown = f"{default:,g}" if isinstance(default, float) else default
                 shown = "on" if default is True else shown
                 text = flag_help(name) + f" By default {shown}." * bool(default)
                 names = [f"--{word}" + f"/--no-{word}" * default] if spec.flag is bool else []
-                panel = Option if spec.common else _security if security else _method
+                panel = Option if spec.common else _security if spec.security else _method
                 flag = panel(*names, metavar=spec.metavar, help=text)
                 kind: Any = list[str] if spec.flag in (dict, list) else spec.flag
                 annotations[name] = Annotated[kind | None, flag]
@@ -258,20 +283,34 @@ class _Flags:
         }
 
 
-@_with_options(security=True)
-class Security(_Flags):
-    rules: Annotated[
-        Path | None,
-        _security(metavar="FILE", help="Groups, interfaces and values by unit, as TOML or JSON."),
-    ] = None
+_Rules = Annotated[
+    Path | None,
+    _security(metavar="FILE", help="Groups, interfaces and values by unit, as TOML or JSON."),
+]
+
+
+class _WithRules(_Flags):
+    rules: Path | None
 
     def options(self) -> dict[str, Any]:
         return merged(read_rules(self.rules) if self.rules else {}, super().options())
 
 
-@_with_options(security=False)
+@_with_options(lambda name: SPECS[name].security)
+class Security(_WithRules):
+    rules: _Rules = None
+
+
+@_with_options(lambda name: not SPECS[name].security)
 class Search(_Flags):
     """The flags for how limits are chosen."""
+
+
+@_with_options(lambda name: name in RoomOptions.__annotations__)
+class Room(_WithRules):
+    """The flags that apply where output is controlled in real time."""
+
+    rules: _Rules = None
 
 
 @dataclass
@@ -313,22 +352,26 @@ class Issuing(Span):
 
 
 @dataclass
-class Running(Span):
+class Observing(Span):
     observed: Annotated[
         list[Path] | None,
         Option(
             metavar="FILE",
-            help="The available output over the snapshots, if the history does not reach them.",
+            help="The available output over the snapshots, if no history reaches them.",
         ),
     ] = None
-    learn: Annotated[bool, _running("--learn", help=flag_help("learn"))] = False
-    blocks: Annotated[int, _running(help=flag_help("blocks"))] = 1
     workers: Annotated[
         int | None, _running(min=1, metavar="N", help="Start a local Dask cluster of this size.")
     ] = None
     scheduler: Annotated[str | None, _running(metavar="ADDRESS", help="Use a Dask scheduler.")] = (
         None
     )
+
+
+@dataclass
+class Running(Observing):
+    learn: Annotated[bool, _running("--learn", help=flag_help("learn"))] = False
+    blocks: Annotated[int, _running(help=flag_help("blocks"))] = 1
     resume: Annotated[bool, _running("--resume", help="Continue the run saved in --out.")] = False
 
 

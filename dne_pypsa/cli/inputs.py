@@ -1,5 +1,6 @@
 """What a command line names, loaded: a built-in case, or a user's files."""
 
+from collections.abc import Sequence
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -8,17 +9,19 @@ import pandas as pd
 
 from dne_pypsa.adapters import networks
 from dne_pypsa.adapters.files import read_network
+from dne_pypsa.adapters.new_unit import all_buses
 from dne_pypsa.adapters.pandapower.controllers import CONTROLLERS
 from dne_pypsa.adapters.pandapower.results import stored_profiles
 from dne_pypsa.adapters.pandapower.tables import on_clock
 from dne_pypsa.adapters.pypsa.time import positions
 from dne_pypsa.cases.catalogue import LEADS, Case, is_case, load_case
 from dne_pypsa.cases.made_up import make_case
-from dne_pypsa.cli.flags import Data, Reading, Running, Span, pairs
+from dne_pypsa.cli.flags import Data, Like, Observing, Reading, Span, pairs
 from dne_pypsa.errors import InputError, counted, listing, suggestion, warn
-from dne_pypsa.history.clock import in_utc
+from dne_pypsa.history.clock import as_snapshots, in_utc
 from dne_pypsa.history.files.advice import advising_read_as
 from dne_pypsa.history.files.form import Form
+from dne_pypsa.history.files.queue import read_like
 from dne_pypsa.history.files.reading import Reader
 from dne_pypsa.history.files.sources import Files, paths_of
 from dne_pypsa.history.files.zones import snapshot_zone
@@ -27,6 +30,7 @@ from dne_pypsa.history.known import issue_time
 from dne_pypsa.keywords import Profiles
 from dne_pypsa.options import DATA, SOLVED, Options
 from dne_pypsa.simulation.preparation.base_points import read_file
+from dne_pypsa.simulation.preparation.real_time import times_of
 
 
 class Inputs:
@@ -133,9 +137,9 @@ class Inputs:
             self.network, data.assume_error, units, data.seed or 0, profiles=self.profiles
         )
 
-    def options(self) -> dict[str, Any]:
+    def options(self, in_real_time: bool = False) -> dict[str, Any]:
         """The profiles, and the files about the coming periods."""
-        history = self.history
+        history = None if in_real_time else self.history
         options: dict[str, Any] = {"profiles": self.profiles}
         for name in DATA:
             source = getattr(self.data, name)
@@ -162,9 +166,41 @@ class Inputs:
             by_file=reading.by_file(),
         )
 
-    def state(self, paths: list[Path] | None) -> Any:
+    def table(self, paths: list[Path] | None) -> Any:
         self._note(paths or [])
         return Files(paths, self._plain_form) if paths else None
+
+    def like(self, flags: Like) -> Any:
+        if flags.like_file is None:
+            return flags.like
+        if flags.like is not None:
+            raise InputError("Give either --like or --like-file.")
+        self._note([flags.like_file])
+        with advising_read_as():
+            return read_like(flags.like_file, self._plain_form)
+
+    def buses(self, given: list[str] | None) -> list[str] | None:
+        """Commas part them, unless a bus has the whole text as its name."""
+        known = all_buses(self.network) if given else {}
+        parts = ([text] if text in known else text.split(",") for text in given or ())
+        return [bus.strip() for each in parts for bus in each] or None
+
+    @property
+    def names_history(self) -> bool:
+        """Whether a flag gives anything that limits could be issued ahead from."""
+        data = self.data
+        numbers = data.persistence, data.assume_error
+        return bool(data.forecast or data.samples or data.quantiles) or numbers != (None, None)
+
+    def measured(self, running: Observing) -> pd.DataFrame | None:
+        """The existing plants' output for a control in real time. None for the network's own."""
+        if running.observed and self.data.actual:
+            raise InputError("With no history, give either --observed or --actual.")
+        files = running.observed or self.data.actual
+        if not files:
+            return self.case.observed if self.case else None
+        self._note(files)
+        return self._renewables.observed(files, self.snapshots(Span()).dtype.kind in "iu")
 
     @cached_property
     def history(self) -> History | None:
@@ -188,11 +224,15 @@ class Inputs:
             "With no data at all, --assume-error 0.05 makes up errors of 5 % of capacity."
         )
 
-    def snapshots(self, running: Span) -> pd.Index:
+    def snapshots(self, running: Span, timed: Sequence[Any] = ()) -> pd.Index:
+        """A net with no profiles has those of the first frame or Series among the `timed`."""
         profiles: Profiles = self.profiles
         if networks.is_pandapower(self.network):
             profiles = on_clock(self.network, profiles, self.zone)
         index = networks.snapshots_of(self.network, profiles)
+        times = times_of(timed)
+        if networks.is_pandapower(self.network) and not profiles and times is not None:
+            index = as_snapshots(times, self.zone)
         first = positions(index, [running.start], zone=self.zone)[0] if running.start else 0
         chosen = index[first:][: running.periods]
         if len(chosen) < (running.periods or 0):
@@ -202,7 +242,7 @@ class Inputs:
             )
         return chosen
 
-    def observed(self, running: Running) -> pd.DataFrame:
+    def observed(self, running: Observing) -> pd.DataFrame:
         if running.observed:
             self._note(running.observed)
             numbered = self.snapshots(running).dtype.kind in "iu"

@@ -1,5 +1,6 @@
 """Holds history and observations against the units' capacity."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -16,13 +17,16 @@ from dne_pypsa.history.history import (
 from dne_pypsa.model import Array, System
 
 _LOWEST, _HIGHEST = -0.1, 2.0  # shares of capacity beyond which a reading is no measurement
+FAR_BEYOND = (
+    20  # times a capacity; no overload comes near it, and a slip to percent or kW exceeds it
+)
 _LONG = 2000  # rows; more than any calm lasts
 
 
 def _check_scale(values: Array, system: System, what: str, notes: list[str]) -> None:
     farms = np.array(system.farm_names)
     capacity = system.columns.farm_range.width
-    huge = (values > 20 * capacity).sum(0) > 0.5 * (values > 0).sum(0)
+    huge = (values > FAR_BEYOND * capacity).sum(0) > 0.5 * (values > 0).sum(0)
     huge = huge & (capacity > 0)
     if huge.any():
         first = huge.argmax()
@@ -174,7 +178,7 @@ def other_forecast(history: History, system: System, count: int) -> list[str]:
 
 
 def clean_given(
-    given: pd.DataFrame, what: str, system: System, count: int, labels: list[str]
+    given: pd.DataFrame, what: str, system: System, count: int, labels: Sequence[str]
 ) -> tuple[Array, list[str]]:
     """Snapshots by farms, which may go by the history's `labels`; and what was done to them.
 
@@ -194,8 +198,25 @@ def clean_given(
                 f"The {what} has no column '{name}'.{suggestion(name, others)}", "missing columns"
             )
     faults.raise_any()
-    frame = frame[list(system.farm_names)]
-    notes = []
+    notes: list[str] = []
+    values = by_snapshot(frame[list(system.farm_names)], what, system, count, notes)
+    _check_scale(values[:count], system, what, notes)
+    capacity = system.columns.farm_range.upper
+    for step_at, at in np.argwhere(_wild(values, system)):
+        faults.add(
+            f"The {what} of '{system.farm_names[at]}' is {values[step_at, at]:g} MW at "
+            f"{system.snapshots[step_at]}, with a capacity of {capacity[at]:g} MW.",
+            "values far outside the capacity",
+        )
+    faults.raise_any()
+    return _clipped(values, system, what, notes), notes
+
+
+def by_snapshot(
+    frame: pd.DataFrame, what: str, system: System, count: int, notes: list[str]
+) -> Array:
+    """For a frame from `checked_frame`. The first `count` snapshots must have every value."""
+    faults = Faults()
     snapshots = in_utc(system.snapshots, system.zone)
     step = step_of(frame.index)
     if isinstance(snapshots, pd.DatetimeIndex) and squeezed(snapshots).any():
@@ -212,7 +233,7 @@ def clean_given(
             frame = averaged(frame, snapshots, lengths).droplevel(1)
             notes.append(f"The {what} is averaged over each period.")
     values = frame.reindex(snapshots).to_numpy()
-    for at, name in enumerate(system.farm_names):
+    for at, name in enumerate(frame.columns):
         gaps = ~np.isfinite(values[:count, at])
         if gaps.any():
             faults.add(
@@ -222,13 +243,4 @@ def clean_given(
                 "missing times",
             )
     faults.raise_any()
-    _check_scale(values[:count], system, what, notes)
-    capacity = system.columns.farm_range.upper
-    for step_at, at in np.argwhere(_wild(values, system)):
-        faults.add(
-            f"The {what} of '{system.farm_names[at]}' is {values[step_at, at]:g} MW at "
-            f"{system.snapshots[step_at]}, with a capacity of {capacity[at]:g} MW.",
-            "values far outside the capacity",
-        )
-    faults.raise_any()
-    return _clipped(values, system, what, notes), notes
+    return values

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from dne_pypsa.errors import counted, listing
-from dne_pypsa.history.cleaning import plausible
+from dne_pypsa.history.cleaning import plausible, rounding
 from dne_pypsa.history.clock import in_utc, step_of
 from dne_pypsa.history.history import History
 from dne_pypsa.history.known import ended_by
@@ -32,6 +32,21 @@ def persisted(history: History, system: System, issue: pd.Timestamp) -> tuple[Ar
         "before each period, so the network's forecast stands in for it."
     )
     return forecast, [note] * bool(len(lacking))
+
+
+def for_want_of_forecast(history: History, system: System) -> tuple[Array, list[str]]:
+    """In a simulation, the history's forecast stands in where the network's never changes."""
+    starts = in_utc(system.snapshots, system.zone)
+    times = history._in_utc(history.forecast.index, system.zone)
+    known = history.forecast.set_axis(times)[~times.duplicated()]
+    forecast = plausible(known.reindex(starts).to_numpy(), system)
+    is_steady = (system.forecast == system.forecast[0]).all(0) & np.nan_to_num(forecast).any(0)
+    is_steady &= (abs(forecast - system.forecast) > rounding(system.columns.farm_range.width)).any(
+        0
+    )
+    names = listing(np.array(system.farm_names)[is_steady])
+    note = f"The network has no forecast over time for {names}, so that of the history is used."
+    return np.where(is_steady, forecast, np.nan), [note] * bool(is_steady.any())
 
 
 def _by_period(

@@ -12,6 +12,7 @@ from scipy import sparse
 from dne_pypsa.model.box import Box
 from dne_pypsa.model.grid import Array
 from dne_pypsa.model.period import Period
+from dne_pypsa.model.system import System
 from dne_pypsa.model.voltage_control import ReactiveLaws, TapChangers
 
 
@@ -67,6 +68,13 @@ class Toolkit(Protocol):
 
     def most_loading(self, period: Period) -> Array:
         """By branch, in percent."""
+
+    def alike(self, system: System) -> Array:
+        """By snapshot, a row that is the same wherever the circuit is, ratings aside."""
+
+    def series(self, first: Period, steps: Array) -> tuple[Array, Array]:
+        """For snapshots that are alike, a row each: the MVA that `circuit` gives, and the most
+        loading in percent of the sizes that the `first` has."""
 
     def run(self, period: Period, outputs: Array, reactive: Array, states: Array) -> Array:
         """The quantities from its public power flow, for each row of outputs by column, of Mvar

@@ -67,6 +67,11 @@ class Columns:
             np.concatenate([each.set_by for each in tables]),
         )
 
+    def only(self, chosen: Array) -> "Columns":
+        whole = Box(self.range.lower[chosen], self.range.upper[chosen])
+        names = tuple(self.names[column] for column in chosen)
+        return Columns(names, self.kinds[chosen], self.buses[chosen], whole, self.set_by[chosen])
+
     @cached_property
     def is_unit(self) -> Array:
         return np.asarray(self.set_by == Setter.OPERATOR, bool)

@@ -19,6 +19,8 @@ class Constraint(StrEnum):
     RESERVE_UP = "reserve up"
     RESERVE_DOWN = "reserve down"
     CAPACITY = "capacity"
+    BALANCE = "balance"
+    NO_SOLUTION = "voltage collapse"
     USER = "extra_functionality"
     UNKNOWN = "unknown"
 

@@ -147,6 +147,11 @@ class System:
     def has_priced_caps(self) -> bool:
         return any(cap.price.any() for cap in self.caps)
 
+    def of_farms(self, farms: Array) -> "System":
+        """With only some of the farms and no other column, to hold data about them against."""
+        columns = self.columns.only(self.columns.farms[farms])
+        return replace(self, columns=columns, forecast=self.forecast[:, farms])
+
     def state_before(self, step: int) -> State:
         return State(self.previous.output[step], self.previous.charge[step])
 

@@ -27,6 +27,8 @@ class ReactiveLaws:
     per_mw: Array = field(default_factory=_no_numbers)
     voltages: Array = field(default_factory=partial(np.empty, (0, 2)))  # of its points, rising
     mvar: Array = field(default_factory=partial(np.empty, (0, 2)))  # at those points
+    # Whether it counts a MW that it takes as one that it gives, as a load with a power factor does.
+    is_unsigned: Array = field(default_factory=partial(np.empty, 0, bool))
 
     def __len__(self) -> int:
         return len(self.columns)
@@ -53,7 +55,12 @@ class ReactiveLaws:
 
     def of_output(self, outputs: Array) -> Array:
         """By law, the Mvar that follow from rows of MW by column."""
-        return outputs[:, self.columns] * self.per_mw
+        return outputs[:, self.columns] * self.slopes(outputs)
+
+    def slopes(self, outputs: Array) -> Array:
+        """By law, those Mvar for each MW."""
+        takes = self.is_unsigned & (outputs[:, self.columns] < 0)
+        return np.where(takes, -self.per_mw, self.per_mw)
 
     def of_voltage(self, voltage: Array) -> tuple[Array, Array]:
         """For rows of per unit by law: the curves' Mvar, and their slopes."""

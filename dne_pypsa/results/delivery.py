@@ -18,6 +18,7 @@ import pandas as pd
 
 from dne_pypsa.results.atomic import flush, reserved
 from dne_pypsa.results.fields import Dispatch, Study
+from dne_pypsa.results.hosting import Hosting
 from dne_pypsa.results.layout import Csv, layouts
 from dne_pypsa.results.schedule import Schedule
 
@@ -27,6 +28,7 @@ FAILED = "dne-failed.txt"
 _DRAFT = ".draft-"
 # A key that only that kind's summary has, in the order in which they are tried.
 _KINDS = {"advisory_periods": Schedule, "curtailed_mwh": Study, "status": Dispatch}
+HOSTING_TABLES = "summary", "capacity", "binding", "export_room", "import_room"
 _OF_ALL = ["network.nc", "network.json", "summary.json", "report.html"]
 
 
@@ -34,6 +36,8 @@ def _names(kind: type | None) -> list[str]:
     """Of the files that a result of one kind may have, or a comparison."""
     if kind is None:
         return ["summary.json", "report.html", "summary.csv", "units.csv", "new_unit.csv"]
+    if kind is Hosting:
+        return [*_OF_ALL, *(f"{each}.csv" for each in HOSTING_TABLES)]
     tables = [name for name, each in layouts(kind).items() if each.csv is not Csv.NEVER]
     tables += [] if kind is Dispatch else ["units"]
     long = ["limits", "group_limits"] if kind is Schedule else []
@@ -46,7 +50,7 @@ def _names(kind: type | None) -> list[str]:
 
 def may_write(name: str) -> bool:
     """Whether any run could write a file of that name."""
-    is_table = any(name in _names(kind) for kind in (*_KINDS.values(), None))
+    is_table = any(name in _names(kind) for kind in (*_KINDS.values(), Hosting, None))
     return is_table or name in ("openadr.json", MANIFEST, RUNNING, FAILED)
 
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from functools import partial
 from typing import TYPE_CHECKING, Annotated, Any
 
+import numpy as np
 import pandas as pd
 
 from dne_pypsa.limits.methods import METHODS
@@ -269,10 +270,13 @@ class Study(Shown):
         """A row per renewable unit: its energy, coverage and loss, and the main cause of that."""
         farms = self.available.columns
         hours = self.periods["hours"]
-        lost = hours @ (self.available - self.output[farms]).clip(lower=0)
+        wanted = self.available.to_numpy()
+        # What a unit wants to take counts as what it wants to give does.
+        denied = ((wanted - self.output[farms].to_numpy()) * np.sign(wanted)).clip(0)
+        lost = pd.Series(hours.to_numpy() @ denied, farms)
         return pd.DataFrame(
             {
-                "available_mwh": hours @ self.available,
+                "available_mwh": hours @ abs(self.available),
                 "curtailed_mwh": lost,
                 "coverage": self._inside().mean(),
                 "cause": main_causes(self.causes, lost),
@@ -287,7 +291,7 @@ class Study(Shown):
         figures = {
             "coverage": periods["covered"].mean(),
             **periods[[*ESTIMATES, "fitted_coverage"]].mean(),
-            **periods[totals].sum(),
+            **periods[totals].sum(min_count=1),
             "periods": len(periods),
             "emergency_periods": (periods["status"] == "emergency").sum(),
             "feasible_periods": (periods["status"] == "feasible").sum(),
@@ -295,7 +299,7 @@ class Study(Shown):
         if "verified" in periods:
             figures["verified_periods"] = periods["verified"].sum()
         figures |= {
-            "total_cost": periods["total_cost"].sum(),
+            "total_cost": periods["total_cost"].sum(min_count=1),
             "guaranteed": periods["guaranteed"].mean(),
             "unit_coverage": self._inside().to_numpy().mean(),
             "outran_ramp_periods": periods["outran_ramp"].sum(min_count=1),

@@ -16,13 +16,14 @@ from dne_pypsa.adapters.pandapower.results import store_profiles
 from dne_pypsa.adapters.pandapower.tables import Elements, Steering, on_clock
 from dne_pypsa.errors import InputError
 from dne_pypsa.results.connection import Connection
-from dne_pypsa.results.delivery import may_write, replacing
+from dne_pypsa.results.delivery import HOSTING_TABLES, may_write, replacing
 from dne_pypsa.results.fields import Comparison, Dispatch
+from dne_pypsa.results.hosting import Hosting
 from dne_pypsa.results.layout import Csv, layouts
 from dne_pypsa.results.report import render
-from dne_pypsa.results.rounding import rounded_inward, to_the_watt
+from dne_pypsa.results.rounding import rounded_down, rounded_inward, to_the_watt
 from dne_pypsa.results.schedule import Schedule
-from dne_pypsa.results.storing import Result, all_results, frames_of, plain, write_results
+from dne_pypsa.results.storing import Result, Stored, all_results, frames_of, plain, write_results
 from dne_pypsa.results.summaries import UNUSABLE
 from dne_pypsa.results.times import as_text, ends_of, starts_of, with_offsets, zone_of
 
@@ -62,7 +63,14 @@ def _write_csv(table: pd.DataFrame, path: Path) -> None:
     table.to_csv(path, index=any(table.index.names), quoting=quoting)
 
 
-def summary_fields(result: Result | Comparison) -> dict[str, Any]:
+def summary_fields(result: Stored | Comparison) -> dict[str, Any]:
+    if isinstance(result, Hosting):  # JSON has no infinity, so null stands for no limit
+        tables = result.summary, result.capacity
+        summary, capacity = (each.replace(math.inf, math.nan) for each in tables)
+        rows = zip(
+            summary.index, records(summary), records(capacity.rename(columns=str)), strict=True
+        )
+        return {str(bus): figures | {"capacity": sizes} for bus, figures, sizes in rows}
     if isinstance(result, Comparison):
         return {str(value): plain(row) for value, row in result.summary.iterrows()}
     return plain(result.summary)
@@ -106,7 +114,7 @@ def timed_limits(result: Schedule) -> dict[str, pd.DataFrame]:
     return tables
 
 
-def _write_network(folder: Path, network: Any, profiles: Any, result: Result) -> None:
+def _write_network(folder: Path, network: Any, profiles: Any, result: Stored) -> None:
     network = networks.duplicate(network)
     if networks.is_pandapower(network):
         import pandapower
@@ -117,11 +125,14 @@ def _write_network(folder: Path, network: Any, profiles: Any, result: Result) ->
         profiles = on_clock(network, profiles, zone)
         write_results(network, result)
         known = networks.snapshots_of(network, profiles)
-        stored = [frames_of(each)["lower"].index for each in all_results(network)]
-        if profiles:  # as text, a year of them would dwarf a day's run
-            ran = known[known.isin(stored[0].append(stored[1:]))]
+        stored = [each for each in all_results(network) if not isinstance(each, Hosting)]
+        times = [frames_of(each)["lower"].index for each in stored]
+        if profiles and times:  # as text, a year of them would dwarf a day's run
+            ran = known[known.isin(times[0].append(times[1:]))]
             store_profiles(Elements(network, profiles, ran), network)
         pandapower.to_json(network, str(folder / "network.json"))
+        if isinstance(result, Hosting):  # it has no limits that PyPSA's copy would serve to check
+            return
         settings = result.settings
         farms = list(frames_of(result)["lower"])
         steering = Steering(
@@ -130,6 +141,19 @@ def _write_network(folder: Path, network: Any, profiles: Any, result: Result) ->
         network = convert(Elements(network, profiles, zone=zone), farms, steering)
     write_results(network, result)
     write_netcdf(network, folder / "network.nc")
+
+
+def _write_hosting(folder: Path, network: Any, profiles: Any, result: Hosting) -> None:
+    _write_network(folder, network, profiles, result)
+    for name in HOSTING_TABLES:
+        table = getattr(result, name)
+        is_power = table.dtypes.map(pd.api.types.is_float_dtype).astype(bool)
+        if is_power.all():
+            table = rounded_down(table)
+        else:
+            table = table.assign(**rounded_down(table.loc[:, is_power]))
+        _write_csv(with_offsets(table, zone_of(result)), folder / f"{name}.csv")
+    (folder / "summary.json").write_text(json.dumps(summary_fields(result), indent=2))
 
 
 def _write_one(folder: Path, network: Any, profiles: Any, result: Result) -> None:
@@ -186,7 +210,7 @@ def _write_several(folder: Path, network: Any, profiles: Any, result: Comparison
         _write_one(folder / name, network, profiles, study)
 
 
-def _about(result: Result | Comparison) -> dict[str, Any]:
+def _about(result: Stored | Comparison) -> dict[str, Any]:
     """What the manifest says of the run."""
     first = next(iter(result.studies.values())) if isinstance(result, Comparison) else result
     return {
@@ -201,7 +225,7 @@ def write_folder(
     title: str,
     network: Any,
     profiles: Any,
-    result: Result | Comparison,
+    result: Stored | Comparison,
     inputs: Collection[Path] = (),
     program: str | None = None,
 ) -> None:
@@ -211,6 +235,8 @@ def write_folder(
             _write_several(draft, network, profiles, result)
             _write_csv(result.summary, draft / "summary.csv")
             (draft / "summary.json").write_text(json.dumps(summary_fields(result), indent=2))
+        elif isinstance(result, Hosting):
+            _write_hosting(draft, network, profiles, result)
         else:
             _write_one(draft, network, profiles, result)
         if program is not None and isinstance(result, Schedule):

@@ -17,11 +17,13 @@ from dne_pypsa.options import Options
 from dne_pypsa.results.atomic import written_whole
 from dne_pypsa.results.connection import Connection
 from dne_pypsa.results.fields import Comparison, Dispatch, Study
+from dne_pypsa.results.hosting import Hosting
 from dne_pypsa.results.measures import Measure
 from dne_pypsa.results.plots.control import has_control
 from dne_pypsa.results.plots.grid import binding, has_places
 from dne_pypsa.results.plots.limits import ranges
 from dne_pypsa.results.plots.style import thinned
+from dne_pypsa.results.report_of_hosting import hosting_page
 from dne_pypsa.results.schedule import Schedule
 from dne_pypsa.results.storing import Result, frames_of
 from dne_pypsa.results.summaries import UNUSABLE
@@ -34,7 +36,9 @@ _MOST_VALUES = 1_000_000  # in all units' series together; more periods are draw
 _LEVELS = 65_534  # a value takes two bytes, and the last code stands for none
 
 
-def write_report(result: Result | Comparison, path: str | Path, *, title: str = "") -> None:
+def write_report(
+    result: Result | Comparison | Hosting, path: str | Path, *, title: str = ""
+) -> None:
     """Write a result as one HTML file, which opens in any browser and needs no network.
 
     It is the `report.html` of the command line. It opens with the answer in sentences, and ends
@@ -43,8 +47,8 @@ def write_report(result: Result | Comparison, path: str | Path, *, title: str = 
     Parameters
     ----------
     result
-        What `dispatch`, `schedule`, `simulate`, `compare`, `sweep` or `connect` gave, or what
-        `read_results` has read.
+        What `dispatch`, `schedule`, `simulate`, `compare`, `sweep`, `connect` or
+        `hosting_capacity` gave, or what `read_results` has read.
     path
         The file to write. Missing folders are made, and an existing file is replaced only once the
         new one is complete.
@@ -62,9 +66,9 @@ def write_report(result: Result | Comparison, path: str | Path, *, title: str = 
     >>> study = dne.simulate(case.network, case.history, case.observed, slice(6))
     >>> dne.write_report(study, "report.html", title="six-bus")
     """
-    if not isinstance(result, Result | Comparison):
+    if not isinstance(result, Result | Comparison | Hosting):
         raise InputError(
-            "result must be a Dispatch, Schedule, Study or Comparison, not a "
+            "result must be a Dispatch, Schedule, Study, Comparison or Hosting, not a "
             f"{type(result).__name__}."
         )
     page = render(result, title)
@@ -75,7 +79,7 @@ def write_report(result: Result | Comparison, path: str | Path, *, title: str = 
         raise InputError(f"Cannot write the report to '{path}': {error.strerror}.") from error
 
 
-def render(result: Result | Comparison, title: str) -> str:
+def render(result: Result | Comparison | Hosting, title: str) -> str:
     import jinja2
     from plotly.io import templates
     from plotly.io.json import to_json_plotly
@@ -84,9 +88,12 @@ def render(result: Result | Comparison, title: str) -> str:
     shown = as_comparison(result) if isinstance(result, Study) else result
     if isinstance(shown, Comparison):
         page = _of_studies(shown)
+    elif isinstance(shown, Hosting):
+        page = _about([shown]) | hosting_page(shown)
     else:
         page = _of_schedule(shown) if isinstance(shown, Schedule) else _of_dispatch(shown)
     assets = files("dne_pypsa.results")
+    scripts = "page.js", "hosting.js" if isinstance(shown, Hosting) else "report.js"
     template = assets.joinpath("report.html.jinja").read_text(encoding="utf-8")
     return jinja2.Template(template, autoescape=True).render(
         **page,
@@ -95,27 +102,34 @@ def render(result: Result | Comparison, title: str) -> str:
         title=title,
         plotly=get_plotlyjs(),
         plot_style=json.loads(to_json_plotly(templates["plotly_white"])),
-        script=assets.joinpath("report.js").read_text(encoding="utf-8"),
+        script="\n".join(assets.joinpath(each).read_text(encoding="utf-8") for each in scripts),
         version=version("dne-pypsa"),
     )
 
 
-def _about(results: Sequence[Result]) -> dict[str, Any]:
-    lower = frames_of(results[0])["lower"]
+def _about(results: Sequence[Result | Hosting]) -> dict[str, Any]:
+    first = results[0]
     methods = dict.fromkeys(each.settings["method"] for each in results)
+    if isinstance(first, Hosting):
+        table = first.export_room
+        things = f"{table.shape[1]:,} {'bus' if table.shape[1] == 1 else 'buses'}"
+    else:
+        table = frames_of(first)["lower"]
+        things = counted(table.shape[1], "renewable unit")
     return {
-        "extent": _extent(lower.shape[1], lower.index),
+        "extent": _extent(things, table.index),
+        "is_real_time": first.settings.get("real_time"),
         "methods": {name: METHODS[name].sentence for name in methods},
         "settings": _settings(results),
         "assumptions": dict.fromkeys(each for result in results for each in result.assumptions),
     }
 
 
-def _extent(farms: int, snapshots: pd.Index) -> str:
+def _extent(things: str, snapshots: pd.Index) -> str:
     first = moment(snapshots[0])
     last = moment(snapshots[-1])
     periods = f"{len(snapshots):,} periods from {first} to {last}" if snapshots[1:].size else first
-    return f"{counted(farms, 'renewable unit')}, {periods}"
+    return f"{things}, {periods}"
 
 
 def _of_dispatch(result: Dispatch) -> dict[str, Any]:
@@ -155,7 +169,7 @@ def _of_studies(comparison: Comparison) -> dict[str, Any]:
     return _about(list(named.values())) | {
         "kind": "studies",
         "quote": quote,
-        "summary": summary_table(comparison),
+        "summary": None if studies[0].settings.get("real_time") else summary_table(comparison),
         "choices": list(shown),
         "chosen": list(named)[best],
         "headings": [*energy, "Curtailed, %", "Within its limits, %"],
@@ -249,18 +263,18 @@ def _series(name: str, results: Sequence[Study | Schedule], measure: Measure) ->
     }
 
 
-def _settings(studies: Sequence[Result]) -> dict[str, str]:
+def _settings(studies: Sequence[Result | Hosting]) -> dict[str, str]:
     """Those that are not the default."""
     usual = {**Options().settings(), "blocks": 1}
     return {
         name: ", ".join(dict.fromkeys(_setting(name, study) for study in studies))
         for name in studies[0].settings
-        if name != "given_charge"
+        if name not in ("given_charge", "verdict", "plants")
         if name == "method" or any(study.settings.get(name) != usual.get(name) for study in studies)
     }
 
 
-def _setting(name: str, study: Result) -> str:
+def _setting(name: str, study: Result | Hosting) -> str:
     value = study.settings.get(name)
     if name == "profiles":  # their values would fill pages
         return ", ".join(f"{each['component']}.{each['attribute']}" for each in value or ())

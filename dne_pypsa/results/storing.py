@@ -17,10 +17,11 @@ from dne_pypsa.history.files.zones import snapshot_zone
 from dne_pypsa.model import Array, IndependentBlocks, MadeUpErrors, Proviso
 from dne_pypsa.options import Options
 from dne_pypsa.results.fields import INSIDE, Dispatch, Study
+from dne_pypsa.results.hosting import Hosting
 from dne_pypsa.results.layout import Kind, layouts, stored_name
 from dne_pypsa.results.schedule import Schedule
 
-FORMAT_VERSION = 9
+FORMAT_VERSION = 10
 _ASSUMPTION_TYPES = {
     "made-up errors": MadeUpErrors,
     "independent blocks": IndependentBlocks,
@@ -35,13 +36,21 @@ _REPLACED = "Some periods were replaced by a later result; summary and periods l
 _GONE = "The network has lost some of the snapshots; summary and periods leave them out."
 Record = dict[str, Any]
 Result = Dispatch | Study | Schedule
-_KINDS: dict[str, type[Result]] = {"dispatch": Dispatch, "study": Study, "schedule": Schedule}
+Stored = Result | Hosting
+_KINDS: dict[str, type[Stored]] = {
+    "dispatch": Dispatch,
+    "study": Study,
+    "schedule": Schedule,
+    "hosting": Hosting,
+}
 
 
 def store_of(network: Any) -> PypsaStore | PandapowerStore:
     if networks.is_pandapower(network):
         return PandapowerStore(network)
-    return PypsaStore(network, map(stored_name, layouts(Study, Kind.SERIES)))
+    return PypsaStore(
+        network, map(stored_name, layouts(Study, Kind.SERIES) | layouts(Hosting, Kind.SERIES))
+    )
 
 
 def plain(values: pd.Series) -> dict[str, Any]:
@@ -66,11 +75,25 @@ def _unpack(columns: dict[str, list[Any]]) -> pd.DataFrame:
     )
 
 
+def with_limits(result: Stored) -> Result:
+    if isinstance(result, Hosting):
+        raise InputError("This needs limits, and a Hosting has only the room at each bus.")
+    return result
+
+
 def frames_of(result: Result) -> dict[str, pd.DataFrame]:
+    return _frames(with_limits(result))
+
+
+def snapshots_in(frames: dict[str, pd.DataFrame]) -> pd.Index:
+    return next(iter(frames.values())).index
+
+
+def _frames(result: Stored) -> dict[str, pd.DataFrame]:
     """A result's quantities in MW or MWh, each as snapshots by names."""
-    if not isinstance(result, Result):
+    if not isinstance(result, Stored):
         raise InputError(
-            f"Expected a Dispatch, Schedule or Study, not a {type(result).__name__}. "
+            f"Expected a Dispatch, Schedule, Study or Hosting, not a {type(result).__name__}. "
             "From a comparison, pick one study: comparison['coverage']."
         )
     frames: dict[str, pd.DataFrame] = {}
@@ -85,12 +108,12 @@ def frames_of(result: Result) -> dict[str, pd.DataFrame]:
     return frames
 
 
-def _record(result: Result, frames: dict[str, pd.DataFrame]) -> Record:
-    snapshots = frames["lower"].index
+def _record(result: Stored, frames: dict[str, pd.DataFrame]) -> Record:
+    snapshots = snapshots_in(frames)
     record: Record = {
         "kind": next(name for name, kind in _KINDS.items() if isinstance(result, kind)),
         "settings": result.settings,
-        "summary": plain(result.summary),
+        "summary": {} if isinstance(result, Hosting) else plain(result.summary),
         "assumptions": result.assumptions,
         "assumption_types": {
             str(at): name
@@ -155,7 +178,7 @@ def _only(record: Record, chosen: Array, note: str) -> Record | None:
     }
 
 
-def write_results(network: Any, result: Result) -> None:
+def write_results(network: Any, result: Stored) -> None:
     """Store a result in the network that it was computed for.
 
     This is the only call that changes a network, and it changes no input. Results for other
@@ -168,7 +191,8 @@ def write_results(network: Any, result: Result) -> None:
     network
         The PyPSA network or pandapower net.
     result
-        What `dispatch`, `schedule` or `simulate` gave. Of a comparison, pick one study.
+        What `dispatch`, `schedule`, `simulate` or `hosting_capacity` gave. Of a comparison, pick
+        one study.
 
     Raises
     ------
@@ -183,13 +207,13 @@ def write_results(network: Any, result: Result) -> None:
     ['W1', 'W2']
     """
     store = store_of(network)
-    frames = frames_of(result)
+    frames = _frames(result)
     try:
         records = _records(store)
     except DamagedResults:
         warn("The results that were stored in the network are damaged, and are replaced.")
         records = []
-    written = as_times(frames["lower"].index)
+    written = as_times(snapshots_in(frames))
     earlier = [
         _only(each, ~as_times(_snapshots(each)).isin(written), _REPLACED) for each in records
     ]
@@ -198,7 +222,7 @@ def write_results(network: Any, result: Result) -> None:
 
 def meta_of(
     store: PypsaStore | PandapowerStore,
-    result: Result,
+    result: Stored,
     frames: dict[str, pd.DataFrame],
     earlier: list[Record],
 ) -> Record:
@@ -236,7 +260,7 @@ def _require_group_limits(record: Record) -> None:
         )
 
 
-def _result(store: PypsaStore | PandapowerStore, record: Record) -> Result:
+def _result(store: PypsaStore | PandapowerStore, record: Record) -> Stored:
     snapshots = _snapshots(record)
     frames = {
         field: store.read(field, snapshots, columns, record["places"])
@@ -296,7 +320,7 @@ def _some_records(store: PypsaStore | PandapowerStore) -> list[Record]:
     raise InputError(f"The network holds no DNE results{where}. Store some with write_results.")
 
 
-def all_results(network: Any) -> list[Result]:
+def all_results(network: Any) -> list[Stored]:
     store = store_of(network)
     return [_result(store, record) for record in _some_records(store)]
 
@@ -309,7 +333,7 @@ def last_study(network: Any) -> Study:
     return cast(Study, _result(store, studies[-1]))
 
 
-def read_results(network: Any, snapshot: Any = None) -> Result:
+def read_results(network: Any, snapshot: Any = None) -> Any:
     """Read a result that `write_results` or the command line has stored in a network.
 
     Parameters
@@ -321,7 +345,7 @@ def read_results(network: Any, snapshot: Any = None) -> Result:
 
     Returns
     -------
-    Dispatch, Schedule or Study
+    Dispatch, Schedule, Study or Hosting
         The whole result, as it was stored.
 
     Raises

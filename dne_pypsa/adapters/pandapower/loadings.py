@@ -58,18 +58,19 @@ class Meters:
     def varies(self) -> bool:
         return len(self.full) > 1
 
-    def at(self, step: int) -> "Meters":
+    def at(self, step: int | Array) -> "Meters":
         row = step * self.varies
         return Meters(self.tables, self.rows, self.full[row], self.by_power, self.full_mw[row])
 
-    def against_first(self, step: int) -> Array:
+    def against_first(self, step: int | Array) -> Array:
         """At each end, a snapshot's size as a share of the first one's."""
         first = self.full[0]
-        return np.divide(self.full[step], first, out=np.ones(first.shape), where=np.isfinite(first))
+        sizes = self.full[step]
+        return np.divide(sizes, first, out=np.ones(sizes.shape), where=np.isfinite(first))
 
     def most_loading(self, rating: Array) -> Array:
         known = np.isfinite(rating) & np.isfinite(self.full_mw) & (self.full_mw > 0)
-        return np.divide(100 * rating, self.full_mw, out=np.full(len(rating), np.inf), where=known)
+        return np.divide(100 * rating, self.full_mw, out=np.full(rating.shape, np.inf), where=known)
 
     def read(self, net: Any) -> Array:
         """From the result tables of a net."""

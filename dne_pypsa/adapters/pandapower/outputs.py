@@ -58,12 +58,18 @@ class Outputs:
             return table in self._reactive or table == "gen"
         return column.endswith("p_mw")
 
-    def added_to(self, power: Array, nodes: Array, step: int) -> Array:
-        """MVA by node with the reactive power that `clear` took out. `nodes` are by bus."""
+    def added_to(self, power: Array, nodes: Array, steps: Array | list[int]) -> Array:
+        """For each of the snapshots, the MVA by node with the reactive power that `clear` took
+        out. `nodes` are by bus."""
+        count = len(power)
+        found = np.tile(power, (len(steps), 1))
         for table, given in self._reactive.items():
-            homes = nodes[self._homes[table]]
-            power = power + 1j * np.bincount(homes, given[step], len(power))[: len(power)]
-        return power
+            # An element with no supply has a node beyond the last.
+            homes = nodes[self._homes[table]].clip(None, count)
+            places = (homes + (count + 1) * np.arange(len(steps))[:, None]).ravel()
+            sums = np.bincount(places, given[steps].ravel(), (count + 1) * len(steps))
+            found.imag += sums.reshape(len(steps), -1)[:, :count]
+        return found
 
     def unscale_zeros(self, net: Any) -> None:
         """An element that is scaled to nothing could otherwise give no output."""

@@ -55,6 +55,7 @@ class Pandapower:
         self._taps = Taps(elements, net, system.grid, buses, self._build)
         acting = controllers.acting(net).values()
         unknown = dict.fromkeys(type(each).__name__ for each in acting if not is_modelled(each))
+        self._ratings = system.rating
         self.laws = laws
         self.taps = self._taps.changers
         self.runs_controllers = bool(acting)
@@ -84,6 +85,10 @@ class Pandapower:
 
     def circuit(self, period: Period) -> tuple[Circuit, Array]:
         step = period.step
+        _, circuit, power, nodes = self._circuit_at(step)
+        return self._with_ratings(circuit, step), self._outputs.added_to(power, nodes, [step])[0]
+
+    def _circuit_at(self, step: int) -> tuple[bytes, Circuit, Array, Array]:
         read = self._read
         key = b"".join(values[step].tobytes() for values in self._settings)
         if not (read and read[0] == key):  # blocks may run side by side, so it is swapped whole
@@ -92,8 +97,18 @@ class Pandapower:
             self._build(net)
             limits = self._outputs.law_limits(net)
             self._read = read = key, *read_circuit(net, self._buses, self._meters.at(0), limits)
-        _, circuit, power, nodes = read
-        return self._with_ratings(circuit, step), self._outputs.added_to(power, nodes, step)
+        return read
+
+    def alike(self, system: System) -> Array:
+        return np.hstack([np.empty((len(system.hours), 0)), *self._settings])
+
+    def series(self, first: Period, steps: Array) -> tuple[Array, Array]:
+        _, _, power, nodes = self._circuit_at(first.step)
+        meters = self._meters
+        percent = meters.at(steps).most_loading(self._ratings[steps])
+        if meters.varies:
+            percent *= (meters.against_first(steps) / meters.against_first(first.step)).min(2)
+        return self._outputs.added_to(power, nodes, steps), percent
 
     def _with_ratings(self, circuit: Circuit, step: int) -> Circuit:
         if not self._meters.varies:

@@ -85,8 +85,14 @@ class PandapowerStore:
         return owners
 
     def write(self, frames: dict[str, pd.DataFrame], meta: dict[str, Any]) -> None:
-        self._owners(frames["lower"].columns)
-        rows = [str(each) for each in frames["lower"].index]
+        first = next(iter(frames.values()))
+        if "export_room" in frames:
+            unknown = first.columns.difference(element_names(self.net)["bus"])
+            if len(unknown):
+                raise InputError(f"The result is for another net: this has no {listing(unknown)}.")
+        else:
+            self._owners(frames["lower"].columns)
+        rows = [str(each) for each in first.index]
         stored = [name.removeprefix("res_dne_") for name in self.net if name.startswith("res_dne_")]
         tables = {}
         for field in {*frames, *stored}:

@@ -172,7 +172,11 @@ class Elements:
 
     def profiles(self) -> dict[tuple[str, str], pd.DataFrame]:
         """Over the chosen snapshots, by the elements' index."""
-        return {key: frame.iloc[self._steps] for key, frame in self._profiles.items()}
+        return {key: self._chosen(frame) for key, frame in self._profiles.items()}
+
+    def _chosen(self, frame: pd.DataFrame) -> pd.DataFrame:
+        """A year of rows is not copied if all are chosen."""
+        return frame if frame.index.equals(self.snapshots) else frame.iloc[self._steps]
 
     def _add_profile(self, key: tuple[str, str], frame: pd.DataFrame) -> None:
         if not (isinstance(key, tuple) and len(key) == 2 and isinstance(frame, pd.DataFrame)):
@@ -257,7 +261,7 @@ class Elements:
         values = np.tile(self.column(table, column, default), (len(self.snapshots), 1))
         frame = self._profiles.get((table, column))
         if frame is not None:
-            numbers = _numbers(frame.iloc[self._steps])
+            numbers = _numbers(self._chosen(frame))
             values[:, self.net[table].index.get_indexer(frame.columns)] = numbers
             gaps = self.net[table].index.isin(frame.columns[~np.isfinite(numbers).all(0)])
             self.refuse(
@@ -291,7 +295,7 @@ class Elements:
         power = power * self.varying(table, "scaling", 1.0)
         missing = ~np.isfinite(power).any(0) & self.in_service(table)
         self.refuse(table, missing, column, power[0], "must be a finite number")
-        return np.nan_to_num(power, posinf=0, neginf=0)
+        return np.where(np.isfinite(power), power, 0.0)
 
     def capacity(self, table: str) -> Array:
         """`max_p_mw`, or else `sn_mva`."""

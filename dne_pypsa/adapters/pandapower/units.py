@@ -72,7 +72,7 @@ class UnitConverter:
         network = self.network
         sizes = [solved.res_bus["p_mw"].to_numpy()]
         for table in "load", "gen", "sgen", "storage", "dcline", "ext_grid":
-            columns = [elements.series(table, name) for name in ("min_p_mw", "max_p_mw", "sn_mva")]
+            columns = [elements.varying(table, name) for name in ("min_p_mw", "max_p_mw", "sn_mva")]
             columns += [] if table == "ext_grid" else [elements.power(table)]
             sizes.append(np.nan_to_num(abs(np.vstack(columns)), posinf=0).max(0))
         if len(elements.net.ext_grid) > 1:  # they can trade whatever the branches carry

@@ -129,6 +129,7 @@ class Pypsa:
         system = self._system
         grid = system.grid
         holds = (self._control == "PV") | ((self._control == "Slack") & ~self._is_farm)
+        self._displaces = False
         for step in np.unique(self._off, axis=0, return_index=True)[1]:
             own = self._own_slacks(step)
             holds[own[~self._is_farm[own] & self._wired[self._homes[own]]]] = True
@@ -140,6 +141,7 @@ class Pypsa:
                 f"gets limits. Here the slack is at {where}. "
                 "To choose it, give another generator control='Slack'."
             )
+            self._displaces |= bool(len(displaced))
             if len(displaced) and text not in self.notes:
                 self.notes.append(text)
         for column in self.laws.columns:
@@ -200,6 +202,19 @@ class Pypsa:
             )
             self._circuit = known = key, circuit
         return known[1], self._other_power[step]
+
+    def alike(self, system: System) -> Array:
+        # The largest unit may be the slack, but only where a farm would be.
+        sizes = np.maximum(abs(system.minimum), abs(system.maximum))
+        by_size = np.argsort(-sizes, kind="stable") if self._displaces else sizes[:, :0]
+        rated = np.isinf(system.rating), system.rating == 0
+        return np.hstack([self._set_points, system.phase_shift, self._off, by_size, *rated])
+
+    def series(self, first: Period, steps: Array) -> tuple[Array, Array]:
+        size = np.maximum(first.ratings.normal, 1e-9)
+        rating = np.maximum(self._system.rating[steps], 1e-9)
+        percent = np.divide(100 * rating, size, np.full(rating.shape, np.inf), where=size < np.inf)
+        return self._other_power[steps], percent
 
     def _admittances(self, period: Period) -> dict[str, Any]:
         """The fields of a circuit that only a phase shift changes."""

@@ -18,7 +18,10 @@ from dne_pypsa.history.files.zones import snapshot_zone
 from dne_pypsa.model import Array
 
 _NAMED = {"base_points": "base_point", "flows": "dne_flow"}  # other fields are "dne_" + field
-_USUAL_KIND = {"flows": "Line", "unserved": "Bus", "prices": "Bus"}  # or else "Generator"
+# Other fields are of generators.
+_USUAL_KIND = {"flows": "Line"} | dict.fromkeys(
+    ("unserved", "prices", "export_room", "import_room"), "Bus"
+)
 Places = dict[str, dict[str, list[str]]]  # by group of components and label: kind and name
 
 
@@ -130,7 +133,7 @@ class PypsaStore:
         For a study, it gives the outputs that it has written.
         """
         network = self.network
-        steps = positions(network.snapshots, frames["lower"].index)
+        steps = positions(network.snapshots, next(iter(frames.values())).index)
         placed = self._placed(frames)
         draft = _Draft(network, steps)
         for kind in *STEERABLE, *BRANCHES, "Bus":

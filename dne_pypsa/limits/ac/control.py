@@ -77,7 +77,7 @@ class Inverters:
     def per_mw(self, outputs: Array) -> Array:
         """By law, the slope of that."""
         wanted = self.laws.of_output(outputs)
-        return self.laws.per_mw * (self.limits.clip(wanted) == wanted)
+        return self.laws.slopes(outputs) * (self.limits.clip(wanted) == wanted)
 
     def of_voltage(self, voltage: Array) -> tuple[Array, Array]:
         """For rows of magnitudes by law: what the curves give, and its slope."""

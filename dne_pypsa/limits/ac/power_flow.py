@@ -59,9 +59,9 @@ class PowerFlow:
         return Box.concatenate(self._band, Box(-percent, percent)).sides
 
     def regulators(self, period: Period) -> Regulators:
-        return self._load(period).regulators
+        return self.setting(period).regulators
 
-    def _load(self, period: Period) -> Setting:
+    def setting(self, period: Period) -> Setting:
         old = self._setting
         if old and old.period is period:
             return old
@@ -77,7 +77,7 @@ class PowerFlow:
     ) -> tuple[Points, list[str]]:
         """The points that have a solution, and the names of those that have none. With `states`,
         each point has its discrete taps held at its own."""
-        setting = self._load(period)
+        setting = self.setting(period)
         names = tuple(named)
         outputs = np.array(list(named.values()))
         if setting.regulators.are_too_many and not self.dispute:
@@ -149,7 +149,7 @@ class PowerFlow:
 
     def reactive(self, period: Period, output: Array) -> Array:
         """By law, the Mvar at one point, with the taps where they give its unit most voltage."""
-        setting = self._load(period)
+        setting = self.setting(period)
         inverters = setting.solver.inverters
         laws = inverters.laws
         if not laws.has_curves:
@@ -162,7 +162,7 @@ class PowerFlow:
     def gradients(self, period: Period, points: Points, at: Array, sides: Array) -> Array:
         """For each of the sides at its own point, the change per MW of every column."""
         backwards, quantities = np.divmod(sides, len(self.names) // 2)
-        found = self._load(period).gradients(points, points.sources[at, sides], quantities)
+        found = self.setting(period).gradients(points, points.sources[at, sides], quantities)
         return found * (1 - 2 * backwards)[:, None]
 
     def response(
@@ -170,7 +170,7 @@ class PowerFlow:
     ) -> Array:
         """At one point, the change in the sides for each column of `change` by column."""
         backwards, quantities = np.divmod(sides, len(self.names) // 2)
-        found = self._load(period).response(points, at, quantities, change)
+        found = self.setting(period).response(points, at, quantities, change)
         return found * (1 - 2 * backwards)[:, None]
 
     def remember_worst(self, period: Period, points: Points, bounds: Array) -> None:
@@ -190,7 +190,7 @@ class PowerFlow:
         self._worst = None
         if worst is None:
             return True
-        setting = self._load(worst.period)
+        setting = self.setting(worst.period)
         points, _ = self.solve(worst.period, {"worst": worst.output})
         solution = points.solutions[points.sources[:, worst.side]]
         (theirs,) = self._judged(setting, points.outputs, solution)

@@ -107,7 +107,7 @@ class Regulators:
         """By solution and regulator, the voltage at its bus."""
         return abs(solutions.voltage[:, self._nodes])
 
-    def _urge(self, voltage: Array, states: Array, allowed: Array | float) -> Array:
+    def urge(self, voltage: Array, states: Array, allowed: Array | float) -> Array:
         """The step that each regulator takes, if its band is `allowed` wider each way."""
         taps = self.taps
         is_low = voltage < taps.band.lower - allowed
@@ -124,7 +124,7 @@ class Regulators:
             start = states
             solved = voltage = self.watched(self.solver.solve(power, start))
             for _ in range(_MOST_MOVES):
-                urge = self._urge(voltage, states, allowed)
+                urge = self.urge(voltage, states, allowed)
                 if not urge.any():
                     break
                 states = states + urge
@@ -142,7 +142,7 @@ class Regulators:
         error += self.overshoot
         error[..., self._follows_continuous] = np.inf
         is_new = self._is_new & ~((taps.range.clip(states) != states) @ self.zones.T)
-        is_out = self._urge(voltage[:, None] + self._change, states, error) != 0
+        is_out = self.urge(voltage[:, None] + self._change, states, error) != 0
         wanted = self._for_any_zone(is_new & ~(is_out @ self.zones.T))
         wanted[:, len(self._offsets) // 2] |= ~wanted.any(1)
         if not self._is_bent:
@@ -172,7 +172,7 @@ class Regulators:
         points, tried = np.nonzero(wanted)
         states = taps.range.clip(states[points, tried])
         solutions = self._solve(power[points], states, self._offsets[tried])
-        urge = self._urge(self.watched(solutions), solutions.states, EDGE) * ~taps.is_continuous
+        urge = self.urge(self.watched(solutions), solutions.states, EDGE) * ~taps.is_continuous
         hunts = self._hunts(urge, points, tried, wanted.shape)
         # A tap below a zone moves its voltages by a hair, so every solution counts for it.
         counts = ~(((urge != 0) & ~hunts) @ self.zones.T)

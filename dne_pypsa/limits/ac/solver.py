@@ -81,9 +81,9 @@ class AcSolver:
         regulating = self.is_regulated[None].repeat(len(power), 0)
         voltage = self.no_load[None].repeat(len(power), 0)
         tapping = self._tapped.at(states) if states.size else states
-        if self._fixed_point:
+        if self.fixed_point:
             of_free = power.take(self._free, 1)
-            voltage[:, self._free], solved = self._fixed_point.voltages(of_free, tapping)
+            voltage[:, self._free], solved = self.fixed_point.voltages(of_free, tapping)
         else:
             solved = np.full(len(power), not len(self._free))
         if solved.all():
@@ -119,7 +119,7 @@ class AcSolver:
         return lacking
 
     @cached_property
-    def _fixed_point(self) -> FixedPoint | None:
+    def fixed_point(self) -> FixedPoint | None:
         if not len(self._free) or self.is_regulated[self._free].any():
             return None
         admittance = self.circuit.admittance
@@ -135,13 +135,13 @@ class AcSolver:
         real part, and that for reactive power the imaginary one."""
         found = np.zeros((len(points), len(self.is_slack)), complex)
         voltage = at.voltage
-        if self._fixed_point and not self._has_curves and found.size <= _MOST_ENTRIES:
+        if self.fixed_point and not self._has_curves and found.size <= _MOST_ENTRIES:
             given = np.zeros(found.shape, complex)
             rows = np.arange(len(points))
             for node, weight in zip(nodes, weights, strict=True):
                 given[rows, node] += weight / voltage[points, node]
             free, power, given = (each.take(self._free, 1) for each in (voltage, at.power, given))
-            slopes = self._fixed_point.slopes(free, power, at.tapping, points, given)
+            slopes = self.fixed_point.slopes(free, power, at.tapping, points, given)
             if slopes is not None:
                 found[:, self._free] = slopes
                 return found

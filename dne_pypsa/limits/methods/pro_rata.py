@@ -1,9 +1,8 @@
 """The operator's rule: output rises as a common share of the forecast until a constraint binds.
 
-Each round maximises the share t of the units that still rise, `output ≥ t · forecast`. Those that
-load what stops t keep it as their share. On a meshed grid every unit loads every branch a little,
-so as in operators' constraint groups, only a real part counts: by default 2 % of the largest. The
-others go on, and may then take a MW from the stopped ones for each 50 that they gain.
+On a meshed grid every unit loads every branch a little, so as in operators' constraint groups, only
+a real part counts: by default 2 % of the largest. In a queue, a rank gets room up to its highest
+samples before the next rank's forecast is served.
 """
 
 from collections.abc import Mapping
@@ -11,13 +10,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from dne_pypsa.limits.fast.filling import Turn, raised_evenly
+from dne_pypsa.limits.fast.filling import Turn, raised_by_program, raised_evenly
 from dne_pypsa.limits.fast.master import Workspace
 from dne_pypsa.limits.methods import steps
 from dne_pypsa.limits.methods.method import Method, Task
 from dne_pypsa.limits.runner import Stage
 from dne_pypsa.limits.security import DispatchBlock
-from dne_pypsa.limits.solver import TOLERANCE, Program, Terms
+from dne_pypsa.limits.solver import Program
 from dne_pypsa.model import Array, Box, Plan
 
 
@@ -26,7 +25,7 @@ def decide(task: Task) -> None:
     runner = task.work.runner
     queue = _queue(period.columns.farm_names, task.options.priority)
     runner.enter(Stage.LIMITS)
-    fair = runner.attempt(lambda: _fair_schedule(task.work, queue))
+    fair = runner.attempt(lambda: _fair_schedule(task, queue))
     if fair is None:  # ranges around the first schedule are better than none
         runner.plan = replace(runner.plan, optimal=False)
     elif task.work.slack and np.array_equal(fair, runner.plan.scheduled):
@@ -56,47 +55,57 @@ def _turns(task: Task, queue: list[Array]) -> list[Turn]:
     return [*(Turn(pace, task.samples.span.upper) for pace in paces), *beyond]
 
 
-def _fair_schedule(work: Workspace, queue: list[Array]) -> Array:
+def _fair_schedule(task: Task, queue: list[Array]) -> Array:
     """The farms' output, with the lowest rank served first."""
-    period = work.period
-    if (work.runner.plan.scheduled == period.farms.forecast).all():
-        return period.farms.forecast
-    even = work.even_schedule
-    if len(queue) > 1:
-        turns = [Turn(period.farms.curtailable * rank, period.farms.forecast) for rank in queue]
-        even = raised_evenly(work.slack, work.prover.security, turns)
+    work = task.work
+    farms = work.period.farms
+    served = [at for at, rank in enumerate(queue) if farms.curtailable[rank].any()]
+    # Only a rank with a junior has to keep room for its highest samples.
+    reserves = [np.zeros(len(farms))] * len(queue)
+    for at in range(max(served, default=0)):
+        reserves[at] = (task.samples.span.upper - farms.forecast).clip(0) * queue[at]
+    if (work.runner.plan.scheduled == farms.forecast).all() and not np.any(reserves):
+        return farms.forecast
+    even = work.even_schedule if len(queue) == 1 else _in_turns(work, queue, reserves)
     if even:
         plan, parts = even
         # If each farm has a real part in a row or none at all, no program could do better.
         if ((parts == 0) | (parts >= work.real_part * parts.max(1, keepdims=True))).all():
             return plan.scheduled
-    return _by_program(work, queue)
+    return _by_program(work, queue, reserves)
 
 
-def _by_program(work: Workspace, queue: list[Array]) -> Array:
+def _in_turns(
+    work: Workspace, queue: list[Array], reserves: list[Array]
+) -> tuple[Plan, Array] | None:
+    farms = work.period.farms
+    turns = []
+    for rank, reserve in zip(queue, reserves, strict=True):
+        turns.append(Turn(farms.curtailable * rank, farms.forecast))
+        turns.append(Turn(reserve, farms.forecast + reserve))
+    return raised_evenly(work.slack, work.prover.security, turns)
+
+
+def _by_program(work: Workspace, queue: list[Array], reserves: list[Array]) -> Array:
     period = work.period
+    farms = period.farms
     program = Program(work.runner.clock)
-    block = DispatchBlock.within(program, work.flow_limits, period.base_case)
+    highest = farms.up_to(farms.forecast + sum(reserves))
+    span = period.base_case
+    if np.any(reserves) and farms.pinned_schedule is None:
+        span = period.columns.join_ranges(period.units.base_range, highest)
+    block = DispatchBlock.within(program, work.flow_limits, span)
     output = period.columns.of_farms(block.columns)
-    curtailable = period.farms.curtailable
     work.user_rows.add_to(program, block.columns)
-    program.solve_feasible()
-    for rank in queue:
-        rising = np.flatnonzero(rank & (curtailable > TOLERANCE))
-        while len(rising):
-            share = program.add_columns([0.0], 1.0, -curtailable[rising].sum())
-            terms: Terms = [(output[rising], 1), (share, -curtailable[rising])]
-            floors = program.add_sums(terms, lower=period.farms.least[rising])
-            block.solve_feasible()
-            reached = program.values[share]
-            pressure = program.duals()[floors]
-            stopped = (pressure >= work.real_part * pressure.max()) | (reached > 1 - 1e-9)
-            program.drop_rows(floors[~stopped])
-            program.set_bounds(share, 0.0, reached)
-            program.set_costs(share, -curtailable[rising[stopped]].sum() / work.real_part)
-            rising = rising[~stopped]
-    block.solve_feasible()
-    return period.farms.up_to(period.farms.forecast).clip(program.values[output])
+    pairs = zip(queue, reserves, strict=True)
+    rises = [rise for rank, reserve in pairs for rise in (farms.curtailable * rank, reserve)]
+    floors = raised_by_program(block, output, farms.least, rises, work.real_part)
+    if np.any(reserves):  # the room that was kept is not scheduled, and goes to nobody else
+        program.drop_rows(np.concatenate(floors[1::2]))
+        program.set_bounds(output, farms.schedules.lower, farms.schedules.upper)
+        program.set_costs(output, 0.5)  # less than any share is worth
+        block.solve_feasible()
+    return farms.up_to(farms.forecast).clip(program.values[output])
 
 
 METHOD = Method(

@@ -115,21 +115,24 @@ def _lines(table: pd.DataFrame, ends: str) -> Any:
     )
 
 
+def draw_branches(figure: "Figure", table: pd.DataFrame) -> None:
+    figure.add_scatter(
+        x=_lines(table, "x"),
+        y=_lines(table, "y"),
+        mode="lines",
+        line={"color": "#BBBBBB", "width": 1},
+        name="branch",
+        hoverinfo="skip",
+    )
+
+
 def grid_map(study: Any) -> "Figure":
     """Plain coordinates, so that it needs no tiles."""
     if not has_places(study):
         raise InputError("The network's buses have no coordinates, so there is no map.")
     figure = new_figure("Where output is curtailed, and what binds", 720)
     table = study.branches
-    faint = {"color": "#BBBBBB", "width": 1}
-    figure.add_scatter(
-        x=_lines(table, "x"),
-        y=_lines(table, "y"),
-        mode="lines",
-        line=faint,
-        name="branch",
-        hoverinfo="skip",
-    )
+    draw_branches(figure, table)
     by_bus = study.sites.assign(lost=study.units["curtailed_mwh"].to_numpy()).groupby("bus")
     sites = by_bus.agg({"x": "first", "y": "first", "lost": "sum"}).query("lost > 1e-5")
     if len(sites):
@@ -181,6 +184,11 @@ def grid_map(study: Any) -> "Figure":
             hovertext=names,
             hoverinfo="text",
         )
+    return as_map(figure, buses)
+
+
+def as_map(figure: "Figure", buses: pd.DataFrame) -> "Figure":
+    """With no axes, and with the same scale for both if the `buses` have degrees as x and y."""
     degrees = buses["y"].abs().max() <= 80 and buses["x"].abs().max() <= 180
     stretch = 1 / np.cos(np.radians(buses["y"].mean())) if degrees else 1
     return figure.update_xaxes(visible=False).update_yaxes(

@@ -7,7 +7,7 @@ from dne_pypsa.model import cause_text
 from dne_pypsa.results.connection import Connection
 from dne_pypsa.results.measures import Measure
 from dne_pypsa.results.summaries import CAUSE
-from dne_pypsa.results.wording.security import security
+from dne_pypsa.results.wording.security import in_real_time, security
 
 _MOST_ROWS = 8  # of causes, and of other units
 _NOTHING = 0.005  # MWh or kWh; less would be shown as 0
@@ -15,7 +15,7 @@ _NOTHING = 0.005  # MWh or kWh; less would be shown as 0
 
 def connection_answer(quote: Connection) -> list[str]:
     measure = quote._measure
-    energies = quote.summary.drop(0)[["new_available_mwh", "new_curtailed_mwh"]]
+    energies = quote._figures.drop(0)[["new_available_mwh", "new_curtailed_mwh"]]
     losses = []
     for size, available, lost in energies.itertuples():
         percent = 100 * lost / max(available, 1e-12)
@@ -26,12 +26,34 @@ def connection_answer(quote: Connection) -> list[str]:
     return [
         f"In {span}, the new unit loses {joined(losses)}.",
         f"{quote._request} Without it, the others lose {without}.",
-        security(quote[max(quote.studies)], " and the largest size"),
+        f"{_control(quote)} {_limited(quote, hours)}",
+        in_real_time(quote[0].settings, quote._verdict)
+        if quote._is_real_time
+        else security(quote[max(quote.studies)], " and the largest size"),
     ]
 
 
+def _control(quote: Connection) -> str:
+    if quote._is_real_time:
+        return "All output is taken to be controlled in real time, so no forecast errs."
+    return "All output is taken to keep to limits that are issued ahead of each period."
+
+
+def _limited(quote: Connection, hours: float) -> str:
+    sentences = []
+    for direction in "export", "import":
+        limited = quote._figures[f"{direction}_limited_hours"].drop(0)
+        shares = [
+            f"{100 * each / hours:.1f} %{' of the time' if size == limited.index[0] else ''} at "
+            f"{quote._measure.of_power(size)}"
+            for size, each in limited.items()
+        ]
+        sentences += [f"Its {direction} is limited {joined(shares)}."] * bool(limited.any())
+    return " ".join(sentences) or "It is never limited."
+
+
 def sizes_table(quote: Connection) -> pd.DataFrame:
-    summary = quote.summary
+    summary = quote._figures
     measure = quote._measure
     available = summary["new_available_mwh"]
     lost = summary["new_curtailed_mwh"]

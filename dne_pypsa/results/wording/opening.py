@@ -5,17 +5,20 @@ from typing import Any
 
 import pandas as pd
 
+from dne_pypsa.model import Proviso
 from dne_pypsa.results.connection import Connection
 from dne_pypsa.results.fields import Comparison, Dispatch, Study
+from dne_pypsa.results.hosting import Hosting
 from dne_pypsa.results.schedule import Schedule
 from dne_pypsa.results.wording import cautions as caution
 from dne_pypsa.results.wording.comparison import best_studies, comparison_answer
 from dne_pypsa.results.wording.connection import connection_answer, sizes_table
 from dne_pypsa.results.wording.control import voltage_control
 from dne_pypsa.results.wording.dispatch import dispatch_answer
+from dne_pypsa.results.wording.hosting import buses_table, hosting_answer, yielding
 from dne_pypsa.results.wording.schedule import schedule_answer, totals_table
 
-Worded = Dispatch | Schedule | Study | Comparison
+Worded = Dispatch | Schedule | Study | Comparison | Hosting
 _MOST_ROWS = 12  # of limits in a console; more would push the sentences off the screen
 _COMPARED = [
     "coverage",
@@ -45,6 +48,8 @@ def leader(comparison: Comparison) -> Any:
 
 
 def answer(result: Worded) -> list[str]:
+    if isinstance(result, Hosting):
+        return hosting_answer(result)
     if isinstance(result, Dispatch):
         return dispatch_answer(result) + voltage_control(result)
     if isinstance(result, Schedule):
@@ -55,6 +60,11 @@ def answer(result: Worded) -> list[str]:
 
 
 def cautions(result: Worded) -> list[str]:
+    if isinstance(result, Hosting):
+        return [
+            *(each for each in result.assumptions if isinstance(each, Proviso)),
+            *yielding(result),
+        ]
     if isinstance(result, Dispatch):
         return caution.of_dispatch(result)
     if isinstance(result, Schedule):
@@ -65,12 +75,14 @@ def cautions(result: Worded) -> list[str]:
 def opening(result: Worded) -> list[str]:
     """The cautions come right after the first sentence, so that nobody reads past them."""
     first, *rest = answer(result)
-    if isinstance(result, Connection):  # what is proven comes last in its answer
+    if isinstance(result, Connection | Hosting):  # what is proven comes last in its answer
         return [first, *rest, *cautions(result)]
     return [first, *cautions(result), *rest]
 
 
 def _table(result: Worded) -> pd.DataFrame:
+    if isinstance(result, Hosting):
+        return buses_table(result)
     if isinstance(result, Dispatch):
         groups = result.group_limits.rename(index="{} (group total)".format)
         return pd.concat([groups, result.limits]) if len(groups) else result.limits

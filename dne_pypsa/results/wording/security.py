@@ -1,5 +1,8 @@
 """The sentence that says what is proven of a run, and what is not."""
 
+from collections.abc import Mapping
+from typing import Any
+
 from dne_pypsa.errors import counted
 from dne_pypsa.limits.methods import METHODS
 from dne_pypsa.model import held_text
@@ -8,6 +11,13 @@ from dne_pypsa.results.schedule import Schedule
 from dne_pypsa.results.wording.cautions import why_held
 
 AC_CHECK = "The AC check of the intact grid, which is no proof,"
+
+
+def in_real_time(settings: Mapping[str, Any], verdict: str) -> str:
+    """What a control in real time was held to. The `verdict` is that of the AC power flow."""
+    outages = settings["branch_outages"]
+    after = "The outages are covered in the DC model." if outages else "No outage is covered."
+    return f"{verdict or 'The flows are those of the DC model. Voltages were not checked.'} {after}"
 
 
 def security(result: Study | Schedule, setting: str = "") -> str:

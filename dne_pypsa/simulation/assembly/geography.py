@@ -7,8 +7,9 @@ from dne_pypsa.model import Array, System
 from dne_pypsa.results.fields import BRANCH, SITE
 
 
-def geography(system: System, flows: Array) -> dict[str, pd.DataFrame]:
+def geography(system: System, flows: Array | None = None) -> dict[str, pd.DataFrame]:
     grid = system.grid
+    flows = np.empty((0, len(grid.branches))) if flows is None else flows
     buses = np.array(grid.buses, object)
     homes = system.columns.of_farms(system.columns.buses)
     rating = system.rating[: len(flows)]

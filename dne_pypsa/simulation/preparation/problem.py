@@ -28,8 +28,12 @@ from dne_pypsa.simulation.preparation.renewables import (
     with_files_read,
 )
 from dne_pypsa.simulation.preparation.system import load_system
-from dne_pypsa.simulation.preparation.voltage import load_toolkit, provisos
-from dne_pypsa.verification.ac import NO_BAND
+from dne_pypsa.simulation.preparation.voltage import (
+    by_toolkit,
+    load_toolkit,
+    provisos,
+    unchecked_voltages,
+)
 
 # A schedule plans a day of quarter-hours whole. Its later periods are advisory, and with no bound
 # on their windows, its time would grow as its length squared.
@@ -182,7 +186,14 @@ def _assumed(system: System, options: Options, toolkit: Toolkit | None) -> Itera
             "The units' limits are secure only together with their groups' ranges. "
             "Each group needs a controller that holds its total."
         )
-    yield from _assumed_of_voltages(system, toolkit)
+    if toolkit:
+        yield (
+            "Voltages and AC loadings are checked at the points that stress the limits most, and "
+            "are not proven."
+        )
+    yield from map(_warned, unchecked_voltages(system, toolkit))
+    if toolkit and toolkit.beyond_circuit:
+        yield _warned(f"{by_toolkit(toolkit)} That takes some twenty times as long.")
     if options.look_ahead and system.frozen and not system.is_coupled:
         yield _warned(
             f"look_ahead has nothing to plan while {listing(system.frozen, 3)} keep their "
@@ -191,25 +202,3 @@ def _assumed(system: System, options: Options, toolkit: Toolkit | None) -> Itera
     has_ramps = np.isfinite(system.ramp_up[0] + system.ramp_down[0])
     if not (has_ramps & np.isfinite(system.previous.output[0])).any():
         yield "No ramp limit restricts the first period."
-
-
-def _assumed_of_voltages(system: System, toolkit: Toolkit | None) -> Iterator[str]:
-    has_band = np.isfinite(system.band.sides).any()
-    if toolkit is None:
-        if system.resistive and has_band:
-            yield _warned(
-                "The network has voltage bands and resistive lines, so voltage may bind before any "
-                "rating. These limits ignore it; ac=True (--ac) keeps the bands too."
-            )
-        return
-    yield (
-        "Voltages and AC loadings are checked at the points that stress the limits most, and "
-        "are not proven."
-    )
-    if not has_band:
-        yield _warned(NO_BAND)
-    if toolkit.beyond_circuit:
-        yield _warned(
-            f"The fast AC solver has no model of {', '.join(toolkit.beyond_circuit)}, so "
-            f"{toolkit.name} solves every point. That takes some twenty times as long."
-        )

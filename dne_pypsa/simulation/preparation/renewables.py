@@ -25,7 +25,7 @@ from dne_pypsa.history.files.reading import Reader
 from dne_pypsa.history.files.sources import Files
 from dne_pypsa.history.history import History
 from dne_pypsa.history.known import ended_by, later_rows
-from dne_pypsa.history.persistence import persisted
+from dne_pypsa.history.persistence import for_want_of_forecast, persisted
 from dne_pypsa.history.sampling import HistorySampler, Sampler
 from dne_pypsa.model import Array, System
 from dne_pypsa.options import DATA, Options
@@ -127,7 +127,11 @@ def read_renewables(
         latest, more = persisted(history, system, issue)
         notes += more
     elif history:
-        notes += other_forecast(history, system, count)
+        if history._persistence:
+            latest, more = for_want_of_forecast(history, system)
+            notes += more
+        known = np.where(np.isnan(latest), system.forecast, latest)
+        notes += other_forecast(history, replace(system, forecast=known), count)
     is_capped = profiled & (latest > system.forecast)
     if is_capped.any():  # the profile may stand for a farm's absence
         names = listing(np.array(system.farm_names)[is_capped.any(0)])

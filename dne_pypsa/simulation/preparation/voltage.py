@@ -9,6 +9,7 @@ from dne_pypsa.adapters import networks
 from dne_pypsa.errors import Faults, suggestion
 from dne_pypsa.model import Kind, Proviso, ReactiveLaws, System, Toolkit
 from dne_pypsa.options import Options
+from dne_pypsa.verification.ac import NO_BAND
 
 _INTACT_ONLY = Proviso(
     "Voltages and AC loadings were checked on the intact grid only. After an outage, only the DC "
@@ -28,6 +29,33 @@ def provisos(network: Any, system: System, options: Options, toolkit: Toolkit | 
     if options.run_control and not toolkit.runs_controllers:
         found.append(Proviso("run_control has nothing to run: no controller is in service."))
     return [*found, *toolkit.notes, *[_INTACT_ONLY] * bool(len(system.outages))]
+
+
+def unchecked_voltages(
+    system: System, toolkit: Toolkit | None, even_unbanded: bool = False
+) -> list[str]:
+    """A sentence if voltage may bind, and nothing keeps it."""
+    has_band = np.isfinite(system.band.sides).any()
+    if toolkit:
+        return [] if has_band else [NO_BAND]
+    if system.resistive and has_band:
+        return [
+            "The network has voltage bands and resistive lines, so voltage may bind before any "
+            "rating. These limits ignore it; ac=True (--ac) keeps the bands too."
+        ]
+    if system.resistive and even_unbanded:
+        return [
+            "The lines are resistive, so voltage may bind before any rating, but no bus has a "
+            "band. Give ac=True and voltage_band=(0.95, 1.05) (--ac --voltage-band 0.95 1.05)."
+        ]
+    return []
+
+
+def by_toolkit(toolkit: Toolkit) -> str:
+    return (
+        f"The fast AC solver has no model of {', '.join(toolkit.beyond_circuit)}, so "
+        f"{toolkit.name} solves every point."
+    )
 
 
 def _laws(network: Any, system: System, options: Options) -> ReactiveLaws:
@@ -54,7 +82,7 @@ def _laws(network: Any, system: System, options: Options) -> ReactiveLaws:
     # A generator's `sign` scales all that it injects.
     signs = system.period(0, None).wiring.injection[columns.buses[chosen], chosen]
     mvar = points[..., 1] * (capacity * abs(signs))[:, None]
-    return ReactiveLaws(chosen, per_mw * signs, points[..., 0], mvar)
+    return ReactiveLaws(chosen, per_mw * signs, points[..., 0], mvar, columns.is_farm[chosen])
 
 
 def _check_units(system: System, factors: Mapping[str, Any], curves: Mapping[str, Any]) -> None:

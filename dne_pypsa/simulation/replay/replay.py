@@ -19,7 +19,7 @@ from dne_pypsa.limits.runner import Runner
 from dne_pypsa.limits.security import FlowLimits, with_held_overloads
 from dne_pypsa.model import Array, Box, Period, Plan, ShiftFactors, System
 from dne_pypsa.options import Options
-from dne_pypsa.results.storing import Result, read_results
+from dne_pypsa.results.storing import Stored, read_results, with_limits
 from dne_pypsa.simulation.preparation.system import load_system
 from dne_pypsa.simulation.preparation.voltage import load_toolkit, provisos
 from dne_pypsa.simulation.replay.ac_check import examine
@@ -67,9 +67,10 @@ class Replay:
 
     @classmethod
     def of(
-        cls, network: Any, result: Result, snapshot: Any, options: Mapping[str, Any]
+        cls, network: Any, result: Stored, snapshot: Any, options: Mapping[str, Any]
     ) -> "Replay":
         """All its periods, or that of `snapshot`. `options` replace the result's own."""
+        result = with_limits(result)
         if result.settings.get("flexible") and "base_points" not in result.settings:
             # Before format 7, `flexible` took no heed of set points.
             network = networks.with_set_points_freed(network)

@@ -1,7 +1,9 @@
 """The independent blocks that a study is split into."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import pairwise
+
+import numpy as np
 
 from dne_pypsa.model import State
 from dne_pypsa.simulation.preparation.problem import Problem
@@ -15,6 +17,7 @@ class Block:
     study: int  # its position among the run's problems
     problem: Problem
     steps: list[range]  # of each stretch
+    first: State | None = None  # by default the network's own record
     done: list[Stretch] = field(default_factory=list)
 
     @property
@@ -23,7 +26,7 @@ class Block:
 
     @property
     def state(self) -> State | None:
-        return self.done[-1].last_state(self.problem.system.columns) if self.done else None
+        return self.done[-1].last_state(self.problem.system.columns) if self.done else self.first
 
 
 def split(study: int, problem: Problem, count: int) -> list[Block]:
@@ -34,3 +37,21 @@ def split(study: int, problem: Problem, count: int) -> list[Block]:
         steps = [range(first, min(first + length, end)) for first in range(start, end, length)]
         blocks.append(Block(study, problem, steps))
     return blocks
+
+
+def unlinked(block: Block) -> list[Block]:
+    """Where no period restricts the next, a block for each stretch. They give the same results."""
+    system = block.problem.system
+    if system.is_coupled:
+        return [block]
+    first, *later = block.steps
+    # No ramp can bind, so it does not matter where the units come from.
+    unknown = np.full(len(system.unit_names), np.nan)
+    states = (State(unknown, system.previous.charge[steps[0]]) for steps in later)
+    return [
+        replace(block, steps=[first]),
+        *(
+            Block(block.study, block.problem, [steps], state)
+            for steps, state in zip(later, states, strict=True)
+        ),
+    ]

@@ -1,6 +1,7 @@
-"""Runs blocks side by side on a Dask cluster."""
+"""Runs blocks or other parts side by side on a Dask cluster."""
 
-from collections.abc import Iterator
+import warnings
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 from dne_pypsa.model import State
@@ -13,8 +14,31 @@ def _run_stretch(problem: Problem, steps: range, state: State | None) -> Stretch
     return Horizon(problem).run(steps, state)
 
 
-def _unchanged(problem: Problem) -> Problem:
+def _unchanged(problem: Any) -> Any:
     return problem
+
+
+def _shared(client: Any, problem: Any) -> Any:
+    """Scattered data dies with its worker. The result of a task is simply computed again."""
+    return client.submit(_unchanged, problem, pure=False)
+
+
+def threads_of(client: Any) -> int:
+    return max(sum(client.nthreads().values()), 1)
+
+
+def each_of(
+    client: Any, run: Callable[[Any, Any], Any], problem: Any, parts: Sequence[Any]
+) -> Iterator[tuple[int, Any]]:
+    """What `run(problem, part)` gives, with the part's place, as they come in."""
+    from distributed import as_completed
+
+    shared = _shared(client, problem)
+    places = {client.submit(run, shared, part, pure=False): at for at, part in enumerate(parts)}
+    # In a client's threads, other libraries save and restore each other's warning filters.
+    with warnings.catch_warnings():
+        finished = as_completed(places, loop=client.loop)
+        yield from ((places[future], future.result()) for future in finished)
 
 
 def finished_stretches(
@@ -23,8 +47,7 @@ def finished_stretches(
     """As they come in. The caller adds each to its block, whose next stretch then starts."""
     from distributed import as_completed
 
-    # Scattered data dies with its worker. The result of a task is simply computed again.
-    shared = [client.submit(_unchanged, problem, pure=False) for problem in problems]
+    shared = [_shared(client, problem) for problem in problems]
     running = {}
     waiting = as_completed(loop=client.loop)
 

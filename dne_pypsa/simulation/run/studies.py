@@ -10,7 +10,7 @@ from dne_pypsa.errors import InputError
 from dne_pypsa.options import Running
 from dne_pypsa.results.atomic import reserved
 from dne_pypsa.simulation.preparation.problem import Problem
-from dne_pypsa.simulation.run.blocks import Block, split
+from dne_pypsa.simulation.run.blocks import Block, split, unlinked
 from dne_pypsa.simulation.run.checkpoints import Checkpoints
 from dne_pypsa.simulation.run.cluster import finished_stretches
 from dne_pypsa.simulation.run.horizon import Horizon, Stretch
@@ -27,6 +27,8 @@ def run_studies(problems: list[Problem], running: Running) -> list[list[Stretch]
     _check(running, problems[0].count)
     count = int(running.blocks)
     by_study = [split(study, problem, count) for study, problem in enumerate(problems)]
+    if running.client is not None:
+        by_study = [[part for block in each for part in unlinked(block)] for each in by_study]
     blocks = [block for of_study in by_study for block in of_study]
     if running.checkpoint is None:
         _run(problems, blocks, running, None)

@@ -1,0 +1,87 @@
+"""Where the room is, and what it rests on."""
+
+import numpy as np
+import pandas as pd
+
+from dne_pypsa.errors import moment
+from dne_pypsa.results.hosting import DIRECTIONS, Hosting
+from dne_pypsa.results.plots.hosting import figures_by_bus, leading_figure
+from dne_pypsa.results.wording.cautions import WORTH_A_WORD
+from dne_pypsa.results.wording.security import in_real_time
+
+
+def _spread(hosting: Hosting, values: pd.Series) -> str:
+    """Of MW by bus."""
+    measure = hosting._measure
+    finite = values[np.isfinite(values)]
+    if finite.empty:
+        return "unlimited"
+    low, middle, high = map(measure.number, finite.quantile([0, 0.5, 1]))
+    text = f"{low} {measure.power}"
+    if low != high:
+        text = f"{low} to {high} {measure.power}"
+        text += f", with a median of {middle}" * (len(finite) > 2)
+    endless = len(values) - len(finite)
+    return f"{text}, and unlimited at {endless:,}" if endless else text
+
+
+def hosting_answer(hosting: Hosting) -> list[str]:
+    summary = hosting.summary
+    periods = hosting.periods
+    where = f"{len(summary):,} buses" if len(summary) > 1 else f"'{summary.index[0]}'"
+    when = (
+        f"in all {len(periods):,} periods" if len(periods) > 1 else f"at {moment(periods.index[0])}"
+    )
+    when = "as the net stands" if list(periods.index) == ["now"] else when
+    export, import_ = (_spread(hosting, summary[f"firm_{each}_mw"]) for each in DIRECTIONS)
+    return [
+        f"At {where}, the room {when} is {export} for export. For import it is {import_}.",
+        *_of_sizes(hosting),
+        "Each room is for one newcomer alone, which is last in the queue and is controlled in real "
+        f"time.{_of_plants(hosting)}",
+        in_real_time(hosting.settings, hosting.settings["verdict"]),
+    ]
+
+
+def _of_sizes(hosting: Hosting) -> list[str]:
+    if len(hosting.periods) == 1:
+        return []
+    like = hosting.settings["like"]
+    kind = "with the profile given" if like else "with a constant output"
+    kind = f"like '{like}'" if isinstance(like, str) else kind
+    capacity = hosting.capacity
+    loss = min(capacity, key=lambda each: abs(each - 0.05))
+    sizes = _spread(hosting, capacity[loss])
+    return [f"The largest newcomer {kind} that loses at most {100 * loss:g} % is {sizes}."]
+
+
+def _of_plants(hosting: Hosting) -> str:
+    plants = hosting.settings["plants"]
+    if not plants["curtailed_mwh"] > WORTH_A_WORD * plants["available_mwh"]:
+        return ""
+    share = 100 * plants["curtailed_mwh"] / plants["available_mwh"]
+    return f" The grid already costs the existing plants {share:.1f} % of their energy."
+
+
+def yielding(hosting: Hosting) -> list[str]:
+    yielded = hosting._sites["yielded_mw"]
+    count = int((yielded > 1e-6).sum())
+    if not count:
+        return []
+    most = hosting._measure.of_power(float(f"{yielded.max():.2g}"))
+    return [
+        f"At {count:,} of {len(yielded):,} buses, the room hangs on pro_rata_cutoff. A newcomer "
+        f"there has under {100 * hosting.settings['pro_rata_cutoff']:g} % of a plant's effect on "
+        f"some full constraint, so existing plants yield up to {most} to it."
+    ]
+
+
+def buses_table(hosting: Hosting) -> pd.DataFrame:
+    """As text, with the most room for export first."""
+    measure = hosting._measure
+    figures = figures_by_bus(hosting)
+    figures = figures.sort_values(leading_figure(figures), ascending=False)
+    texts = figures.map(lambda mw: measure.number(mw) if mw < np.inf else "no limit")
+    texts.columns = texts.columns.str.replace("Size at ", "")
+    texts["Export limited by"] = hosting.summary["export_limited_by"]
+    return texts.rename_axis(index=None, columns=f"Room, {measure.power}")
