@@ -84,7 +84,7 @@ def _lightsim2grid(solver: AcSolver) -> Callable[[Array], Array]:
     return lambda powers: np.array([solve(each) for each in powers])
 
 
-def _power_grid_model(circuit: Circuit) -> Callable[[Array], Array]:
+def power_grid_model(circuit: Circuit, with_currents: bool = False) -> Callable[[Array], Any]:
     """Every node is at 1 kV, so with a base of 1 MVA an impedance in per unit is one in ohms."""
     from power_grid_model import CalculationMethod, PowerGridModel, initialize_array
 
@@ -113,14 +113,20 @@ def _power_grid_model(circuit: Circuit) -> Callable[[Array], Array]:
         }
     )
 
-    def solve(powers: Array) -> Array:
+    wanted = {"node": ["u_pu"]} | ({"generic_branch": ["i_from", "i_to"]} if with_currents else {})
+
+    def solve(powers: Array) -> Any:
         watts = powers * volts**2
         update = {"p_specified": watts.real.copy(), "q_specified": watts.imag.copy()}
-        return model.calculate_power_flow(
+        found = model.calculate_power_flow(
             update_data={"sym_gen": update},
             calculation_method=CalculationMethod.iterative_current,
-            output_component_types={"node": ["u_pu"]},
-        )["node"]["u_pu"]
+            output_component_types=wanted,
+        )
+        if not with_currents:
+            return found["node"]["u_pu"]
+        amperes = np.dstack(list(found["generic_branch"].values()))
+        return found["node"]["u_pu"], amperes * np.sqrt(3) / volts
 
     return solve
 
@@ -144,7 +150,7 @@ def solvers() -> list[Row]:
     rivals = {
         "ours": voltages,
         "lightsim2grid": _lightsim2grid(solver),
-        "power-grid-model": _power_grid_model(circuit),
+        "power-grid-model": power_grid_model(circuit),
     }
     rows, reference = [], abs(voltages(powers))
     for name, solve in rivals.items():

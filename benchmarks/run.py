@@ -21,6 +21,7 @@ import measurements as measure
 import n_minus_one
 import pandas as pd
 import real_fleets
+import room as hosting
 
 RSOME_CAP = 30  # seconds per period
 SPAWN = multiprocessing.get_context("spawn")
@@ -162,6 +163,32 @@ def year() -> None:
         show([row | {"run_timeseries s": theirs, "ratio": row["s"] / theirs} for row in rows])
 
 
+def room() -> None:
+    theirs = apart(distribution.run_timeseries, distribution.RURAL, distribution.steps(1))
+    rows = [apart(hosting.quote), apart(hosting.every_bus, distribution.RURAL)]
+    show([row | {"run_timeseries s": theirs, "ratio": row["s"] / theirs} for row in rows])
+    show([apart(hosting.bisection)])
+
+
+def other_rooms() -> None:
+    grids = [
+        (distribution.RURAL, {"run_control": True}),
+        ("1-LV-rural1--2-sw", {}),
+        ("1-HV-mixed--2-sw", {}),
+    ]
+    show(
+        [
+            *(apart(hosting.every_bus, code, **control) for code, control in grids),
+            apart(hosting.large),
+        ]
+    )
+
+
+def quotes() -> None:
+    show(apart(hosting.losses))
+    show(apart(hosting.with_no_error))
+
+
 def taps() -> None:
     """The week from 18 July. Where all plants absorb, the taps step within most periods' limits."""
     week = list(range(96 * 199, 96 * 206))
@@ -218,6 +245,9 @@ PARTS: dict[str, Callable[[], None]] = {
         schedules,
         simbench,
         year,
+        room,
+        other_rooms,
+        quotes,
         taps,
         park,
         solvers,

@@ -22,7 +22,7 @@ def figure_of(page: Path) -> str:
     return names["figure"].update_layout(width=900).to_html(config={"staticPlot": True})
 
 
-for name in "schedule", "pypsa-study", "connection-study", "paper":
+for name in "schedule", "pypsa-study", "hosting", "connection-study", "paper":
     html = figure_of(DOCS / f"{name}.md")
     with sync_playwright() as driver:
         browser = driver.chromium.launch(executable_path=shutil.which("chromium"))

@@ -73,7 +73,7 @@ def test_the_reference_agrees_with_the_code():
     assert f"has the version {FORMAT_VERSION}." in read("results.md")
 
 
-@pytest.mark.parametrize("kind", [dne.Dispatch, dne.Schedule, dne.Study])
+@pytest.mark.parametrize("kind", [dne.Dispatch, dne.Schedule, dne.Study, dne.Hosting])
 def test_the_tables_of_results_have_every_field_and_no_other(kind):
     table = re.search(rf"(?s)## `{kind.__name__}`.*?\| Field (.*?)\n\n", read("results.md"))[1]
     listed = re.findall(r"`(\w+)`", " ".join(re.findall(r"(?m)^\| (`.*?) \|", table)))

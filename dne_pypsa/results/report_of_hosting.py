@@ -45,7 +45,7 @@ def hosting_page(hosting: Hosting) -> dict[str, Any]:
         data |= _by_month_and_hour(hosting)
     return {
         "kind": "hosting",
-        "headings": [f"{name}, {measure.power}" for name in figures],
+        "headings": [f"{name}, {measure.power}".replace(" %", "\xa0%") for name in figures],
         "power": measure.power,
         "data": data,
     }

@@ -3,7 +3,6 @@
 import json
 import re
 import shlex
-import shutil
 import signal
 import subprocess
 import sys
@@ -14,6 +13,7 @@ import pandas as pd
 import pypsa
 import pytest
 import typer
+from browser import opened
 from command import exit_code
 from grids import history_of, two_buses
 from typer.testing import CliRunner
@@ -158,30 +158,8 @@ def test_a_sweep_on_workers(run, tmp_path):
 
 @pytest.mark.long
 def test_the_report_works_offline(run, tmp_path, files):
-    playwright = pytest.importorskip("playwright.sync_api", reason="playwright is not installed")
-    browser_path = next(
-        filter(None, map(shutil.which, ["chromium", "chromium-browser", "google-chrome"])), None
-    )
-    if browser_path is None:
-        pytest.skip("no Chromium on PATH")
     assert "than the plain cap" in run("compare", *files, "--out", "c").stdout
-    address, errors, requests = (tmp_path / "c/report.html").as_uri(), [], []
-    with playwright.sync_playwright() as driver:
-        quiet = [
-            "--disable-background-networking",
-            "--disable-component-update",
-            "--disable-quic",
-            "--host-resolver-rules=MAP * ~NOTFOUND",
-        ]
-        browser = driver.chromium.launch(executable_path=browser_path, args=quiet)
-        page = browser.new_page(offline=True)
-        page.on(
-            "console",
-            lambda message: errors.append(message.text) if message.type == "error" else None,
-        )
-        page.on("pageerror", lambda error: errors.append(str(error)))
-        page.on("request", lambda request: requests.append(request.url))
-        page.goto(address)
+    with opened(tmp_path / "c/report.html") as page:
         assert "3 periods are proven secure" in page.locator("#answer").inner_text()
         names, title = page.locator("#units td:first-child"), page.locator("#unit .gtitle")
         page.get_by_role("button", name="Unit", exact=True).click()
@@ -195,8 +173,6 @@ def test_the_report_works_offline(run, tmp_path, files):
         drawn = page.evaluate("document.querySelector('#unit > div').data.map(each => each.y)")
         assert drawn[1:] == [pytest.approx(each, abs=0.01) for each in ([20] * 3, [21, 20, 29])]
         assert page.locator("#units b").count() == 0
-        browser.close()
-    assert (errors, requests) == ([], [address])
 
 
 def test_rules_come_from_a_file(run, tmp_path, files):

@@ -96,7 +96,7 @@ def test_a_newer_format_is_refused():
     dne.write_results(
         network, dne.simulate(network, history_of({"W": [0]}), observed_of(network, W=[20]))
     )
-    network.meta["dne"]["format_version"] = 10
+    network.meta["dne"]["format_version"] = 11
     with pytest.raises(dne.InputError, match="Upgrade"):
         dne.read_results(network)
 
@@ -219,3 +219,12 @@ def test_a_schedule_and_a_look_ahead_come_back_whole(tmp_path):
     loaded = through_netcdf(network, tmp_path)
     for step, result in results.items():
         assert_same_result(dne.read_results(loaded, network.snapshots[step]), result)
+
+
+@pytest.mark.parametrize("name", files_of(10))
+def test_files_with_the_room_at_each_bus_still_open(name):
+    """These files were written by a release. Never write them again."""
+    room = dne.read_results(dne.read_network(STORED / name))
+    assert list(room.summary["firm_import_mw"]) == pytest.approx([float("inf"), 11, 6])
+    assert room.capacity.iloc[1, 0] == pytest.approx(7)
+    assert "Where the room is" in render(room, "title")

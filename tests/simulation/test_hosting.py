@@ -5,6 +5,7 @@ import json
 import numpy as np
 import pandas as pd
 import pytest
+from browser import opened
 from command import exit_code
 from grids import empty_network, observed_of, two_buses
 from storing import through_netcdf
@@ -85,7 +86,7 @@ def test_a_net_with_no_profiles_is_taken_as_it_stands_and_keeps_its_labels():
     pp.create_bus(net, 20.0, name="lone")
     room = dne.hosting_capacity(net, buses=[1, "shed", 2, "lone"])
     assert room.export_room.loc["now"].round(6).to_dict() == {1: 14, "shed": 6, 2: 6, "lone": 0}
-    assert "as the net stands" in repr(room)
+    assert "As the net stands" in repr(room)
     timed = dne.hosting_capacity(net, SUN, [1])
     assert list(timed.export_room[1]) == pytest.approx([14, 12, 8, 8])
     assert "'saw' has no profile" in repr(timed)
@@ -221,3 +222,30 @@ def test_the_command_writes_tables_that_never_overstate(tmp_path, capfd):
     assert json.loads((folder / "summary.json").read_text())["source"]["firm_export_mw"] is None
     assert isinstance(dne.read_results(dne.read_network(folder / "network.nc")), dne.Hosting)
     assert exit_code(tmp_path, ["verify", "room"]) == 2
+
+
+def test_the_report_shows_each_bus(tmp_path):
+    dne.write_report(dne.hosting_capacity(feeder()[0], like="pv"), tmp_path / "report.html")
+    with opened(tmp_path / "report.html") as page:
+        page.get_by_role("button", name="Firm import, MW").click()
+        assert page.locator("#units td:nth-child(3)").all_text_contents() == [
+            "no limit",
+            "11.00",
+            "6.00",
+        ]
+        page.fill("#search", "branch b")
+        page.get_by_role("cell", name="farm").click()
+        assert page.locator("#units tbody tr").count() == 1
+        assert page.locator("#causes td").all_text_contents()[:4] == [
+            "export",
+            "branch b",
+            "100.0",
+            "0",
+        ]
+        assert page.evaluate("document.querySelector('#bus > div').data[0].z[0].slice(0, 4)") == [
+            6,
+            4,
+            0,
+            0,
+        ]
+        assert page.locator("#map .point").count() == 3

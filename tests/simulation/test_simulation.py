@@ -1,6 +1,7 @@
 import functools
 import json
 import pickle
+from unittest import mock
 
 import numpy as np
 import pandas as pd
@@ -209,6 +210,25 @@ def test_a_sweep_on_dask_equals_the_serial_one_and_survives_a_lost_worker(six_bu
     assert killed
     for value in serial:
         same(serial[value], parallel[value])
+
+
+@pytest.mark.parametrize("ramp", [np.nan, 0.02])
+def test_workers_share_one_simulation_where_nothing_links_its_periods(ramp):
+    distributed = pytest.importorskip("distributed")
+    network = two_buses(rating=25, snapshots=50)
+    network.generators.loc["G", ["ramp_limit_up", "ramp_limit_down"]] = ramp
+    data = network, history_of({"W": [-5, 10]}), observed_of(network, W=np.arange(50) % 17 + 15)
+    sent = []
+    with (
+        distributed.Client(processes=False, dashboard_address="127.0.0.1:0") as client,
+        mock.patch.object(client, "submit", wraps=client.submit) as submit,
+    ):
+        spread = dne.simulate(
+            *data, client=client, progress=lambda *_: sent.append(submit.call_count)
+        )
+    same(dne.simulate(*data), spread)
+    # The problem and its three stretches were all sent before the first came back.
+    assert sent[0] == (4 if np.isnan(ramp) else 2)
 
 
 def test_a_resume_notices_other_constraints_and_other_releases(tmp_path):

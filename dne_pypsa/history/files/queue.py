@@ -75,5 +75,7 @@ def _applicants(table: Table) -> pd.DataFrame:
         return None if is_empty else text
 
     likes = list(map(profile, texts["like"], is_missing(texts["like"])))
-    found = texts.assign(mw=np.where(np.isnan(sizes), texts["mw"], sizes), like=pd.Series(likes, dtype=object))
+    found = texts.assign(
+        mw=np.where(np.isnan(sizes), texts["mw"], sizes), like=pd.Series(likes, dtype=object)
+    )
     return found[is_row]

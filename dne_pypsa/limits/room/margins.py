@@ -18,6 +18,10 @@ class Spare(NamedTuple):
 
     amounts: Array
     counts: Array  # by period, or for all
+    per_mw: Array  # the most of them that a MW of a move may use
+
+    def of(self, sides: Array) -> Array:
+        return self.amounts[sides] * self.counts[sides]
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,9 +35,7 @@ class Margins:
         return cls(own, own.min(1))
 
     def of(self, sides: Array) -> Array:
-        if self.spare is None:
-            return self.own[sides]
-        return self.own[sides] + self.spare.amounts[sides] * self.spare.counts[sides]
+        return self.own[sides] if self.spare is None else self.own[sides] + self.spare.of(sides)
 
     def only(self, periods: Array) -> "Margins":
         return Margins.having(at(self.own, periods))

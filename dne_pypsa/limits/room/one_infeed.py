@@ -22,6 +22,9 @@ from dne_pypsa.model import Array, System
 # Of a margin, what may be left unused. After a cut, what is left has to count as nothing.
 _OF_ROOM, _OF_CUT = 4e-3, 2e-4
 _RELIED_ON = 0.8  # of what the plants could yield in AC, as their effects are those at no load
+# A move's effect under load may be so many times the cutoff. Beyond that, as where it makes a tap
+# step, the plants do not yield.
+_UNDER_LOAD = 2.0
 # What they yield in each round, as a share of what those effects ask for. Starting low, they give
 # little more than they must. For a room it only matters that some cut will do.
 _SPARING = 1.0, 1.1, 1.2, 1.2, 1.5, 1.5, 2.0, 2.0, 3.0, 3.0
@@ -154,10 +157,12 @@ class OneInfeed:
         shares: Sequence[float],
     ) -> _Risen:
         """As `Start.reach`, but the plants yield on each side where the move has no real part."""
-        has_part = abs(move.effects) >= cutoff * self._largest[:, None]
-        is_moving = move.own_mw != 0
-        is_moving = is_moving if len(is_moving) > 1 else np.ones((1, 1), bool)
-        spare = Spare(self._yieldable(start, cutoff), 1.0 * has_part @ is_moving == 0)
+        real = cutoff * self._largest
+        signs = np.sign(move.own_mw)
+        signs = signs[:, :1] if (signs == signs[:, :1]).all() else signs
+        parts = sum(1.0 * (way * move.effects >= real[:, None]) @ (signs == way) for way in (1, -1))
+        per_mw = (_UNDER_LOAD * real).astype(np.float32)
+        spare = Spare(self._yieldable(start, cutoff), np.equal(parts, 0), per_mw)
         distance, stops, excess = start.reach(move, most, precision, spare)
         periods = np.flatnonzero(excess.amounts)
         none = np.empty((len(self._plants), 0), int)

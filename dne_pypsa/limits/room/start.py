@@ -174,8 +174,10 @@ class _Way:
                 sides = seen.sides[fullest]
                 excess = Excess(np.where(beyond > 0, beyond + start.noise[sides], 0.0), sides)
                 allowed = own
-                if self._margins is not start.margins:
-                    allowed = at(self._margins.of(seen.sides), periods)
+                if spare := self._margins.spare:
+                    moved = distance * abs(at(self._mw, periods)).sum(0)
+                    most = np.outer(spare.per_mw[seen.sides], moved.astype(np.float32))
+                    allowed = own + np.minimum(at(spare.of(seen.sides), periods), most)
                     used = rises / allowed
                     fullest = used.argmax(0)
                     sides = seen.sides[fullest]

@@ -11,31 +11,29 @@ from dne_pypsa.results.wording.security import in_real_time
 
 
 def _spread(hosting: Hosting, values: pd.Series) -> str:
-    """Of MW by bus."""
+    """Of MW by bus, but for those that nothing limits."""
     measure = hosting._measure
     finite = values[np.isfinite(values)]
     if finite.empty:
-        return "unlimited"
+        return "without limit"
     low, middle, high = map(measure.number, finite.quantile([0, 0.5, 1]))
-    text = f"{low} {measure.power}"
-    if low != high:
-        text = f"{low} to {high} {measure.power}"
-        text += f", with a median of {middle}" * (len(finite) > 2)
-    endless = len(values) - len(finite)
-    return f"{text}, and unlimited at {endless:,}" if endless else text
+    if low == high:
+        return f"{low} {measure.power}"
+    return f"{low} to {high} {measure.power}" + f" (median {middle})" * (len(finite) > 2)
 
 
 def hosting_answer(hosting: Hosting) -> list[str]:
     summary = hosting.summary
-    periods = hosting.periods
-    where = f"{len(summary):,} buses" if len(summary) > 1 else f"'{summary.index[0]}'"
-    when = (
-        f"in all {len(periods):,} periods" if len(periods) > 1 else f"at {moment(periods.index[0])}"
-    )
-    when = "as the net stands" if list(periods.index) == ["now"] else when
-    export, import_ = (_spread(hosting, summary[f"firm_{each}_mw"]) for each in DIRECTIONS)
+    times = hosting.periods.index
+    when = f"In all {len(times):,} periods" if len(times) > 1 else f"At {moment(times[0])}"
+    when = "As the net stands" if list(times) == ["now"] else when
+    who = f"the {len(summary):,} buses have" if len(summary) > 1 else f"'{summary.index[0]}' has"
+    firm = summary[[f"firm_{each}_mw" for each in DIRECTIONS]]
+    export, import_ = (_spread(hosting, values) for _, values in firm.items())
+    endless = np.isinf(firm).any(axis=1).sum()
+    but = f" That leaves out {endless:,} with no limit." * int(0 < endless < len(firm))
     return [
-        f"At {where}, the room {when} is {export} for export. For import it is {import_}.",
+        f"{when}, {who} room to export {export}, and to import {import_}.{but}",
         *_of_sizes(hosting),
         "Each room is for one newcomer alone, which is last in the queue and is controlled in real "
         f"time.{_of_plants(hosting)}",
@@ -52,7 +50,9 @@ def _of_sizes(hosting: Hosting) -> list[str]:
     capacity = hosting.capacity
     loss = min(capacity, key=lambda each: abs(each - 0.05))
     sizes = _spread(hosting, capacity[loss])
-    return [f"The largest newcomer {kind} that loses at most {100 * loss:g} % is {sizes}."]
+    return [
+        f"The largest newcomer {kind} that loses at most {100 * loss:g} % of its energy is {sizes}."
+    ]
 
 
 def _of_plants(hosting: Hosting) -> str:
