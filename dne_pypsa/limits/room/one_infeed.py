@@ -27,7 +27,7 @@ _RELIED_ON = 0.8  # of what the plants could yield in AC, as their effects are t
 _UNDER_LOAD = 2.0
 # What they yield in each round, as a share of what those effects ask for. Starting low, they give
 # little more than they must. For a room it only matters that some cut will do.
-_SPARING = 1.0, 1.1, 1.2, 1.2, 1.5, 1.5, 2.0, 2.0, 3.0, 3.0
+_SPARING = 1.0, 1.1, *[1.2] * 4, *[1.5] * 4, *[3.0] * 4
 _GENEROUS = _SPARING[2:]
 _ENTRIES = 600_000  # sides by periods in a block; with more, no call's overhead is left to spread
 _BLOCKS = 16, 2048
@@ -170,17 +170,20 @@ class OneInfeed:
             return _Risen(distance, stops, periods, none, none)
         start = start.only(periods)
         move = move._replace(mw=move.mw[:, periods])
-        whole = move._replace(mw=move.mw * distance[periods])
+        found = _Risen(
+            distance[periods], stops[periods], periods, *np.zeros((2, len(none), len(periods)))
+        )
         excess = Excess(*(each[periods] for each in excess))
-        yielded, yields_to, passes = self._yielded(start, whole, excess, cutoff, shares)
-        if not passes.all():  # what they give up loads another side, so the move stops short
+        is_spare = at(np.broadcast_to(spare.counts, spare.amounts.shape), periods)
+        passes = self._yield(start, move, found, excess, is_spare, cutoff, shares)
+        if not passes.all():  # then nobody yields
             failed = np.flatnonzero(~passes)
             move = move._replace(mw=move.mw[:, failed])
-            again = periods[failed]
-            distance[again], stops[again], _ = start.only(failed).reach(
-                move, most[again], precision
-            )
-        return _Risen(distance, stops, periods[passes], yielded[:, passes], yields_to[:, passes])
+            shorter = start.only(failed).reach(move, most[periods[failed]], precision)
+            found.distance[failed], found.stops[failed], _ = shorter
+        distance[periods] = found.distance
+        stops[periods] = found.stops
+        return _Risen(distance, stops, periods, found.yielded * passes, found.yields_to.astype(int))
 
     def _yieldable(self, start: Start, cutoff: float) -> Array:
         """By side, what the plants with a real part could take off it. All newcomers share it."""
@@ -192,32 +195,46 @@ class OneInfeed:
             self._last = start, cutoff, amounts
         return self._last[2]
 
-    def _yielded(
-        self, start: Start, move: Move, excess: Excess, cutoff: float, shares: Sequence[float]
-    ) -> tuple[Array, Array, Array]:
-        """After the move, the plants behind the worst side give up the same share of their output,
-        until all sides pass. Gives their MW, the sides, and where that has come to an end."""
+    def _yield(
+        self,
+        start: Start,
+        move: Move,
+        risen: _Risen,
+        excess: Excess,
+        is_spare: Array,
+        cutoff: float,
+        shares: Sequence[float],
+    ) -> Array:
+        """Changes `risen` until no side is beyond its bound, and tells where that has succeeded.
+
+        The plants behind the worst side give up the same share of their output. If that has loaded
+        a side in which the move has a real part, the move gives way instead.
+        """
         relief = self._relief(cutoff)
         count = len(move.own_mw)
         given = start.outputs[self._plants].clip(0)
-        yielded = np.zeros(given.shape)
-        yields_to = np.full(given.shape, NO_SIDE)
-        passes = np.zeros(given.shape[1], bool)
-        going = np.arange(len(passes))
+        distance, stops, _, yielded, yields_to = risen
+        passes = np.zeros(len(distance), bool)
+        going = np.arange(len(distance))
         for share in shares:
             is_open = (excess.amounts > 0) & (excess.sides < len(relief))
             going = going[is_open]
             if not len(going):
                 break
             amounts, sides = (each[is_open] for each in excess)
-            left = at(given - yielded, going) * (relief[sides].T > 0)
             asked = amounts * np.where(sides < len(start.dc.own), 1.0, share)
+            slopes = np.vecdot(move.effects[sides], move.own_mw.T[going])
+            gives_way = ~is_spare[sides, going] & (slopes > 0)
+            back = going[gives_way]
+            distance[back] = (distance[back] - asked[gives_way] / slopes[gives_way]).clip(0)
+            stops[back] = sides[gives_way]
+            left = at(given - yielded, going) * (relief[sides].T > 0) * ~gives_way
             cut = asked / np.vecdot(relief[sides], left.T).clip(1e-12)
             yielded[:, going] += cut.clip(0, 1) * left
             yields_to[:, going] = np.where(left > 0, sides, yields_to[:, going])
             used = np.flatnonzero(yielded.any(1))
             less = -at(yielded[used], going)
-            own, units = np.split(at(move.mw, going), [count])
+            own, units = np.split(at(move.mw * distance, going), [count])
             both = Move(
                 np.r_[move.columns[:count], self._plants[used], self._dc.free],
                 np.vstack([own, less, units + self._response[:, used] @ less]),
@@ -225,7 +242,7 @@ class OneInfeed:
             )
             excess = start.only(going).excess(both)
             passes[going] = excess.amounts == 0
-        return yielded, yields_to, passes
+        return passes
 
     def held(self, served: Served) -> Counter[Cause]:
         periods = self._start(served).is_held.sum(1)

@@ -82,3 +82,18 @@ def test_a_dispatched_unit_makes_room_in_ac(seed):
             for share in (0.995, 1.03)
         )
         assert under < 0.1 < more
+
+
+@pytest.mark.parametrize("seed", seeds(4))
+def test_the_search_and_the_program_cut_the_plants_alike(seed):
+    """A second unit at the infeed changes nothing, but that a program then finds the room."""
+    site = PypsaSite(6 * seed + 5)
+    network = site.network
+    network.generators.loc["grid", ["p_nom", "p_min_pu"]] = 1000, -1
+    request = {"observed": 2 * site.observed.clip(upper=4), "pro_rata_cutoff": 1e-4}
+    alone = dne.hosting_capacity(network, **request)
+    network.add("Generator", "twin", bus="b0", p_nom=1e-4)
+    best = dne.hosting_capacity(network, **request)
+    for name in "export_room", "import_room":
+        found, most = (getattr(each, name).iloc[:, 1:].to_numpy() for each in (alone, best))
+        np.testing.assert_allclose(found, most, atol=0.01)

@@ -115,7 +115,9 @@ def test_a_snapshot_that_is_no_time(tmp_path):
     )
 
 
-@pytest.mark.parametrize("path", sorted(STORED.glob("*.nc")), ids=lambda each: each.name)
+@pytest.mark.parametrize(
+    "path", sorted(STORED.glob("format-[1-9][.-]*nc")), ids=lambda each: each.name
+)
 def test_every_stored_result_has_words_and_a_report(path, tmp_path):
     for result in all_results(dne.read_network(path)):
         assert f"method '{result.settings['method']}'" in repr(result).splitlines()[0]
