@@ -2,7 +2,7 @@
 which infeeds have no limit, and which loads or profiles could make the quote wrong."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from typing import Any
 
 import numpy as np
@@ -79,35 +79,66 @@ def unlimited(network: Any, profiles: Profiles) -> tuple[set[str], set[str]]:
     return lacking("min_p_mw"), lacking("max_p_mw")
 
 
-def doubts(network: Any, profiles: Profiles, snapshots: pd.Index) -> Iterator[str]:
-    """Of loads that may draw other power than the user thinks. Refuses a profile that cannot be
-    in MW."""
+def doubts(
+    network: Any, profiles: Profiles, snapshots: pd.Index, known: Collection[str]
+) -> Iterator[str]:
+    """Of loads and plants that may have other power than the user thinks. The output of the `known`
+    plants is given. Refuses a profile that cannot be in MW."""
+    kinds = networks.generator_kinds(network)
     if networks.is_pandapower(network):
         elements = Elements(network, profiles)
         _refuse_other_scales(elements)
-        frames = elements.profiles()
-        active, scaled = (list(frames.get(("load", each), ())) for each in ("p_mw", "scaling"))
-        index = network.load.index
-        is_drawing = elements.in_service("load") & (elements.column("load", "p_mw") != 0)
-        steady = elements.names["load"][is_drawing & ~index.isin(active + scaled)]
-        scaling = elements.column("load", "scaling", 1.0)
-        is_scaled = (scaling != 1) & ~index.isin(scaled) & (is_drawing | index.isin(active))
-        is_scaled &= elements.in_service("load")
-        if is_scaled.any():
-            factors = " to ".join(
-                f"{each:g}" for each in np.unique(np.sort(scaling[is_scaled])[[0, -1]])
-            )
-            yield Proviso(
-                f"The load {listing(elements.names['load'][is_scaled], 3)} is scaled by {factors}, "
-                "with any profile that it has. For metered MW, set net.load.scaling to 1."
-            )
+        yield from _scaled(elements, "load", known)
+        yield from _scaled(elements, "sgen", known)
+        loads = _steady(elements, "load")
+        loads = loads[elements.column("load", "p_mw")[network.load.index.isin(loads.index)] != 0]
+        plants = [*_steady(elements, "gen"), *_steady(elements, "sgen")]
     else:
-        loads = _table(network, "Load")
-        steady = loads.names[~loads.varying("p_set") & loads.series("p_set").any(0)]
-    if len(steady) and len(snapshots) > 1:
+        table = _table(network, "Load")
+        loads = table.names[~table.varying("p_set") & table.series("p_set").any(0)]
+        table = _table(network, "Generator")
+        is_steady = ~(table.varying("p_max_pu") | table.varying("p_set"))
+        plants = list(table.names[is_steady & (table.capacity("p_nom", unlimited=True) > 0)])
+    if len(snapshots) == 1:
+        return
+    if len(loads):
         yield Proviso(
-            f"The load {listing(steady, 3)} has no profile, and draws the same in every period. If "
+            f"The load {listing(loads, 3)} has no profile, and draws the same in every period. If "
             "that is its peak, there is less room for export than this says."
+        )
+    unknown = (name for name in plants if name not in known)
+    plants = [name for name in unknown if says_wind_or_solar(f"{name} {kinds.get(name, '')}")]
+    if plants:
+        yield Proviso(
+            f"The plant {listing(plants, 3)} has no profile and no observed output, and gives the "
+            "same by day and night. The room may be too large either way. Give it in observed."
+        )
+
+
+def _steady(elements: Elements, table: str) -> pd.Series:
+    """The names of those in service that no profile changes."""
+    frames = elements.profiles()
+    varying = [each for column in ("p_mw", "scaling") for each in frames.get((table, column), ())]
+    names = elements.names[table]
+    return names[elements.in_service(table) & ~names.index.isin(varying)]
+
+
+def _scaled(elements: Elements, table: str, known: Collection[str]) -> Iterator[str]:
+    frames = elements.profiles()
+    active, scaled = (list(frames.get((table, each), ())) for each in ("p_mw", "scaling"))
+    names = elements.names[table]
+    scaling = elements.column(table, "scaling", 1.0)
+    has_power = (elements.column(table, "p_mw") != 0) | names.index.isin(active)
+    is_scaled = (scaling != 1) & ~names.index.isin(scaled) & has_power & elements.in_service(table)
+    if table != "load":
+        is_scaled &= ~names.isin(known).to_numpy()
+    if is_scaled.any():
+        ends = np.unique(np.sort(scaling[is_scaled])[[0, -1]])
+        factors = " to ".join(f"{each:g}" for each in ends)
+        yield Proviso(
+            f"The {'load' if table == 'load' else 'plant'} {listing(names[is_scaled], 3)} is "
+            f"scaled by {factors}, with any profile that it has. For metered MW, set "
+            f"net.{table}.scaling to 1."
         )
 
 

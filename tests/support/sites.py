@@ -174,7 +174,9 @@ def hold_room_to_toolkit(site):
     before, half, whole, more = found.reshape(len(shares), len(mw), -1)
     allowed = before.clip(0)
     assert (np.maximum(half, whole) <= allowed + 0.1).all()
-    assert ((more > allowed).any(1) | (mw == 0)).all()
+    # With a room of a few kW, 3 % of it are less than single precision tells apart.
+    is_reached = ((whole > -0.01) & (before < -0.01)).any(1)
+    assert ((more > allowed).any(1) | (mw == 0) | is_reached).all()
     # Where it has none, something is full already.
     assert (before.max(1) > -0.2)[mw == 0].all()
     # A plant is cut only where something is full.

@@ -41,8 +41,19 @@ def read_queue(source: Any, form: Form) -> pd.DataFrame:
     """With its four columns. A `like` is a unit, a Series, or None where the cell is empty."""
     if isinstance(source, pd.DataFrame):
         is_named = folded(source.index.name) == "name" and "name" not in source
-        return _named(source.reset_index() if is_named else source, "the frame")
+        cells = _named(source.reset_index() if is_named else source, "the frame")
+        likes = [_profile(each, Path()) for each in cells["like"]]
+        return cells.assign(like=_as_cells(likes))
     return pd.concat([_applicants(table) for table in tables(source, form)], ignore_index=True)
+
+
+def _profile(like: Any, folder: Path) -> Any:
+    is_file = isinstance(like, str) and like.lower().endswith(_ENDINGS)
+    return read_like(folder / like, Form()) if is_file else like
+
+
+def _as_cells(likes: list[Any]) -> pd.Series:
+    return pd.Series(likes, dtype=object)
 
 
 def _named(cells: pd.DataFrame, source: str) -> pd.DataFrame:
@@ -68,14 +79,7 @@ def _applicants(table: Table) -> pd.DataFrame:
     decimal = table.form.decimal or find_decimal([cells["mw"]], table.separator, table.source)
     sizes = readable_numbers(cells["mw"], decimal)
     folder = Path(table.source.strip("'")).parent
-
-    def profile(text: str, is_empty: bool) -> Any:
-        if text.lower().endswith(_ENDINGS):
-            return read_like(folder / text, Form())
-        return None if is_empty else text
-
-    likes = list(map(profile, texts["like"], is_missing(texts["like"])))
-    found = texts.assign(
-        mw=np.where(np.isnan(sizes), texts["mw"], sizes), like=pd.Series(likes, dtype=object)
-    )
+    pairs = zip(texts["like"], is_missing(texts["like"]), strict=True)
+    likes = [None if is_empty else _profile(text, folder) for text, is_empty in pairs]
+    found = texts.assign(mw=np.where(np.isnan(sizes), texts["mw"], sizes), like=_as_cells(likes))
     return found[is_row]

@@ -111,7 +111,7 @@ class OneInfeed:
         while start:
             left = at((wanted - outputs[columns]) * is_rising, going)
             move = self._move(columns, left)
-            most = 1.0 * left.any(0)
+            most = np.asarray(left.any(0), float)
             risen = self._risen(start, move, most, _OF_CUT, cutoff, _SPARING)
             outputs[np.ix_(columns, going)] += risen.distance * left
             yielding = np.ix_(self._plants, going[risen.periods])

@@ -10,6 +10,8 @@ from dne_pypsa.model import Array, Constraint
 
 FAILED: Cause = Constraint.UNKNOWN.value, "", ""  # the solver has given up
 NO_SOLUTION: Cause = Constraint.NO_SOLUTION.value, "", ""
+UNBALANCED = Constraint.BALANCE.value, "", ""
+WITHOUT_DISPATCH = NO_SOLUTION, UNBALANCED, FAILED
 
 
 class Rank(NamedTuple):

@@ -13,7 +13,7 @@ import numpy as np
 from dne_pypsa.limits.ac.points import Points
 from dne_pypsa.limits.ac.power_flow import PowerFlow
 from dne_pypsa.limits.room.dc import Cause
-from dne_pypsa.limits.room.outcomes import FAILED, NO_SOLUTION
+from dne_pypsa.limits.room.outcomes import FAILED, NO_SOLUTION, UNBALANCED
 from dne_pypsa.limits.room.reach import reach
 from dne_pypsa.limits.security import DispatchBlock, FlowLimits, with_held_overloads
 from dne_pypsa.limits.solver import PRICED, TOLERANCE, Clock, Program, Stopped
@@ -92,7 +92,7 @@ class Programs:
             self.held = [self._described(row) for row in rows]
             block, _ = self._block(span, [], output)
             if not block.solve():
-                self.held = [(Constraint.BALANCE.value, "", "")]
+                self.held = [UNBALANCED]
                 return None
         return block.output
 
@@ -146,15 +146,19 @@ class Programs:
     def _retaken(
         self, tangents: list[_Tangent], points: Points, sides: Array, number: int
     ) -> list[_Tangent]:
-        """A loading is convex, so its old tangents stay true. A voltage's are replaced."""
+        """A voltage's old tangents are replaced. A loading is all but convex, so its own stay,
+        unless one is full where the loading itself is not."""
         flow = self._flow
         assert flow
         late = max(number - _FREE_ROUNDS, 0)
-        kept = [
-            each
-            for each in tangents
-            if late or not (each.side in sides and flow.is_voltage[each.side])
-        ]
+        has_room = points.sides[0] < self._bounds - _NEAR * flow.tolerance
+
+        def is_outdated(tangent: _Tangent) -> bool:
+            is_full = tangent.slopes @ points.outputs[0] > tangent.limit - _TIGHT
+            is_untrue = flow.is_voltage[tangent.side] or (is_full and has_room[tangent.side])
+            return bool(tangent.side in sides and is_untrue)
+
+        kept = [each for each in tangents if late or not is_outdated(each)]
         slopes = flow.gradients(self._period, points, 0 * sides, sides)
         left = self._bounds[sides] - points.sides[0, sides]
         left -= _RESERVE * 2**late * flow.tolerance[sides]

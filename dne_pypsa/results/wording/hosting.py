@@ -83,5 +83,6 @@ def buses_table(hosting: Hosting) -> pd.DataFrame:
     figures = figures.sort_values(leading_figure(figures), ascending=False)
     texts = figures.map(lambda mw: measure.number(mw) if mw < np.inf else "no limit")
     texts.columns = texts.columns.str.replace("Size at ", "")
-    texts["Export limited by"] = hosting.summary["export_limited_by"]
+    way = "import" if hosting.periods["like"].mean() < 0 else "export"
+    texts[f"{way.capitalize()} limited by"] = hosting.summary[f"{way}_limited_by"]
     return texts.rename_axis(index=None, columns=f"Room, {measure.power}")

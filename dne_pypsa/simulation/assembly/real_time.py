@@ -9,9 +9,9 @@ import pandas as pd
 
 from dne_pypsa.errors import FallbackWarning, counted, listing, warn
 from dne_pypsa.limits.room.dc import Cause
-from dne_pypsa.limits.room.outcomes import FAILED, NO_SOLUTION
+from dne_pypsa.limits.room.outcomes import FAILED, NO_SOLUTION, UNBALANCED
 from dne_pypsa.limits.room.reach import UNLIMITED
-from dne_pypsa.model import Array, Constraint, Proviso, cause_text
+from dne_pypsa.model import Array, Proviso, System, cause_text
 from dne_pypsa.results.fields import ESTIMATES, INSIDE, Study
 from dne_pypsa.results.hosting import Hosting
 from dne_pypsa.results.summaries import CAUSE
@@ -40,14 +40,15 @@ def _of_held(held: Counter[Cause], count: int) -> Iterator[str]:
 
     whole = {
         NO_SOLUTION: "the AC power flow has no solution",
-        (Constraint.BALANCE.value, "", ""): "no dispatch balances the grid",
+        UNBALANCED: "no dispatch balances the grid",
     }
     for cause, text in whole.items():
         if held[cause]:
             yield f"Even with no newcomer, {text} {some(held[cause])}. There is no room then."
     others = [each for each in held.most_common() if each[0] not in (*whole, FAILED)]
     for cause, periods in others[:1]:
-        more = f", and {counted(len(others) - 1, 'other bound')} at times" * (len(others) > 1)
+        more = f", and {counted(len(others) - 1, 'other bound')}{' at times' * (count > 1)}"
+        more *= len(others) > 1
         yield (
             f"Even with no newcomer, the grid breaks a bound {some(periods)}: "
             f"{cause_text(*cause)}{more}. Nobody gets room that would make such a violation worse."
@@ -66,10 +67,23 @@ def _moving_units(problem: RealTime) -> list[str]:
     names = listing((columns.names[column] for column in moving), 3)
     return [
         Proviso(
-            f"The dispatched unit {names} takes any output within its range that makes room, "
+            f"Each dispatched unit ({names}) takes any output within its range that makes room, "
             "whatever its cost and its ramps."
         )
     ]
+
+
+def _unbalanced(system: System, buses: Array) -> list[str]:
+    """A sentence on the buses in whose island no unit can move."""
+    moving = system.columns.units[(system.maximum > system.minimum).any(0)]
+    ports, columns = system.ports
+    islands = system.grid.island
+    alone = buses[~np.isin(islands[buses], islands[ports[np.isin(columns, moving)]])]
+    if not len(alone):
+        return []
+    names = listing((system.grid.buses[bus] for bus in alone), 3)
+    remedy = " Links keep their schedule, unless flexible=True (--flexible)." * bool(system.frozen)
+    return [Proviso(f"No unit could balance a newcomer at {names}, so it has no room.{remedy}")]
 
 
 def _assumptions(problem: RealTime, more: Sequence[str]) -> tuple[str, ...]:
@@ -97,13 +111,13 @@ def assemble_hosting(
         for stops, (name, rooms) in zip(part.stops.swapaxes(0, 1), owners, strict=False):
             for direction, by_period, room in zip(SIGNS, stops, rooms, strict=True):
                 periods = np.bincount(by_period[room < UNLIMITED])
-                rows += [
+                rows += sorted(
                     (name, direction, *part.causes[at], periods[at], room[by_period == at].min())
                     for at in np.flatnonzero(periods)
-                ]
+                )
     causes = [cause for part in parts for cause in part.causes]
     x, y = system.places[homes].T
-    yielded = np.concatenate([part.yielded.max(0) for part in parts])
+    yielded = np.concatenate([part.yielded.max(0) + 0.0 for part in parts])
     sites = {"label": labels, "bus": names[places], "x": x, "y": y, "yielded_mw": yielded[places]}
     shares = problem.shares[0]
     energies = {
@@ -120,7 +134,9 @@ def assemble_hosting(
         _sites=pd.DataFrame(sites),
         _branches=geography(system)["branches"].filter(regex="^(name|[xy].)$"),
         settings=problem.settings() | settings | {"plants": energies},
-        assumptions=_assumptions(problem, [*remarks(problem, parts[0].held, causes), *notes]),
+        assumptions=_assumptions(
+            problem, [*remarks(problem, parts[0].held, causes), *_unbalanced(system, buses), *notes]
+        ),
     )
 
 

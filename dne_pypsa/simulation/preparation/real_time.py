@@ -108,7 +108,8 @@ def prepare_real_time(
     options = replace(options, profiles=profiles)
     known = networks.snapshots_of(network, profiles)
     chosen = known[positions(known, slice(None) if snapshots is None else snapshots, zone=zone)]
-    of_loads = list(survey.doubts(network, profiles, chosen))
+    given = [*(names if observed is not None else ()), *(each.name for each in asking)]
+    of_powers = list(survey.doubts(network, profiles, chosen, given))
     system = load_system(network, [*names, *(each.name for each in asking)], chosen, options)
     _refuse_other_scales(system)
     notes: list[str] = []
@@ -119,7 +120,7 @@ def prepare_real_time(
         available, notes = clean_given(observed, "observed output", of_plants, len(chosen), labels)
     shares = _shares(system, asking, available, notes)
     toolkit = load_toolkit(network, system, options) if options.ac else None
-    doubts = (*of_loads, *_unbounded(system, toolkit))
+    doubts = (*of_powers, *_unbounded(system, toolkit))
     notes += [*provisos(network, system, options, toolkit), *_idle_storage(system)]
     for note in *doubts, *notes:
         warn(note)
@@ -186,12 +187,17 @@ def _own_shares(system: System, like: pd.Series, option: str, notes: list[str]) 
     return shares.clip(-1, 1)
 
 
+def carried_at(system: System) -> Array:
+    """By bus, the MW that all its branches carry together."""
+    return np.asarray(abs(system.grid.incidence).T @ system.rating.max(0))
+
+
 def _refuse_other_scales(system: System) -> None:
     """Power that is far beyond all that a bus is connected to is in kW or W."""
     grid = system.grid
     buses, columns = system.ports
     sizes = abs(system.columns.range.sides).reshape(2, -1).max(0) * system.columns.is_unit
-    carried = abs(grid.incidence).T @ system.rating.max(0)
+    carried = carried_at(system)
     is_wired = carried > 0
     carried = carried + np.bincount(buses, sizes[columns], len(carried))
     peaks = abs(system.demand).max(0)
@@ -203,6 +209,8 @@ def _refuse_other_scales(system: System) -> None:
 
 
 def _unbounded(system: System, toolkit: Toolkit | None) -> Iterator[str]:
+    if system.unsolved:
+        yield Proviso("Extendable assets stand at their existing capacity, as none is solved.")
     is_unrated = np.isinf(system.rating).any(0)
     if is_unrated.any():
         names = listing(np.array(system.grid.branches)[is_unrated], 3)

@@ -11,7 +11,7 @@ import numpy as np
 from dne_pypsa.errors import counted
 from dne_pypsa.limits.room.controls import blocks
 from dne_pypsa.limits.room.dc import Cause
-from dne_pypsa.limits.room.outcomes import Control, Room, Served, Trial
+from dne_pypsa.limits.room.outcomes import WITHOUT_DISPATCH, Control, Room, Served, Trial
 from dne_pypsa.limits.room.reach import UNLIMITED
 from dne_pypsa.model import Array
 from dne_pypsa.options import Running
@@ -97,7 +97,11 @@ def _rooms(problem: RealTime, columns: Array, tick: Callable[[int], None] | None
         available = problem.available[steps].T
         served = control.serve(steps, in_ranks(problem, problem.plants, available), cutoff)
         held += control.held(served)
-        curtailed += (available - served.outputs[problem.plants]).sum(0) @ system.hours[steps]
+        # Where nothing serves the load at all, that is no loss to the grid's limits.
+        no_dispatch = [at for at, each in enumerate(control.causes) if each in WITHOUT_DISPATCH]
+        is_cut = ~np.isin(served.stops[problem.plants], no_dispatch)
+        lost = (available - served.outputs[problem.plants]) * is_cut
+        curtailed += lost.sum(0) @ system.hours[steps]
         for place, column in enumerate(columns):
             for direction, sign in enumerate(SIGNS.values()):
                 room = control.room(served, column, sign, cutoff)
