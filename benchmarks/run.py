@@ -19,6 +19,7 @@ import ahead as planning
 import distribution
 import measurements as measure
 import n_minus_one
+import owners
 import pandas as pd
 import real_fleets
 import room as hosting
@@ -140,6 +141,14 @@ def ahead(studies: list[Path]) -> None:
         show([apart(planning.memory, window) for window in (0, 24, 48, 96, 192)])
 
 
+def uncontrolled(studies: list[Path]) -> None:
+    show([row for study in studies for row in apart(owners.load_errors, study)])
+
+
+def envelopes() -> None:
+    show(apart(owners.storage_envelopes))
+
+
 def schedules() -> None:
     show(apart(planning.long_schedules))
 
@@ -248,6 +257,7 @@ PARTS: dict[str, Callable[[], None]] = {
         room,
         other_rooms,
         quotes,
+        envelopes,
         taps,
         park,
         solvers,
@@ -266,12 +276,14 @@ PARTS: dict[str, Callable[[], None]] = {
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument(
-        "parts", nargs="*", metavar="PART", help=f"scigrid, ahead, {', '.join(PARTS)}"
+        "parts", nargs="*", metavar="PART", help=f"scigrid, ahead, uncontrolled, {', '.join(PARTS)}"
     )
     parser.add_argument("--scigrid", type=Path, help="the path of PyPSA's scigrid-de.nc")
     parser.add_argument("--study", type=Path, action="append", help="a folder; see ahead.py")
     arguments = parser.parse_args()
     PARTS["ahead"] = partial(ahead, arguments.study or [])
+    if arguments.study:
+        PARTS["uncontrolled"] = partial(uncontrolled, arguments.study)
     if arguments.scigrid:
         PARTS["scigrid"] = partial(scigrid, arguments.scigrid)
     chosen = arguments.parts or list(PARTS)

@@ -17,6 +17,7 @@ from dne_pypsa.keywords import (
     ByUnit,
     Curves,
     DispatchOptions,
+    Envelopes,
     ExistingOverloads,
     IssuingMethod,
     Method,
@@ -28,8 +29,9 @@ from dne_pypsa.keywords import (
     SimulationOptions,
     Snapshots,
     Source,
+    Uncontrolled,
 )
-from dne_pypsa.limits.methods import COMPARED, METHODS, OWNERS, parse_options
+from dne_pypsa.limits.methods import COMPARED, METHODS, OWNERS, method_for, parse_options
 from dne_pypsa.limits.solver import Stopped
 from dne_pypsa.options import AC, SECURITY, Options, Running
 from dne_pypsa.results.connection import Connection
@@ -97,6 +99,8 @@ def _require_observed(observed: Any) -> None:
 def _problem(
     network: Any, history: History | None, observed: Any, snapshots: Snapshots, options: Options
 ) -> Problem:
+    if observed is None and history is None and options.samples is options.quantiles is None:
+        observed = pd.DataFrame() if options.envelopes else None
     _require_observed(observed)
     chosen = slice(None) if snapshots is None else snapshots
     return with_cyclic_start(prepare(network, history, chosen, options, observed))
@@ -113,7 +117,7 @@ def dispatch(
     history: History | None,
     snapshot: Any = None,
     *,
-    method: IssuingMethod = "coverage",
+    method: IssuingMethod | None = None,
     **options: Unpack[DispatchOptions],
 ) -> Dispatch:
     """Compute do-not-exceed limits, and base points that keep them secure, for one period.
@@ -124,12 +128,12 @@ def dispatch(
         A PyPSA network or a pandapower net. It is not changed.
     history
         Past forecasts and outcomes. Its columns name the generators that get limits. It may be
-        None if `samples` or `quantiles` are given.
+        None if `samples`, `quantiles` or `envelopes` are given.
     snapshot
         The period, such as "2020-12-24 09:00". By default it is the network's first.
     method
-        How the limits are chosen. The default is the paper's method, and "cost" suits most real
-        fleets better. See docs/choosing.md.
+        How the limits are chosen. The default is the paper's "coverage", or "pro-rata" with
+        `priority` or `envelopes`. "cost" suits most real fleets better. See docs/choosing.md.
     **options
         Any of `DispatchOptions`, such as `curtailment_price`, `branch_outages` or `ac`.
 
@@ -182,7 +186,7 @@ def schedule(
     history: History | None,
     snapshots: Snapshots = None,
     *,
-    method: IssuingMethod = "cost",
+    method: IssuingMethod | None = None,
     state: Source | None = None,
     issued_at: str | datetime | None = None,
     progress: Progress | None = None,
@@ -198,11 +202,12 @@ def schedule(
         A PyPSA network or a pandapower net. It is not changed.
     history
         Past forecasts and outcomes. Its columns name the generators that get limits. It may be
-        None if `samples` or `quantiles` are given.
+        None if `samples`, `quantiles` or `envelopes` are given.
     snapshots
         The periods, as a list of snapshots or a slice of their positions. By default all are taken.
     method
-        How the limits are chosen. See docs/choosing.md.
+        How the limits are chosen. It is "cost" by default, or "pro-rata" with `priority` or
+        `envelopes`. See docs/choosing.md.
     state
         A frame or a file of measurements, with the columns `time`, `unit`, `mw` and `mwh`. Each
         unit's newest ones give its `previous` and `state_of_charge`, unless those options do.
@@ -238,7 +243,7 @@ def schedule(
     ['start', 'end', 'unit', 'lower', 'upper']
     """
     running = Running(progress=progress)
-    given = {**options, "method": method or "cost", "state": state, "issued_at": issued_at}
+    given = {**options, "method": method, "state": state, "issued_at": issued_at}
     parsed = _ahead(given, is_schedule=True)
     chosen = slice(None) if snapshots is None else snapshots
     problem = prepare(network, history, chosen, parsed, is_schedule=True)
@@ -269,6 +274,9 @@ def verify(
     cure_cutoff: float = 0.01,
     overloads: pd.DataFrame | None = None,
     snapshot_zone: str | tzinfo | None = None,
+    envelopes: Envelopes | None = None,
+    uncontrolled: Uncontrolled | None = None,
+    uncontrolled_ranges: pd.DataFrame | None = None,
 ) -> Verification:
     """Prove that every output within some limits can be rebalanced with no overload.
 
@@ -280,7 +288,7 @@ def verify(
     network
         A PyPSA network or a pandapower net. It is not changed.
     limits
-        A row for each renewable unit, with the columns `lower` and `upper` in MW.
+        A row for each renewable unit and envelope, with the columns `lower` and `upper` in MW.
     base_points
         The MW of every dispatched unit.
     snapshot
@@ -299,6 +307,10 @@ def verify(
         `dispatch` would hold.
     groups, group_limits
         The members of each group, and a row for each group with `lower` and `upper` in MW.
+    envelopes
+        The loads and storage among the `limits`, as in `dispatch`.
+    uncontrolled, uncontrolled_ranges
+        What nobody can cap, as in `dispatch`, and a row for each with `lower` and `upper` in MW.
     profiles, snapshot_zone
         The time series, and the zone of the snapshots, as in `dispatch`.
     time_limit
@@ -326,7 +338,13 @@ def verify(
         raise InputError("overloads works only with existing_overloads='hold'.")
     given = locals()
     options = {name: given[name] for name in (*SECURITY, "profiles", "time_limit")}
-    claim = Claim(limits, pd.Series(base_points), group_limits, overloads=overloads)
+    claim = Claim(
+        limits,
+        pd.Series(base_points),
+        group_limits,
+        overloads=overloads,
+        ranges=uncontrolled_ranges,
+    )
     return next(Replay(network, [claim], _one(snapshot), options).verify(time_limit))[1]
 
 
@@ -387,10 +405,10 @@ def check_ac(
 def simulate(
     network: Any,
     history: History | None,
-    observed: pd.DataFrame,
+    observed: pd.DataFrame | None,
     snapshots: Snapshots = None,
     *,
-    method: Method = "coverage",
+    method: Method | None = None,
     **options: Unpack[SimulationOptions],
 ) -> Study:
     """Give each period its limits in turn, and operate it against the output that was observed.
@@ -403,14 +421,15 @@ def simulate(
         A PyPSA network or a pandapower net. It is not changed.
     history
         Past forecasts and outcomes. Its columns name the generators that get limits. It may be
-        None if `samples` or `quantiles` are given.
+        None if `samples`, `quantiles` or `envelopes` are given.
     observed
-        The MW that were available, with a row for each snapshot and a column for each unit.
+        The MW that were available, with a row for each snapshot and a column for each unit. With
+        envelopes alone it may be None.
     snapshots
         The periods, as a list of snapshots or a slice of their positions. By default all are taken.
     method
-        How the limits are chosen. The default is the paper's method, and "cost" suits most real
-        fleets better. See docs/choosing.md.
+        How the limits are chosen. The default is the paper's "coverage", or "pro-rata" with
+        `priority` or `envelopes`. "cost" suits most real fleets better. See docs/choosing.md.
     **options
         Any of `SimulationOptions`, such as `look_ahead`, `flexible` or `checkpoint`.
 
@@ -465,7 +484,7 @@ def sweep(
     values
         Its values, each once.
     method
-        The method of every run. By default it is "coverage", as in `simulate`.
+        The method of every run. Its default is that of `simulate`.
     **options
         Any of `SimulationOptions`. They hold for every run.
 
@@ -497,6 +516,9 @@ def sweep(
     if option in fixed:
         raise InputError(f"{option} is what varies, so it cannot also be given a single value.")
     fixed = _reusable(fixed)
+    if option != "method":  # a value of None must not change it
+        chosen = {method_for({**fixed, option: value}, "") for value in values} - {""}
+        fixed["method"] = min(chosen, default=None) if method is None else method
     snapshots = _reusable(snapshots)
     given = [{**fixed, option: value} for value in values]
     for name, owner in OWNERS.items() if option == "method" else ():
@@ -525,8 +547,8 @@ def compare(
     network, history, observed, snapshots
         As in `simulate`.
     methods
-        The methods to run. By default all are run, but "pro-rata" only if `priority` is given.
-        "forecast" and "hindsight" are the two yardsticks. See docs/choosing.md.
+        The methods to run. By default all are run, but "pro-rata" only with `priority` or
+        `envelopes`. "forecast" and "hindsight" are the two yardsticks. See docs/choosing.md.
     **options
         Any of `SimulationOptions`. One that only some method takes, such as `groups`, goes to that
         method alone.

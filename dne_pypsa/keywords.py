@@ -20,6 +20,9 @@ ExistingOverloads = Literal["refuse", "hold"]
 ByUnit: TypeAlias = Mapping[str, float] | pd.Series
 Outages = Literal["all"] | Iterable[str | tuple[str, str]]
 Profiles = Mapping[tuple[str, str], pd.DataFrame] | Literal["controllers"] | None
+Envelopes = Mapping[str, Sequence[float]] | Literal["storage"]
+Zones = Mapping[str, Sequence[str]]
+Uncontrolled = Zones | Iterable[str | Zones]
 Curves = Mapping[str, Sequence[Sequence[float]]]
 Progress = Callable[[int, int], None]  # takes the periods done and the periods in all
 Snapshots = Iterable[Any] | slice | None
@@ -60,8 +63,12 @@ class ChoiceOptions(TypedDict, total=False):
     are a frame or a file. The method then chooses only the limits.
     See docs/rules.md#your-own-dispatch."""
     priority: ByUnit
-    """With `method="pro-rata"`, each unit's rank in the queue. Rank 1 is served first, and units
+    """Each unit's rank in the queue, for the method `"pro-rata"`. Rank 1 is served first, and units
     with no rank last. See docs/rules.md#fair-shares."""
+    envelopes: Envelopes | None
+    """Loads and storage that get import and export limits, or `"storage"` for all storage at its
+    rating. Each has the least and the most MW that its owner may want, as in `{"hub": (-4, 0)}`.
+    This is for the method `"pro-rata"`. See docs/import-limits.md."""
     pro_rata_cutoff: float
     """A unit shares the cut that a constraint causes only if its effect on that constraint is at
     least this share of the largest unit's. See docs/rules.md#fair-shares."""
@@ -87,6 +94,10 @@ class DataOptions(TypedDict, total=False):
     quantiles: Source | None
     """Your own quantiles in MW, by snapshot and level. As a frame they have rows by those two, and
     a column for each unit. The history may then be `None`. See docs/forecasts.md."""
+    uncontrolled: Uncontrolled | None
+    """Loads and generators that err but obey no limit. Those that err together are a zone, as in
+    `{"north": ["L1", "L2"]}`. The history has a column for each, with a load in MW consumed.
+    See docs/forecasts.md#what-nobody-can-cap."""
     nowcast: bool
     """Correct each forecast by the newest measured error. The history must hold available output,
     and not curtailed output. See docs/forecasts.md#nowcast."""

@@ -22,6 +22,7 @@ from dne_pypsa.errors import Faults, InputError, listing, suggestion
 from dne_pypsa.keywords import Profiles, Progress, ReadAs
 
 SOLVED = "solved"  # as `base_points`, the dispatch that the network holds
+ALL_STORAGE = "storage"  # as `envelopes`, each storage with its own rating
 _MOST_PRICE = 1e9  # beside a larger one, the solver could not tell fuel costs apart
 _STEEPEST = 200  # Mvar per MW and per unit; grid codes have under 50, and a step has no solution
 Parse = Callable[[str, Any, Faults], Any]  # takes an option's name and value, and gives it clean
@@ -190,17 +191,68 @@ def _curves(name: str, given: Any, faults: Faults) -> dict[str, list[list[float]
     return curves
 
 
-def _groups(_: str, given: Any, faults: Faults) -> dict[str, list[str]]:
+def _groups(option: str, given: Any, faults: Faults) -> dict[str, list[str]]:
     if not _is_table(given):
-        faults.add(f"groups is {given!r}; it must be a dictionary of lists of units.")
+        faults.add(f"{option} is {given!r}; it must be a dictionary of lists of units.")
         return {}
     groups = {}
     for name, units in given.items():
         if isinstance(units, str) or not np.iterable(units) or not (units := list(units)):
-            faults.add(f"groups: '{name}' is {units!r}; it must be a list of one or more units.")
+            faults.add(f"{option}: '{name}' is {units!r}; it must be a list of one or more units.")
         else:
             groups[str(name)] = list(dict.fromkeys(map(str, units)))
     return groups
+
+
+def _envelopes(name: str, given: Any, faults: Faults) -> Any:
+    form = "the least and the most MW, such as (-4, 0) for a load and (-5, 5) for a battery"
+    if isinstance(given, str) and given == ALL_STORAGE:
+        return given
+    if not _is_table(given):
+        faults.add(
+            f"{name} is {given!r}; it must be '{ALL_STORAGE}', or a dictionary that gives each "
+            f"load or storage {form}."
+        )
+        return {}
+    envelopes = {}
+    for unit, wants in given.items():
+        ends = list(wants) if np.iterable(wants) and not _is_table(wants) else []
+        if len(ends) != 2 or not all(
+            is_number(each, Real) and math.isfinite(each) for each in ends
+        ):
+            faults.add(f"{name} of '{unit}' is {_shown(wants)}; it must be {form}.", name)
+        elif not ends[0] <= 0 <= ends[1]:
+            faults.add(
+                f"{name} of '{unit}' is {_shown(wants)}; the first must be at most 0 and the "
+                "second at least 0. Import is negative, and an owner is free to do nothing.",
+                name,
+            )
+        else:
+            envelopes[str(unit)] = [float(each) + 0.0 for each in ends]
+    return envelopes
+
+
+def _zones(name: str, given: Any, faults: Faults) -> dict[str, list[str]]:
+    """A name that stands alone is a zone of one."""
+    if isinstance(given, str):
+        given = [given]
+    if not np.iterable(given):
+        faults.add(
+            f"{name} is {given!r}; it must be a list of names, or a dictionary of such lists."
+        )
+        return {}
+    zones: dict[str, list[str]] = {}
+    for entry in [given] if isinstance(given, Mapping) else given:
+        by_zone = (
+            entry if isinstance(entry, Mapping) else {entry: [entry]} if np.isscalar(entry) else {}
+        )
+        if not (by_zone or isinstance(entry, Mapping)):
+            faults.add(f"{name} holds {entry!r}; give a zone a name, as in {{'north': {entry!r}}}.")
+        for zone, members in _groups(name, by_zone, faults).items():
+            if zone in zones:
+                faults.add(f"{name} has '{zone}' twice.")
+            zones[zone] = members
+    return zones
 
 
 def _interfaces(_: str, given: Any, faults: Faults) -> dict[str, dict[str, Any]]:
@@ -353,6 +405,12 @@ class Options:
     snapshot_zone: str | None = _option(None, _zone, str, "ZONE", security=True)
     state: Any = _option(None, _ANY)
     issued_at: str | None = _option(None, _time)
+    envelopes: Any = _option(
+        {}, _envelopes, list, "UNIT=LEAST,MOST", security=True, table=True, common=True
+    )
+    uncontrolled: Mapping[str, list[str]] = _option(
+        {}, _zones, list, "[ZONE=]UNIT", security=True, table=True
+    )
 
     @classmethod
     def parse(

@@ -19,10 +19,12 @@ def figure_of(page: Path) -> str:
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
         for code in re.findall(r"(?s)```python\n(.*?)```", page.read_text(encoding="utf-8")):
             exec(code, names)
+            if "figure" in names:  # later blocks may read what a command has written
+                break
     return names["figure"].update_layout(width=900).to_html(config={"staticPlot": True})
 
 
-for name in "schedule", "pypsa-study", "hosting", "connection-study", "paper":
+for name in "schedule", "pypsa-study", "hosting", "connection-study", "import-limits", "paper":
     html = figure_of(DOCS / f"{name}.md")
     with sync_playwright() as driver:
         browser = driver.chromium.launch(executable_path=shutil.which("chromium"))

@@ -12,7 +12,13 @@ from scipy import sparse
 
 from dne_pypsa.adapters.pandapower import controllers
 from dne_pypsa.adapters.pandapower.results import solved_power
-from dne_pypsa.adapters.pandapower.tables import Elements, Steering, element_names, on_clock
+from dne_pypsa.adapters.pandapower.tables import (
+    Elements,
+    Steering,
+    element_names,
+    entries_of,
+    on_clock,
+)
 from dne_pypsa.adapters.pypsa import profiles as pypsa_profiles
 from dne_pypsa.adapters.pypsa.grid import read_grid
 from dne_pypsa.adapters.pypsa.periods import single_period
@@ -23,6 +29,7 @@ from dne_pypsa.adapters.pypsa.solution import POWER
 from dne_pypsa.adapters.pypsa.system import read_system
 from dne_pypsa.adapters.pypsa.tables import Reader, refuse_dimensions
 from dne_pypsa.adapters.pypsa.time import positions
+from dne_pypsa.adapters.register import Register, Undispatched, entries_of_pypsa
 from dne_pypsa.errors import InputError, listing, warn
 from dne_pypsa.history.clock import as_times
 from dne_pypsa.history.history import match_names
@@ -126,6 +133,20 @@ def as_computed(network: Any, settings: Mapping[str, Any]) -> Any:
     return network if is_pandapower(network) else pypsa_profiles.as_computed(network, settings)
 
 
+def register(network: Any) -> Register:
+    if is_pandapower(network):
+        return Register(list(entries_of(network)))
+    refuse_dimensions(network)
+    return Register(list(entries_of_pypsa(network)))
+
+
+def undispatched(network: Any, envelopes: Any, uncontrolled: Any) -> Undispatched:
+    """For the two options, once they are checked. A result of an earlier release has neither."""
+    if not (envelopes or uncontrolled):
+        return Undispatched()
+    return register(network).undispatched(envelopes or {}, uncontrolled or {})
+
+
 def read(
     network: Any,
     farms: Sequence[str],
@@ -137,9 +158,11 @@ def read(
     ac: bool = False,
     zone: tzinfo | None = None,
     previous: Mapping[str, float] | None = None,
+    named: Undispatched | None = None,
 ) -> System:
     """The caller is going to set the first level of the `charged` storage, and the `previous`
     outputs. The network and the profiles are those of `with_profiles`."""
+    named = named or Undispatched()
     notes: list[str] = []
     defaults: list[str] = []
     of_hours = None if is_pandapower(network) else zone  # a converted net has its hours already
@@ -149,7 +172,7 @@ def read(
         elements = Elements(network, profiles, snapshots, zone)
         snapshots = slice(None)
         farms = elements.generators(farms)
-        network = convert(elements, farms, Steering(corrective, flexible, charged))
+        network = convert(elements, farms, Steering(corrective, flexible, charged, named))
         notes = elements.notes
         defaults = elements.defaults
         if elements.meshed_taps and not ac:
@@ -173,7 +196,7 @@ def read(
     names = pd.Index(match_names(farms, network.c.generators.static.index))
     if names.has_duplicates:
         raise InputError(f"Several columns stand for {listing(names[names.duplicated()])}.")
-    return replace(read_system(reader, list(names), corrective, flexible), zone=zone)
+    return replace(read_system(reader, list(names), corrective, flexible, named), zone=zone)
 
 
 def solved_dispatch(network: Any, profiles: Profiles, system: System) -> pd.DataFrame:

@@ -22,6 +22,7 @@ def from_files(
     limits: Path,
     base_points: Path,
     group_limits: Path | None,
+    uncontrolled_ranges: Path | None,
     snapshot: str | None,
     options: dict[str, Any],
 ) -> Replay:
@@ -56,7 +57,8 @@ def from_files(
                 f"so it is checked at {known[0]}. Choose another with --snapshot."
             )
     when = [snapshot] if snapshot else slice(1)
-    return Replay(inputs.network, [Claim(box, points, totals)], when, options)
+    ranges = read(uncontrolled_ranges, ["lower", "upper"]) if uncontrolled_ranges else None
+    return Replay(inputs.network, [Claim(box, points, totals, ranges=ranges)], when, options)
 
 
 def from_stored(inputs: Inputs, snapshot: str | None, options: dict[str, Any]) -> Iterator[Replay]:

@@ -93,9 +93,7 @@ def _common(
 
 @app.command(cls=BriefHelp)
 @grouped
-def dispatch(
-    flags: Deciding, method: IssuingMethod = "coverage", snapshot: Snapshot = None
-) -> None:
+def dispatch(flags: Deciding, method: IssuingMethod = None, snapshot: Snapshot = None) -> None:
     """Compute the limits and base points of one period, by default the first.
 
     Example: dne-pypsa dispatch six-bus --snapshot "2020-12-24 09:00" --method cost
@@ -112,7 +110,7 @@ def dispatch(
 
 @app.command(cls=BriefHelp)
 @grouped
-def schedule(issuing: Issuing, flags: Deciding, method: IssuingMethod = "cost") -> None:
+def schedule(issuing: Issuing, flags: Deciding, method: IssuingMethod = None) -> None:
     """Issue limits for the coming periods. With --out, they are in limits.csv.
 
     Example: dne-pypsa schedule six-bus --start 2020-12-24 --periods 12 --out next
@@ -138,7 +136,7 @@ def schedule(issuing: Issuing, flags: Deciding, method: IssuingMethod = "cost") 
 
 @app.command(cls=BriefHelp)
 @grouped
-def simulate(running: Running, flags: Deciding, method: Method = "coverage") -> None:
+def simulate(running: Running, flags: Deciding, method: Method = None) -> None:
     """Give each period its limits in turn, and operate it against the observed output.
 
     Example: dne-pypsa simulate six-bus --method cost --out run
@@ -295,6 +293,10 @@ def verify(
     group_limits: Annotated[
         Path | None, typer.Option(metavar="FILE", help="A table of name, lower and upper by group.")
     ] = None,
+    uncontrolled_ranges: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE", help="The same table for what is uncontrolled."),
+    ] = None,
     snapshot: Snapshot = None,
     profile: Profile = None,
     scenario: Scenario = None,
@@ -308,8 +310,9 @@ def verify(
     """
     if (limits is None) != (base_points is None):
         raise InputError("--limits and --base-points go together.")
-    if group_limits and not limits:
-        raise InputError("--group-limits goes with --limits; a stored result holds its own.")
+    for flag, path in ("group-limits", group_limits), ("uncontrolled-ranges", uncontrolled_ranges):
+        if path and not limits:
+            raise InputError(f"--{flag} goes with --limits; a stored result holds its own.")
     for name in () if ac else voltage.options():
         raise InputError(f"--{name.replace('_', '-')} goes with --ac.")
     # Of a pandapower run, only the net itself has an AC model.
@@ -332,9 +335,8 @@ def verify(
     options = {name: each for name, each in given.items() if name in (*SECURITY, *AC)}
     options["profiles"] = inputs.profiles
     if limits and base_points:
-        replays = [
-            auditing.from_files(inputs, limits, base_points, group_limits, snapshot, options)
-        ]
+        files = limits, base_points, group_limits, uncontrolled_ranges
+        replays = [auditing.from_files(inputs, *files, snapshot, options)]
     elif inputs.case:
         raise InputError(
             "A case holds no results. Give --limits and --base-points, or a run's network.nc."
@@ -424,8 +426,9 @@ def _own_folder(output: Output, resume: bool = False) -> Iterator[None]:
 @contextmanager
 def _running(flags: Deciding, is_ahead: bool = False, resume: bool = False) -> Iterator[Inputs]:
     with _own_folder(flags.output, resume):
-        zone = flags.security.options().get("snapshot_zone")
-        yield Inputs(flags.data, flags.reading, zone, is_ahead)
+        given = flags.security.options()
+        zone = given.get("snapshot_zone")
+        yield Inputs(flags.data, flags.reading, zone, is_ahead, bool(given.get("envelopes")))
 
 
 @contextmanager

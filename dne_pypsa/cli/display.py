@@ -153,6 +153,7 @@ def show(result: Dispatch | Schedule | Study | Comparison | Hosting, as_json: bo
                 "snapshot": str(starts_of(pd.Index([result.snapshot]), zone_of(result))[0]),
                 "limits": _by_name(to_the_watt(result.limits)),
                 "group_limits": _by_name(to_the_watt(result.group_limits)),
+                "uncontrolled_ranges": _by_name(to_the_watt(result.uncontrolled_ranges)),
                 "overloads": records(result.overloads),
                 "ac": records(result.ac),
                 "taps": _by_name(result.taps),

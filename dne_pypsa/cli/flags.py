@@ -21,7 +21,7 @@ from dne_pypsa.history.files.headers import ROLES
 from dne_pypsa.history.files.sources import paths_of
 from dne_pypsa.keywords import RoomOptions
 from dne_pypsa.limits.methods import METHODS
-from dne_pypsa.options import SPECS, Options
+from dne_pypsa.options import ALL_STORAGE, SPECS, Options
 
 # --help shows the flags that name no panel, which most people need. --help-all shows every one.
 _data = functools.partial(Option, rich_help_panel="Data")
@@ -44,9 +44,9 @@ Scenario = Annotated[str | None, _data(help="The scenario, if a PyPSA network ha
 InvestmentPeriod = Annotated[
     int | None, _data(metavar="YEAR", help="The investment period, if a PyPSA network has several.")
 ]
-Method = Annotated[str, Option(metavar="NAME", help=f"One of {', '.join(METHODS)}.")]
+Method = Annotated[str | None, Option(metavar="NAME", help=f"One of {', '.join(METHODS)}.")]
 _ISSUING = ", ".join(name for name, method in METHODS.items() if not method.foresee)
-IssuingMethod = Annotated[str, Option(metavar="NAME", help=f"One of {_ISSUING}.")]
+IssuingMethod = Annotated[str | None, Option(metavar="NAME", help=f"One of {_ISSUING}.")]
 Profile = Annotated[
     list[str] | None,
     Option(
@@ -76,6 +76,27 @@ def _numbers(name: str, given: list[str]) -> float | dict[str, float]:
         return {unit: float(value) for unit, value in texts.items()}
     except ValueError as error:
         raise InputError(f"{flag} takes NAME=NUMBER, not {given}.") from error
+
+
+def _envelopes(given: list[str]) -> str | dict[str, list[float]]:
+    if given == [ALL_STORAGE]:
+        return ALL_STORAGE
+    try:
+        texts = dict(each.rsplit("=", 1) for each in given)
+        return {unit: [float(end) for end in ends.split(",")] for unit, ends in texts.items()}
+    except ValueError as error:
+        raise InputError(
+            f"--envelopes takes '{ALL_STORAGE}' or UNIT=LEAST,MOST such as hub=-4,0, not {given}."
+        ) from error
+
+
+def _zones(given: list[str]) -> dict[str, list[str]]:
+    """The flag is repeated for each unit of a zone."""
+    zones: dict[str, list[str]] = {}
+    for each in given:
+        zone, _, unit = each.partition("=")
+        zones.setdefault(zone, []).append(unit or zone)
+    return zones
 
 
 @dataclass
@@ -277,6 +298,9 @@ class _Flags:
         given = {name: each for name, each in vars(self).items() if each not in (None, [])}
         if given.get("branch_outages") == ["all"]:
             given["branch_outages"] = "all"
+        for name, read in ("envelopes", _envelopes), ("uncontrolled", _zones):
+            if name in given:
+                given[name] = read(given[name])
         known = {name: each for name, each in given.items() if name in SPECS}
         return known | {
             name: _numbers(name, known[name]) for name in known if SPECS[name].flag is dict

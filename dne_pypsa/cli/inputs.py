@@ -35,11 +35,17 @@ from dne_pypsa.simulation.preparation.real_time import times_of
 
 class Inputs:
     def __init__(
-        self, data: Data, reading: Reading, zone: str | None = None, is_ahead: bool = False
+        self,
+        data: Data,
+        reading: Reading,
+        zone: str | None = None,
+        is_ahead: bool = False,
+        has_envelopes: bool = False,
     ) -> None:
         """`is_ahead` says that limits are to be issued, so that a profile's latest issue serves."""
         self.zone = snapshot_zone(zone)
         self._is_ahead = is_ahead
+        self._has_envelopes = has_envelopes
         self._reissued: list[tuple[str, str, str]] = []  # profiles whose files have times of issue
         self.data = data
         self.reading = reading
@@ -215,7 +221,9 @@ class Inputs:
             return self._renewables.history(self.data.forecast, self.data.actual)
         if self.case and not self.data.actual:
             return self.case.history
-        if (self.data.samples or self.data.quantiles) and not self.data.actual:
+        if (
+            self.data.samples or self.data.quantiles or self._has_envelopes
+        ) and not self.data.actual:
             return None
         raise InputError(
             "Give the history: --forecast FILE --actual FILE, or --history FILE with both. "
@@ -242,7 +250,7 @@ class Inputs:
             )
         return chosen
 
-    def observed(self, running: Observing) -> pd.DataFrame:
+    def observed(self, running: Observing) -> pd.DataFrame | None:
         if running.observed:
             self._note(running.observed)
             numbered = self.snapshots(running).dtype.kind in "iu"
@@ -251,6 +259,8 @@ class Inputs:
         if case and not (self.data.forecast or self.data.actual):
             return case.observed
         history = self.history
+        if history is None and not self.names_history:  # envelopes alone
+            return None
         starts = in_utc(self.snapshots(running), self.zone)
         if not (history and starts.isin(history._in_utc(history.actual.index, self.zone)).any()):
             raise InputError(

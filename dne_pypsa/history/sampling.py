@@ -4,7 +4,7 @@ import math
 import zlib
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -63,6 +63,11 @@ class Samples:
         drawn = Box.around(self._fitted[: self._options.limit_samples])
         return Box(self._cut(drawn.lower), self._cut(drawn.upper))
 
+    @cached_property
+    def reach(self) -> Box:
+        """The span with the forecast. That is what the proof covers of an uncontrolled farm."""
+        return Box.around(np.array([self.span.lower, self.span.upper, self.forecast]))
+
     def within(self, box: Box, groups: Groups) -> list[Array]:
         """Which of the samples for the limits lie in the `box`, and which of the unseen ones."""
         if len(groups):
@@ -72,6 +77,11 @@ class Samples:
             box.contains(self._fitted[: self._options.limit_samples]),
             box.contains(self._unseen),
         ]
+
+    def cut_to(self, box: Box, chosen: Array) -> "Samples":
+        """With the `chosen` farms' samples no further out than the `box`."""
+        sides = np.where(np.tile(chosen, 2), box.sides, self.installed.sides)
+        return replace(self, installed=Box.from_sides(sides))
 
     def _cut(self, outputs: Array) -> Array:
         """As `clip`, which takes twice as long."""

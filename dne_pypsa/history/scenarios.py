@@ -85,7 +85,7 @@ def curtailment_prices(options: Options, period: Period) -> Array:
     given = options.curtailment_price
     if isinstance(given, Mapping):
         return np.array([given.get(name, 0.0) for name in period.columns.farm_names], float)
-    return np.full(len(period.farms), given, float)
+    return np.where(period.farms.setters.uncontrolled, 0.0, float(given))
 
 
 def prices_of(options: Options, period: Period) -> Prices:
@@ -158,6 +158,12 @@ class Scenarios:
             )
         return self.least + (self.use * _filled(self.widths, limits.upper - self.least)).sum(1)
 
+    def least_outputs(self, period: Period) -> Array:
+        """Strata by farms. Nothing takes an uncontrolled farm below its mean."""
+        farms = period.farms
+        means = np.array([each.mean(0) for each in self.strata])
+        return np.where(farms.setters.uncontrolled, farms.range.clip(means), farms.range.lower)
+
     def cost(
         self, period: Period, prices: Prices, limits: Box, dispatches: Sequence[Array]
     ) -> float:
@@ -177,13 +183,13 @@ def _filled(widths: Array, total: Array) -> Array:
     return (total - (widths.cumsum(0) - widths)).clip(0, widths)
 
 
-def is_narrow(plan: Plan, samples: Samples, share: float, upwards: bool) -> bool:
-    """Whether the ranges are less than a `share` of the samples' spread, or without `upwards` of
-    its part below the schedule."""
-    ranges = plan.box.width[: len(plan.scheduled)].sum()
+def is_narrow(plan: Plan, samples: Samples, plants: Array, share: float, upwards: bool) -> bool:
+    """Whether the `plants`' ranges are less than a `share` of the samples' spread, or without
+    `upwards` of its part below the schedule."""
+    ranges = plan.box.width[: len(plants)] @ plants
     # No spread is wider than the whole range, so the samples need no look.
-    if ranges > share * samples.range.width.sum():
+    if ranges > share * (samples.range.width @ plants):
         return False
     top = samples.span.upper if upwards else plan.scheduled
-    spread = (top - samples.span.lower).clip(0).sum()
+    spread = (top - samples.span.lower).clip(0) @ plants
     return bool(spread > 1e-3 and ranges < share * spread)

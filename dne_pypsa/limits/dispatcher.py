@@ -12,6 +12,7 @@ from dne_pypsa.limits.ac.power_flow import PowerFlow
 from dne_pypsa.limits.ac.stress import StressTest
 from dne_pypsa.limits.binding import AT_CAPACITY, explain
 from dne_pypsa.limits.fast.algorithm import FastAlgorithm
+from dne_pypsa.limits.fast.covering import with_uncontrolled
 from dne_pypsa.limits.fast.master import Solved, Workspace
 from dne_pypsa.limits.fast.user_rows import UserRows
 from dne_pypsa.limits.fast.widening import keep_some_range, widen
@@ -22,7 +23,7 @@ from dne_pypsa.limits.own_dispatch import pin
 from dne_pypsa.limits.runner import Runner, Stage
 from dne_pypsa.limits.security import FlowLimits, Prover, with_held_overloads
 from dne_pypsa.limits.solver import Program, Stopped, use_threads
-from dne_pypsa.model import Array, Guidance, Period, Plan, Reason, ShiftFactors
+from dne_pypsa.model import Array, Box, Guidance, Period, Plan, Reason, ShiftFactors
 from dne_pypsa.options import Options
 from dne_pypsa.verification.check import Verifier
 
@@ -119,6 +120,9 @@ class Dispatcher:
     ) -> Decision | None:
         forecast = np.minimum(period.farms.forecast, samples.range.upper)
         widest = samples.installed if self._opens else samples.range
+        is_uncontrolled = np.tile(period.farms.setters.uncontrolled, 2)
+        if is_uncontrolled.any():
+            widest = Box.from_sides(np.where(is_uncontrolled, samples.reach.sides, widest.sides))
         farms = replace(period.farms, range=widest, forecast=forecast)
         period = replace(period, farms=farms)
         foresee = self.method.foresee
@@ -229,13 +233,16 @@ class Dispatcher:
         is_dark = period.farms.range.upper > samples.range.upper
         if not (self._opens and is_dark.any()):
             return self._solve(samples, user, period)
-        closed = replace(period, farms=replace(period.farms, range=samples.range))
-        solved = self._solve(samples, user, closed)
+
+        def in_the_dark(period: Period, upper: Array) -> Period:
+            farms = period.farms
+            whole = Box(farms.range.lower, np.where(is_dark, upper, farms.range.upper))
+            return replace(period, farms=replace(farms, range=whole))
+
+        solved = self._solve(samples, user, in_the_dark(period, samples.range.upper))
         if solved is None:
             return None
-        decided = solved[0].period
-        opened = replace(decided, farms=replace(decided.farms, range=period.farms.range))
-        work = self._workspace(opened, user)
+        work = self._workspace(in_the_dark(solved[0].period, period.farms.range.upper), user)
         self.runner.enter(Stage.WIDENING, Stage.EXPLAINING.until)
         widen(work, is_dark)
         self.runner.enter(Stage.CHECKING)
@@ -255,15 +262,24 @@ class Dispatcher:
         if len(groups):  # the best plan without them, so that more freedom never costs more
             alone = replace(period, farms=replace(period.farms, groups=groups.dissolved()))
             plain = self._solve(samples, user.without_groups(), alone)
+            if plain is None:
+                return None
+            period = replace(period, farms=replace(plain[0].period.farms, groups=groups))
         # Neither the time limit nor a user's solver options may cost the first secure plan.
         runner.enter(Stage.START)
         work = self._workspace(period, user)
         fast = FastAlgorithm(work)
         first = fast.first_plan() if period.units.can_ramp else None
-        if first is None:
-            return None
         if plain:
             first = plain[1].with_totals(groups)
+        elif period.units.can_ramp and not period.farms.setters.are_plants:
+            covered = with_uncontrolled(work, first)
+            if covered is None:
+                return None
+            fast = fast if covered[0] is work else FastAlgorithm(covered[0])
+            work, first = covered
+        if first is None:
+            return None
         runner.plan = first
         algorithm: Algorithm = fast
         if options.algorithm == "paper":

@@ -29,7 +29,7 @@ def with_free_units_settled(work: Workspace, plan: Plan) -> Plan | None:
     upper = np.where(is_free, units.base_range.upper, plan.base_points)
     costs = period.favouring_farms()
     economic = Economic(work.flow_limits, work.runner.clock, Box(lower, upper), costs)
-    let_through = period.farms.groups.capped(plan.box, period.farms.forecast)
+    let_through = period.farms.capped(plan.box, period.farms.forecast)
     operation = None
     # This only breaks a tie, so a solver that fails here has cost nothing.
     with suppress(Stopped):

@@ -8,7 +8,7 @@ from dne_pypsa.history.scenarios import Prices
 from dne_pypsa.limits.fast.economic import Economic
 from dne_pypsa.limits.runner import Runner
 from dne_pypsa.limits.security import DispatchBlock, FlowLimits
-from dne_pypsa.limits.solver import TOLERANCE, Clock, ConvexCost, Program
+from dne_pypsa.limits.solver import TOLERANCE, Clock, ConvexCost, Program, Terms
 from dne_pypsa.model import Array, Box, Operation, Period, Plan
 
 # MW by which a later aim may spoil an earlier one. Kept to less than the solver's own tolerance,
@@ -49,7 +49,7 @@ class Operator:
 class Rescue:
     """A dispatch that always exists. It gives things up in this order, each as little as it can.
 
-    Renewable output is curtailed first, then load is shed, then surplus power is dumped.
+    Plants and envelopes are cut first, then load is shed, then surplus power is dumped.
     A branch is overloaded only where nothing else helps, as by a phase shifter's loop flow.
     """
 
@@ -66,7 +66,8 @@ class Rescue:
         self.shed = program.add_columns(0.0, period.demand[self.buses].clip(0))
         # Charging storage and exporting links count as load when they cannot stop.
         drawn = abs(period.wiring.injection) @ np.maximum(abs(span.lower), abs(span.upper))
-        most = (drawn + abs(period.demand))[self.buses]
+        self._forcible = drawn[self.buses]
+        most = self._forcible + abs(period.demand[self.buses])
         forced = program.add_columns(np.zeros((2, len(most))), most)
         program.add_sums(
             [(self.net, 1), (self.shed, -1), (forced[0], -1), (forced[1], 1)], 0.0, 0.0
@@ -77,14 +78,18 @@ class Rescue:
         self.farms = period.columns.of_farms(self.output)
         self._drastic = np.r_[overload, forced.ravel()]
         self._most = np.r_[np.inf, most, most]
-        self._drastic_aims = [(overload, 1), (forced.ravel(), 1)]
+        self._drastic_aims: Terms = [(overload, 1), (forced.ravel(), 1)]
 
     def at(self, available: Array, prices: Prices | None = None) -> Operation:
         """With `prices`, curtailment and shedding are weighed against fuel instead."""
         program = self.program
         period = self.period
         levels: list[int] = []
-        program.set_bounds(self.farms, period.farms.least, available)
+        farms = period.farms.up_to(available)
+        program.set_bounds(self.farms, farms.lower, farms.upper)
+        load = period.demand_with(period.farms.uncontrolled_part(available))
+        program.set_bounds(self.shed, 0.0, load[self.buses].clip(0))
+        self._most[1:] = np.tile(self._forcible + abs(load[self.buses]), 2)
         # Shedding is nearly always enough, which spares the first two aims.
         program.set_bounds(self._drastic, 0.0, 0.0)
         program.set_costs(self.shed, 1.0)
@@ -94,7 +99,8 @@ class Rescue:
         program.set_costs(self.shed, 0.0)
         aims = [] if enough else [*self._drastic_aims]
         if not prices:
-            aims += [(self.shed, 1), (self.farms, -1)]
+            imports = period.farms.setters.envelopes & (available < 0)
+            aims += [(self.shed, 1), (self.farms, np.where(imports, 1, -1))]
         for columns, sign in aims:
             program.set_costs(columns, sign)
             self.block.solve_feasible()
@@ -109,5 +115,5 @@ class Rescue:
         program.set_costs(np.arange(program.highs.getNumCol()), 0.0)
         unserved = np.zeros(len(period.demand))
         unserved[self.buses] = np.where(abs(values[self.net]) > TOLERANCE, values[self.net], 0.0)
-        span = period.columns.join_ranges(self.units, period.farms.up_to(available))
+        span = period.columns.join_ranges(self.units, farms)
         return Operation(span.clip(values[self.output]), unserved)

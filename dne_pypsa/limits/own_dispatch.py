@@ -33,7 +33,7 @@ def pin(flow_limits: FlowLimits, clock: Clock, user: UserRows) -> Period | None:
     pinned = replace(period, units=period.units.with_ramps(base_points, base_points), aim=aim)
     # A method may share out what the base points leave to the farms, unless the user has done
     # so. On a congested grid they can leave so little choice that the solver finds none.
-    is_open = np.isnan(period.columns.of_farms(wanted)).all()
+    is_open = np.isnan(period.columns.of_farms(wanted)[period.farms.setters.plants]).all()
     if is_open and _has_base_case(flow_limits.of(pinned), clock):
         return pinned
     farms = replace(period.farms, pinned_schedule=period.columns.of_farms(point))
@@ -55,10 +55,12 @@ def _nearest(flow_limits: FlowLimits, clock: Clock, user: UserRows, wanted: Arra
     user.add_to(program, block.columns)
     cost = ConvexCost.of(program, period.favouring_farms(), block.columns, span)
     # Where the dispatch does not add up, the units make up for that, and not the farms.
-    unbalanced = (abs(period.wiring.balance @ wanted - period.island_demand) > _BALANCED).any()
+    is_given = period.columns.join(True, period.farms.setters.plants)
+    whole = np.where(is_given, wanted, span.lower)
+    unbalanced = (abs(period.wiring.balance @ whole - period.island_demand) > _BALANCED).any()
     farm_weight = 1.01 * _UNIT_WEIGHT if unbalanced else _FARM_WEIGHT
     weights = period.columns.join(_UNIT_WEIGHT, farm_weight)
-    given = ~np.isnan(wanted)
+    given = is_given & ~np.isnan(wanted)
     prices = np.tile(weights[given] * period.dearest_fuel, (2, 1))
     above, below = program.add_columns(0.0, np.inf, prices)
     terms = [(block.columns[given], 1), (above, -1), (below, 1)]

@@ -106,6 +106,8 @@ class _Point:
         self.period = period = flow_limits.period
         self.output = operation.output
         self.unserved = operation.unserved
+        farms = period.farms.uncontrolled_part(period.columns.of_farms(self.output))
+        self.load = period.demand_with(farms)
         self.prices = prices
         self.by_price = by_price
         self.rises = self.output < span.upper - _TIGHT
@@ -159,7 +161,7 @@ class _Point:
         up = self.up[self.rises & ~is_marginal]
         down = -self.down[self.falls & ~is_marginal]
         room = _Moves(-np.eye(2 + len(self.of_load))[:, 2 + self.islands :])
-        has_load = self.period.demand - self.unserved > _TIGHT
+        has_load = self.load - self.unserved > _TIGHT
         shed = self._at_buses(np.where(has_load, self.shedding, _FORCING), np.ones(len(has_load)))
         others = _Moves.joined(up, down, room, shed)
         # What is left of them once the marginal moves have done their part.
@@ -168,7 +170,7 @@ class _Point:
 
     def _unserved_moves(self) -> _Moves:
         """Where some load is shed or some power forced, that can be more or less."""
-        demand = self.period.demand
+        demand = self.load
         unserved = self.unserved
         is_shed = (unserved > 0) & (unserved < demand - _TIGHT)
         is_forced = (unserved < 0) | (unserved > demand.clip(0) + _TIGHT)

@@ -11,6 +11,7 @@ from dne_pypsa.model.farms import Farms
 from dne_pypsa.model.grid import Array, Grid, ShiftFactors
 from dne_pypsa.model.groups import Groups
 from dne_pypsa.model.linear_limits import LinearLimits
+from dne_pypsa.model.members import Element, Members
 from dne_pypsa.model.operation import Operation, last_resort
 from dne_pypsa.model.outages import with_outages
 from dne_pypsa.model.period import Aim, Guidance, Period

@@ -52,6 +52,14 @@ class Box:
     def clip(self, points: Array) -> Array:
         return points.clip(self.lower, self.upper)
 
+    def times(self, signs: Array) -> "Box":
+        """Mirrored where the sign is -1."""
+        ends = signs * self.lower + 0.0, signs * self.upper + 0.0
+        return Box(np.minimum(*ends), np.maximum(*ends))
+
+    def only(self, chosen: Array) -> "Box":
+        return Box(self.lower[..., chosen], self.upper[..., chosen])
+
     def towards(self, other: "Box", share: float) -> "Box":
         return Box.from_sides(self.sides + share * (other.sides - self.sides))
 

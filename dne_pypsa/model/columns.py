@@ -5,7 +5,7 @@ the units or the farms, and has it join such parts.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import Enum, auto
 from functools import cached_property, reduce
 
@@ -20,7 +20,9 @@ class Kind(Enum):
     EXTERNAL_GRID = auto()  # one that keeps its angle, so that the flows decide its power
     LINK = auto()
     STORAGE = auto()
-    RENEWABLE = auto()
+    RENEWABLE = auto()  # or any other generator that is a farm
+    LOAD = auto()  # one that is a farm. A user's data has it in MW consumed.
+    ENVELOPE = auto()
     SHED_LOAD = auto()
 
 
@@ -28,8 +30,24 @@ class Setter(Enum):
     """Who sets a column's value."""
 
     OPERATOR = auto()  # a *unit*: it gets a base point, and is corrected from there
-    WEATHER = auto()  # a *farm*: it gets limits, and a cap can take it down to its range's end
+    # The next three are *farms*: the proof covers every output within their limits.
+    WEATHER = auto()  # a *plant*: a cap can take it down to its range's end
+    OWNER = auto()  # an *envelope*: it keeps within both of its limits, and may do nothing
+    NOBODY = auto()  # it is *uncontrolled*, so its limits say only what the proof covers
     EMERGENCY = auto()  # it stands at zero, but in the programs that may shed load
+
+
+@dataclass(frozen=True, eq=False)
+class Setters:
+    """By farm, whether it is one of each sort."""
+
+    plants: Array
+    envelopes: Array
+    uncontrolled: Array
+
+    @cached_property
+    def are_plants(self) -> bool:
+        return bool(self.plants.all())
 
 
 def renewable_range(capacity: Array) -> Box:
@@ -68,7 +86,7 @@ class Columns:
         )
 
     def only(self, chosen: Array) -> "Columns":
-        whole = Box(self.range.lower[chosen], self.range.upper[chosen])
+        whole = self.range.only(chosen)
         names = tuple(self.names[column] for column in chosen)
         return Columns(names, self.kinds[chosen], self.buses[chosen], whole, self.set_by[chosen])
 
@@ -78,7 +96,18 @@ class Columns:
 
     @cached_property
     def is_farm(self) -> Array:
-        return np.asarray(self.set_by == Setter.WEATHER, bool)
+        return np.asarray(~self.is_unit & (self.set_by != Setter.EMERGENCY), bool)
+
+    @cached_property
+    def setters(self) -> Setters:
+        set_by = self.of_farms(self.set_by)
+        sorts = Setter.WEATHER, Setter.OWNER, Setter.NOBODY
+        return Setters(*(np.asarray(set_by == each, bool) for each in sorts))
+
+    @cached_property
+    def data_signs(self) -> Array:
+        """By farm, the MW in a user's data for a MW of injection."""
+        return np.where(self.of_farms(self.kinds) == Kind.LOAD, -1.0, 1.0)
 
     @cached_property
     def units(self) -> Array:
@@ -145,6 +174,10 @@ class Columns:
 
     def join_ranges(self, units: Box, farms: Box) -> Box:
         return Box(self.join(units.lower, farms.lower), self.join(units.upper, farms.upper))
+
+    def with_farm_range(self, farms: Box) -> "Columns":
+        units = Box(self.of_units(self.range.lower), self.of_units(self.range.upper))
+        return replace(self, range=self.join_ranges(units, farms))
 
     def with_shedding(self, buses: Array) -> "Columns":
         """With a further column at each of the buses."""

@@ -26,6 +26,7 @@ def last_resort(period: Period, units: Box, available: Array) -> Operation:
     span = columns.join_ranges(units, period.farms.up_to(available))
     output = columns.join(units.centre, available)
     unserved = np.zeros(len(period.demand))
+    load = period.demand_with(period.farms.uncontrolled_part(available))
     for island, demand in enumerate(period.island_demand):
         balance = period.wiring.balance[island]
         is_home = period.wiring.home[island]
@@ -36,6 +37,6 @@ def last_resort(period: Period, units: Box, available: Array) -> Operation:
             if reach:
                 output = output + moves * np.clip(lack / reach, 0, 1)
         buses = period.grid.island == island
-        shares = period.demand[buses].clip(0) + 1e-9
+        shares = load[buses].clip(0) + 1e-9
         unserved[buses] = (demand - balance @ output) * shares / shares.sum()
     return Operation(output, np.where(abs(unserved) > _ROUNDING, unserved, 0.0))

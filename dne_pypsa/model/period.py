@@ -82,6 +82,12 @@ class Period:
         is_rounding = ~self.wiring.balance.any(1) & (abs(demand) < _SOLVED_ROUNDING)
         return np.where(is_rounding, 0.0, demand)
 
+    def demand_with(self, farms: Array) -> Array:
+        """By bus, net of these outputs of the farms too. So much load can be shed."""
+        if not farms.any():
+            return self.demand
+        return np.asarray(self.demand - self.wiring.injection @ self.columns.join(0.0, farms))
+
     @property
     def base_case(self) -> Box:
         """By column: the base points that the ramps reach, and the farms' schedules."""
@@ -89,7 +95,7 @@ class Period:
 
     @property
     def without_ramps(self) -> Box:
-        return self.columns.join_ranges(self.units.range, self.farms.up_to(self.farms.forecast))
+        return self.columns.join_ranges(self.units.range, self.farms.offers)
 
     @property
     def ramps_restrict(self) -> bool:

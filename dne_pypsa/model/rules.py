@@ -16,16 +16,16 @@ from dne_pypsa.model.system import System
 def with_groups(system: System, groups: Mapping[str, Sequence[str]], faults: Faults) -> System:
     columns = system.columns
     farms = np.array(columns.farm_names, object)
+    plants = system.names["plants"]
     islands = system.grid.island[columns.of_farms(columns.buses)]
     members = np.array([np.isin(farms, each) for each in groups.values()], bool)
     members = members.reshape(len(groups), len(farms))
     for (name, units), is_member in zip(groups.items(), members, strict=True):
         if name in system.farm_names:
             faults.add(f"groups: '{name}' is the name of a unit. Give the group another.")
-        for unit in set(units) - set(system.farm_names):
-            faults.add(
-                f"groups: '{unit}' in '{name}' is no renewable unit.{suggestion(unit, farms)}"
-            )
+        for unit in set(units) - set(plants):
+            hint = suggestion(unit, plants)
+            faults.add(f"groups: '{unit}' in '{name}' is no renewable unit that gets limits.{hint}")
         if len(set(islands[is_member])) > 1:
             faults.add(f"groups: '{name}' spans several islands. Make it a group for each.")
     twice = members.sum(0) > 1

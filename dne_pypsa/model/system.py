@@ -18,6 +18,7 @@ from dne_pypsa.model.farms import Farms
 from dne_pypsa.model.grid import Array, Grid
 from dne_pypsa.model.groups import Groups
 from dne_pypsa.model.linear_limits import LinearLimits
+from dne_pypsa.model.members import Members
 from dne_pypsa.model.period import Aim, Guidance, Period
 from dne_pypsa.model.ratings import Ratings
 from dne_pypsa.model.units import Units
@@ -107,6 +108,7 @@ class System:
     places: Array  # buses by x and y; NaN where unknown
     frozen: tuple[str, ...]  # links and storage that keep a schedule for want of a range
     unsolved: bool  # whether extendable assets stand at their existing capacity
+    members: Members
     emergency_factor: float = 1.0
     strict_ramps: bool = False
     zone: tzinfo | None = None  # of the snapshots, if the user has stated it
@@ -122,8 +124,13 @@ class System:
     @property
     def names(self) -> dict[str, tuple[str, ...]]:
         """Of each kind of thing that a result has columns for."""
+        farms = np.array(self.farm_names, object)
+        setters = self.columns.setters
         return {
             "farms": self.farm_names,
+            "plants": tuple(farms[setters.plants]),
+            "envelopes": tuple(farms[setters.envelopes]),
+            "uncontrolled": tuple(farms[setters.uncontrolled]),
             "units": self.unit_names,
             "columns": self.columns.names,
             "storage": tuple(self.columns.names[column] for column in self.columns.storage),
@@ -148,9 +155,16 @@ class System:
         return any(cap.price.any() for cap in self.caps)
 
     def of_farms(self, farms: Array) -> "System":
-        """With only some of the farms and no other column, to hold data about them against."""
+        """With only some of the farms, in the sign of a user's data, to hold that against."""
+        signs = self.columns.data_signs[farms]
         columns = self.columns.only(self.columns.farms[farms])
-        return replace(self, columns=columns, forecast=self.forecast[:, farms])
+        columns = replace(columns, range=columns.range.times(signs))
+        return replace(self, columns=columns, forecast=signs * self.forecast[:, farms] + 0.0)
+
+    def by_member(self, steps: Array | int, output: Array) -> Array:
+        """The MW that each of the `members` injects, for an output by column at each step."""
+        ports = self.members.ports
+        return self.port_weights[steps][..., ports] * output[..., self.ports[1][ports]]
 
     def state_before(self, step: int) -> State:
         return State(self.previous.output[step], self.previous.charge[step])
@@ -173,7 +187,9 @@ class System:
             phase_shift=self.phase_shift[step],
             ratings=self._ratings(step, wiring, units),
             units=units,
-            farms=Farms(self.columns.farm_range, self.forecast[step], self.groups),
+            farms=Farms(
+                self.columns.farm_range, self.forecast[step], self.groups, self.columns.setters
+            ),
             fuel=fuel,
             aim=Aim(costs, costs),
         )

@@ -12,7 +12,14 @@ from dne_pypsa.adapters.pypsa.time import positions
 from dne_pypsa.errors import InputError, counted, listing, warn
 from dne_pypsa.model import Box, Groups, renewable_range
 from dne_pypsa.results.fields import Dispatch, Study
-from dne_pypsa.results.storing import Result, frames_of, last_study, meta_of, store_of
+from dne_pypsa.results.storing import (
+    Result,
+    frames_of,
+    last_study,
+    meta_of,
+    store_of,
+    undispatched_of,
+)
 from dne_pypsa.results.summaries import UNUSABLE
 from dne_pypsa.results.times import zone_of
 
@@ -70,7 +77,8 @@ def apply_limits(network: Any, result: Result, snapshot: Any = None) -> Any:
     """Make a copy of a network in which no renewable unit can exceed its upper limit.
 
     An ordinary optimisation or power flow of the copy then keeps to the limits. A group that would
-    pass its own limit is cut pro rata.
+    pass its own limit is cut pro rata. An envelope's set point and range are held to both of its
+    limits.
 
     Parameters
     ----------
@@ -122,7 +130,20 @@ def apply_limits(network: Any, result: Result, snapshot: Any = None) -> Any:
         raise InputError("A pandapower net holds one moment. Choose it with snapshot=.")
     capped = networks.duplicate(networks.as_computed(network, result.settings))
     store = store_of(capped)
-    forecast = store.forecast(upper, frames_of(result).get("forecast"))
+    frames = frames_of(result)
+    envelopes = undispatched_of(capped, result.settings).envelopes
+    ends = ("lower", "upper", "forecast")
+    store.keep_within(
+        {
+            element: pd.DataFrame({end: frames[end].loc[upper.index, label] for end in ends})
+            for label, (element, _) in envelopes.items()
+        }
+    )
+    upper = upper.drop(columns=list(envelopes))
+    if upper.columns.empty:
+        return capped
+    used = frames["forecast"][upper.columns] if "forecast" in frames else None
+    forecast = store.forecast(upper, used)
     groups = result.settings.get("groups")
     if groups:
         upper = _shared_out(result, groups, np.minimum(upper, forecast))

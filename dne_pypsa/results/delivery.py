@@ -40,6 +40,7 @@ def _names(kind: type | None) -> list[str]:
         return [*_OF_ALL, *(f"{each}.csv" for each in HOSTING_TABLES)]
     tables = [name for name, each in layouts(kind).items() if each.csv is not Csv.NEVER]
     tables += [] if kind is Dispatch else ["units"]
+    tables += ["uncontrolled_ranges"] if kind is Schedule else []
     long = ["limits", "group_limits"] if kind is Schedule else []
     return [
         *_OF_ALL,

@@ -16,7 +16,7 @@ from dne_pypsa.results.plots import limits as limit_plots
 from dne_pypsa.results.plots.control import voltage_control
 from dne_pypsa.results.plots.storage import storage_plot
 from dne_pypsa.results.shown import Shown
-from dne_pypsa.results.summaries import CAUSE, main_causes, remarks
+from dne_pypsa.results.summaries import CAUSE, envelopes_of, main_causes, remarks
 from dne_pypsa.verification.ac import COLUMNS as AC
 
 if TYPE_CHECKING:
@@ -30,6 +30,8 @@ BRANCH = ["name", "bus0", "bus1", "x0", "y0", "x1", "y1", "peak_loading", "mean_
 TAP = ["lowest", "highest"]
 CAP = ["name", "quantity", "limit", "used", "whole"]
 _Inherited = Annotated[pd.DataFrame, series(csv=Csv.NEVER)]
+OfUncontrolled = Annotated[pd.DataFrame, by_period("uncontrolled", csv=Csv.IF_ANY)]
+UnwrittenOfUncontrolled = Annotated[pd.DataFrame, by_period("uncontrolled", csv=Csv.NEVER)]
 INSIDE = 1e-6  # MW by which an output may pass a limit and still count as within it
 
 
@@ -46,7 +48,7 @@ class Dispatch(Shown):
     Attributes
     ----------
     limits
-        The `lower` and `upper` limit of each renewable unit.
+        The `lower` and `upper` limit of each renewable unit and envelope.
     base_points
         The output that each dispatched unit is set to before the renewable output is known.
     binding
@@ -92,6 +94,12 @@ class Dispatch(Shown):
     reactive: Annotated[pd.Series, series("laws", csv=Csv.IF_ANY)] = field(
         default_factory=partial(pd.Series, dtype=float)
     )
+    uncontrolled_ranges: Annotated[pd.DataFrame, table(index=("name",), csv=Csv.IF_ANY)] = field(
+        default_factory=partial(empty_table, "lower", "upper")
+    )
+    _uncontrolled_forecast: Annotated[pd.DataFrame, table(index=("name",), csv=Csv.NEVER)] = field(
+        default_factory=partial(empty_table, "forecast")
+    )
 
     @property
     def status(self) -> str:
@@ -129,23 +137,29 @@ class Dispatch(Shown):
         beside
             Other results for the same period, whose limits are drawn too.
         """
-        boxes = {each.settings["method"]: each.limits for each in (self, *beside)}
         groups = {
             name: (members, self.group_limits.loc[name])
             for name, members in self.settings.get("groups", {}).items()
         }
+        boxes = {each.settings["method"]: each._covered() for each in (self, *beside)}
         return limit_plots.samples_and_boxes(self.samples, boxes, groups, x, y)
 
+    def _covered(self) -> pd.DataFrame:
+        """The range of each column of `samples`."""
+        others = self.uncontrolled_ranges
+        return pd.concat([self.limits, others]) if len(others) else self.limits
+
     def _totals(self) -> pd.DataFrame:
-        """The limits that add up to the fleet's. A group's stand for those of its units."""
+        """The limits that add up to the plants'. A group's stand for those of its units."""
         grouped = [unit for each in self.settings.get("groups", {}).values() for unit in each]
-        alone = self.limits.drop(grouped)
+        alone = self.limits.drop(grouped + envelopes_of(self))
         return pd.concat([self.group_limits, alone]) if grouped else alone
 
     def _expected_cut(self) -> pd.Series:
         """The mean MW above the upper limit, by unit and then by group."""
-        outputs = self.samples.clip(upper=self.limits["upper"], axis=1)
-        cuts = (self.samples - outputs).mean()
+        samples = self.samples[self.limits.index]
+        outputs = samples.clip(upper=self.limits["upper"], axis=1)
+        cuts = (samples - outputs).mean()
         for name, members in self.settings.get("groups", {}).items():
             beyond = outputs[members].sum(axis=1) - self.group_limits.at[name, "upper"]
             cuts[name] = beyond.clip(lower=0).mean()
@@ -244,6 +258,10 @@ class Study(Shown):
     reactive: Annotated[pd.DataFrame, series("laws", csv=Csv.IF_ANY)] = field(
         default_factory=pd.DataFrame
     )
+    uncontrolled_lower: OfUncontrolled = field(default_factory=pd.DataFrame)
+    uncontrolled_upper: OfUncontrolled = field(default_factory=pd.DataFrame)
+    uncontrolled_observed: OfUncontrolled = field(default_factory=pd.DataFrame)
+    _uncontrolled_forecast: UnwrittenOfUncontrolled = field(default_factory=pd.DataFrame)
 
     @property
     def _knows_outcome(self) -> bool:
@@ -254,6 +272,12 @@ class Study(Shown):
     def group_limits(self) -> pd.DataFrame:
         """The limits of the groups' totals, with a column for each side and group."""
         return pd.concat({"lower": self.group_lower, "upper": self.group_upper}, axis=1)
+
+    @property
+    def uncontrolled_ranges(self) -> pd.DataFrame:
+        """What the proof covers of the uncontrolled, with a column for each side and name."""
+        sides = {"lower": self.uncontrolled_lower, "upper": self.uncontrolled_upper}
+        return pd.concat(sides, axis=1)
 
     def _inside(self) -> pd.DataFrame:
         return (self.available >= self.lower - INSIDE) & (self.available <= self.upper + INSIDE)
@@ -306,8 +330,9 @@ class Study(Shown):
             "warning_periods": (periods["warning"] != "").sum(),
         }
         figures |= remarks(periods, self.assumptions)
-        if "emissions_t" in periods:
-            figures["emissions_t"] = periods["emissions_t"].sum()
+        for name in "emissions_t", "denied_import_mwh":
+            if name in periods:
+                figures[name] = periods[name].sum()
         return pd.Series(figures, dtype=float, name=self.settings["method"])
 
     def plot_limits(self, units: list[str] | None = None) -> "Figure":
@@ -326,6 +351,10 @@ class Study(Shown):
         """Plot the total of all limits against the total output."""
         given = self.output[self.available.columns]
         return limit_plots.fleet(self, {"available": self.available, "delivered": given})
+
+    def plot_envelopes(self) -> "Figure":
+        """Plot the total of the import and export limits, and what the owners asked for."""
+        return limit_plots.envelopes(self, {"asked for": self.available, "used": self.output})
 
     def plot_storage(self) -> "Figure":
         """Plot the energy in corrective storage, beside what the look-ahead planned."""

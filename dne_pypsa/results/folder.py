@@ -23,7 +23,15 @@ from dne_pypsa.results.layout import Csv, layouts
 from dne_pypsa.results.report import render
 from dne_pypsa.results.rounding import rounded_down, rounded_inward, to_the_watt
 from dne_pypsa.results.schedule import Schedule
-from dne_pypsa.results.storing import Result, Stored, all_results, frames_of, plain, write_results
+from dne_pypsa.results.storing import (
+    Result,
+    Stored,
+    all_results,
+    frames_of,
+    plain,
+    undispatched_of,
+    write_results,
+)
 from dne_pypsa.results.summaries import UNUSABLE
 from dne_pypsa.results.times import as_text, ends_of, starts_of, with_offsets, zone_of
 
@@ -135,9 +143,8 @@ def _write_network(folder: Path, network: Any, profiles: Any, result: Stored) ->
             return
         settings = result.settings
         farms = list(frames_of(result)["lower"])
-        steering = Steering(
-            settings["corrective"], settings["flexible"], settings["state_of_charge"]
-        )
+        moving = settings["corrective"], settings["flexible"], settings["state_of_charge"]
+        steering = Steering(*moving, undispatched_of(network, settings))
         network = convert(Elements(network, profiles, zone=zone), farms, steering)
     write_results(network, result)
     write_netcdf(network, folder / "network.nc")
@@ -167,8 +174,8 @@ def _write_one(folder: Path, network: Any, profiles: Any, result: Result) -> Non
     }
     if isinstance(result, Dispatch):
         tables["limits"] = _dispatch_limits(result)
-        if "group_limits" in tables:
-            tables["group_limits"] = to_the_watt(result.group_limits)
+        for name in tables.keys() & {"group_limits", "uncontrolled_ranges"}:
+            tables[name] = to_the_watt(tables[name])
     else:
         tables["units"] = result.units
     if isinstance(result, Schedule):
@@ -176,6 +183,10 @@ def _write_one(folder: Path, network: Any, profiles: Any, result: Result) -> Non
         for name, table in timed_limits(result).items():
             tables[name] = table
             (folder / f"{name}.json").write_text(json.dumps(records(table), indent=1))
+        if result.uncontrolled_lower.size:
+            ranges = result.uncontrolled_ranges
+            times = {end: as_text(ranges[end]) for end in ("start", "end")}
+            tables["uncontrolled_ranges"] = to_the_watt(ranges).assign(**times)
     for name, table in tables.items():
         _write_csv(with_offsets(table, zone_of(result)), folder / f"{name}.csv")
     (folder / "summary.json").write_text(json.dumps(summary_fields(result), indent=2))

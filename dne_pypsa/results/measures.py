@@ -19,9 +19,12 @@ class Measure:
 
     @classmethod
     def of(cls, result: Any) -> "Measure":
-        """By the greatest total of a result's upper limits."""
-        upper = result.upper if hasattr(result, "upper") else result.limits[["upper"]].T
-        return cls.up_to(abs(upper).sum(axis=1).max())
+        """By the greatest total of a result's upper limits, or of its import limits."""
+        sides = (
+            getattr(result, side) if hasattr(result, side) else result.limits[[side]].T
+            for side in ("upper", "lower")
+        )
+        return cls.up_to(max(abs(each).sum(axis=1).max() for each in sides))
 
     @property
     def energy(self) -> str:

@@ -1,4 +1,4 @@
-"""Export limits as the event requests of OpenADR 3.1."""
+"""Export and import limits as the event requests of OpenADR 3.1."""
 
 import re
 from collections.abc import Mapping
@@ -10,6 +10,7 @@ from dne_pypsa.errors import Faults, listing
 from dne_pypsa.results.rounding import rounded_down
 
 _EXPORT = "EXPORT_CAPACITY_LIMIT"
+_IMPORT = "IMPORT_CAPACITY_LIMIT"
 _MOST_LETTERS = 128  # the standard's bound on a program's ID, and on a target
 
 
@@ -43,9 +44,9 @@ def _duration(length: pd.Timedelta) -> str:
 
 
 def events(
-    program: str, upper: pd.DataFrame, starts: pd.Index, ends: pd.Index
+    program: str, upper: pd.DataFrame, imports: pd.DataFrame, starts: pd.Index, ends: pd.Index
 ) -> list[dict[str, Any]]:
-    """One for each column of the upper limits in MW."""
+    """One for each column of the upper limits. Some have `imports` too. Both are positive MW."""
     faults = Faults()
     for unit in upper.columns[upper.columns.str.len() > _MOST_LETTERS]:
         faults.add(f"OpenADR takes names of up to {_MOST_LETTERS} letters, and '{unit}' has more.")
@@ -62,22 +63,31 @@ def events(
     ]
     # An interval with no period of its own follows the one before it, and is as long as the first.
     is_even = (starts[1:] == ends[:-1]).all() and (ends - starts).nunique() == 1
-    kilowatts = (1000 * rounded_down(upper.fillna(0.0).clip(lower=0.0))).round(3)
-    descriptor = {"objectType": "EVENT_PAYLOAD_DESCRIPTOR", "payloadType": _EXPORT, "units": "KW"}
-    return [
-        {
+    kilowatts = {
+        kind: (1000 * rounded_down(limits.fillna(0.0).clip(lower=0.0))).round(3)
+        for kind, limits in ((_EXPORT, upper), (_IMPORT, imports))
+    }
+
+    def event(unit: str) -> dict[str, Any]:
+        values = {kind: each[unit].tolist() for kind, each in kilowatts.items() if unit in each}
+        return {
             "programID": program,
             "targets": [unit],
             "intervalPeriod": dict(periods[0]),
-            "payloadDescriptors": [dict(descriptor)],
+            "payloadDescriptors": [
+                {"objectType": "EVENT_PAYLOAD_DESCRIPTOR", "payloadType": kind, "units": "KW"}
+                for kind in values
+            ],
             "intervals": [
                 {
                     "id": at,
-                    **({} if is_even else {"intervalPeriod": dict(periods[at])}),
-                    "payloads": [{"type": _EXPORT, "values": [value]}],
+                    **({} if is_even else {"intervalPeriod": dict(period)}),
+                    "payloads": [
+                        {"type": kind, "values": [each[at]]} for kind, each in values.items()
+                    ],
                 }
-                for at, value in enumerate(values.tolist())
+                for at, period in enumerate(periods)
             ],
         }
-        for unit, values in kilowatts.items()
-    ]
+
+    return [event(unit) for unit in upper]

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dne_pypsa.errors import InputError, counted, moment
+from dne_pypsa.errors import InputError, counted, listing, moment
 from dne_pypsa.limits.methods import METHODS
 from dne_pypsa.options import Options
 from dne_pypsa.results.atomic import written_whole
@@ -26,9 +26,10 @@ from dne_pypsa.results.plots.style import thinned
 from dne_pypsa.results.report_of_hosting import hosting_page
 from dne_pypsa.results.schedule import Schedule
 from dne_pypsa.results.storing import Result, frames_of
-from dne_pypsa.results.summaries import UNUSABLE
+from dne_pypsa.results.summaries import UNUSABLE, envelopes_of
 from dne_pypsa.results.wording.connection import causes_table, others_table, sizes_table
 from dne_pypsa.results.wording.opening import answer, as_comparison, cautions, leader
+from dne_pypsa.results.wording.owners import has_plants
 from dne_pypsa.results.wording.schedule import totals_table
 from dne_pypsa.results.wording.tables import at_zero, base_points_table, limits_table, summary_table
 
@@ -115,7 +116,9 @@ def _about(results: Sequence[Result | Hosting]) -> dict[str, Any]:
         things = f"{table.shape[1]:,} {'bus' if table.shape[1] == 1 else 'buses'}"
     else:
         table = frames_of(first)["lower"]
-        things = counted(table.shape[1], "renewable unit")
+        envelopes = len(envelopes_of(first))
+        counts = {"renewable unit": table.shape[1] - envelopes, "envelope": envelopes}
+        things = ", ".join(counted(count, noun) for noun, count in counts.items() if count)
     return {
         "extent": _extent(things, table.index),
         "is_real_time": first.settings.get("real_time"),
@@ -191,7 +194,7 @@ def _of_schedule(schedule: Schedule) -> dict[str, Any]:
     grid += [schedule.plot_voltage_control()] if has_control(schedule) else []
     details = {
         "fleet": _plain(schedule.plot_fleet()),
-        "storage": [_plain(schedule.plot_storage())] if storage else [],
+        "storage": _of_storage(schedule, bool(storage)),
         "grid": [_plain(figure) for figure in grid],
         "units": _rows([each * measure.per_mw for each in numbers], by_farm["cause"]),
     }
@@ -223,6 +226,13 @@ def _plain(figure: Any) -> Any:
     return json.loads(figure.update_layout(template=None).to_json())
 
 
+def _of_storage(result: Study | Schedule, is_dispatched: bool) -> list[Any]:
+    """With no plant, the fleet's figure shows the envelopes already."""
+    figures = [result.plot_envelopes()] if envelopes_of(result) and has_plants(result) else []
+    figures += [result.plot_storage()] if is_dispatched else []
+    return [_plain(each) for each in figures]
+
+
 def _details(study: Study, measure: Measure) -> dict[str, Any]:
     grid = [study.plot_map()] if has_places(study) else []
     grid += [study.plot_binding()] if len(study.binding) else []
@@ -236,7 +246,7 @@ def _details(study: Study, measure: Measure) -> dict[str, Any]:
     return {
         "fleet": _plain(study.plot_fleet()),
         "grid": [_plain(figure) for figure in grid],
-        "storage": [_plain(study.plot_storage())] if study.state_of_charge.size else [],
+        "storage": _of_storage(study, bool(study.state_of_charge.size)),
         "units": _rows(numbers, by_farm["cause"]),
     }
 
@@ -278,4 +288,6 @@ def _setting(name: str, study: Result | Hosting) -> str:
     value = study.settings.get(name)
     if name == "profiles":  # their values would fill pages
         return ", ".join(f"{each['component']}.{each['attribute']}" for each in value or ())
+    if name in ("envelopes", "uncontrolled"):
+        return listing(value or ())
     return str(value)

@@ -7,14 +7,14 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import pandas as pd
 
-from dne_pypsa.results.fields import HELD, empty_table
+from dne_pypsa.results.fields import HELD, UnwrittenOfUncontrolled, empty_table
 from dne_pypsa.results.layout import Csv, by_period, series, table
 from dne_pypsa.results.openadr import check_openadr, events
 from dne_pypsa.results.plots import limits as limit_plots
 from dne_pypsa.results.plots.control import voltage_control
 from dne_pypsa.results.plots.storage import storage_plot
 from dne_pypsa.results.shown import Shown
-from dne_pypsa.results.summaries import main_causes, remarks
+from dne_pypsa.results.summaries import envelopes_of, main_causes, remarks
 from dne_pypsa.results.times import ends_of, starts_of, zone_of
 
 if TYPE_CHECKING:
@@ -30,7 +30,7 @@ class Schedule(Shown):
     Attributes
     ----------
     lower, upper
-        The limits, with a row for each snapshot and a column for each renewable unit.
+        The limits, with a row for each snapshot and a column for each renewable unit and envelope.
     base_points
         The output that each dispatched unit is set to, by snapshot.
     forecast, scheduled
@@ -69,6 +69,9 @@ class Schedule(Shown):
     reactive: Annotated[pd.DataFrame, series("laws", csv=Csv.IF_ANY)] = field(
         default_factory=pd.DataFrame
     )
+    uncontrolled_lower: UnwrittenOfUncontrolled = field(default_factory=pd.DataFrame)
+    uncontrolled_upper: UnwrittenOfUncontrolled = field(default_factory=pd.DataFrame)
+    _uncontrolled_forecast: UnwrittenOfUncontrolled = field(default_factory=pd.DataFrame)
 
     def _long(self, lower: pd.DataFrame, upper: pd.DataFrame, name: str) -> pd.DataFrame:
         starts = starts_of(self.periods.index, zone_of(self))
@@ -104,13 +107,18 @@ class Schedule(Shown):
         return self._long(self.group_lower, self.group_upper, "group")
 
     @property
+    def uncontrolled_ranges(self) -> pd.DataFrame:
+        """As `limits`, for what the proof covers of the uncontrolled loads and generators."""
+        return self._long(self.uncontrolled_lower, self.uncontrolled_upper, "name")
+
+    @property
     def units(self) -> pd.DataFrame:
         """A row per renewable unit: its forecast energy, the part above its limits, and why."""
         above = self.causes.groupby("name")["above_limit_mwh"].sum().astype(float)
         above = above.reindex(self.forecast.columns, fill_value=0.0)
         return pd.DataFrame(
             {
-                "forecast_mwh": self.periods["hours"] @ self.forecast,
+                "forecast_mwh": self.periods["hours"] @ abs(self.forecast),
                 "above_limit_mwh": above,
                 "cause": main_causes(self.causes, above),
             }
@@ -134,9 +142,10 @@ class Schedule(Shown):
         return pd.Series(figures, dtype=float, name=self.settings["method"])
 
     def to_openadr(self, program: str) -> list[dict[str, Any]]:
-        """Give the upper limits as OpenADR 3.1 event requests, one for each unit. Nothing is sent.
+        """Give the limits as OpenADR 3.1 event requests, one for each unit. Nothing is sent.
 
-        Limits are in kW, rounded down to the watt. A period with no limits has 0.
+        Each has its export limit, and an envelope its import limit too. Limits are in kW, rounded
+        down to the watt. A period with no limits has 0.
         See docs/schedule.md#openadr.
 
         Parameters
@@ -156,11 +165,18 @@ class Schedule(Shown):
         """
         check_openadr(program, self.settings)
         starts = starts_of(self.periods.index, zone_of(self))
-        return events(program, self.upper, starts, ends_of(starts, self.periods["hours"]))
+        imports = -self.lower[envelopes_of(self)]
+        return events(program, self.upper, imports, starts, ends_of(starts, self.periods["hours"]))
 
     def plot_fleet(self) -> "Figure":
         """Plot the total of all limits against the total forecast."""
         return limit_plots.fleet(self, {"forecast": self.forecast, "scheduled": self.scheduled})
+
+    def plot_envelopes(self) -> "Figure":
+        """Plot the total of the import and export limits, and the owners' set points."""
+        return limit_plots.envelopes(
+            self, {"set points": self.forecast, "scheduled": self.scheduled}
+        )
 
     def plot_voltage_control(self) -> "Figure":
         """Plot the taps' positions and the reactive power of the units that follow a law."""

@@ -1,6 +1,7 @@
 """Results into a network and out again. docs/results.md describes the format."""
 
 import json
+from collections.abc import Mapping
 from contextlib import suppress
 from typing import Any, cast
 
@@ -11,17 +12,19 @@ from dne_pypsa.adapters import networks
 from dne_pypsa.adapters.pandapower.results import PandapowerStore
 from dne_pypsa.adapters.pypsa.results import PypsaStore
 from dne_pypsa.adapters.pypsa.time import positions
-from dne_pypsa.errors import DamagedResults, InputError, warn
+from dne_pypsa.adapters.register import Undispatched
+from dne_pypsa.errors import DamagedResults, InputError, reworded, warn
 from dne_pypsa.history.clock import as_times
 from dne_pypsa.history.files.zones import snapshot_zone
 from dne_pypsa.model import Array, IndependentBlocks, MadeUpErrors, Proviso
 from dne_pypsa.options import Options
+from dne_pypsa.results.connection import Connection
 from dne_pypsa.results.fields import INSIDE, Dispatch, Study
 from dne_pypsa.results.hosting import Hosting
 from dne_pypsa.results.layout import Kind, layouts, stored_name
 from dne_pypsa.results.schedule import Schedule
 
-FORMAT_VERSION = 10
+FORMAT_VERSION = 11
 _ASSUMPTION_TYPES = {
     "made-up errors": MadeUpErrors,
     "independent blocks": IndependentBlocks,
@@ -91,6 +94,11 @@ def snapshots_in(frames: dict[str, pd.DataFrame]) -> pd.Index:
 
 def _frames(result: Stored) -> dict[str, pd.DataFrame]:
     """A result's quantities in MW or MWh, each as snapshots by names."""
+    if isinstance(result, Connection):
+        raise InputError(
+            "A quote has a unit that the network lacks, so it cannot be stored there. Keep it "
+            "with write_report, or with --out."
+        )
     if not isinstance(result, Stored):
         raise InputError(
             f"Expected a Dispatch, Schedule, Study or Hosting, not a {type(result).__name__}. "
@@ -229,9 +237,16 @@ def meta_of(
     return {
         "format_version": FORMAT_VERSION,
         **_record(result, frames),
-        "places": store.places(),
+        "places": store.places(undispatched_of(store.network, result.settings)),
         "earlier": earlier,
     }
+
+
+def undispatched_of(network: Any, settings: Mapping[str, Any]) -> Undispatched:
+    with reworded("The result is for another network. {}".format):
+        return networks.undispatched(
+            network, settings.get("envelopes"), settings.get("uncontrolled")
+        )
 
 
 def _from_format_1(periods: pd.DataFrame, frames: dict[str, pd.DataFrame]) -> pd.DataFrame:

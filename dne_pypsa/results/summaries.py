@@ -1,11 +1,18 @@
 """The names and figures that all kinds of result share."""
 
+from typing import Any
+
 import pandas as pd
 
 from dne_pypsa.model import MadeUpErrors, cause_text
 
 CAUSE = ["constraint", "branch", "outage"]
 UNUSABLE = "unusable"  # the status of limits at which the AC check fails
+
+
+def envelopes_of(result: Any) -> list[str]:
+    """The rows of a result's limits that bind an owner both ways."""
+    return list(result.settings.get("envelopes") or ())
 
 
 def made_up(assumptions: tuple[str, ...]) -> list[str]:

@@ -1,7 +1,7 @@
 """The steps of `connect` and `hosting_capacity`, from a request to its result."""
 
 import time
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import nullcontext
 from dataclasses import replace
 from numbers import Real
@@ -13,6 +13,7 @@ import pandas as pd
 from dne_pypsa.adapters import networks
 from dne_pypsa.adapters.new_unit import all_buses, find_buses
 from dne_pypsa.errors import InputError, InputWarning, listing, warn
+from dne_pypsa.history.cleaning import FAR_BEYOND
 from dne_pypsa.history.history import History
 from dne_pypsa.keywords import Snapshots
 from dne_pypsa.limits.methods import OWNERS
@@ -34,8 +35,14 @@ from dne_pypsa.simulation.preparation.applicant import (
     ranked,
 )
 from dne_pypsa.simulation.preparation.connection import OWN_PROFILE, Grown
+from dne_pypsa.simulation.preparation.naming import plants_alone, split_labels, with_own_names
 from dne_pypsa.simulation.preparation.problem import prepare
-from dne_pypsa.simulation.preparation.real_time import RealTime, plant_labels, prepare_real_time
+from dne_pypsa.simulation.preparation.real_time import (
+    RealTime,
+    carried_at,
+    plant_labels,
+    prepare_real_time,
+)
 from dne_pypsa.simulation.preparation.renewables import farm_labels, with_files_read
 from dne_pypsa.simulation.run.cluster import each_of
 from dne_pypsa.simulation.run.cyclic_start import with_cyclic_start
@@ -71,6 +78,7 @@ def find_room(
     names = free_names(networks.taken_names(network), len(found))
     asking = [Applicant(name, bus, 1.0, like) for name, bus in zip(names, found, strict=True)]
     options, notes = _with_newcomers_laws(options, asking)
+    notes += _mistakable(network, labels, found)
     plants = plant_labels(network, observed, options, [like])
     problem = prepare_real_time(network, observed, plants, asking, snapshots, options)
     homes = problem.system.columns.buses[problem.newcomers]
@@ -86,6 +94,18 @@ def find_room(
         "verdict": verdict,
     }
     return assemble_hosting(problem, parts, labels, settings, notes)
+
+
+def _mistakable(network: Any, labels: list[Any], found: list[Any]) -> Iterator[str]:
+    """As in a MATPOWER case, whose names count from 1 and whose index counts from 0."""
+    by_name = all_buses(network)
+    names = {bus: name for name, bus in by_name.items()}
+    for label, bus in zip(labels, found, strict=True):
+        if by_name.get(str(label), bus) != bus:
+            text = f"buses: {label} is the index of the bus '{names[bus]}'. A name needs quotes."
+            warn(text)
+            yield Proviso(text)
+            return
 
 
 def _checked_losses(losses: Any) -> list[float]:
@@ -142,20 +162,47 @@ class Quoting:
         if is_real_time:
             self._labels = plant_labels(network, observed, options, [each.like for each in asking])
         else:
-            options = with_files_read(options, network, history, None)
-            self._labels = farm_labels(history, options)
+            options = with_own_names(network, with_files_read(options, network, history, None))
+            self._labels, _ = split_labels(farm_labels(history, options), options)
         plants = networks.generator_names(network, self._labels)
-        priority, place = ranked(plants, asking, rank, options)
+        priority, place = ranked([*plants, *options.envelopes], asking, rank, options)
         self._options = replace(options, priority=priority, **followed_laws(options, asking))
         # A study of limits ahead says for itself what it assumes.
         with nullcontext() if is_real_time else ignoring(InputWarning):
             self._known = self._prepared(asking[-1].size)
         self._request = self._in_words(place)
+        self._doubts = [*self._of_sizes(), *self._of_queue()]
+        for note in self._doubts:
+            warn(note)
+
+    def _of_sizes(self) -> Iterator[str]:
+        system = self._known.system
+        carried = carried_at(system)[system.columns.buses[self._known.newcomers]]
+        for applicant, most in zip(self._asking, carried, strict=True):
+            if applicant.size > FAR_BEYOND * most > 0:
+                yield Proviso(
+                    f"'{applicant.name}' has {applicant.size:,.6g} MW, and the branches at its bus "
+                    f"carry {most:.4g} MW. If that size is in kW, divide it by 1000."
+                )
+
+    def _of_queue(self) -> Iterator[str]:
+        """A quote behind a queue is not always the cautious one."""
+        *earlier, own = self._known.shares
+        opposed = [
+            applicant.name
+            for applicant, shares in zip(self._asking, earlier, strict=False)
+            if shares is not None and (own is None or (shares * own < 0).any())
+        ]
+        if opposed:
+            yield Proviso(
+                f"The quote counts on {listing(opposed, 3)} being built, whose power flows the "
+                "other way and may make room. To see the loss without it, take it off the queue."
+            )
 
     def _prepared(self, size: float) -> RealTime:
         asking = [*self._asking[:-1], replace(self._asking[-1], size=size)]
         given = self._network, self._observed, self._labels
-        return prepare_real_time(*given, asking, self._snapshots, self._options)
+        return prepare_real_time(*given, asking, self._snapshots, plants_alone(self._options))
 
     def _in_words(self, place: str) -> str:
         """Raises if a bus is cut off from all others."""
@@ -185,6 +232,7 @@ class Quoting:
             notes.append(Proviso(OWN_PROFILE.format(listing(grown.with_own_profile, 3))))
         for note in notes:
             warn(note)
+        notes += self._doubts
         chosen = slice(None) if self._snapshots is None else self._snapshots
         problems = []
         for size in sizes:
@@ -236,7 +284,7 @@ class Quoting:
             found, verdict = judged(problem, run, _trials)
             quotes += found
         causes = [cause for quote in quotes for cause in quote.causes]
-        notes = remarks(self._known, quotes[0].held, causes) + self._of_batteries()
+        notes = remarks(self._known, quotes[0].held, causes) + self._of_batteries() + self._doubts
         notes += self._hangs(requests[len(sizes) - 1 :], quotes[len(sizes) - 1 :])
         seconds = (time.perf_counter() - began) / len(sizes)
         studies = [

@@ -33,7 +33,8 @@ class Verification:
     message
         The finding in a sentence.
     outputs
-        If the limits are not secure, the renewable outputs in MW at which they fail.
+        If the limits are not secure, the outputs in MW at which they fail. What a load takes is
+        negative.
     branch, outage, overload_mw
         The branch that even the best dispatch overloads there, after which outage, and by how much.
     imbalance_mw
@@ -148,10 +149,14 @@ def _out_of_range(reading: Reading, box: Box, base_points: Array) -> str | None:
     least, most = (period.farms.groups.members @ side for side in (farms.lower, farms.upper))
     groups = period.farms.groups.names
     anything = np.full(len(least), np.inf)
+    # An owner may do nothing, so 0 lies within an envelope.
+    is_envelope = period.farms.setters.envelopes
+    highest_lower = np.where(is_envelope, 0.0, whole.upper)
+    lowest_upper = np.where(is_envelope, 0.0, farms.lower)
     for what, names, values, low, high in (
         ("base point", reading.unit_names, base_points, period.units.minimum, period.units.maximum),
-        ("lower limit", reading.farm_names, farms.lower, whole.lower, whole.upper),
-        ("upper limit", reading.farm_names, farms.upper, farms.lower, whole.upper),
+        ("lower limit", reading.farm_names, farms.lower, whole.lower, highest_lower),
+        ("upper limit", reading.farm_names, farms.upper, lowest_upper, whole.upper),
         ("lower limit", groups, totals.lower, period.farms.groups.members @ whole.lower, most),
         ("upper limit", groups, totals.upper, np.maximum(least, totals.lower), anything),
     ):

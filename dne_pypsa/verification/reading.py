@@ -29,12 +29,15 @@ class Reading:
         return self.names[self.count :]
 
     def base_cases(self, ramps: bool) -> Box:
-        """The outputs with no farm above its forecast, and with `ramps` no unit beyond those."""
+        """The outputs with no plant above its forecast, and with `ramps` no unit beyond those."""
         units = self.period.units
         farms = self.period.farms
         lowest = np.maximum(units.minimum, units.ramp_floor) if ramps else units.minimum
         highest = np.minimum(units.maximum, units.ramp_ceiling) if ramps else units.maximum
-        schedules = farms.schedules if ramps else Box(farms.range.lower, farms.forecast)
+        set_by = self.period.columns.set_by[self.period.columns.set_by != Setter.OPERATOR]
+        most = np.where(set_by == Setter.OWNER, 0.0, farms.forecast)
+        least = np.where(set_by == Setter.WEATHER, farms.range.lower, most)
+        schedules = farms.schedules if ramps else Box(least, most)
         return Box(np.r_[lowest, schedules.lower], np.r_[highest, schedules.upper])
 
     def first_alike(self, columns: slice, labels: Array | None = None) -> Array:

@@ -18,11 +18,12 @@ LOWERED = {
 }
 
 
-def draw(random, seed):
+def draw(random, seed, most=40):
     def chance(share=0.3):
         return bool(random.random() < share)
 
     count = int(random.choice([2, 3, 4, 4, 6, random.integers(7, 41), random.integers(13, 41)]))
+    count = min(count, most)
     outages, link, hold = ["l0", "l3"][: random.integers(1, 3)] * chance(), chance(0.2), chance(0.2)
     rating = random.uniform(0.5 if hold else 0.9, 1.3) + 0.4 * bool(outages)
     network, history, corrective = random_grid(

@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from dne_pypsa.adapters.pandapower.tables import Elements
+from dne_pypsa.adapters.pandapower.tables import KINDS, Elements
 from dne_pypsa.adapters.reactive import held_reactive, two_laws
 from dne_pypsa.errors import Faults
-from dne_pypsa.model import Array, Box, Columns, Kind, ReactiveLaws
+from dne_pypsa.model import Array, Box, Columns, Kind, ReactiveLaws, System
 
 _SIGNS = {"gen": 1, "sgen": 1, "load": 1, "storage": -1, "dcline": 1}  # of a column's p_mw
 _SUPPLIES = {"sgen": 1, "load": -1, "storage": -1}  # the sign of q_mvar as an injection
@@ -21,15 +21,25 @@ class Outputs:
     def __init__(
         self,
         elements: Elements,
-        columns: Columns,
+        system: System,
         laws: ReactiveLaws,
         controlled: dict[tuple[str, Any], str],
     ) -> None:
         """`controlled` is as `controllers.reactive_owners` gives it."""
         net = elements.net
-        owners = _owners(elements, columns)
+        columns = system.columns
+        members = _members(elements, system)
+        owners = _owners(
+            elements,
+            columns,
+            dict(zip(system.ports[1][system.members.ports], members, strict=True)),
+        )
+        self._system = system
         self._laws = len(laws)
-        self._of_columns = _by_table(owners)
+        # A member's power is an injection, and a load's p_mw is not.
+        self._member_signs = np.array([-1 if table == "load" else 1 for table, _ in members])
+        self._plain = np.setdiff1d(np.arange(len(columns)), system.ports[1][system.members.ports])
+        self._of_columns = _by_table([*(owners[column] for column in self._plain), *members])
         self._of_laws = _by_table([owners[column] for column in laws.columns])
         self._kept = 1 - elements.column("dcline", "loss_percent", 0) / 100
         self._clips = bool(net.get("user_pf_options", {}).get("enforce_q_lims"))
@@ -91,8 +101,10 @@ class Outputs:
         for table, (rows, _) in self._of_laws.items():
             _write(net[table], "q_mvar", rows, 0.0)
 
-    def set(self, net: Any, output: Array, reactive: Array) -> None:
+    def set(self, net: Any, step: int, output: Array, reactive: Array) -> None:
         """MW by column, and Mvar by law."""
+        of_members = self._member_signs * self._system.by_member(step, output)
+        output = np.r_[output[self._plain], of_members]
         for table, (rows, columns) in self._of_columns.items():
             power = _SIGNS[table] * output[columns]
             if table == "dcline":  # backwards, p_mw is what enters at the far end
@@ -124,7 +136,16 @@ def _mvar(elements: Elements, table: str) -> Array:
     return elements.series(table, "q_mvar") * elements.varying(table, "scaling", 1.0)
 
 
-def _owners(elements: Elements, columns: Columns) -> list[_Owner]:
+def _members(elements: Elements, system: System) -> list[_Owner]:
+    places = {
+        (kind, name): (table, at)
+        for table, kind in KINDS.items()
+        for at, name in enumerate(elements.names[table])
+    }
+    return [places[each] for each in system.members.elements]
+
+
+def _owners(elements: Elements, columns: Columns, known: dict[int, _Owner]) -> list[_Owner]:
     """By column. Elements of different kinds may have one name, so the kind tells the table."""
 
     def named(table: str, prefix: str = "") -> dict[str, _Owner]:
@@ -137,8 +158,8 @@ def _owners(elements: Elements, columns: Columns) -> list[_Owner]:
         Kind.STORAGE: named("storage", "StorageUnit:") | named("storage"),
         Kind.LINK: named("dcline", "Link:") | named("dcline"),
     }
-    pairs = zip(columns.names, columns.kinds, strict=True)
-    return [others.get(kind, generators)[name] for name, kind in pairs]
+    pairs = enumerate(zip(columns.names, columns.kinds, strict=True))
+    return [known.get(at) or others.get(kind, generators)[name] for at, (name, kind) in pairs]
 
 
 def _by_table(owners: list[_Owner]) -> dict[str, Array]:

@@ -41,7 +41,7 @@ class Pandapower:
         self._net = net = _bare(elements.net, run_control)
         controllers.refuse_active_power(net)
         self._series = {key: elements.series(*key) for key in elements.profiled}
-        self._outputs = Outputs(elements, system.columns, laws, controllers.reactive_owners(net))
+        self._outputs = Outputs(elements, system, laws, controllers.reactive_owners(net))
         self._buses = branches.grid_buses(elements, system.grid.buses)
         solved = branches.solved_copy(elements)
         self._meters = Meters.of(elements, solved, system.grid)
@@ -131,7 +131,7 @@ class Pandapower:
         found = []
         for output, mvar, state in zip(outputs, reactive, states, strict=True):
             used = copy.deepcopy(net) if has_controllers else net  # they change it
-            self._outputs.set(used, output, mvar)
+            self._outputs.set(used, period.step, output, mvar)
             self._taps.set(used, state)
             is_solved = self._control(used) if has_controllers else self._solve(used)
             found.append(self._quantities(used, period, is_solved))
@@ -141,7 +141,7 @@ class Pandapower:
         self, period: Period, output: Array, reactive: Array, start: Array, leaning: int
     ) -> tuple[Array, Array]:
         net = self._copy(period.step)
-        self._outputs.set(net, output, reactive)
+        self._outputs.set(net, period.step, output, reactive)
         self._taps.set(net, start)
         controllers.lean_shunts(net, leaning)
         rests = self._control(net)

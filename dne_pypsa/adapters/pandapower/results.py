@@ -7,8 +7,9 @@ import numpy as np
 import pandas as pd
 
 from dne_pypsa.adapters.pandapower.tables import Elements, element_names
+from dne_pypsa.adapters.register import Undispatched
 from dne_pypsa.errors import DamagedResults, InputError, listing, warn
-from dne_pypsa.model import Array
+from dne_pypsa.model import Array, Element
 
 _LONGEST_CELL = 16_000  # characters; Excel cuts a cell at 32,767, after pandapower has quoted it
 # The column of each result table that is a unit's output, and its sign in our results.
@@ -42,7 +43,7 @@ class PandapowerStore:
     """Each table has a row per snapshot, which it names as text: JSON turns times into integers."""
 
     def __init__(self, net: Any) -> None:
-        self.net = net
+        self.net = self.network = net
 
     def meta(self) -> dict[str, Any] | None:
         if "res_dne" not in self.net or self.net["res_dne"].empty:
@@ -55,7 +56,7 @@ class PandapowerStore:
         """A net has no snapshots of its own, so it loses none."""
         return np.ones(len(snapshots), bool)
 
-    def places(self) -> dict[str, Any]:
+    def places(self, named: Undispatched) -> dict[str, Any]:
         return {}
 
     def _table(self, field: str) -> pd.DataFrame:
@@ -91,7 +92,9 @@ class PandapowerStore:
             if len(unknown):
                 raise InputError(f"The result is for another net: this has no {listing(unknown)}.")
         else:
-            self._owners(frames["lower"].columns)
+            self._owners(
+                frames["lower"].columns.difference(meta["settings"].get("envelopes", {}).keys())
+            )
         rows = [str(each) for each in first.index]
         stored = [name.removeprefix("res_dne_") for name in self.net if name.startswith("res_dne_")]
         tables = {}
@@ -121,6 +124,22 @@ class PandapowerStore:
             )
         rows = [self.net[owners[name][0]].loc[owners[name][1]] for name in like.columns]
         return np.array([[row["p_mw"] * row["scaling"] for row in rows]])
+
+    def keep_within(self, limits: dict[Element, pd.DataFrame]) -> None:
+        """Hold each envelope to one snapshot's `lower` and `upper`. It asks for its `forecast`."""
+        names = element_names(self.net)
+        for (kind, name), ends in limits.items():
+            table = "load" if kind == "Load" else "storage"
+            frame = self.net[table]
+            index = names[table].index[names[table] == name][0]
+            # Both tables count what is taken as positive.
+            most, least, asked = 0.0 - ends[["lower", "upper", "forecast"]].iloc[0]
+            scaling = frame.at[index, "scaling"] or 1.0
+            if ends.index[0] == "now":
+                asked = frame.at[index, "p_mw"] * scaling
+            if not np.isnan(most):
+                frame.loc[index, ["min_p_mw", "max_p_mw"]] = least, most
+                frame.at[index, "p_mw"] = np.clip(asked, least, most) / scaling
 
     def cap(self, upper: pd.DataFrame) -> None:
         """Hold `p_mw` and `max_p_mw` to one snapshot's limits, and let an OPF curtail further."""

@@ -1,7 +1,7 @@
 """Checked access to a pandapower net's tables and their profiles."""
 
 from collections import defaultdict
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from datetime import tzinfo
 from typing import Any
@@ -11,11 +11,12 @@ import pandas as pd
 
 from dne_pypsa.adapters.pandapower.controllers import CONTROLLERS, read_profiles
 from dne_pypsa.adapters.pypsa.time import hours_from_stamps, positions
+from dne_pypsa.adapters.register import Entry, Undispatched
 from dne_pypsa.errors import Faults, InputError, listing
 from dne_pypsa.history.clock import as_snapshots, has_offsets, unrepeated
 from dne_pypsa.history.history import match_names
 from dne_pypsa.keywords import Profiles
-from dne_pypsa.model import Array
+from dne_pypsa.model import Array, Element
 
 # Tables in one group share a name space.
 _GROUPS = (
@@ -46,6 +47,9 @@ _BUS_COLUMNS = {
     "trafo3w": ("hv_bus", "mv_bus", "lv_bus"),
 }
 _REACTIVE = ("q_mvar", "vm_pu", "min_q_mvar", "max_q_mvar")
+# What the elements of each table are in PyPSA.
+KINDS = dict.fromkeys(("gen", "sgen", "ext_grid"), "Generator")
+KINDS |= {"storage": "StorageUnit", "dcline": "Link", "load": "Load"}
 RATED_IN_MVA = "dne_rated_in_mva"  # the key that marks a net from a MATPOWER case
 VOLTAGE_ONLY = "dne_voltage_only"  # the column that marks a gen which is no unit of that case
 
@@ -62,11 +66,17 @@ class Steering:
     corrective: Mapping[str, float] = field(default_factory=dict)
     flexible: bool = False
     charged: Collection[str] = ()
+    undispatched: Undispatched = field(default_factory=Undispatched)
+
+    def spares(self, elements: "Elements", table: str) -> Array:
+        """By element, whether it has an envelope or is uncontrolled."""
+        return elements.names[table].isin(self.undispatched.names_of(KINDS[table])).to_numpy()
 
     def ranges(self, elements: "Elements", table: str) -> Array:
         """By element, its corrective range; NaN where it has none."""
         named = elements.names[table].map(self.corrective).to_numpy(float)
-        return np.where(np.isnan(named), elements.column(table, "corrective_mw"), named)
+        ranges = np.where(np.isnan(named), elements.column(table, "corrective_mw"), named)
+        return np.where(self.spares(elements, table), 0.0, ranges)
 
     def moves(self, ranges: Array) -> Array:
         return (ranges > 0) | (np.isnan(ranges) & self.flexible)
@@ -337,6 +347,14 @@ class Elements:
         text = f"{table} {listing(self.names[table][chosen], 4)}: {message}."
         if chosen.any() and text not in notes:
             notes.append(text)
+
+
+def entries_of(net: Any) -> Iterator[Entry]:
+    elements = Elements(net, None)
+    for table, kind in KINDS.items():
+        names = elements.names[table].items()
+        for (index, name), is_active in zip(names, elements.in_service(table), strict=True):
+            yield Entry(Element(kind, name), bool(is_active), f"{table}:{index}")
 
 
 def add_components(network: Any, kind: str, names: Any, **attributes: Any) -> None:

@@ -9,6 +9,7 @@ import pandas as pd
 
 from dne_pypsa.adapters.pandapower.costs import read_costs
 from dne_pypsa.adapters.pandapower.tables import VOLTAGE_ONLY, Elements, Steering, add_components
+from dne_pypsa.adapters.pypsa.undispatched import UNRATED
 from dne_pypsa.history.cleaning import rounding
 from dne_pypsa.model import Array
 
@@ -48,7 +49,7 @@ class UnitConverter:
         self._add(
             "Load",
             "load",
-            ~elements.flag("load", "controllable", False),
+            ~elements.flag("load", "controllable", False) | self.steering.spares(elements, "load"),
             p_set=elements.power("load"),
         )
         for table in "ward", "xward":
@@ -87,11 +88,16 @@ class UnitConverter:
         low = elements.series(table, "min_p_mw")
         high = elements.series(table, "max_p_mw")
         power = np.zeros(low.shape) if table == "ext_grid" else elements.power(table)
-        free = slack | elements.flag(table, "controllable", table == "gen")
+        spared = self.steering.spares(elements, table)
+        free = slack | (elements.flag(table, "controllable", table == "gen") & ~spared)
         real = ~elements.flag(table, VOLTAGE_ONLY, False)
         chosen, farm = (free.copy(), farm & False) if table == "load" else (real, farm)
         capacity = elements.capacity(table)
         elements.refuse(table, farm & slack, "slack", slack, "must be False for a renewable unit")
+        elements.refuse(
+            table, spared & slack, "slack", slack, "must be False if it is uncontrolled"
+        )
+        unrated = spared & ~(capacity > 0) & (table != "load")
         elements.refuse(
             table,
             farm & ~(capacity >= 0),
@@ -152,6 +158,7 @@ class UnitConverter:
             held_angle=self._kept_angles(table, slack),
             # A renewable unit that is cut off keeps its place, and gets limits of zero.
             active=elements.in_service(table) & (elements.supplied(table) | farm),
+            **({UNRATED: unrated} if unrated.any() else {}),
             **read_costs(elements, table, free, free | farm | (table == "gen")),
         )
 

@@ -60,9 +60,13 @@ def _set(table: Table, attribute: str, values: Array | float) -> None:
 
 
 def _use_available_output(outputs: Outputs) -> None:
-    farms = outputs.reader.table("Generator").only(outputs.placed["available"]["Generator"].columns)
+    generators = outputs.reader.table("Generator")
+    # What an uncontrolled generator gave is all that it had.
+    available = outputs.values(generators, np.nan, "fixed_output", "available")
+    is_farm = ~np.isnan(available).all(0)
+    farms = generators.only(is_farm)
+    available = available[:, is_farm]
     capacity = farms.column("p_nom_opt")
-    available = outputs.values(farms, np.nan, "available")
     _set(farms, "p_max_pu", available / np.where(capacity > 0, capacity, np.inf))
     # A renewable unit follows the weather, so the study has not applied these.
     for attribute, default in ("p_min_pu", 0.0), ("p_set", np.nan):

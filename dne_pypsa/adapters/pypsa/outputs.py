@@ -71,6 +71,7 @@ class Outputs:
         scheduled = Scheduled(table)
         kept = 0.0 if table.kind == "Generator" else scheduled.power
         self.power[table.kind] = power = self.values(table, kept, "fixed_output", "output")
+        scheduled.power = power  # an envelope's levels follow from what it was let do
         self._put(table, "p", power)
         connections = ports(table)
         for bus, weight in connections:
@@ -133,10 +134,12 @@ class Outputs:
         loads = self.reader.table("Load")
         shunts = self.reader.table("ShuntImpedance")
         unserved = self.values(self.reader.table("Bus"), 0.0, "unserved")
-        wanted = loads.series("p_set")
         sign = loads.series("sign")
+        injected = self.values(loads, np.nan, "fixed_output", "output")
+        wanted = np.where(np.isnan(injected), loads.series("p_set"), injected / sign)
         buses = loads.bus()
-        taken = (-sign * wanted).clip(0)
+        has_envelope = ~np.isnan(self.values(loads, np.nan, "output"))
+        taken = (-sign * wanted).clip(0) * ~has_envelope
         by_bus = np.zeros(unserved.shape)
         np.add.at(by_bus.T, buses, taken.T)
         shed = unserved.clip(0, by_bus)

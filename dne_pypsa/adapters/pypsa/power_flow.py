@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -56,12 +57,16 @@ class Pypsa:
         self._other_power = np.zeros(system.demand.shape, complex)
         lawful = [system.columns.names[column] for column in laws.columns]
         labels = steerable_labels(reader)
+        members = system.members
+        of_laws = np.isin(system.ports[1][members.ports], laws.columns)
+        lawful_members = list(compress(members.elements, of_laws))
         gives = {}
         for kind in "Load", "Generator", "StorageUnit", "Store":
             table = reader.table(kind)
             reactive = np.nan_to_num(table.series("q_set")) * table.column("sign")
             if kind in labels:
                 reactive[:, labels[kind].isin(lawful)] = 0
+            reactive[:, table.names.isin([name for of, name in lawful_members if of == kind])] = 0
             gives[kind] = reactive.any(0)
             np.add.at(self._other_power.T, table.bus(), 1j * reactive.T)
         shunts = reader.table("ShuntImpedance")  # the demand counts these, and so does `pf`
@@ -72,7 +77,9 @@ class Pypsa:
         generators = reader.table("Generator")
         self._homes = generators.bus()
         self._control = generators.static["control"].to_numpy(str)
-        self._is_farm = generators.names.isin(system.farm_names)
+        self._is_farm = generators.names.isin(
+            [*system.names["plants"], *members.names_of("Generator")]
+        )
         self._off = generators.flag("committable") & (generators.series("status") == 0)
         loads = reader.table("Load")
         is_held = loads.varying("p_set") & ~loads.varying("q_set") & gives["Load"]

@@ -12,10 +12,11 @@ from dne_pypsa.adapters.pypsa.roles import STEERABLE
 from dne_pypsa.adapters.pypsa.solution import MEMO, nominal_attribute
 from dne_pypsa.adapters.pypsa.tables import Reader, Table, labels, refuse_dimensions
 from dne_pypsa.adapters.pypsa.time import positions
+from dne_pypsa.adapters.register import Undispatched
 from dne_pypsa.errors import InputError, listing, warn
 from dne_pypsa.history.clock import as_times
 from dne_pypsa.history.files.zones import snapshot_zone
-from dne_pypsa.model import Array
+from dne_pypsa.model import Array, Element
 
 _NAMED = {"base_points": "base_point", "flows": "dne_flow"}  # other fields are "dne_" + field
 # Other fields are of generators.
@@ -81,7 +82,7 @@ class PypsaStore:
             return np.asarray(as_times(snapshots).isin(known))
         return np.asarray(snapshots.astype(str).isin(known.astype(str)))
 
-    def places(self) -> Places:
+    def places(self, named: Undispatched) -> Places:
         """Where each label points, unless that is the generator or line of its own name."""
         reader = Reader(self.network, np.arange(1))
         places = {}
@@ -90,6 +91,7 @@ class PypsaStore:
             owners = [[table.kind, name] for table in tables for name in table.names]
             pairs = zip(labels(tables), owners, strict=True)
             places[kinds[0]] = {label: owner for label, owner in pairs if owner[0] != kinds[0]}
+        places["Generator"] |= {label: list(each) for label, each in named.elements.items()}
         return places
 
     @staticmethod
@@ -113,9 +115,8 @@ class PypsaStore:
             )
         return frame
 
-    def _placed(self, frames: dict[str, pd.DataFrame]) -> Placed:
+    def _placed(self, frames: dict[str, pd.DataFrame], places: Places) -> Placed:
         placed: Placed = {field: {} for field in frames}
-        places = self.places()
         for field, frame in frames.items():
             for kind, names in self._by_kind(field, list(frame.columns), places).items():
                 values = frame[list(names)].rename(columns=names)
@@ -134,9 +135,9 @@ class PypsaStore:
         """
         network = self.network
         steps = positions(network.snapshots, next(iter(frames.values())).index)
-        placed = self._placed(frames)
+        placed = self._placed(frames, meta["places"])
         draft = _Draft(network, steps)
-        for kind in *STEERABLE, *BRANCHES, "Bus":
+        for kind in *STEERABLE, *BRANCHES, "Bus", "Load":
             for attribute in self._ours & set(network.c[kind].dynamic):
                 draft.clear(kind, attribute)
         for field, by_kind in placed.items():
@@ -191,6 +192,29 @@ class PypsaStore:
         farms = self._farms(like.columns)
         steps = positions(self.network.snapshots, like.index)
         return farms.series("p_max_pu")[steps] * farms.capacity("p_nom")
+
+    def keep_within(self, limits: dict[Element, pd.DataFrame]) -> None:
+        """Hold each envelope's set point, and a storage unit's range, to `lower` and `upper`."""
+        network = self.network
+        reader = Reader(network, np.arange(len(network.snapshots))).lenient()
+        for (kind, name), ends in limits.items():
+            table = reader.table(kind).only([name])
+            steps = positions(network.snapshots, ends.index)
+            lower, upper = (ends[side].to_numpy() for side in ("lower", "upper"))
+            per_mw = {"p_set": 1 / table.column("sign")[0]}
+            if kind == "StorageUnit":
+                per_mw |= dict.fromkeys(
+                    ("p_min_pu", "p_max_pu"), 1 / max(*table.capacity("p_nom"), 1e-9)
+                )
+            elif kind == "Store":
+                warn(f"The Store '{name}' has no rating, so only its p_set keeps to its limits.")
+            for attribute, scale in per_mw.items():
+                values = table.series(attribute)[:, 0].copy()
+                low, high = np.sort([scale * lower, scale * upper], 0)
+                given = values[steps]
+                values[steps] = np.where(given < low, low, np.where(given > high, high, given))
+                if not np.isnan(values).all():
+                    table.component.dynamic[attribute][name] = values
 
     def cap(self, upper: pd.DataFrame) -> None:
         """Lower `p_max_pu` to the upper limits, and whatever else would lie above them."""

@@ -8,6 +8,7 @@ import pandas as pd
 
 from dne_pypsa.adapters.pypsa.solution import POWER, nominal_attribute
 from dne_pypsa.adapters.pypsa.tables import Reader, Table, labels
+from dne_pypsa.adapters.register import Undispatched
 from dne_pypsa.errors import listing, suggestion
 from dne_pypsa.model import Array
 
@@ -43,27 +44,39 @@ class Roles:
         return ~table.names.isin(self._freed[table.kind])
 
 
+def without(table: Table, named: Undispatched) -> Table:
+    """Without the envelopes and what is uncontrolled."""
+    names = named.names_of(table.kind)
+    return table.only(~table.names.isin(names)) if names else table
+
+
 def assign_roles(
-    reader: Reader, farm_names: Sequence[str], corrective: Mapping[str, float], flexible: bool
+    reader: Reader,
+    farm_names: Sequence[str],
+    corrective: Mapping[str, float],
+    flexible: bool,
+    named: Undispatched,
 ) -> Roles:
     names = steerable_labels(reader)
-    generators = reader.table("Generator")
-    farms = _find_farms(generators, farm_names)
+    farms = _find_farms(reader.table("Generator"), farm_names, named)
+    generators = without(reader.table("Generator"), named)
     _check_corrective(reader, corrective, names, farm_names)
     dispatched = [generators.only(~generators.names.isin(farms.names))]
     scheduled = []
     frozen = []
     freed = {"Generator": generators.names[generators.flag("controllable")]}
-    for table in map(reader.table, STEERABLE[1:]):
-        named = names[table.kind].map(corrective).to_numpy(float)
-        ranges = np.where(np.isnan(named), table.column("corrective_mw"), named)
+    for kind in STEERABLE[1:]:
+        table = without(reader.table(kind), named)
+        own = names[kind][table.names]
+        given = own.map(corrective).to_numpy(float)
+        ranges = np.where(np.isnan(given), table.column("corrective_mw"), given)
         unranged = np.isnan(ranges) & has_size(table)
         chosen = (ranges > 0) | (unranged & flexible)
         # pandapower's p_mw is an operating point, which its own optimisation does not keep either.
         free = (ranges > 0) | table.flag("controllable") | reader.is_converted
         freed[table.kind] = table.names[free]
         is_set = np.any([~np.isnan(table.series(each)) for each in _SET_POINTS], axis=0)
-        frozen += list(names[table.kind][unranged & ~chosen & (free | ~is_set.all(0))])
+        frozen += list(own[unranged & ~chosen & (free | ~is_set.all(0))])
         if not reader.is_converted:
             _report_set_points(table, chosen & is_set.any(0), free)
         dispatched += [table.only(chosen)] if chosen.any() else []
@@ -94,11 +107,26 @@ def _report_set_points(table: Table, is_set: Array, free: Array) -> None:
         )
 
 
-def _find_farms(generators: Table, names: Sequence[str]) -> Table:
+def _find_farms(generators: Table, names: Sequence[str], named: Undispatched) -> Table:
     everyone = generators.component.static.index
+    network = generators.reader.network
     for name in names:
-        if name not in everyone:
+        if name in named.names_of("Generator"):
+            generators.reader.faults.add(
+                f"'{name}' is in a zone of uncontrolled, so it can have no column and no limits of "
+                "its own. The zone's total has a column.",
+                "in zones",
+            )
+        elif name in named.envelopes:
+            generators.reader.faults.add(
+                f"'{name}' has an envelope, so it asks for the network's set point. Take its "
+                "column out of the history or ensemble.",
+                "with envelopes",
+            )
+        elif name not in everyone:
             hint = suggestion(name, everyone)
+            if any(name in network.c[kind].static.index for kind in ("Load", *STEERABLE[2:])):
+                hint = " A load or storage needs envelopes for limits, or uncontrolled to err."
             generators.reader.faults.add(
                 f"Renewable unit '{name}' is not a generator.{hint}", "not generators"
             )

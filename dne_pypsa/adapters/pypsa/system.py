@@ -21,13 +21,15 @@ from dne_pypsa.adapters.pypsa.grid import (
     read_places,
     read_ratings,
 )
-from dne_pypsa.adapters.pypsa.roles import Roles, assign_roles, has_size
+from dne_pypsa.adapters.pypsa.roles import Roles, assign_roles, has_size, without
 from dne_pypsa.adapters.pypsa.schedules import Scheduled
 from dne_pypsa.adapters.pypsa.sizes import grids_above
 from dne_pypsa.adapters.pypsa.storage import LEVELS
 from dne_pypsa.adapters.pypsa.tables import Reader, Table
 from dne_pypsa.adapters.pypsa.time import unread_dates
+from dne_pypsa.adapters.pypsa.undispatched import Others, read_others
 from dne_pypsa.adapters.pypsa.units import Units, ports, read_machines, read_storage
+from dne_pypsa.adapters.register import Undispatched
 from dne_pypsa.errors import counted, listing
 from dne_pypsa.model import (
     Array,
@@ -46,7 +48,11 @@ from dne_pypsa.model import (
 
 
 def read_system(
-    reader: Reader, farm_names: Sequence[str], corrective: Mapping[str, float], flexible: bool
+    reader: Reader,
+    farm_names: Sequence[str],
+    corrective: Mapping[str, float],
+    flexible: bool,
+    named: Undispatched,
 ) -> System:
     """Raises one `InputError` with every fault, those already in `reader` included."""
     hours = reader.time.hours[reader.steps]
@@ -56,28 +62,34 @@ def read_system(
     report_unused(reader)
     grid = read_grid(reader)
     rating, phase_shift = read_ratings(reader)
-    roles = assign_roles(reader, farm_names, corrective, flexible)
+    roles = assign_roles(reader, farm_names, corrective, flexible, named)
     farms = roles.farms
     tables = [*roles.dispatched, roles.farms]
     forecast, capacity = _read_forecast(farms)
     scheduled = [Scheduled(table) for table in roles.scheduled]
-    demand = _read_demand(reader, scheduled)
+    demand = _read_demand(reader, scheduled, named)
     parts, energy = _read_units(roles, grid)
     columns = read_columns(roles, parts, capacity, grid)
+    others = read_others(reader, named, grid, columns.names)
+    first_other = len(columns)
+    columns = Columns.concatenate([columns, others.columns])
     storage, charge = _join_storage(energy, columns, len(hours))
     _report_firm_renewables(roles.dispatched[0])
-    port_buses, port_columns, port_weights = _read_ports(tables)
+    port_buses, port_columns, port_weights = _read_ports(tables, others)
 
     def joined(field: str) -> Array:
         return np.hstack([getattr(part, field) for part in parts])
 
-    costs = join_costs([*(part.costs for part in parts), read_costs(farms)])
+    costs = join_costs([*(part.costs for part in parts), read_costs(farms), others.costs])
     reach = _corrective(reader, parts, columns.unit_names, corrective, hours)
     _refuse_slow_external_grids(parts[0], grid, columns, reach)
     emergency_rating = read_emergency_ratings(reader)
     reader.faults.raise_any()
     costs = replace(costs, constant=costs.constant + sum(each.cost() for each in scheduled))
     caps = read_caps(reader, tables, scheduled)
+    added = [(0, 0), (0, len(columns) - first_other)]
+    caps = tuple(replace(cap, per_output=np.pad(cap.per_output, added)) for cap in caps)
+    first_port = len(port_buses) - len(others.buses)
     _report_schedules(scheduled)
     _report_unsized(reader)
     return System(
@@ -97,7 +109,7 @@ def read_system(
         ramp_up=joined("ramp_up"),
         ramp_down=joined("ramp_down"),
         starts=joined("starts"),
-        forecast=forecast,
+        forecast=np.hstack([forecast, others.forecast]),
         costs=costs,
         caps=caps,
         storage=_without_cap_prices(storage, caps),
@@ -109,12 +121,13 @@ def read_system(
         interfaces=LinearLimits.of(
             Constraint.INTERFACE, [], (len(grid.branches), len(grid.buses), len(columns)), 0, 0
         ),
-        groups=Groups((), np.empty((0, len(farms)), bool), columns.farm_range.lower),
+        groups=Groups((), np.empty((0, len(columns.farms)), bool), columns.farm_range.lower),
         band=read_band(reader),
         resistive=is_resistive(reader),
         places=read_places(reader),
         frozen=roles.frozen,
         unsolved=bool(reader.unsized),
+        members=replace(others.members, ports=first_port + others.members.ports),
     )
 
 
@@ -182,7 +195,7 @@ def _inherited(reader: Reader, roles: Roles, scheduled: list[Scheduled]) -> Inhe
     return Inherited(**frames)
 
 
-def _read_ports(tables: list[Table]) -> tuple[Array, Array, Array]:
+def _read_ports(tables: list[Table], others: Others) -> tuple[Array, Array, Array]:
     """The bus and the column of each connection, and by snapshot its weight."""
     found = []
     first = 0
@@ -190,6 +203,7 @@ def _read_ports(tables: list[Table]) -> tuple[Array, Array, Array]:
         columns = first + np.arange(len(table))
         found += [(buses, columns, weights) for buses, weights in ports(table)]
         first += len(table)
+    found.append((others.buses, first + others.owners, others.shares))
     buses, columns, weights = map(np.hstack, zip(*found, strict=True))
     return buses, columns, weights
 
@@ -245,13 +259,13 @@ def _inject(demand: Array, buses: Array, power: Array) -> None:
     np.subtract.at(demand.T, buses, power.T)
 
 
-def _read_demand(reader: Reader, scheduled: list[Scheduled]) -> Array:
+def _read_demand(reader: Reader, scheduled: list[Scheduled], named: Undispatched) -> Array:
     """By bus, net of everything that follows a schedule."""
     demand = np.zeros((len(reader.steps), len(reader.buses)))
     for each in scheduled:
         for bus, weight in ports(each.table):
             _inject(demand, bus, weight * each.power)
-    loads = reader.table("Load")
+    loads = without(reader.table("Load"), named)
     shunts = reader.table("ShuntImpedance")
     _inject(demand, loads.bus(), loads.finite("p_set") * loads.finite("sign"))
     if len(shunts):

@@ -168,8 +168,7 @@ class StressTest:
         penalty = period.columns.join(0.0, 1e3 * period.price_level)
         costs = period.aim.costs.with_linear(penalty)
         economic = Economic(self.flow_limits, self.runner.clock, units, costs)
-        farms = period.farms.up_to(period.farms.forecast)
-        operation = self.runner.attempt(lambda: economic.cheapest(farms))
+        operation = self.runner.attempt(lambda: economic.cheapest(period.farms.offers))
         return (operation or last_resort(period, units, period.farms.least)).output
 
     @cached_property

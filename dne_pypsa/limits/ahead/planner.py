@@ -115,7 +115,7 @@ class Planner:
             costs = ahead.favouring_farms(curtailment_prices(self.options, ahead))
             window.append(at, self._flow_limits(ahead), costs, self._give(ahead))
         farms = window.of_all("farms").reshape(forecasts.shape)
-        window.program.set_bounds(farms, period.farms.least, forecasts)
+        window.program.set_bounds(farms, period.farms.up_to(forecasts).lower, forecasts)
         ends = (
             period.units.ramp_floor - self._give(period),
             period.units.ramp_ceiling + self._give(period),
@@ -221,8 +221,9 @@ class Planner:
                 lower=np.minimum(following.ramps.lower, move),
             ),
         ]
-        # No shortfall is larger than the forecast.
-        most = np.minimum(period.units.maximum, output + period.farms.curtailable.sum())
+        # No plant's shortfall is larger than its forecast.
+        others = (period.farms.forecast - period.farms.range.lower) @ ~period.farms.setters.plants
+        most = np.minimum(period.units.maximum, output + period.farms.curtailable.sum() + others)
         drained = np.minimum(system.state_after(step, state, most).charge, level)
         program.set_bounds(following.before, drained, level)
         program.set_costs(following.before, price)

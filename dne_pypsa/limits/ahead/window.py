@@ -50,7 +50,8 @@ class Window:
         self.shed_price = shed_price
         self.slots: list[Slot] = []
         self.retired = 0
-        self._loads = np.flatnonzero((system.demand > 0).any(0))
+        members = system.ports[0][system.members.ports]
+        self._loads = np.union1d(np.flatnonzero((system.demand > 0).any(0)), members)
         self._flow_limits: FlowLimits | None = None
         self._secure = np.empty(0)  # by column, its value when its slot last had no overload
 
@@ -63,7 +64,9 @@ class Window:
         columns = program.add_columns(span.lower, span.upper)
         output = period.columns.of_units(columns)
         farms = period.columns.of_farms(columns)
-        most_shed = period.demand[self._loads].clip(0)
+        # The plan takes what envelopes and uncontrolled farms draw for load.
+        drawn = period.farms.forecast.clip(None, 0) * ~period.farms.setters.plants
+        most_shed = period.demand_with(drawn)[self._loads].clip(0)
         waited = self.retired + len(self.slots)
         price = self.shed_price * (1 - _PATIENCE * waited) * period.weight
         shed = program.add_columns(0.0, most_shed, price)

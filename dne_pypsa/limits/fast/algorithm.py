@@ -64,7 +64,7 @@ class FastAlgorithm:
             return first
         master = self._relaxation()
         charge_energy(master, samples, lower_weight)
-        return self._best(master, first, Box.around(samples))
+        return self._best(master, first, self.work.period.farms.covering(Box.around(samples)))
 
     def least_total_cost(self, scenarios: Scenarios, prices: Prices, first: Plan | None) -> Plan:
         if first and not self._can_improve(first):
@@ -156,6 +156,7 @@ class FastAlgorithm:
 
     def _reach(self, box: Box, first: Plan | None) -> Plan | Cut:
         master = self._base_case[0]
+        box = self.work.period.farms.covering(box)
         while True:
             answer = master.reach(box)
             self._flow_rows = master.block.rows

@@ -1,13 +1,13 @@
 """Progressive filling: several outputs or limits rise together, each until a row stops it."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from dne_pypsa.limits.security import DispatchBlock, Slack
+from dne_pypsa.limits.security import Slack
 from dne_pypsa.limits.security.rows import SecurityRows
-from dne_pypsa.limits.solver import TOLERANCE, Terms
+from dne_pypsa.limits.solver import TOLERANCE, Program, Terms
 from dne_pypsa.model import Array, Box, Plan
 
 
@@ -16,6 +16,14 @@ class Turn(NamedTuple):
 
     pace: Array
     up_to: Array
+
+
+class Solvable(Protocol):
+    """A program that adds the rows which its solution breaks."""
+
+    program: Program
+
+    def solve_feasible(self) -> None: ...
 
 
 def evenly(coefficients: Array, room: Array, span: Array, pace: Array) -> Array:
@@ -73,8 +81,8 @@ def raised_evenly(
     period = slack.flow_limits.period
     columns = period.columns
     farms = period.farms
-    top = np.max([np.where(pace > 0, up_to, farms.forecast) for pace, up_to in turns], 0)
-    (_, dispatch, _), passes = slack.dispatches(np.array([farms.least, farms.forecast, top]))
+    top = np.max([np.where(pace > 0, up_to, farms.offered) for pace, up_to in turns], 0)
+    (_, dispatch, _), passes = slack.dispatches(np.array([farms.least, farms.offered, top]))
     can_idle = passes[0]
     parts = np.empty((0, len(farms)))
     if not passes[1:].all():
@@ -94,9 +102,7 @@ def raised_evenly(
         for pace, up_to in turns:
             left = (room - parts.clip(0) @ risen).clip(0)
             risen += evenly(parts.clip(0), left, (up_to - farms.least - risen) * (pace > 0), pace)
-        (dispatch,), (served,) = slack.dispatches(
-            np.fmin(farms.least + risen, farms.forecast)[None]
-        )
+        (dispatch,), (served,) = slack.dispatches(np.fmin(farms.least + risen, farms.offered)[None])
         if not served:
             return None
     scheduled = columns.of_farms(dispatch)
@@ -104,7 +110,7 @@ def raised_evenly(
 
 
 def raised_by_program(
-    block: DispatchBlock, output: Array, least: Array, rises: Sequence[Array] | Array, cutoff: float
+    block: Solvable, output: Array, least: Array, rises: Sequence[Array] | Array, cutoff: float
 ) -> list[Array]:
     """Solve a block in which the `output` columns go up from their `least`, a rise after another.
 

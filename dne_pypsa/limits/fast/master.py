@@ -59,8 +59,8 @@ class Workspace:
 
     @cached_property
     def even_schedule(self) -> tuple[Plan, Array] | None:
-        """`raised_evenly`, with all farms in one turn up to their forecasts."""
-        turn = Turn(self.period.farms.curtailable, self.period.farms.forecast)
+        """`raised_evenly`, with all plants in one turn up to their forecasts."""
+        turn = Turn(self.period.farms.curtailable, self.period.farms.offered)
         return raised_evenly(self.slack, self.prover.security, [turn])
 
 
@@ -110,11 +110,11 @@ class Master:
 
     def _add_limits(self) -> None:
         """(7). `sides` are the upper limits, then the negated lower ones."""
-        widest = self.period.farms.widest
-        self.sides = self.program.add_columns(Box(widest.upper, widest.lower).sides, widest.sides)
+        farms = self.period.farms
+        self.sides = self.program.add_columns(farms.least_sides, farms.widest.sides)
         self.upper, self.negated_lower = self.sides.reshape(2, -1)
         self.program.add_sums([(self.upper, 1), (self.negated_lower, 1)], lower=0.0)
-        groups = self.period.farms.groups
+        groups = farms.groups
         if len(groups):  # a group's range lies within its farms' sum
             beyond = np.hstack([-1.0 * groups.members, np.eye(len(groups))])
             for side in self.upper, self.negated_lower:
@@ -148,8 +148,7 @@ class Master:
         """
         period = self.period
         program = self.program
-        schedules = period.farms.up_to(period.farms.forecast)
-        middle = period.columns.join(period.units.base_range.centre, schedules.centre)
+        middle = period.columns.join(period.units.base_range.centre, period.farms.offers.centre)
         columns = np.r_[self.block.columns, self.floor, self.ceiling]
         # A slight pull opens each window, which is where the later solutions lie.
         outwards = np.repeat([1e-3, -1e-3], len(self.floor))
@@ -183,12 +182,16 @@ class Master:
         plan = self._settle(within)
         return self._settle(within) if self._share_cuts() else plan
 
+    def solve_feasible(self) -> None:
+        """For a caller that sets the program's costs itself."""
+        self._settle(None)
+
     def _share_cuts(self) -> bool:
         """Tells whether there are any."""
         period = self.period
         limits, _ = period.farms.groups.split(self.box())
         allowed = limits.upper
-        if self.worth is None or (allowed >= period.farms.forecast - TOLERANCE).all():
+        if self.worth is None or (allowed >= period.farms.offered - TOLERANCE).all():
             return False
         traits = np.vstack([self._binding(), self.worth])
         classes = cut_classes(period, allowed, traits, self.alike)

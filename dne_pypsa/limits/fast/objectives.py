@@ -119,7 +119,7 @@ def charge_total_cost(master: Master, scenarios: Scenarios, prices: Prices) -> N
     shed_price = prices.unserved + prices.curtailment + tie_break
     whole = period.farms.range
     lacking = program.add_columns(0.0, whole.width, weights[:, None] * shed_price)
-    given = program.add_columns(np.broadcast_to(whole.lower, lacking.shape), whole.upper)
+    given = program.add_columns(scenarios.least_outputs(period), whole.upper)
     lowest = period.farms.widest.lower
     members = 1.0 * period.farms.groups.members
     farms = slice(len(period.farms))

@@ -31,7 +31,7 @@ import numpy as np
 from dne_pypsa.limits.fast.master import Master, Workspace
 from dne_pypsa.limits.security import Verdict, in_proportion
 from dne_pypsa.limits.security.flow_limits import BATCH
-from dne_pypsa.limits.solver import PRICED, OutOfTime, Program, Stopped, Stuck
+from dne_pypsa.limits.solver import PRICED, Infeasible, OutOfTime, Program, Stopped, Stuck
 from dne_pypsa.model import Array, Box, Constraint, Participation, Plan, Reason
 
 # The free steps only choose the factors, and the exact solve after them is what proves. So they
@@ -358,3 +358,20 @@ class ParticipationMaster(Master):
         known = len(self._seen)
         self._seen |= {(row, each.tobytes()) for row, each in zip(rows.tolist(), high, strict=True)}
         return len(self._seen) > known
+
+
+def optimised(
+    build: Callable[[], ParticipationMaster], standing: Plan | None, thorough: bool = False
+) -> tuple[ParticipationMaster, Plan] | None:
+    """New factors may not serve the ranges of envelopes and uncontrolled farms, which are given.
+    Those of the `standing` plan do. None if it has none, as a freer response has proven it."""
+    master = build()
+    try:
+        return master, master.optimise(thorough)
+    except Infeasible:
+        if standing is None or master.period.farms.setters.are_plants:
+            raise
+    if standing.participation is None:
+        return None
+    master = build()
+    return master, master.best_for(standing.participation.factors)

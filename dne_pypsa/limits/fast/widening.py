@@ -1,6 +1,7 @@
 """Limits around fixed base points: widening at no cost, and the ranges of the paper's baseline."""
 
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 
@@ -9,7 +10,7 @@ import numpy as np
 from dne_pypsa.limits.fast.filling import Turn, evenly
 from dne_pypsa.limits.fast.master import Workspace
 from dne_pypsa.limits.fast.objectives import charge_base_case, reward_growth
-from dne_pypsa.limits.fast.participation import ParticipationMaster
+from dne_pypsa.limits.fast.participation import ParticipationMaster, optimised
 from dne_pypsa.limits.runner import RETREATS, Stage
 from dne_pypsa.limits.security import Verdict
 from dne_pypsa.limits.solver import PRICED, Infeasible, Program, Stuck
@@ -44,7 +45,7 @@ def widen(
     prices: Array | None = None,
     turns: Sequence[Turn] = (),
 ) -> None:
-    """Move the chosen upper limits, then all lower limits, as far out as the base points allow.
+    """Move the chosen plants' upper limits, then all lower ones, as far as the base points allow.
 
     They move evenly by capacity. With `prices` by farm, the price-weighted width comes first.
     Before that, the upper limits take their `turns`.
@@ -53,9 +54,9 @@ def widen(
     runner = work.runner
     plan = work.runner.plan
     rising = period.farms.groups.with_totals(upper * np.ones(len(period.farms))) > 0
-    rising = np.concatenate([rising, np.ones(len(rising), bool)])
+    rising = np.concatenate([rising, np.ones(len(rising), bool)]) & period.farms.are_chosen
     span = (period.farms.widest.sides - plan.box.sides).clip(0) * rising
-    has_factors = plan.participation or not plan.box.radius.any()
+    has_factors = plan.participation or not period.farms.have_range(plan.box)
     if has_factors and not work.proof.complete:
         if not runner.improve(lambda: _by_participation(work, plan, span, prices, turns)):
             return
@@ -74,15 +75,22 @@ def _by_participation(
 ) -> Plan:
     if plan.participation and plan.participation.fills_a_branch:
         return plan  # its response has filled a branch, and every farm has a part in that
-    master = ParticipationMaster(work.program(), work)
-    master.program.set_bounds(master.base, plan.base_points, plan.base_points)
-    master.program.set_bounds(master.scheduled, plan.scheduled, plan.scheduled)
-    growth = reward_growth(master, span, _weights(len(span) // 2, prices))
-    master.program.add_sums([(master.sides, 1), (growth.T, -1)], plan.box.sides, plan.box.sides)
-    try:
-        wider = master.optimise()
-    except Infeasible:
+
+    def build() -> ParticipationMaster:
+        master = ParticipationMaster(work.program(), work)
+        master.program.set_bounds(master.base, plan.base_points, plan.base_points)
+        master.program.set_bounds(master.scheduled, plan.scheduled, plan.scheduled)
+        growth = reward_growth(master, span, _weights(len(span) // 2, prices))
+        sides = plan.box.sides
+        master.program.add_sums([(master.sides, 1), (growth.T, -1)], sides, sides)
+        return master
+
+    found = None
+    with suppress(Infeasible):
+        found = optimised(build, plan)
+    if found is None:
         return plan  # the new factors do not serve the limits that it has
+    master, wider = found
     box = _in_turn(master, wider, turns) if turns and span[: len(span) // 2].any() else wider.box
     return replace(plan, box=box, participation=_of_rising(wider, span > 0))
 
@@ -90,8 +98,9 @@ def _by_participation(
 def _in_turn(master: ParticipationMaster, plan: Plan, turns: Sequence[Turn]) -> Box:
     """The plan's room above the schedule, shared out anew in `turns`."""
     work = master.work
-    start = Box(plan.box.lower, plan.scheduled)
-    span = (work.period.farms.widest.sides - start.sides).clip(0)
+    farms = work.period.farms
+    start = Box(plan.box.lower, farms.at_schedule(plan.scheduled, plan.box).upper)
+    span = (farms.widest.sides - start.sides).clip(0) * farms.are_chosen
     rows = side_rows(work, replace(plan, box=start))
     return master.regrown(start, partial(_share_out, work, span, None, turns), *rows)
 
@@ -110,10 +119,13 @@ def with_margin(work: Workspace, upper: bool, prices: Array | None, turns: Seque
     change would then overload one of them, and a few MW of margin there free all the ranges.
     With `turns`, the schedule that stands is a fair one, and gives way by 1 % at most.
     """
-    master, rising = _with_margin(work, upper, prices, bool(turns), _MARGIN)
-    plan = master.optimise()
+    build = partial(_with_margin, work, upper, prices, bool(turns), _MARGIN)
+    found = optimised(build, work.runner.plan)
+    if found is None:
+        return work.runner.plan
+    master, plan = found
     box = _in_turn(master, plan, turns) if turns and upper else plan.box
-    return replace(plan, box=box, participation=_of_rising(plan, rising))
+    return replace(plan, box=box, participation=_of_rising(plan, _rising(work, upper)))
 
 
 def keep_some_range(work: Workspace) -> None:
@@ -126,13 +138,14 @@ def keep_some_range(work: Workspace) -> None:
     runner = work.runner
     flow_limits = work.flow_limits
     plan = runner.plan
-    if plan.box.radius.any() or len(period.farms.groups):
+    if period.farms.have_range(plan.box) or len(period.farms.groups):
         return
 
     def solve() -> Plan:
-        master, rising = _with_margin(work, False, None, True, _ANY_RANGE)
-        base_points = master.base[period.units.movable]
-        master.program.add_sums([(master.floor, 1), (base_points, -1)], 0.0, 0.0)
+        master = _with_margin(work, False, None, True, _ANY_RANGE)
+        if not plan.box.radius.any():
+            base_points = master.base[period.units.movable]
+            master.program.add_sums([(master.floor, 1), (base_points, -1)], 0.0, 0.0)
         flows = flow_limits.flows(plan.base_case(period.columns))
         full = flow_limits.worst(*flow_limits.overloads(flows * _NEARLY_FULL), len(flows))
         loads = period.columns.of_units(flow_limits.against_typical_bus(full)) > work.real_part
@@ -142,32 +155,44 @@ def keep_some_range(work: Workspace) -> None:
         # Units with room to rise take part: if any can, those that load no full branch by it.
         choices = room * ~loads.any(0), room * ~loads[held].any(0)
         room = next((each for each in choices if each.max(initial=0) > _NEGLIGIBLE), room)
-        quick = master.best_for(master.even_factors(room), full)
+        factors = plan.participation.factors if plan.participation else master.even_factors(room)
+        quick = master.best_for(factors, full)
         runner.note("the units' room gives lower limits, for want of time to find better")
-        return replace(quick, participation=_of_rising(quick, rising))
+        return replace(quick, participation=_of_rising(quick, _rising(work, False)))
 
     runner.enter(Stage.START)
     runner.improve(solve)
 
 
+def _rising(work: Workspace, upper: bool) -> Array:
+    """Which sides may leave the schedule."""
+    farms = work.period.farms
+    return np.repeat([upper, True], len(farms)) & farms.are_chosen
+
+
 def _with_margin(
     work: Workspace, upper: bool, prices: Array | None, keeps_schedule: bool, price: float
-) -> tuple[ParticipationMaster, Array]:
-    """The program, and which sides may leave the schedule. `price` is a share of the level."""
+) -> ParticipationMaster:
+    """`price` is a share of the level."""
     period = work.period
+    farms = period.farms
+    standing = work.runner.plan
     master = ParticipationMaster(work.program(), work)
-    rising = np.repeat([upper, True], len(period.farms))
-    weights = _weights(len(period.farms), prices if upper else np.ones(len(period.farms)))
+    weights = _weights(len(farms), prices if upper else np.ones(len(farms)))
     worth = price * period.price_level * (weights / weights.max()).clip(_LOWER_WEIGHT)
-    growth = reward_growth(master, np.tile(period.farms.range.width, 2) * rising, worth)
-    schedule = np.tile(master.scheduled, 2), np.repeat([-1, 1], len(period.farms))
-    master.program.add_sums([(master.sides, 1), schedule, (growth.T, -1)], 0.0, 0.0)
+    growth = reward_growth(master, np.tile(farms.range.width, 2) * _rising(work, upper), worth)
+    schedule = np.tile(master.scheduled, 2), np.repeat([-1, 1], len(farms)) * farms.are_chosen
+    given = np.where(farms.are_chosen, 0.0, standing.box.sides)
+    master.program.add_sums([(master.sides, 1), schedule, (growth.T, -1)], given, given)
     charge_base_case(master)
+    kept = standing.scheduled
     if keeps_schedule:
-        kept = work.runner.plan.scheduled
-        least = period.farms.least
-        master.program.set_bounds(master.scheduled, least + _KEPT * (kept - least), kept)
-    return master, rising
+        master.program.set_bounds(
+            master.scheduled, farms.least + _KEPT * (kept - farms.least), kept
+        )
+    others = ~farms.setters.plants
+    master.program.set_bounds(master.scheduled[others], kept[others], kept[others])
+    return master
 
 
 def _by_proof(

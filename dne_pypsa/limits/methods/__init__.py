@@ -1,6 +1,6 @@
 """The ways to choose limits and base points. Each is one file with a `METHOD`."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sized
 from typing import Any
 
 from dne_pypsa.errors import Faults, InputError, listing
@@ -16,12 +16,23 @@ COMPARED = tuple(name for name, method in METHODS.items() if method.compared)
 OWNERS = {option: name for name, method in METHODS.items() for option in method.own_options}
 
 
+def method_for(given: Mapping[str, Any], usual: str) -> str:
+    """The method that is given, or else the one that a queue or envelopes need."""
+    if given.get("method") is not None:
+        return given["method"]
+    fair = pro_rata.METHOD
+    asked = (given.get(name) for name in fair.own_options)
+    is_needed = any(len(each) if isinstance(each, Sized) else each is not None for each in asked)
+    return fair.name if is_needed else usual
+
+
 def parse_options(given: Mapping[str, Any], is_schedule: bool = False) -> Options:
     """As `Options.parse`, and checked against the method and the call."""
     for name in () if is_schedule else ISSUING:
         if given.get(name) is not None:
             raise InputError(f"{name} works only in schedule, which may be of a single period.")
-    return Options.parse(given, _check)
+    method = method_for(given, cost.METHOD.name if is_schedule else Options.method)
+    return Options.parse({**given, "method": method}, _check)
 
 
 def _check(options: Options, faults: Faults) -> None:

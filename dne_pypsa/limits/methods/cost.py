@@ -127,7 +127,7 @@ def _is_linear(task: Task) -> bool:
     farms = work.period.farms
     if len(farms.groups) or not _has_one_price(work.period):
         return False
-    all_curtailed = Box(farms.least, farms.least)
+    all_curtailed = farms.covering(Box(farms.least, farms.least))
     return work.prover.check(work.runner.plan.base_points, all_curtailed) is Verdict.SECURE
 
 

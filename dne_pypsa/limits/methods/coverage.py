@@ -2,6 +2,8 @@
 
 from dataclasses import replace
 
+import numpy as np
+
 from dne_pypsa.limits.methods import energy, steps
 from dne_pypsa.limits.methods.method import Method, Task
 
@@ -10,10 +12,13 @@ _COUNTING = 0.8  # of the stage's time; the rest is for `energy`, should it have
 
 def decide(task: Task) -> None:
     runner = task.work.runner
-    samples = task.samples.limits
+    farms = task.work.period.farms
+    # The uncontrolled ranges are given, so they only decide which samples can be held at all.
+    can_be_held = abs(task.drawn.limits - task.samples.limits).max(1) < 1e-9
+    samples = np.where(farms.setters.plants, task.samples.limits[can_be_held], farms.forecast)
     first = steps.first_answer(task, energy.objective(task))
     with runner.clock.share(_COUNTING):
-        plan, bound = task.algorithm.most_samples(samples, first)
+        plan, bound = task.algorithm.most_samples(samples, first) if len(samples) else (None, 0)
     if plan is None:
         runner.substitute = (
             "Next to no sample lies within secure limits for all units at once, so these are the "
@@ -26,7 +31,8 @@ def decide(task: Task) -> None:
     plan = runner.plan
     missed = int((~plan.box.contains(samples)).sum())
     optimal = plan.optimal and missed <= bound
-    runner.plan = replace(plan, missed_bound=min(bound, missed), optimal=optimal)
+    missed_bound = min(bound, missed) + int((~can_be_held).sum())
+    runner.plan = replace(plan, missed_bound=missed_bound, optimal=optimal)
 
 
 METHOD = Method(

@@ -20,7 +20,8 @@ def choose_limits(task: Task, first: Plan | None) -> None:
     samples = task.samples.limits
     weight = task.options.lower_weight
     steps.search(task, lambda: task.algorithm.least_energy(samples, weight, first), objective(task))
-    runner.plan = replace(runner.plan, box=runner.plan.box.trimmed(Box.around(samples)))
+    needed = task.work.period.farms.covering(Box.around(samples))
+    runner.plan = replace(runner.plan, box=runner.plan.box.trimmed(needed))
 
 
 def decide(task: Task) -> None:

@@ -12,7 +12,9 @@ from dne_pypsa.model import Array, Box, Period
 def foresee(period: Period, available: Array) -> Period:
     """The other methods ramp and then correct, so hindsight may go as far."""
     farms = period.farms
-    whole = Box(farms.range.lower, np.maximum(farms.range.upper, available))
+    is_known = farms.setters.uncontrolled
+    lower = np.where(is_known, available, farms.range.lower)
+    whole = Box(lower, np.where(is_known, available, np.maximum(farms.range.upper, available)))
     farms = replace(farms, range=whole, forecast=available, pinned_schedule=None)
     return replace(period, units=period.units.with_corrections_as_ramps(), farms=farms)
 

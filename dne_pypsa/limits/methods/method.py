@@ -31,7 +31,16 @@ class Task:
     work: Workspace
     algorithm: Algorithm
     options: Options
-    samples: Samples
+    drawn: Samples
+
+    @cached_property
+    def samples(self) -> Samples:
+        """Those that were drawn, within the ranges that the uncontrolled farms have got."""
+        farms = self.work.period.farms
+        is_uncontrolled = farms.setters.uncontrolled
+        return (
+            self.drawn.cut_to(farms.range, is_uncontrolled) if is_uncontrolled.any() else self.drawn
+        )
 
     @cached_property
     def prices(self) -> Prices:
@@ -42,7 +51,7 @@ class Task:
 class Method:
     name: str
     sentence: str  # for users
-    # Improves `task.work.runner.plan`, which starts as a secure plan with no range at all.
+    # Improves `task.work.runner.plan`, which starts as a secure plan with no range for any plant.
     decide: Callable[[Task], None]
     own_options: tuple[str, ...] = ()  # that no other method takes
     compared: bool = True  # whether `compare` runs it even without one of those

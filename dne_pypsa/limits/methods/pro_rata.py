@@ -2,14 +2,17 @@
 
 On a meshed grid every unit loads every branch a little, so as in operators' constraint groups, only
 a real part counts: by default 2 % of the largest. In a queue, a rank gets room up to its highest
-samples before the next rank's forecast is served.
+samples before the next rank's forecast is served. An envelope takes part with the most that it may
+want each way.
 """
 
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
+from dne_pypsa.limits.fast.covering import is_proven, shared_out
 from dne_pypsa.limits.fast.filling import Turn, raised_by_program, raised_evenly
 from dne_pypsa.limits.fast.master import Workspace
 from dne_pypsa.limits.methods import steps
@@ -17,18 +20,19 @@ from dne_pypsa.limits.methods.method import Method, Task
 from dne_pypsa.limits.runner import Stage
 from dne_pypsa.limits.security import DispatchBlock
 from dne_pypsa.limits.solver import Program
-from dne_pypsa.model import Array, Box, Plan
+from dne_pypsa.model import Array, Box, Columns, Plan
 
 
 def decide(task: Task) -> None:
     period = task.work.period
     runner = task.work.runner
-    queue = _queue(period.columns.farm_names, task.options.priority)
+    queue = _queue(period.columns, task.options.priority)
     runner.enter(Stage.LIMITS)
-    fair = runner.attempt(lambda: _fair_schedule(task, queue))
+    are_plants = period.farms.setters.are_plants
+    fair = runner.attempt(partial(_fair_schedule if are_plants else _fair_ranges, task, queue))
     if fair is None:  # ranges around the first schedule are better than none
         runner.plan = replace(runner.plan, optimal=False)
-    elif task.work.slack and np.array_equal(fair, runner.plan.scheduled):
+    elif are_plants and task.work.slack and np.array_equal(fair, runner.plan.scheduled):
         runner.plan = Plan(Box(fair, fair), runner.plan.base_points, fair)  # there is no other
     else:
         steps.economic_dispatch(task, period.favouring_farms(), fair)
@@ -36,12 +40,13 @@ def decide(task: Task) -> None:
     steps.price(task)
 
 
-def _queue(farms: tuple[str, ...], priority: Mapping[str, float]) -> list[Array]:
+def _queue(columns: Columns, priority: Mapping[str, float]) -> list[Array]:
     """For each rank, the lowest first, which farms have it."""
+    has_rank = ~columns.setters.uncontrolled
     if not priority:
-        return [np.ones(len(farms), bool)]
-    ranks = np.array([priority.get(name, np.inf) for name in farms])
-    return [ranks == rank for rank in np.unique(ranks)]
+        return [has_rank]
+    ranks = np.array([priority.get(name, np.inf) for name in columns.farm_names])
+    return [has_rank & (ranks == rank) for rank in np.unique(ranks[has_rank])]
 
 
 def _turns(task: Task, queue: list[Array]) -> list[Turn]:
@@ -55,15 +60,64 @@ def _turns(task: Task, queue: list[Array]) -> list[Turn]:
     return [*(Turn(pace, task.samples.span.upper) for pace in paces), *beyond]
 
 
-def _fair_schedule(task: Task, queue: list[Array]) -> Array:
-    """The farms' output, with the lowest rank served first."""
-    work = task.work
-    farms = work.period.farms
-    served = [at for at, rank in enumerate(queue) if farms.curtailable[rank].any()]
-    # Only a rank with a junior has to keep room for its highest samples.
+def _reserves(task: Task, queue: list[Array]) -> list[Array]:
+    """By rank, the room that its plants keep for their highest samples if they have a junior."""
+    farms = task.work.period.farms
+    wants = (farms.curtailable > 0) | farms.setters.envelopes
+    served = [at for at, rank in enumerate(queue) if wants[rank].any()]
     reserves = [np.zeros(len(farms))] * len(queue)
     for at in range(max(served, default=0)):
-        reserves[at] = (task.samples.span.upper - farms.forecast).clip(0) * queue[at]
+        above = (task.samples.span.upper - farms.forecast).clip(0)
+        reserves[at] = above * (queue[at] & farms.setters.plants)
+    return reserves
+
+
+def _fair_ranges(task: Task, queue: list[Array]) -> Array:
+    """As `_fair_schedule`, beside other farms than plants. The runner's plan gets the envelopes."""
+    work = task.work
+    runner = work.runner
+    farms = work.period.farms
+    reserves = _reserves(task, queue)
+    uncut = Box(farms.least, farms.offered + sum(reserves))
+    whole = Box.from_sides(np.where(farms.are_chosen, uncut.sides, farms.range.sides))
+    plan = runner.plan
+    if (plan.scheduled == farms.offered).all() and is_proven(work, plan.base_points, whole):
+        runner.plan = Plan(
+            farms.at_schedule(plan.scheduled, whole), plan.base_points, plan.scheduled
+        )
+    else:
+        runner.plan = shared_out(work, _rises(task, queue, reserves))
+    asked = runner.plan.box.clip(farms.forecast)
+    return np.where(farms.setters.envelopes, asked, runner.plan.scheduled)
+
+
+def _rises(task: Task, queue: list[Array], reserves: list[Array]) -> list[tuple[Array, Array]]:
+    """For `shared_out`. Where the units' reserve can run out, import shares it with what the plants
+    may fall short of their forecast. Export comes first then, so that no energy is lost for it."""
+    period = task.work.period
+    farms = period.farms
+    setters = farms.setters
+    none = np.zeros(len(farms))
+    exports, imports = np.split(farms.range.sides * np.tile(setters.envelopes, 2), 2)
+    falls = (farms.forecast - task.samples.span.lower).clip(0) * setters.plants
+    is_slow = (period.units.corrective < period.units.range.width).any()
+    rises = []
+    for rank, reserve in zip(queue, reserves, strict=True):
+        schedule = farms.curtailable * rank
+        if is_slow and imports.any() and falls.any():
+            rises.append((schedule, np.r_[exports * rank, none]))
+            rises.append((none, np.r_[none, (imports + falls) * rank]))
+        else:
+            rises.append((schedule, np.r_[exports * rank, imports * rank]))
+        rises.append((none, np.r_[reserve, none]))
+    return rises
+
+
+def _fair_schedule(task: Task, queue: list[Array]) -> Array:
+    """The plants' output, with the lowest rank served first."""
+    work = task.work
+    farms = work.period.farms
+    reserves = _reserves(task, queue)
     if (work.runner.plan.scheduled == farms.forecast).all() and not np.any(reserves):
         return farms.forecast
     even = work.even_schedule if len(queue) == 1 else _in_turns(work, queue, reserves)
@@ -112,6 +166,6 @@ METHOD = Method(
     "pro-rata",
     "the operator's rule: units behind a constraint are cut by the same share",
     decide,
-    own_options=("priority",),
+    own_options=("priority", "envelopes"),
     compared=False,
 )

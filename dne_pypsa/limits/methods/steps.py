@@ -6,10 +6,11 @@ from dataclasses import replace
 import numpy as np
 
 from dne_pypsa.history.scenarios import is_narrow
+from dne_pypsa.limits.fast.covering import cheapest_covering, is_proven
 from dne_pypsa.limits.fast.economic import Economic
 from dne_pypsa.limits.fast.filling import Turn
 from dne_pypsa.limits.fast.objectives import Objective
-from dne_pypsa.limits.fast.participation import ParticipationMaster
+from dne_pypsa.limits.fast.participation import ParticipationMaster, optimised
 from dne_pypsa.limits.fast.widening import widen, with_margin
 from dne_pypsa.limits.methods.method import Task
 from dne_pypsa.limits.runner import Stage
@@ -47,13 +48,19 @@ def _by_participation(task: Task, objective: Objective) -> bool:
     strained = period.ratings.outage_burden > 1 and not len(period.farms.groups)
     tried: list[ParticipationMaster] = []
 
-    def solve(warm: WarmStart | None, thorough: bool = False) -> Plan:
+    def build() -> ParticipationMaster:
         master = ParticipationMaster(work.program(), work)
         objective(master)
+        return master
+
+    def solve(warm: WarmStart | None, thorough: bool = False) -> Plan:
         if warm:
+            master = build()
             plan = master.best_for(warm.factors[period.units.movable], warm.flow_rows)
+        elif found := optimised(build, runner.plan, thorough):
+            master, plan = found
         else:
-            plan = master.optimise(thorough)
+            return replace(runner.plan, optimal=False)
         runner.note(f"first secure limits have {_width(plan):,.0f} MW of range")
         tried.append(master)
         if master is not min(tried, key=lambda each: each.program.objective):
@@ -66,14 +73,19 @@ def _by_participation(task: Task, objective: Objective) -> bool:
 
     runner.enter(Stage.LIMITS, _FOR_ANY_RANGE)
     warm = work.prover.warm_start
-    if strained and warm and not warm.factors[period.units.steady].any():
+    if (
+        strained
+        and warm
+        and not period.farms.setters.uncontrolled.any()
+        and not warm.factors[period.units.steady].any()
+    ):
         if runner.improve(lambda: solve(warm)) and _width(runner.plan) > _STILL_GOOD * warm.width:
             return True
         work.prover.warm_start = None
     found = runner.improve(lambda: solve(None))
-    if found and strained and _width(runner.plan) < _BROKEN_PROMISE * tried[-1].promised:
+    if tried and strained and _width(runner.plan) < _BROKEN_PROMISE * tried[-1].promised:
         runner.improve(lambda: solve(None, thorough=True))
-    return bool(tried)
+    return found or bool(tried)
 
 
 def _width(plan: Plan) -> float:
@@ -83,7 +95,7 @@ def _width(plan: Plan) -> float:
 def search(task: Task, exact: Callable[[], Plan], objective: Objective) -> None:
     """If the exact search gives up with no first answer standing, make one now."""
     runner = task.work.runner
-    if not runner.improve(exact) and not runner.plan.box.radius.any():
+    if not runner.improve(exact) and not task.work.period.farms.have_range(runner.plan.box):
         _by_participation(task, objective)
 
 
@@ -103,8 +115,9 @@ def cheapest_base_points(task: Task) -> None:
 def economic_dispatch(
     task: Task, costs: Costs, farms: Array | None = None, shed_above: float = np.inf
 ) -> Array:
-    """The cheapest schedule up to the forecast, or for `farms`, with no range. Gives their prices.
+    """The cheapest schedule up to the forecast, or for `farms`. Gives their prices.
 
+    No plant has a range then, and the other farms keep theirs.
     It is not optimal if some load costs more to serve than `shed_above`.
     """
     work = task.work
@@ -117,13 +130,25 @@ def economic_dispatch(
         free = period.farms.schedules
         operation = economic.cheapest(free) if farms is None else economic.serving(farms)
         if operation is None:
+            if period.farms.setters.envelopes.any():  # the ramps may reach a part of a set point
+                return covering()
             raise Stopped("the economic dispatch has no solution")
         prices[:] = operation.prices
         optimal = shed_above == np.inf or economic.block.dearest_load() <= shed_above
         output = (economic.shared(operation, free) if farms is None else operation).output
         base_points = period.columns.of_units(output)
         scheduled = period.columns.of_farms(output)
-        return Plan(Box(scheduled, scheduled), base_points, scheduled, optimal)
+        box = period.farms.at_schedule(scheduled, runner.plan.box)
+        if box.width.any() and not is_proven(work, base_points, box):
+            return covering()
+        return Plan(box, base_points, scheduled, optimal)
+
+    def covering() -> Plan:
+        if farms is None:
+            return cheapest_covering(work, costs, period.farms.schedules)
+        cut = period.farms.up_to(farms)
+        lower = np.where(period.farms.setters.plants, farms, cut.lower)
+        return cheapest_covering(work, costs, Box(lower, cut.upper))
 
     runner.enter(Stage.BASE_POINTS, Stage.LIMITS.until)
     runner.improve(solve)
@@ -139,11 +164,12 @@ def around_schedule(
     runner.enter(Stage.LIMITS, _FOR_ANY_RANGE)
     widen(work, upper, prices, turns)
     plan = runner.plan
+    plants = work.period.farms.setters.plants
     is_large = work.proof is not work.prover.corners
-    if is_large and is_narrow(plan, task.samples, _NARROW, upper):
+    if is_large and is_narrow(plan, task.samples, plants, _NARROW, upper):
         wider = runner.attempt(lambda: with_margin(work, upper, prices, turns))
         # A margin costs money, so it has to double the range.
-        if wider and wider.box.radius.sum() > 2 * plan.box.radius.sum() + 1e-3:
+        if wider and wider.box.radius @ plants > 2 * plan.box.radius @ plants + 1e-3:
             runner.note("the dispatch keeps a margin on full branches, to leave some range")
             runner.plan = wider
 

@@ -47,7 +47,7 @@ class PaperAlgorithm:
         def read(problem: Formulation, plan: Plan) -> Plan:
             inside = problem.values("missed") < 0.5
             self._least_missed = int((~inside).sum())
-            return replace(plan, box=Box.around(samples[inside])) if inside.any() else plan
+            return replace(plan, box=self._around(samples[inside])) if inside.any() else plan
 
         def solve() -> Plan:
             nonlocal most_missed
@@ -64,7 +64,7 @@ class PaperAlgorithm:
     def least_energy(self, samples: Array, lower_weight: float, first: Plan | None) -> Plan:
         return self._solved(
             lambda problem, _: problem.add_energy(samples, lower_weight),
-            lambda _, plan: replace(plan, box=plan.box.trimmed(Box.around(samples))),
+            lambda _, plan: replace(plan, box=plan.box.trimmed(self._around(samples))),
         )
 
     def least_total_cost(self, scenarios: Scenarios, prices: Prices, first: Plan | None) -> Plan:
@@ -92,6 +92,9 @@ class PaperAlgorithm:
             lambda problem, rows: problem.add_expected_cost(box, samples, rows),
             read,
         )
+
+    def _around(self, samples: Array) -> Box:
+        return self.period.farms.covering(Box.around(samples))
 
     def _solved(self, build: Build, read: Read) -> Plan:
         plan = self._generate(build, read)

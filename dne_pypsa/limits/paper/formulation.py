@@ -40,8 +40,12 @@ class Formulation:
         self.farms = list(period.columns.farm_names)
         # PyPSA's name and axes, so that constraints written for `n.optimize` carry over.
         self.output = self._first_stage("Generator-p", self.names, period.base_case)
-        self.lower = self._first_stage("Generator-dne_lower", self.farms, period.farms.range)
-        self.upper = self._first_stage("Generator-dne_upper", self.farms, period.farms.range)
+        whole = period.farms.range
+        narrowest, _ = period.farms.groups.split(Box.from_sides(period.farms.least_sides))
+        lower = Box(whole.lower, narrowest.lower)
+        upper = Box(narrowest.upper, whole.upper)
+        self.lower = self._first_stage("Generator-dne_lower", self.farms, lower)
+        self.upper = self._first_stage("Generator-dne_upper", self.farms, upper)
 
     def _first_stage(self, variable: str, names: list[str], span: Box) -> Any:
         axes = {"snapshot": pd.Index([self.period.snapshot]), "name": names}
@@ -168,12 +172,12 @@ class Formulation:
             labelled(each, part=None, name=self.farms) for each in scenarios.lower_pieces
         )
         promised = model.add_variables(0, lower, name="lower-piece")
-        least = self.by_farm(period.farms.least)
+        least = self.by_farm(scenarios.least)
         model.add_constraints(allowed.sum("piece") - self.upper == -least, name="upper-in-pieces")
         model.add_constraints(promised.sum("part") - self.lower == -least, name="lower-in-pieces")
 
         lowest, highest = self._any_outputs(len(weights))
-        output = self._add_corrective("sample", lowest, highest, rows)
+        output = self._add_corrective("sample", scenarios.least_outputs(period), highest, rows)
         most_shed = labelled(highest - lowest, sample=None, name=self.farms)
         shed = model.add_variables(0, most_shed, name="shed")
         given = output.sel(name=self.farms) - shed

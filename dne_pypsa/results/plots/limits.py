@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
+from dne_pypsa.errors import InputError
 from dne_pypsa.results.measures import Measure
 from dne_pypsa.results.plots.style import (
     COLOURS,
@@ -16,6 +17,7 @@ from dne_pypsa.results.plots.style import (
     new_figure,
     thinned,
 )
+from dne_pypsa.results.summaries import envelopes_of
 
 if TYPE_CHECKING:
     from plotly.graph_objects import Figure
@@ -74,8 +76,9 @@ def _add_available(figure: "Figure", frame: pd.DataFrame, **style: Any) -> None:
 
 
 def totals(result: Any) -> pd.DataFrame:
-    """By period, the least and most that the limits admit. Groups count with their own ranges."""
+    """By period, the least and most that the plants' limits admit. Groups count with their own."""
     grouped = [unit for each in result.settings.get("groups", {}).values() for unit in each]
+    grouped += envelopes_of(result)
     sides = {
         side: [getattr(result, side).drop(columns=grouped), getattr(result, f"group_{side}")]
         for side in ("lower", "upper")
@@ -85,12 +88,38 @@ def totals(result: Any) -> pd.DataFrame:
     )
 
 
+def envelope_totals(result: Any) -> pd.DataFrame:
+    names = envelopes_of(result)
+    sides = {side: getattr(result, side)[names] for side in ("lower", "upper")}
+    return pd.DataFrame({side: each.sum(axis=1, min_count=1) for side, each in sides.items()})
+
+
 def fleet(result: Any, lines: Mapping[str, pd.DataFrame]) -> "Figure":
-    """The totals of the limits, and of two frames by unit: the output at hand and that used."""
+    """The totals of the plants' limits, and of two frames by unit: the output at hand and used.
+    With no plant, the envelopes take their place."""
+    plants = result.upper.columns.drop(envelopes_of(result))
+    if plants.empty:
+        return envelopes(result, lines)
+    lines = {name: each[plants] for name, each in lines.items()}
+    return _together(result, "All renewable units together", totals(result), lines)
+
+
+def envelopes(result: Any, lines: Mapping[str, pd.DataFrame]) -> "Figure":
+    names = envelopes_of(result)
+    if not names:
+        raise InputError("There is nothing to plot, since the result has no envelopes.")
+    lines = {name: each[names] for name, each in lines.items()}
+    title = "All envelopes together, with import below 0"
+    return _together(result, title, envelope_totals(result), lines)
+
+
+def _together(
+    result: Any, title: str, limits: pd.DataFrame, lines: Mapping[str, pd.DataFrame]
+) -> "Figure":
     frame, remark = thinned(
-        totals(result).assign(**{name: each.sum(axis=1) for name, each in lines.items()})
+        limits.assign(**{name: each.sum(axis=1) for name, each in lines.items()})
     )
-    figure = new_figure(f"All renewable units together{remark}", 400)
+    figure = new_figure(f"{title}{remark}", 400)
     measure = Measure.of(result)
     frame = frame * measure.per_mw
     _add_band(figure, frame, 0, name="limits")
@@ -112,7 +141,7 @@ def limits(studies: Mapping[str, Any], units: list[str] | None) -> "Figure":
         units = list(farms)
         most = _MOST_UNITS if len(studies) == 1 else 2
         if len(farms) > most:
-            units = list((first.available - first.output[farms]).sum().nlargest(most).index)
+            units = list(abs(first.available - first.output[farms]).sum().nlargest(most).index)
             title += f": the {most} most curtailed of {len(farms)} units"
         units = [*_groups(studies)[:most], *units]
     panels = [
@@ -202,8 +231,11 @@ def samples_and_boxes(
 def ranges(result: Any) -> "Figure":
     """A dispatch's limits beside its samples, for the units that have the most output."""
     measure = Measure.of(result)
-    samples = result.samples
-    largest = samples.max()[samples.max() > 0].nlargest(_MOST_RANGES).index
+    samples = result.samples[result.limits.index]
+    sizes = samples.max()
+    names = envelopes_of(result)
+    sizes[names] = result.limits.loc[names].diff(axis=1)["upper"]
+    largest = sizes[sizes > 0].nlargest(_MOST_RANGES).index
     chosen = (
         f": the {len(largest)} largest units"
         if len(largest) == _MOST_RANGES < samples.shape[1]

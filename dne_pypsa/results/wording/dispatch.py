@@ -3,8 +3,9 @@
 from dne_pypsa.errors import amount, counted, moment
 from dne_pypsa.results.fields import Dispatch
 from dne_pypsa.results.measures import Measure
-from dne_pypsa.results.summaries import UNUSABLE
+from dne_pypsa.results.summaries import UNUSABLE, envelopes_of
 from dne_pypsa.results.wording.cautions import UNPRICED, cuts_for_free
+from dne_pypsa.results.wording.owners import has_plants, owners
 from dne_pypsa.results.wording.security import AC_CHECK
 
 
@@ -14,22 +15,29 @@ def dispatch_answer(result: Dispatch) -> list[str]:
     if result.status == UNUSABLE:
         return [f"Method '{method}' has found no limits for {when} that pass the AC check."]
     but = " but for held overloads" if len(result.overloads) else ""
+    proven = (
+        f"The limits of method '{method}' for {when} are proven secure in the DC model{but}."
+        + (" Voltages were not checked." if result.ac.empty else f" {AC_CHECK} passes.")
+    )
+    if not has_plants(result):
+        return [proven, *owners(result), *_optimality(result)]
     measure = Measure.of(result)
     totals = result._totals()
-    samples = result.samples
+    plants = result.limits.index.drop(envelopes_of(result))
+    samples = result.samples[plants]
     lower, upper = (measure.number(totals[side].sum()) for side in ("lower", "upper"))
     who = "The renewable unit"
-    if len(result.limits) > 1:
-        who = f"Together, the {len(result.limits):,} renewable units"
-    forecast = f"{measure.number(result.forecast.sum())} {measure.power}"
-    cut = result._expected_cut().sum()
+    if len(plants) > 1:
+        who = f"Together, the {len(plants):,} renewable units"
+    forecast = f"{measure.number(result.forecast.reindex(plants).sum())} {measure.power}"
+    cut = result._expected_cut().drop(envelopes_of(result)).sum()
     return [
-        f"The limits of method '{method}' for {when} are proven secure in the DC model{but}."
-        + (" Voltages were not checked." if result.ac.empty else f" {AC_CHECK} passes."),
+        proven,
         f"{who} may give from {lower} to {upper} {measure.power}"
         + f", and the forecast is {forecast}" * bool(len(result.forecast))
         + f". On average, {measure.number(cut)} {measure.power} will lie above the limits, and "
         f"generation will cost {amount(result.expected_cost)}.",
+        *owners(result),
         _likely_outcomes(result),
         *_optimality(result),
         *[UNPRICED] * cuts_for_free(result, cut, samples.mean().sum()),
@@ -38,7 +46,7 @@ def dispatch_answer(result: Dispatch) -> list[str]:
 
 def _likely_outcomes(result: Dispatch) -> str:
     samples = result.samples
-    limits = result.limits
+    limits = result._covered()
     summary = result.summary
     covered = len(samples) - result.missed_samples
     outcomes = counted(len(samples), "likely outcome")

@@ -16,6 +16,7 @@ from dne_pypsa.results.wording.connection import connection_answer, sizes_table
 from dne_pypsa.results.wording.control import voltage_control
 from dne_pypsa.results.wording.dispatch import dispatch_answer
 from dne_pypsa.results.wording.hosting import buses_table, hosting_answer, yielding
+from dne_pypsa.results.wording.owners import owners
 from dne_pypsa.results.wording.schedule import schedule_answer, totals_table
 
 Worded = Dispatch | Schedule | Study | Comparison | Hosting
@@ -24,6 +25,7 @@ _COMPARED = [
     "coverage",
     "guaranteed",
     "curtailed_mwh",
+    "denied_import_mwh",
     "unserved_mwh",
     "cost",
     "total_cost",
@@ -53,10 +55,10 @@ def answer(result: Worded) -> list[str]:
     if isinstance(result, Dispatch):
         return dispatch_answer(result) + voltage_control(result)
     if isinstance(result, Schedule):
-        return schedule_answer(result) + voltage_control(result)
+        return schedule_answer(result) + owners(result) + voltage_control(result)
     runs = as_comparison(result)
     found = connection_answer(runs) if isinstance(runs, Connection) else comparison_answer(runs)
-    return found + voltage_control(runs[leader(runs)])
+    return found + owners(runs[leader(runs)]) + voltage_control(runs[leader(runs)])
 
 
 def cautions(result: Worded) -> list[str]:

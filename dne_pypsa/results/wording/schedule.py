@@ -3,21 +3,23 @@
 import pandas as pd
 
 from dne_pypsa.results.measures import Measure
-from dne_pypsa.results.plots.limits import totals
+from dne_pypsa.results.plots.limits import envelope_totals, totals
 from dne_pypsa.results.schedule import Schedule
+from dne_pypsa.results.summaries import envelopes_of
 from dne_pypsa.results.times import with_offsets, zone_of
 from dne_pypsa.results.wording.cautions import UNPRICED, cuts_for_free
+from dne_pypsa.results.wording.owners import has_plants
 from dne_pypsa.results.wording.security import security
 
 
 def schedule_answer(schedule: Schedule) -> list[str]:
     summary = schedule.summary
-    by_farm = schedule.units
+    by_farm = schedule.units.drop(envelopes_of(schedule))
     above = by_farm["above_limit_mwh"].sum()
     forecast = by_farm["forecast_mwh"].sum()
     sentences = [security(schedule)]
     energy = Measure.of(schedule).of_energy
-    if summary["emergency_periods"] < summary["periods"]:
+    if summary["emergency_periods"] < summary["periods"] and len(by_farm):
         sentences.append(
             f"Of a forecast of {energy(forecast)}, {energy(above)} lie above the limits."
         )
@@ -38,7 +40,12 @@ def schedule_answer(schedule: Schedule) -> list[str]:
 def totals_table(schedule: Schedule) -> pd.DataFrame:
     """The totals by period, as text."""
     by_period = totals(schedule)
-    by_period.insert(1, "forecast", schedule.forecast.sum(axis=1))
+    names = envelopes_of(schedule)
+    by_period.insert(1, "forecast", schedule.forecast.drop(columns=names).sum(axis=1))
+    if not has_plants(schedule):
+        by_period = by_period[[]]
+    if names:
+        by_period[["import", "export"]] = abs(envelope_totals(schedule))
     measure = Measure.of(schedule)
     table = measure.texts(by_period).add_suffix(f", {measure.power}")
     table = table.assign(validity=schedule.periods["validity"])

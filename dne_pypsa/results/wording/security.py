@@ -45,9 +45,10 @@ def security(result: Study | Schedule, setting: str = "") -> str:
     periods = result.periods[result.periods["status"] != "emergency"]
     short = (~periods["guaranteed"].astype(bool)).sum() if "guaranteed" in periods else 0
     if short:
+        beyond = " or an uncontrolled one left its range" * bool(result.uncontrolled_lower.size)
         text += (
-            f" In {counted(short, 'period')} a unit fell below its lower limit, where no proof "
-            "holds."
+            f" In {counted(short, 'period')} a unit fell below its lower limit{beyond}, where no "
+            "proof holds."
         )
     if "ac_passed_periods" not in summary:
         return f"{text} Voltages were not checked."

@@ -9,6 +9,7 @@ from dne_pypsa.limits.methods import METHODS
 from dne_pypsa.model import Constraint, cause_text
 from dne_pypsa.results.fields import INSIDE, Comparison, Dispatch
 from dne_pypsa.results.measures import Measure
+from dne_pypsa.results.summaries import envelopes_of
 
 _ROWS = {
     "total_cost": "Total cost",
@@ -17,6 +18,7 @@ _ROWS = {
     "emissions_t": "Emissions, t",
     "moved_mw": "Base points moved, most MW",
     "curtailed_mwh": "Curtailed, {}",
+    "denied_import_mwh": "Import denied, {}",
     "unserved_mwh": "Load shed, {}",
     "surplus_mwh": "Surplus dumped, {}",
     "guaranteed": "No unit below its limits, %",
@@ -68,12 +70,14 @@ def limits_table(result: Dispatch) -> pd.DataFrame:
     table = pd.concat([result.group_limits, limits]) if len(result.group_limits) else limits.copy()
     table.insert(1, "forecast", result.forecast.reindex(table.index))
     table["mean cut"] = cut
-    table = table[abs(table).max(axis=1) > INSIDE].dropna(axis=1, how="all")
+    is_envelope = table.index.isin(envelopes_of(result))
+    table = table[(abs(table).max(axis=1) > INSIDE) | is_envelope].dropna(axis=1, how="all")
     table = table.loc[cut[table.index].round(4).sort_values(ascending=False, kind="stable").index]
     reasons = result.binding.apply(_reason, axis=1).unstack()
     if not METHODS[result.settings["method"]].rises_above_schedule:
         reasons["upper"] = reasons["upper"].replace(Constraint.UNKNOWN.value, "the schedule")
-    reasons["lower"] = reasons["lower"].str.replace(r"^capacity\b", "zero", regex=True)
+    from_zero = reasons["lower"].str.replace(r"^capacity\b", "zero", regex=True)
+    reasons["lower"] = reasons["lower"].where(reasons.index.isin(envelopes_of(result)), from_zero)
     measure = Measure.of(result)
     table = measure.texts(table).join(reasons.add_suffix(" set by")).fillna("")
     groups = {name: f"{name} (group total)" for name in result.group_limits.index}

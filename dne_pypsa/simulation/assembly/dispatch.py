@@ -31,14 +31,19 @@ def assemble_dispatch(decider: Decider, decided: Decided) -> Dispatch:
     ac = worst_rows(decision.ac.findings.table) if decision.ac else pd.DataFrame(columns=AC)
     control = decider.voltage_control(decided, plan.base_case(system.columns))
     transformers, lawful = (pd.Index(problem.names[each], name="name") for each in ("taps", "laws"))
+    is_uncontrolled = system.columns.setters.uncontrolled
+    uncontrolled = farms[is_uncontrolled]
+    signs = system.columns.data_signs
+    covered = system.groups.split(plan.box)[0].times(signs).only(is_uncontrolled)
+    forecast = pd.Series(signs * decided.period.farms.forecast + 0.0, farms, name="forecast")
     return Dispatch(
         snapshot=decision.period.snapshot,
-        limits=limits[: len(farms)].copy(),
+        limits=limits[: len(farms)].drop(uncontrolled),
         base_points=pd.Series(plan.base_points, units, name="base_point"),
-        scheduled=pd.Series(plan.scheduled, farms, name="scheduled"),
-        forecast=pd.Series(decided.period.farms.forecast, farms, name="forecast"),
-        samples=pd.DataFrame(decided.samples.limits, columns=farms),
-        binding=_binding(decision, limited),
+        scheduled=pd.Series(plan.scheduled, farms, name="scheduled").drop(uncontrolled),
+        forecast=forecast.drop(uncontrolled),
+        samples=pd.DataFrame(signs * decided.samples.limits + 0.0, columns=farms),
+        binding=_binding(decision, limited).drop(uncontrolled, level="name"),
         log=pd.DataFrame(decider.runner.log, columns=["seconds", "stage", "event"]),
         summary=pd.Series({**figures, "seconds": decider.runner.clock.elapsed}),
         settings={**problem.settings(), "state_of_charge": charge},
@@ -50,6 +55,8 @@ def assemble_dispatch(decider: Decider, decided: Decided) -> Dispatch:
         planned_charge=_planned_charge(system, decided.guidance),
         taps=pd.DataFrame({end: control[f"{end}_tap"] for end in TAP}, transformers),
         reactive=pd.Series(control["reactive"], lawful, name="reactive"),
+        uncontrolled_ranges=pd.DataFrame(vars(covered), uncontrolled),
+        _uncontrolled_forecast=forecast[uncontrolled].to_frame(),
     )
 
 

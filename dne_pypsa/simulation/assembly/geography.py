@@ -11,11 +11,12 @@ def geography(system: System, flows: Array | None = None) -> dict[str, pd.DataFr
     grid = system.grid
     flows = np.empty((0, len(grid.branches))) if flows is None else flows
     buses = np.array(grid.buses, object)
-    homes = system.columns.of_farms(system.columns.buses)
+    has_limits = ~system.columns.setters.uncontrolled
+    homes = system.columns.of_farms(system.columns.buses)[has_limits]
     rating = system.rating[: len(flows)]
     rated = np.isfinite(rating) & (rating > 0)
     loading = pd.DataFrame(100 * abs(flows) / np.where(rated, rating, np.nan))
-    sites = [system.farm_names, buses[homes], *system.places[homes].T]
+    sites = [np.array(system.farm_names, object)[has_limits], buses[homes], *system.places[homes].T]
     places = np.hstack([system.places[grid.start], system.places[grid.end]]).T
     branches = [
         grid.branches,

@@ -30,6 +30,7 @@ def _shared(problem: Problem, stretches: list[Stretch], kind: type, lost: str) -
         )
         for name in stretches[0].arrays
     }
+    frames = _with_uncontrolled_apart(problem, frames)
     figures = {
         name: np.concatenate([each.figures[name] for each in stretches])
         for name in stretches[0].figures
@@ -59,6 +60,39 @@ def _shared(problem: Problem, stretches: list[Stretch], kind: type, lost: str) -
     }
 
 
+def _with_uncontrolled_apart(
+    problem: Problem, frames: dict[str, pd.DataFrame]
+) -> dict[str, pd.DataFrame]:
+    """They get tables of their own, in the sign of the user's data."""
+    columns = problem.system.columns
+    names = list(problem.names["uncontrolled"])
+    signs = columns.data_signs[columns.setters.uncontrolled]
+    as_given = {
+        name: frames[name][names] * signs + 0.0
+        for name in ("lower", "upper", "forecast", "available")
+        if name in frames
+    }
+    apart = {
+        "uncontrolled_lower": np.minimum(as_given["lower"], as_given["upper"]),
+        "uncontrolled_upper": np.maximum(as_given["lower"], as_given["upper"]),
+        "_uncontrolled_forecast": as_given["forecast"],
+    }
+    if "available" in as_given:
+        apart["uncontrolled_observed"] = as_given["available"]
+    by_farm = ("lower", "upper", "forecast", "scheduled", "available", "output")
+    limited = {name: frames[name].drop(columns=names) for name in by_farm if name in frames}
+    return frames | limited | apart
+
+
+def _by_member(problem: Problem, stretches: list[Stretch]) -> pd.DataFrame:
+    """What each uncontrolled load and generator has injected."""
+    system = problem.system
+    output = np.vstack([each.arrays["output"] for each in stretches])
+    injected = system.by_member(np.arange(problem.count), output)
+    frame = pd.DataFrame(injected, problem.snapshots, list(system.members.labels))
+    return frame.drop(columns=list(problem.names["envelopes"]))
+
+
 def assemble_schedule(problem: Problem, stretch: Stretch) -> Schedule:
     return Schedule(**_shared(problem, [stretch], Schedule, "above_limit_mwh"))
 
@@ -80,9 +114,10 @@ def assemble_study(problem: Problem, stretches: list[Stretch], blocks: int) -> S
         (cap.name, cap.quantity, cap.limit, periods.pop(cap_figure(at)).sum(), cap.whole)
         for at, cap in enumerate(system.caps)
     ]
-    inherited = {
-        name: _first_rows(frame, problem.count) for name, frame in vars(system.inherited).items()
-    }
+    kept = dict(vars(system.inherited))
+    if problem.names["uncontrolled"]:
+        kept["output"] = kept["output"].iloc[: problem.count].join(_by_member(problem, stretches))
+    inherited = {name: _first_rows(frame, problem.count) for name, frame in kept.items()}
     return Study(
         **fields,
         **geography(system, fields["flows"].to_numpy()),

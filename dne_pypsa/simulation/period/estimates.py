@@ -63,15 +63,15 @@ def expected_total_cost(dispatcher: Dispatcher, decision: Decision, samples: Arr
     runner = dispatcher.runner
     prices = prices_of(dispatcher.options, period)
     operator = Operator(dispatcher.flow_limits, runner, plan)
-    outputs = period.farms.groups.capped(plan.box, samples)
+    outputs = period.farms.capped(plan.box, samples)
     # Only the samples below a lower limit have yet to be dispatched.
     known = plan.box.contains(period.farms.groups.with_totals(outputs))
 
     def total(at: int) -> float:
         if known[at] and plan.costs is not None and plan.costs.ndim:
-            return float(plan.costs[at] + prices.curtailment @ (samples[at] - outputs[at]))
+            return float(plan.costs[at] + prices.curtailment @ (samples[at] - outputs[at]).clip(0))
         operation = operator.at(outputs[at])
-        spilled = samples[at] - period.columns.of_farms(operation.output)
+        spilled = (samples[at] - period.columns.of_farms(operation.output)).clip(0)
         shed = prices.unserved * operation.unserved.clip(0).sum()
         return float(period.fuel.of(operation.output) + prices.curtailment @ spilled + shed)
 

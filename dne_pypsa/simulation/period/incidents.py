@@ -22,6 +22,7 @@ from dne_pypsa.verification.ac import AcCheck
 
 _COLLAPSED = 0.01  # of the samples' spread; no outcome will fall within such ranges
 _NARROWED = 0.25  # of the samples; `cost` leaves fewer beyond a limit by its own choice
+_UNCOVERED = 1e-5  # MW; ten times the solver's rounding
 _SPENT = 0.05  # of a storage's size
 _STAGES = {
     Stage.PLANNING: ("looking ahead", "this period may take no heed of the later ones"),
@@ -47,6 +48,7 @@ class Kind(StrEnum):
     AC_NARROWED = "AC narrowed"
     HUNTING = "hunting"
     COLLAPSE = "collapse"
+    UNCOVERED = "uncovered"
     TIME = "time"
     FAILURE = "failure"
     SUBSTITUTE = "substitute"
@@ -87,7 +89,11 @@ def incidents_of(
     if flow and flow.dispute:
         text = f"So {flow.toolkit.name} has solved every point, which takes longer."
         found.append(Incident(Kind.AC_DISPUTED, f"{flow.dispute} {text}"))
-    if not method.foresee and is_narrow(plan, samples, _COLLAPSED, method.rises_above_schedule):
+    setters = period.farms.setters
+    if not method.foresee and setters.uncontrolled.any():
+        found += _of_uncontrolled(decision, samples)
+    upwards = method.rises_above_schedule
+    if not method.foresee and is_narrow(plan, samples, setters.plants, _COLLAPSED, upwards):
         advice = "" if setbacks else f" {_advice(period, decision.binding.values(), options)}"
         text = f"The limits have collapsed: they leave the units next to no range.{advice}"
         found += [Incident(Kind.COLLAPSE, text), *remedies(problem, step, period)]
@@ -143,6 +149,25 @@ def remedies(problem: Problem, step: int, period: Period) -> list[Incident]:
     return found
 
 
+def _of_uncontrolled(decision: Decision, samples: Samples) -> Iterator[Incident]:
+    period = decision.period
+    signs = period.columns.data_signs
+    covered = period.farms.groups.split(decision.plan.box)[0].times(signs)
+    wanted = samples.reach.times(signs)
+    lacking = (wanted.width - covered.width) * period.farms.setters.uncontrolled
+    if lacking.max() > _UNCOVERED:
+        names = np.array(period.columns.farm_names)
+        order = np.argsort(-lacking, kind="stable")[: np.count_nonzero(lacking > _UNCOVERED)]
+        worst = order[0]
+        text = (
+            f"The grid cannot carry every sample of the uncontrolled {listing(names[order], 3)}, "
+            f"so the proof covers less: '{names[worst]}' from {covered.lower[worst]:,.4g} to "
+            f"{covered.upper[worst]:,.4g} MW, of {wanted.lower[worst]:,.4g} to "
+            f"{wanted.upper[worst]:,.4g} MW. Beyond that, load may be shed."
+        )
+        yield Incident(Kind.UNCOVERED, text)
+
+
 def _lacks_reserve(decision: Decision, samples: Samples) -> bool:
     """Whether many samples lie beyond a limit that the reserve has stopped."""
     reserve = Constraint.RESERVE_UP, Constraint.RESERVE_DOWN
@@ -177,12 +202,13 @@ def _of_guarantee(
 
 def guaranteed_share(decision: Decision, samples: Samples) -> float:
     """Of the unseen samples, or else the fitted, those whose capped output is within the proof."""
-    groups = decision.period.farms.groups
+    farms = decision.period.farms
+    groups = farms.groups
     box = decision.plan.box
     # No output is below its range, and the cap keeps to the upper limits.
-    if (box.lower == decision.period.farms.widest.lower).all():
+    if (box.lower == farms.widest.lower).all() and not farms.setters.uncontrolled.any():
         return 1.0
-    outputs = groups.capped(box, samples.unseen if len(samples.unseen) else samples.limits)
+    outputs = farms.capped(box, samples.unseen if len(samples.unseen) else samples.limits)
     return float(box.contains(groups.with_totals(outputs), 1e-6).mean())
 
 

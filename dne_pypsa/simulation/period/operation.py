@@ -10,7 +10,7 @@ from dne_pypsa.limits.dispatcher import Dispatcher
 from dne_pypsa.limits.operation import Operator
 from dne_pypsa.limits.prices import bus_prices
 from dne_pypsa.limits.runner import Stage
-from dne_pypsa.model import Array, Operation, Plan, State, System, last_resort
+from dne_pypsa.model import Array, Box, Operation, Plan, State, System, last_resort
 from dne_pypsa.simulation.period.decision import Decided, Decider
 from dne_pypsa.simulation.period.deviations import missed_levels
 from dne_pypsa.simulation.period.incidents import Incident, Kind, remedies
@@ -107,10 +107,13 @@ def _prices(
     units = period.units.windows(plan.base_points) if plan else period.released().units.ramped
     if foresees and not problem.extension:  # it would have chosen other base points
         units = period.units.ramped
-    let_through = (
-        period.farms.groups.capped(plan.box, available) if plan and not foresees else available
-    )
-    span = period.columns.join_ranges(units, period.farms.up_to(let_through))
+    farms = period.farms
+    let_through = farms.capped(plan.box, available) if plan and not foresees else available
+    cut = farms.up_to(let_through)
+    # No price makes an owner do anything.
+    given = period.columns.of_farms(operation.output)
+    ends = (np.where(farms.setters.envelopes, given, end) for end in (cut.lower, cut.upper))
+    span = period.columns.join_ranges(units, Box(*ends))
     by_price = foresees and problem.base_points is None
     found = decider.runner.attempt(
         lambda: bus_prices(flow_limits, operation, flows, span, problem.options, by_price)
@@ -129,7 +132,7 @@ def _operation(
     operation = runner.attempt(lambda: _solved(dispatcher, plan, available))
     if operation:
         return operation, decided.incidents
-    capped = period.farms.groups.capped(plan.box, available) if plan else available
+    capped = period.farms.capped(plan.box, available) if plan else available
     operation = last_resort(period, Operator(dispatcher.flow_limits, runner, plan).units, capped)
     text = (
         f"The emergency dispatch failed ({runner.setbacks[Stage.OPERATING]}), so the units "
@@ -147,5 +150,5 @@ def _solved(dispatcher: Dispatcher, plan: Plan | None, available: Array) -> Oper
         # Knowing the outcome, it sheds and curtails just where that is cheapest.
         prices = prices_of(dispatcher.options, period).with_real_shedding(period)
         return Operator(flow_limits, runner, None).rescue.at(available, prices)
-    output = period.farms.groups.capped(plan.box, available) if plan else available
+    output = period.farms.capped(plan.box, available) if plan else available
     return Operator(flow_limits, runner, plan).at(output)

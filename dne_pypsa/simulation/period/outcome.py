@@ -19,21 +19,26 @@ def outcome_of(
     options: Options,
 ) -> dict[str, Any]:
     """`keeping` is what storage pays per hour to hold and to spill energy."""
-    spilled = (available - period.columns.of_farms(operation.output)) * period.hours
+    farms = period.farms
+    setters = farms.setters
+    offered = np.where(setters.envelopes, available.clip(0), available) * ~setters.uncontrolled
+    cut = (available - period.columns.of_farms(operation.output)) * period.hours
+    spilled = np.where(setters.plants, cut, cut.clip(0))
     unserved = operation.unserved.clip(0).sum() * period.hours
     cost = (float(period.fuel.of(operation.output)) + keeping) * period.weight
     lost = curtailment_prices(options, period) @ spilled + options.unserved_price * unserved
     ramps = Box(period.units.ramp_floor, period.units.ramp_ceiling)
-    groups = period.farms.groups
+    groups = farms.groups
     covered = guaranteed = False
     if plan:
-        capped = groups.capped(plan.box, available)
+        capped = farms.capped(plan.box, available)
         covered = bool(plan.box.contains(groups.with_totals(available), INSIDE))
         guaranteed = bool(plan.box.contains(groups.with_totals(capped), INSIDE))
+    denied = {"denied_import_mwh": (spilled - cut).sum()} if setters.envelopes.any() else {}
     return {
         "covered": covered,
         "guaranteed": guaranteed,
-        "available_mwh": available.sum() * period.hours,
+        "available_mwh": offered.sum() * period.hours,
         "curtailed_mwh": spilled.sum(),
         "unserved_mwh": unserved,
         "surplus_mwh": (0.0 - operation.unserved).clip(0).sum() * period.hours,
@@ -41,6 +46,7 @@ def outcome_of(
         "total_cost": cost + lost * period.weight / period.hours,
         "hours": period.hours,
         "outran_ramp": not ramps.contains(period.columns.of_units(operation.output), 10 * INSIDE),
+        **denied,
     }
 
 

@@ -10,8 +10,9 @@ import pandas as pd
 from dne_pypsa.adapters import networks
 from dne_pypsa.adapters.new_unit import NewUnit, with_new_units
 from dne_pypsa.errors import InputError
+from dne_pypsa.history.cleaning import by_snapshot
 from dne_pypsa.history.clock import as_snapshots, as_times
-from dne_pypsa.history.history import History, match_names
+from dne_pypsa.history.history import History, checked_frame, match_names
 from dne_pypsa.options import DATA, Options
 from dne_pypsa.simulation.preparation.applicant import Applicant
 from dne_pypsa.simulation.preparation.real_time import RealTime
@@ -58,6 +59,13 @@ class Grown:
             self._units.append(NewUnit(applicant.name, applicant.bus, applicant.size, like))
         if self.with_own_profile:  # so that its rows are those of the profile
             self._observed = pd.DataFrame(known.available, system.snapshots, list(labels))
+            zones = list(options.uncontrolled)
+            if zones:
+                given = checked_frame(observed, "observed output", system.zone)
+                given = given.set_axis(match_names(given.columns, zones), axis=1)
+                self._observed[zones] = by_snapshot(
+                    given.reindex(columns=zones), "observed output", system, len(system.hours), []
+                )
 
     @property
     def with_own_profile(self) -> list[str]:

@@ -21,6 +21,7 @@ from dne_pypsa.history.sampling import Sampler
 from dne_pypsa.model import Array, Proviso, System, Toolkit
 from dne_pypsa.options import Options
 from dne_pypsa.simulation.preparation.base_points import read_base_points
+from dne_pypsa.simulation.preparation.naming import split_labels, with_own_names, with_wants
 from dne_pypsa.simulation.preparation.readings import readings_of, with_readings
 from dne_pypsa.simulation.preparation.renewables import (
     farm_labels,
@@ -97,7 +98,7 @@ def prepare(
 ) -> Problem:
     zone = snapshot_zone(options.snapshot_zone)
     network, profiles, patches = networks.with_profiles(network, options.profiles, zone)
-    options = replace(options, profiles=profiles)
+    options = with_own_names(network, replace(options, profiles=profiles))
     known = networks.snapshots_of(network, profiles)
     steps = positions(known, snapshots, zone=zone)
     count = len(steps)
@@ -108,7 +109,9 @@ def prepare(
     options = with_files_read(options, network, history, issue)
     seconds = time.perf_counter() - began
     readings = readings_of(options, issue, zone)
-    system = load_system(network, farm_labels(history, options), known[steps], options, readings)
+    plants, _ = split_labels(farm_labels(history, options), options)
+    system = load_system(network, plants, known[steps], options, readings)
+    options = with_wants(options, system)
     system, options, doubt = with_readings(system, network, options, readings, issue)
     shares = patches.get(("Generator", "p_max_pu"), pd.DataFrame())
     labels = network.snapshots[steps] if patches else system.snapshots

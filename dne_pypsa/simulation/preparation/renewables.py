@@ -26,9 +26,11 @@ from dne_pypsa.history.files.sources import Files
 from dne_pypsa.history.history import History
 from dne_pypsa.history.known import ended_by, later_rows
 from dne_pypsa.history.persistence import for_want_of_forecast, persisted
+from dne_pypsa.history.placing import PlacedSampler, erring, placed, with_ranges_from
 from dne_pypsa.history.sampling import HistorySampler, Sampler
 from dne_pypsa.model import Array, System
 from dne_pypsa.options import DATA, Options
+from dne_pypsa.simulation.preparation.naming import split_labels
 
 
 def with_files_read(
@@ -51,17 +53,19 @@ def with_files_read(
 
 
 def farm_labels(history: Any, options: Options) -> list[str]:
-    """The names of the renewable units, as the data has them."""
+    """The names of the plants and of what is uncontrolled, as the data has them."""
     table = options.quantiles if options.samples is None else options.samples
     if isinstance(history, History):
         return list(history.forecast.columns)
     if history is None and table is not None:
         return [str(name) for name in table.columns]
+    if history is None and options.envelopes:
+        return []
     raise InputError(
         f"history must be a History, not a {type(history).__name__}. Build one with "
         "History(forecast, actual) or read_history(...); from measured output alone with "
         "History.persistence(actual); or from the network alone with make_case(network, error). "
-        "With samples or quantiles, it may be None."
+        "With samples, quantiles or envelopes, it may be None."
     )
 
 
@@ -108,7 +112,50 @@ def read_renewables(
 
     A simulation has no one time of `issue`. `profiled` marks the forecasts that a profile gives.
     """
-    labels = farm_labels(history, options)
+    plants, others = split_labels(farm_labels(history, options), options)
+    labels = plants + others
+    if system.columns.setters.are_plants:
+        return _read(system, labels, count, history, observed, options, issue, profiled)
+    if not labels:
+        _refuse_data(observed, options)
+        asked = None if observed is None else system.forecast
+        return system, PlacedSampler(system, options, None), asked, []
+    past = [history.forecast, history.actual] if history else []
+    coming = [observed, *(getattr(options, name) for name in DATA)]
+    system = with_ranges_from(system, past + coming)
+    history = history and history._changed(lambda frame: frame[labels])
+    farms = erring(system)
+    part, sampler, available, notes = _read(
+        system.of_farms(farms), labels, count, history, observed, options, issue, profiled[:, farms]
+    )
+    system = replace(system, forecast=placed(system, part.forecast))
+    available = None if available is None else placed(system, available)
+    return system, PlacedSampler(system, options, sampler), available, notes
+
+
+def _refuse_data(observed: Any, options: Options) -> None:
+    """With envelopes alone."""
+    given = {"observed": np.size(observed) * (observed is not None)}
+    given |= {"latest_forecast": options.latest_forecast is not None}
+    given |= {"nowcast": options.nowcast, "learn": options.learn}
+    for name in filter(given.get, given):
+        raise InputError(
+            f"{name} is about renewable units, and with no history there are none. An envelope "
+            "asks for the network's own set point, which profiles can change."
+        )
+
+
+def _read(
+    system: System,
+    labels: list[str],
+    count: int,
+    history: History | None,
+    observed: Any,
+    options: Options,
+    issue: pd.Timestamp | None,
+    profiled: Array,
+) -> tuple[System, Sampler, Array | None, list[str]]:
+    """For a system whose farms are those of the data."""
     available = None
     notes: list[str] = []
     if history:

@@ -39,6 +39,7 @@ def load_system(
         options.ac,
         snapshot_zone(options.snapshot_zone),
         {**newest["mw"].dropna(), **options.previous},
+        networks.undispatched(network, options.envelopes, options.uncontrolled),
     )
     system = _on_its_clock(system)
     system = with_outages(system, options.branch_outages, options.emergency_factor)
@@ -88,6 +89,9 @@ def _on_its_clock(system: System) -> System:
 
 def _require_farms(system: System, option: str, given: Any, faults: Faults) -> None:
     if isinstance(given, Mapping):
-        for name in given.keys() - set(system.farm_names):
-            hint = suggestion(name, system.farm_names)
-            faults.add(f"{option}: '{name}' is no renewable unit.{hint}")
+        limited = system.names["plants"] + system.names["envelopes"]
+        for name in given.keys() - set(limited):
+            if name in system.farm_names:
+                faults.add(f"'{name}' is named in uncontrolled and in {option}, but is never cut.")
+            else:
+                faults.add(f"{option}: '{name}' is no renewable unit.{suggestion(name, limited)}")

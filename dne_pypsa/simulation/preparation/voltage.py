@@ -61,7 +61,7 @@ def by_toolkit(toolkit: Toolkit) -> str:
 def _laws(network: Any, system: System, options: Options) -> ReactiveLaws:
     factors = options.power_factor or {}
     if not isinstance(factors, Mapping):
-        factors = dict.fromkeys(system.farm_names, factors)
+        factors = dict.fromkeys(system.names["plants"], factors)
     curves = options.volt_var
     if not (factors or curves):
         return ReactiveLaws()
@@ -93,11 +93,15 @@ def _check_units(system: System, factors: Mapping[str, Any], curves: Mapping[str
         if kind is not Kind.LINK
     ]
     faults = Faults()
+    is_zone = np.bincount(system.ports[1][system.members.ports], minlength=len(columns)) > 1
+    zones = np.array(columns.names, object)[is_zone]
     for option, given in ("power_factor", factors), ("volt_var", curves):
         for name in given:
-            if name not in known:
+            if name in zones:
+                faults.add(f"{option}: '{name}' is a zone, and only a single unit can have one.")
+            elif name not in known:
                 faults.add(
-                    f"{option}: '{name}' is no generator or dispatched storage in service."
+                    f"{option}: '{name}' is no active generator, envelope or dispatched storage."
                     + suggestion(name, known)
                 )
     for name in curves:

@@ -31,6 +31,12 @@ class Claim:
     forecast: pd.Series | None = None  # if not the network's own; held overloads depend on it
     overloads: pd.DataFrame | None = None  # those that are held, if they are known
     held: Held = Held.INCURABLE
+    # Of the uncontrolled, in the data's sign: `lower`, `upper`, and perhaps the `forecast`.
+    ranges: pd.DataFrame | None = None
+
+    @property
+    def covered(self) -> pd.DataFrame:
+        return pd.DataFrame(columns=SIDES) if self.ranges is None else self.ranges
 
     @property
     def totals(self) -> pd.DataFrame:
@@ -48,7 +54,9 @@ def claims_of(
     if steps[0] or not (stored["strict_ramps"] or holds):
         del stored["previous"]
     if isinstance(result, Dispatch):
-        claims = [Claim(result.limits, result.base_points, result.group_limits, result.scheduled)]
+        ranges = result.uncontrolled_ranges.join(result._uncontrolled_forecast)
+        given = result.limits, result.base_points, result.group_limits, result.scheduled
+        claims = [Claim(*given, ranges=ranges)]
     else:
         own_charge = not options.get("state_of_charge")
         claims = [_claim(result, step, own_charge) for step in steps]
@@ -91,4 +99,13 @@ def _claim(study: Study | Schedule, step: int, own_charge: bool) -> Claim:
         previous,
         study.initial_charge.iloc[step] if own_charge else None,
         study.periods["cause"].iloc[step],
+        ranges=pd.DataFrame(
+            {
+                "lower": study.uncontrolled_lower.iloc[step],
+                "upper": study.uncontrolled_upper.iloc[step],
+                "forecast": study._uncontrolled_forecast.iloc[step],
+            }
+        )
+        if study.uncontrolled_lower.size
+        else None,
     )

@@ -12,6 +12,7 @@ import pandas as pd
 from dne_pypsa.adapters import networks
 from dne_pypsa.errors import Faults, InputError, listing, suggestion
 from dne_pypsa.history.files.zones import snapshot_zone
+from dne_pypsa.history.placing import with_open_ranges
 from dne_pypsa.limits.ac.findings import worst_of
 from dne_pypsa.limits.ac.power_flow import PowerFlow
 from dne_pypsa.limits.ac.stress import StressTest
@@ -20,6 +21,7 @@ from dne_pypsa.limits.security import FlowLimits, with_held_overloads
 from dne_pypsa.model import Array, Box, Period, Plan, ShiftFactors, System
 from dne_pypsa.options import Options
 from dne_pypsa.results.storing import Stored, read_results, with_limits
+from dne_pypsa.simulation.preparation.naming import with_own_names
 from dne_pypsa.simulation.preparation.system import load_system
 from dne_pypsa.simulation.preparation.voltage import load_toolkit, provisos
 from dne_pypsa.simulation.replay.ac_check import examine
@@ -45,11 +47,12 @@ class Replay:
         parsed = Options.parse({**options, "ac": True})
         zone = snapshot_zone(parsed.snapshot_zone)
         self.network, profiles, _ = networks.with_profiles(network, parsed.profiles, zone)
-        self.options = replace(parsed, profiles=profiles)
+        self.options = with_own_names(self.network, replace(parsed, profiles=profiles))
         first = claims[0]
-        for name, table in ("limits", first.limits), ("group_limits", first.totals):
+        tables = {"group_limits": first.totals, "uncontrolled_ranges": first.covered}
+        for name, table in ("limits", first.limits), *tables.items():
             is_table = isinstance(table, pd.DataFrame) and set(SIDES) <= set(table)
-            if not is_table or first.limits.empty:
+            if not is_table or (first.limits.empty and not parsed.uncontrolled):
                 raise InputError(
                     f"{name} must be a DataFrame with the columns 'lower' and 'upper'."
                 )
@@ -60,10 +63,17 @@ class Replay:
                 f"group_limits has rows for {listing(given) or 'no group'}, and groups has the "
                 f"members of {listing(groups) or 'none'}. Give both, for the same groups."
             )
-        self._farms = [str(name) for name in first.limits.index]
-        self.system: System = load_system(
-            self.network, self._farms, snapshots, self.options, lossless=lossless
-        )
+        zones = self.options.uncontrolled
+        if set(map(str, first.covered.index)) != set(zones):
+            raise InputError(
+                f"uncontrolled_ranges has rows for {listing(first.covered.index) or 'none'}, and "
+                f"uncontrolled names {listing(zones) or 'none'}. Give both, for the same names."
+            )
+        rows = map(str, first.limits.index)
+        plants = [name for name in rows if name not in self.options.envelopes]
+        self._limited = [*plants, *self.options.envelopes]
+        system = load_system(self.network, plants, snapshots, self.options, lossless=lossless)
+        self.system: System = with_open_ranges(system, [each.covered for each in claims])
 
     @classmethod
     def of(
@@ -95,8 +105,8 @@ class Replay:
                 state = replace(state, charge=np.where(np.isnan(charge), state.charge, charge))
             period = system.period(step, state)
             if claim.forecast is not None:
-                period = period.with_forecast(claim.forecast.to_numpy(float))
-            yield period, None if claim.failure else self._plan(claim), claim
+                period = period.with_forecast(self._by_farm(claim.forecast, claim, step))
+            yield period, None if claim.failure else self._plan(claim, step), claim
 
     @cached_property
     def _flow_limits(self) -> FlowLimits:
@@ -123,12 +133,30 @@ class Replay:
                 ):
                     yield from self._holding(period, stored) if stored.overloads is not None else ()
 
-    def _plan(self, claim: Claim) -> Plan:
+    def _by_farm(self, limited: pd.Series, claim: Claim, step: int) -> Array:
+        """With the forecast of the uncontrolled after those that have limits."""
+        system = self.system
+        values = system.forecast[step].copy()
+        values[: len(limited)] = limited.to_numpy(float)
+        if "forecast" in claim.covered:
+            signs = system.columns.data_signs[len(limited) :]
+            values[len(limited) :] = signs * claim.covered["forecast"].to_numpy(float)
+        return values
+
+    def _plan(self, claim: Claim, step: int) -> Plan:
         system = self.system
         faults = Faults()
+        zones = system.names["uncontrolled"]
+        covered = Box(
+            *(_numbers(claim.covered[side], zones, f"{side} end", faults) for side in SIDES)
+        )
+        for at in np.flatnonzero(covered.width < 0):
+            faults.add(f"uncontrolled_ranges: the lower end of '{zones[at]}' is above its upper.")
+        covered = covered.times(system.columns.data_signs[system.columns.setters.uncontrolled])
         lower, upper = (
             np.r_[
-                _numbers(claim.limits[side], self._farms, f"{side} limit", faults),
+                _numbers(claim.limits[side], self._limited, f"{side} limit", faults),
+                getattr(covered, side),
                 _numbers(claim.totals[side], system.groups.names, f"{side} limit", faults),
             ]
             for side in SIDES
@@ -136,7 +164,9 @@ class Replay:
         points = _numbers(claim.base_points, system.unit_names, "base point", faults)
         faults.raise_any()
         unknown = np.full(len(system.farm_names), np.nan)
-        scheduled = unknown if claim.scheduled is None else claim.scheduled.to_numpy(float)
+        scheduled = (
+            unknown if claim.scheduled is None else self._by_farm(claim.scheduled, claim, step)
+        )
         return Plan(Box(lower, upper), points, scheduled)
 
     def verify(self, seconds: float | None = DEFAULT_SECONDS) -> Iterator[tuple[Any, Verification]]:

@@ -44,12 +44,19 @@ class Tally:
             self._add_losses(period, decision, operated.vectors["available"], given)
         elif decision:  # a schedule knows only what its limits take of the forecast
             forecast = period.farms.forecast
-            given = period.farms.groups.capped(decision.plan.box, forecast)
+            given = period.farms.capped(decision.plan.box, forecast)
             self._add_losses(period, decision, forecast, given)
 
     def _add_losses(
         self, period: Period, decision: Decision | None, available: Array, given: Array
     ) -> None:
+        denied = np.flatnonzero(period.farms.setters.envelopes & (given - available > _SPILLED))
+        for farm in denied.tolist():
+            why = "emergency", "", ""
+            if decision:
+                why = _cause(decision, len(decision.plan.box.upper) + farm)
+            megawatts = given[farm] - available[farm]
+            self.lost[period.columns.farm_names[farm], *why] += megawatts * period.hours
         curtailed = np.flatnonzero(available - given > _SPILLED)
         if not len(curtailed):
             return
@@ -69,9 +76,9 @@ class Tally:
                     self.lost[period.columns.farm_names[farm], *why] += megawatts * period.hours
 
 
-def _cause(decision: Decision | None, farm: int) -> tuple[str, str, str]:
-    """What stops a farm's upper limit. If nothing does, the method has chosen it."""
-    reason = decision.reasons[farm] if decision and decision.reasons else None
+def _cause(decision: Decision | None, side: int) -> tuple[str, str, str]:
+    """What stops a limit. If nothing does, the method has chosen it."""
+    reason = decision.reasons[side] if decision and decision.reasons else None
     if reason is None or reason.room > 0 or reason.constraint is Constraint.CAPACITY:
         return "method", "", ""
     return reason.cause
