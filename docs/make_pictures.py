@@ -1,4 +1,4 @@
-"""Runs each walk-through and saves its `figure` as a picture: python docs/make_pictures.py
+"""Runs each walk-through and saves its `figure` as a picture: python docs/make_pictures.py [PAGE]
 
 It needs the extras `test` and `simbench`, and Chromium on the path.
 """
@@ -6,6 +6,7 @@ It needs the extras `test` and `simbench`, and Chromium on the path.
 import contextlib
 import re
 import shutil
+import sys
 import tempfile
 from pathlib import Path
 
@@ -24,7 +25,8 @@ def figure_of(page: Path) -> str:
     return names["figure"].update_layout(width=900).to_html(config={"staticPlot": True})
 
 
-for name in "schedule", "pypsa-study", "hosting", "connection-study", "import-limits", "paper":
+PAGES = "schedule", "pypsa-study", "hosting", "connection-study", "import-limits", "paper"
+for name in sys.argv[1:] or PAGES:
     html = figure_of(DOCS / f"{name}.md")
     with sync_playwright() as driver:
         browser = driver.chromium.launch(executable_path=shutil.which("chromium"))

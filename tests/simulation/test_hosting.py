@@ -130,7 +130,7 @@ def test_units_make_room_as_far_as_their_ranges_go():
     assert list(room.export_room.iloc[0]) == pytest.approx([6, 76])
     assert list(room.import_room.iloc[0]) == pytest.approx([90, 130])
     assert list(room.summary["export_limited_by"]) == ["branch tie", "reserve down"]
-    assert "'G', 'H' takes any output" in repr(room)
+    assert "('G', 'H') takes any output" in repr(room)
 
 
 def test_a_failing_solver_costs_room_and_says_so(monkeypatch):
@@ -249,3 +249,29 @@ def test_the_report_shows_each_bus(tmp_path):
             0,
         ]
         assert page.locator("#map .point").count() == 3
+
+
+@pytest.mark.pandapower
+def test_the_first_lines_name_plants_that_could_make_the_room_look_larger():
+    import pandapower as pp
+
+    net, options = feeder("pandapower")
+    pp.create_sgen(net, 1, 3, name="mill wind", sn_mva=3, type="WP", scaling=0.5)
+    pp.create_bus(net, 20.0, name="1")
+    text = repr(dne.hosting_capacity(net, SUN, [1, 3], **options))
+    assert "The plant 'mill wind' is scaled by 0.5" in text
+    assert "The plant 'mill wind' has no profile and no observed output" in text
+    assert "No unit could balance a newcomer at '1'" in text
+    assert "1 is the index of the bus 'mill'" in text
+    observed = SUN.assign(**{"mill wind": 1.0})
+    assert "The plant" not in repr(dne.hosting_capacity(net, observed, **options))
+
+
+def test_a_quote_says_when_it_counts_on_its_queue_or_has_a_size_in_kilowatts():
+    network, _ = feeder()
+    queue = pd.DataFrame({"name": ["park"], "bus": "farm", "mw": 2000, "like": "pv"})
+    quote = dne.connect(network, None, SUN, "farm", 8, pd.Series(-1.0, TIMES), queue=queue)
+    assert "counts on 'park' being built" in repr(quote)
+    assert "'park' has 2,000 MW, and the branches at its bus carry 6 MW" in repr(quote)
+    with pytest.raises(dne.InputError, match="A quote has a unit that the network lacks"):
+        dne.write_results(network, quote)
