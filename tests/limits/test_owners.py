@@ -95,6 +95,19 @@ def test_an_uncontrolled_load_is_covered_before_the_plant(method, algorithm):
     assert list(result.uncontrolled_ranges.loc["town"]) == pytest.approx([1, 3.5])
 
 
+@pytest.mark.parametrize("algorithm", ["fast", "paper"])
+def test_a_users_bound_on_the_limits_leaves_the_uncontrolled_out(algorithm):
+    def permit(network, _):
+        network.model.add_constraints(
+            network.model["Generator-dne_upper"].sum() <= 9, name="permit"
+        )
+
+    network, history = feeder(rating=50)
+    history = with_columns(history, town=(2.0, np.array([1.5, 0, -1])))
+    options = {"algorithm": algorithm, "uncontrolled": ["town"], "extra_functionality": permit}
+    assert limits_of(network, history, method="energy", **options) == approx(pv=[0, 9])
+
+
 def test_ranges_that_the_grid_cannot_carry_shrink_evenly():
     """Two loads of 4 and 1 MW may rise by 4 and 2, and the line has 3 MW to spare."""
     network, history = feeder(load=4, rating=8)
@@ -134,7 +147,7 @@ def test_verify_catches_a_limit_that_is_widened_on_either_side():
 def test_every_corner_is_secure(seed, monkeypatch):
     random = np.random.default_rng(seed)
     lower_some_thresholds(random, monkeypatch)
-    network, history, options = mixed(random, seed)
+    network, history, options, most_upper = mixed(random, seed)
     try:
         result = dne.dispatch(network, history, **options)
     except dne.InfeasibleError:
@@ -155,6 +168,7 @@ def test_every_corner_is_secure(seed, monkeypatch):
     assert "step failed" not in warning
     assert result.summary["verified"]
     assert worst_corner(network, options, result) < 2e-5
+    assert result.limits["upper"].sum() <= most_upper + 1e-5
     for name, (least, most) in options.get("envelopes", {}).items():
         lower, upper = result.limits.loc[name]
         assert least <= lower <= 0 <= upper <= most

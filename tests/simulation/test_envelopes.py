@@ -206,6 +206,10 @@ def test_a_quote_ranks_behind_the_envelopes(site):
         ({"uncontrolled": {"town": ["east", "pv"]}}, "has loads and generators"),
         ({"uncontrolled": {"town": ["east"], "pv": ["east"]}}, "can be only one thing"),
         ({"uncontrolled": [["east", "west"]]}, "give a zone a name"),
+        (
+            {"uncontrolled": {"town": ["east"], "pv": ["pv"]}, "envelopes": None},
+            "nothing would get",
+        ),
         ({"uncontrolled": None}, "'town' is not a generator"),
     ],
 )

@@ -20,8 +20,7 @@ def with_columns(history, **columns):
 
 def mixed(random, seed):
     """`random_options.draw`, with some of each sort."""
-    network, history, options, _ = draw(random, seed, most=3)
-    options.pop("extra_functionality", None)
+    network, history, options, most_upper = draw(random, seed, most=3)
     buses = network.buses.index.drop("island", errors="ignore")
     rows = len(history)
     loads = network.loads.p_set
@@ -46,7 +45,7 @@ def mixed(random, seed):
         if random.random() < 0.5:
             names = ["w0", "hub", "owned"]
             options["priority"] = dict(zip(names, random.integers(1, 4, 3).tolist(), strict=True))
-    return network, with_columns(history, **columns), options
+    return network, with_columns(history, **columns), options, most_upper
 
 
 def worst_corner(network, options, result):

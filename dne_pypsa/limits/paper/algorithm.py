@@ -125,11 +125,10 @@ class PaperAlgorithm:
 
     def _plan(self, problem: Formulation) -> Plan:
         period = self.period
-        names = "p", "dne_lower", "dne_upper"
-        output, lower, upper = (problem.values(f"Generator-{name}")[0] for name in names)
+        (output,) = problem.values("Generator-p")
         base_points = period.units.base_range.clip(period.columns.of_units(output))
         scheduled = period.farms.up_to(period.farms.forecast).clip(period.columns.of_farms(output))
-        return Plan(period.farms.range.trimmed(Box(lower, upper)), base_points, scheduled)
+        return Plan(problem.limits(), base_points, scheduled)
 
     def _add_outage_rows(self, problem: Formulation) -> bool:
         known = len(self._rows)

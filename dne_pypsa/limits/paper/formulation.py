@@ -1,6 +1,7 @@
 """The paper's constraints, each under a name and its equation number."""
 
 from dataclasses import dataclass
+from itertools import compress
 from typing import Any
 
 import linopy
@@ -40,12 +41,26 @@ class Formulation:
         self.farms = list(period.columns.farm_names)
         # PyPSA's name and axes, so that constraints written for `n.optimize` carry over.
         self.output = self._first_stage("Generator-p", self.names, period.base_case)
-        whole = period.farms.range
-        narrowest, _ = period.farms.groups.split(Box.from_sides(period.farms.least_sides))
-        lower = Box(whole.lower, narrowest.lower)
-        upper = Box(narrowest.upper, whole.upper)
-        self.lower = self._first_stage("Generator-dne_lower", self.farms, lower)
-        self.upper = self._first_stage("Generator-dne_upper", self.farms, upper)
+        # What is uncontrolled has no limits that a user's constraint could mean.
+        self._is_limited = ~period.farms.setters.uncontrolled
+        self.lower, self.upper = self._limits("Generator-dne", self._is_limited)
+
+    def _limits(self, prefix: str, chosen: Array) -> tuple[Any, Any]:
+        farms = self.period.farms
+        names = list(compress(self.farms, chosen))
+        whole = farms.range.only(chosen)
+        narrowest = farms.groups.split(Box.from_sides(farms.least_sides))[0].only(chosen)
+        lower = self._first_stage(f"{prefix}_lower", names, Box(whole.lower, narrowest.lower))
+        upper = self._first_stage(f"{prefix}_upper", names, Box(narrowest.upper, whole.upper))
+        return lower, upper
+
+    def limits(self) -> Box:
+        """Once it is solved. Those of the uncontrolled are given."""
+        whole = self.period.farms.range
+        found = Box(whole.lower.copy(), whole.upper.copy())
+        found.lower[self._is_limited] = self.values("Generator-dne_lower")[0]
+        found.upper[self._is_limited] = self.values("Generator-dne_upper")[0]
+        return whole.trimmed(found)
 
     def _first_stage(self, variable: str, names: list[str], span: Box) -> Any:
         axes = {"snapshot": pd.Index([self.period.snapshot]), "name": names}
@@ -70,6 +85,12 @@ class Formulation:
     def add_base_case(self, rows: BranchRows) -> None:
         """(2), (3) and (7)."""
         self._add_power_flow("base", self.output, rows)
+        if not self._is_limited.all():
+            names = list(compress(self.farms, self._is_limited))
+            lower, upper = self._limits("covered", np.ones(len(self.farms), bool))
+            self.model.add_constraints(lower.sel(name=names) - self.lower == 0, name="same-lower")
+            self.model.add_constraints(upper.sel(name=names) - self.upper == 0, name="same-upper")
+            self.lower, self.upper = lower, upper
         self.model.add_constraints(self.lower - self.upper <= 0, name="limit-order")
 
     def _add_power_flow(self, stage: str, output: Any, rows: BranchRows) -> None:

@@ -17,7 +17,8 @@ def user_rows(extension: Callable[[Any, Any], None], period: Period) -> UserRows
     extend = partial(extension, period.snapshot)
     model = Formulation(period).model
     count = model.nvars
-    farms = len(period.farms)
+    limited = np.flatnonzero(~period.farms.setters.uncontrolled)
+    farms = len(limited)
     lower = model.matrices.lb.copy()
     upper = model.matrices.ub.copy()
     ours = list(model.variables)
@@ -45,8 +46,8 @@ def user_rows(extension: Callable[[Any, Any], None], period: Period) -> UserRows
     on_output, on_lower, on_upper, on_own = np.split(
         np.vstack(rows), [count - 2 * farms, count - farms, count], axis=1
     )
-    on_groups = np.zeros((len(on_upper), len(period.farms.groups)))
-    on_sides = np.hstack([on_upper, on_groups, -on_lower, on_groups])
+    places = np.eye(len(period.farms.widest.upper))[limited]
+    on_sides = np.hstack([on_upper @ places, -on_lower @ places])
     if (on_sides < 0).any() or (on_sides.any(1) & on_own.any(1)).any():
         raise InputError(
             "extra_functionality may only narrow the limits: bound 'Generator-dne_upper' from "

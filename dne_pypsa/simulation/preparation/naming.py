@@ -5,7 +5,7 @@ from dataclasses import replace
 from typing import Any
 
 from dne_pypsa.adapters import networks
-from dne_pypsa.errors import Faults, listing
+from dne_pypsa.errors import Faults, InputError, listing
 from dne_pypsa.history.history import match_names
 from dne_pypsa.model import System
 from dne_pypsa.options import Options
@@ -76,4 +76,10 @@ def split_labels(labels: list[str], options: Options) -> tuple[list[str], list[s
             )
     faults.raise_any()
     others = [meant[zone] for zone in options.uncontrolled]
-    return [label for label in labels if label not in others], others
+    plants = [label for label in labels if label not in others]
+    if not (plants or options.envelopes):
+        raise InputError(
+            "Every column of the data is uncontrolled, so nothing would get limits. Add a column "
+            "for a renewable unit, or give envelopes."
+        )
+    return plants, others

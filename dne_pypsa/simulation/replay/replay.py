@@ -52,7 +52,7 @@ class Replay:
         tables = {"group_limits": first.totals, "uncontrolled_ranges": first.covered}
         for name, table in ("limits", first.limits), *tables.items():
             is_table = isinstance(table, pd.DataFrame) and set(SIDES) <= set(table)
-            if not is_table or (first.limits.empty and not parsed.uncontrolled):
+            if not is_table or first.limits.empty:
                 raise InputError(
                     f"{name} must be a DataFrame with the columns 'lower' and 'upper'."
                 )
