@@ -22,5 +22,15 @@ def held_reactive(loads: Iterable[str], farms: Iterable[str], profile: str) -> l
     return list(map(Proviso, found))
 
 
+def steady_reactive(members: Iterable[str]) -> list[str]:
+    """Of envelopes and of what is uncontrolled."""
+    names = listing(members, 3)
+    text = (
+        f"The reactive power of {names} stays as it is while the active power moves. If it follows "
+        "that, the voltages swing further. Give each a power_factor by name, outside any zone."
+    )
+    return [Proviso(text)] * bool(names)
+
+
 def two_laws(name: str, other: str) -> str:
     return f"'{name}' cannot follow power_factor or volt_var: {other}."

@@ -17,12 +17,29 @@ from dne_pypsa.options import Options
 # Times the network's highest load. No load swings that far, and a slip to kW is ten times further.
 _OTHER_SCALE = 100
 _USUAL = 0.99  # of the values; a few beyond them may be a meter's marks for a gap
+_UNLIKE = 0.2  # beyond all past values; load grows by a few percent a year
 _FAR_OFF = 5  # times the usual peak; `cleaning` then takes a value for a fault
 
 
 def erring(system: System) -> Array:
     """The farms that a history or an ensemble has."""
     return np.flatnonzero(~system.columns.setters.envelopes)
+
+
+def unlike_history(system: System, past: pd.DataFrame) -> list[str]:
+    """A zone that lacks a member shows in this way. `past` has a column for each erring farm."""
+    farms = erring(system)
+    own = system.of_farms(farms).forecast.mean(0)
+    seen = Box(past.min().to_numpy(), past.max().to_numpy())
+    nearest = seen.clip(own)
+    is_load = system.columns.data_signs[farms] < 0
+    is_far = is_load & (abs(own - nearest) > _UNLIKE * abs(nearest) + 1e-6)
+    return [
+        f"The network has {own[at]:.4g} MW for '{past.columns[at]}', and its history only "
+        f"{seen.lower[at]:.4g} to {seen.upper[at]:.4g} MW. The ranges lie around the network's. "
+        "Check the members and the profiles, or give latest_forecast."
+        for at in np.flatnonzero(is_far)[:1]
+    ]
 
 
 def with_ranges_from(system: System, frames: Iterable[Any]) -> System:

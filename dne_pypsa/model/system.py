@@ -139,6 +139,11 @@ class System:
             "buses": self.grid.buses,
         }
 
+    @property
+    def carried(self) -> Array:
+        """By bus, the MW that all its branches carry together."""
+        return np.asarray(abs(self.grid.incidence).T @ self.rating.max(0))
+
     @cached_property
     def ramping(self) -> Array:
         """The units whose ramps can bind."""

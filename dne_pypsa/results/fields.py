@@ -425,11 +425,16 @@ class Comparison(Shown):
         rows = [
             {
                 "caps": each.periods["cap_cost"].sum() if "cap_cost" in each.periods else 0.0,
-                "charge": (each._charge_used() * worth).sum(),
+                "charge": (used * worth).sum(),
             }
-            for each in self._all
+            for each, used in zip(self._all, self._charges_used(), strict=True)
         ]
         return pd.DataFrame(rows, pd.Index(list(self.studies), name=self.option))
+
+    def _charges_used(self) -> list[pd.Series]:
+        """By study, without the storage that is its owner's affair in any of them."""
+        owned = [name for each in self._all for name in envelopes_of(each)]
+        return [each._charge_used().drop(owned, errors="ignore") for each in self._all]
 
     def __iter__(self) -> Iterator[Any]:
         return iter(self.studies)

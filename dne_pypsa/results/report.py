@@ -156,7 +156,7 @@ def _of_studies(comparison: Comparison) -> dict[str, Any]:
     studies = list(shown.values())
     measure = Measure.of(studies[0])
     quote = None
-    details = [_details(study, measure) for study in studies]
+    details = [_details(study, measure, _limited(studies)) for study in studies]
     overall = [comparison.plot_tradeoff()] if comparison.option == "curtailment_price" else []
     if isinstance(comparison, Connection):
         quote = {
@@ -233,13 +233,18 @@ def _of_storage(result: Study | Schedule, is_dispatched: bool) -> list[Any]:
     return [_plain(each) for each in figures]
 
 
-def _details(study: Study, measure: Measure) -> dict[str, Any]:
+def _limited(results: Sequence[Study | Schedule]) -> list[str]:
+    """The units that have limits in any of them. Only some may have envelopes."""
+    return list(dict.fromkeys(name for each in results for name in each.upper))
+
+
+def _details(study: Study, measure: Measure, names: list[str]) -> dict[str, Any]:
     grid = [study.plot_map()] if has_places(study) else []
     grid += [study.plot_binding()] if len(study.binding) else []
     grid += [study.plot_branches()] if study.branches["peak_loading"].notna().any() else []
     grid += [study.plot_voltages()] if len(study.ac) else []
     grid += [study.plot_voltage_control()] if has_control(study) else []
-    by_farm = study.units
+    by_farm = study.units.reindex(names).fillna({"cause": ""})
     share = 100 * by_farm["curtailed_mwh"] / by_farm["available_mwh"].clip(lower=1e-9)
     numbers = [measure.per_mw * by_farm[name] for name in ("available_mwh", "curtailed_mwh")]
     numbers += [share, 100 * by_farm["coverage"]]
@@ -254,6 +259,7 @@ def _details(study: Study, measure: Measure) -> dict[str, Any]:
 def _series(name: str, results: Sequence[Study | Schedule], measure: Measure) -> dict[str, Any]:
     """Every unit's output `name` and its limits, from which the page draws the one picked."""
     frames = [getattr(each, field) for each in results for field in (name, "lower", "upper")]
+    frames = [each.reindex(columns=_limited(results)) for each in frames]
     points = int(np.clip(_MOST_VALUES // (len(frames) * frames[0].shape[1]), 24, 3000))
     short = [thinned(frame, points) for frame in frames]
     values = np.array([frame.to_numpy().T for frame, _ in short])

@@ -39,7 +39,6 @@ from dne_pypsa.simulation.preparation.naming import plants_alone, split_labels, 
 from dne_pypsa.simulation.preparation.problem import prepare
 from dne_pypsa.simulation.preparation.real_time import (
     RealTime,
-    carried_at,
     plant_labels,
     prepare_real_time,
 )
@@ -177,7 +176,7 @@ class Quoting:
 
     def _of_sizes(self) -> Iterator[str]:
         system = self._known.system
-        carried = carried_at(system)[system.columns.buses[self._known.newcomers]]
+        carried = system.carried[system.columns.buses[self._known.newcomers]]
         for applicant, most in zip(self._asking, carried, strict=True):
             if applicant.size > FAR_BEYOND * most > 0:
                 yield Proviso(

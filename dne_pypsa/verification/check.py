@@ -33,8 +33,8 @@ class Verification:
     message
         The finding in a sentence.
     outputs
-        If the limits are not secure, the outputs in MW at which they fail. What a load takes is
-        negative.
+        If the limits are not secure, the outputs in MW at which they fail. They have the signs
+        of `limits` and `uncontrolled_ranges`.
     branch, outage, overload_mw
         The branch that even the best dispatch overloads there, after which outage, and by how much.
     imbalance_mw
@@ -192,7 +192,7 @@ def _faces(box: Box, obstacles: list[Obstacle]) -> list[Box]:
 
 def _breach(reading: Reading, corner: Array, obstacle: Obstacle) -> Verification:
     period = reading.period
-    outputs = pd.Series(corner, reading.farm_names)
+    outputs = pd.Series(corner * period.columns.data_signs + 0.0, reading.farm_names)
     amount = float(obstacle.megawatts)
     shown = ", ".join(f"{name} = {value:.6g}" for name, value in outputs.head(10).items())
     start = f"Not secure: at {shown}{', ...' if len(outputs) > 10 else ''} MW, the best dispatch"

@@ -80,7 +80,7 @@ def test_a_simulation_denies_import_and_meets_the_loads_outcome(site):
     assert set(study.units["cause"]) == {"branch tie"}
     np.testing.assert_allclose(study.uncontrolled_ranges, [[1, 3]] * 3)
     assert "5.00 MWh were denied" in repr(study)
-    assert "left in 1 period" in repr(study)
+    assert "beyond those in 1 period" in repr(study)
 
 
 def test_import_is_cut_before_an_uncontrolled_load_is_shed(site):
@@ -217,6 +217,36 @@ def test_bad_options_are_named(site, options, message):
     network, usual = site
     with pytest.raises(dne.InputError, match=message):
         dne.dispatch(network, HISTORY, **usual | options)
+
+
+def test_the_first_lines_doubt_what_may_be_a_slip(site):
+    network, options = site
+    options["envelopes"] = {"hub": (-4000, 0)}
+    options["uncontrolled"] = {"town": ["west"]}
+    text = repr(dne.simulate(network, HISTORY, OBSERVED.assign(hub=-1.0), **options))
+    assert "'hub' wants 4,000 MW, and the branches at its bus carry 10 MW" in text
+    assert "has 0.5 MW for 'town', and its history only 1 to 3 MW" in text
+    assert "column 'hub' is not used" in text
+
+
+def test_reactive_power_that_stays_is_named_unless_it_has_a_law(site):
+    network, options = site
+    if "profiles" in options:
+        network.load["q_mvar"] = 0.2
+    else:
+        network.loads["q_set"] = 0.2
+    result = dne.dispatch(network, HISTORY, ac=True, power_factor={"hub": 0.95}, **options)
+    assert "reactive power of 'east', 'west' stays as it is while the active power moves" in repr(
+        result
+    )
+    assert result.reactive["hub"] == pytest.approx(-np.tan(np.arccos(0.95)))
+
+
+def test_a_comparison_says_that_its_runs_serve_different_loads():
+    runs = dne.compare(in_pypsa()[0], HISTORY, OBSERVED, methods=["cost", "pro-rata"], **OPTIONS)
+    assert "denies 5.00 MWh more of import" in render(runs, "")
+    assert "in storage" not in repr(runs)
+    assert runs.plot_limits().data
 
 
 @pytest.mark.parametrize(("factor", "message"), [(1000, "looks like kW"), (-1, "the wrong sign")])

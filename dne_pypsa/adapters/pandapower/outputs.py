@@ -1,11 +1,12 @@
 """The columns' outputs and the elements' reactive power, as a net's AC power flow takes them."""
 
+from itertools import compress
 from typing import Any
 
 import numpy as np
 
 from dne_pypsa.adapters.pandapower.tables import KINDS, Elements
-from dne_pypsa.adapters.reactive import held_reactive, two_laws
+from dne_pypsa.adapters.reactive import held_reactive, steady_reactive, two_laws
 from dne_pypsa.errors import Faults
 from dne_pypsa.model import Array, Box, Columns, Kind, ReactiveLaws, System
 
@@ -59,8 +60,17 @@ class Outputs:
                 self._reactive[table] = sign * given
         self._homes = {table: net[table]["bus"].to_numpy() for table in self._reactive}
         lawful = {owners[column] for column in laws.columns} | steered.keys()
-        farms = [owners[column] for column in columns.farms if owners[column] not in lawful]
-        self.notes = _notes(elements, [place for table, place in farms if table == "sgen"])
+        plants = [owners[column] for column in columns.farms[columns.setters.plants]]
+        self.notes = _notes(
+            elements, [at for table, at in plants if table == "sgen" and (table, at) not in lawful]
+        )
+        tables = {table for table, _ in members} & _SUPPLIES.keys()
+        gives = {table: np.nan_to_num(_mvar(elements, table)).any(0) for table in tables}
+        steady = [
+            table in gives and gives[table][at] and (table, at) not in lawful
+            for table, at in members
+        ]
+        self.notes += steady_reactive(compress(system.members.labels, steady))
 
     def only_injects(self, table: str, column: str) -> bool:
         """Whether a profile leaves the circuit as it is."""

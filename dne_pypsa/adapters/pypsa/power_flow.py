@@ -12,9 +12,19 @@ from scipy import sparse
 from dne_pypsa.adapters.pypsa.roles import steerable_labels
 from dne_pypsa.adapters.pypsa.tables import Reader
 from dne_pypsa.adapters.pypsa.time import positions
-from dne_pypsa.adapters.reactive import held_reactive, two_laws
+from dne_pypsa.adapters.reactive import held_reactive, steady_reactive, two_laws
 from dne_pypsa.errors import InputError, listing
-from dne_pypsa.model import Array, Box, Circuit, Period, Proviso, ReactiveLaws, System, TapChangers
+from dne_pypsa.model import (
+    Array,
+    Box,
+    Circuit,
+    Element,
+    Period,
+    Proviso,
+    ReactiveLaws,
+    System,
+    TapChangers,
+)
 from dne_pypsa.quiet import ignoring, quiet
 
 _BRANCHES = ("Line", "Transformer")
@@ -61,6 +71,7 @@ class Pypsa:
         of_laws = np.isin(system.ports[1][members.ports], laws.columns)
         lawful_members = list(compress(members.elements, of_laws))
         gives = {}
+        giving: set[Element] = set()
         for kind in "Load", "Generator", "StorageUnit", "Store":
             table = reader.table(kind)
             reactive = np.nan_to_num(table.series("q_set")) * table.column("sign")
@@ -68,6 +79,7 @@ class Pypsa:
                 reactive[:, labels[kind].isin(lawful)] = 0
             reactive[:, table.names.isin([name for of, name in lawful_members if of == kind])] = 0
             gives[kind] = reactive.any(0)
+            giving |= {Element(kind, name) for name in table.names[gives[kind]]}
             np.add.at(self._other_power.T, table.bus(), 1j * reactive.T)
         shunts = reader.table("ShuntImpedance")  # the demand counts these, and so does `pf`
         nominal = shunts.column("g") * buses.column("v_nom")[shunts.bus()] ** 2
@@ -83,8 +95,12 @@ class Pypsa:
         self._off = generators.flag("committable") & (generators.series("status") == 0)
         loads = reader.table("Load")
         is_held = loads.varying("p_set") & ~loads.varying("q_set") & gives["Load"]
-        farms = generators.names[self._is_farm & gives["Generator"] & (self._control != "PV")]
+        is_plant = generators.names.isin(system.names["plants"])
+        farms = generators.names[is_plant & gives["Generator"] & (self._control != "PV")]
         self.notes = held_reactive(loads.names[is_held], farms, "a series loads_t.q_set too")
+        self.notes += steady_reactive(
+            compress(members.labels, map(giving.__contains__, members.elements))
+        )
         self._judge_slacks(reader, generators.names)
         reader.faults.raise_any()
         self._branches: tuple[bytes, dict[str, Any]] | None = None

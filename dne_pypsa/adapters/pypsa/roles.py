@@ -124,7 +124,7 @@ def _find_farms(generators: Table, names: Sequence[str], named: Undispatched) ->
                 "with envelopes",
             )
         elif name not in everyone:
-            hint = suggestion(name, everyone)
+            hint = suggestion(name, everyone) or " If it is a zone, name it in uncontrolled."
             if any(name in network.c[kind].static.index for kind in ("Load", *STEERABLE[2:])):
                 hint = " A load or storage needs envelopes for limits, or uncontrolled to err."
             generators.reader.faults.add(

@@ -43,6 +43,8 @@ class Guard:
         own = test.flow.regulators(test.period).zones[self.zone]
         hunts = self.hunts or bool(stress.points.hunts[:, own].any())
         keeping = Tangents.near(test, held, bounds, None if self.bars else self.rows)
+        if not test.period.farms.setters.are_plants:
+            keeping = keeping[self._is_own(test, stress, keeping.sides)]
         choices = [keeping, *self._barring(test, held, bounds, hunts)]
         rows = min(choices, key=lambda each: _loss(test, each, bounds))
         bars = rows is not keeping
@@ -52,6 +54,12 @@ class Guard:
             is_broken = _excess(test, rows, held, bounds) > 0
             rows += self.rows[is_convex & is_broken]
         return replace(self, rows=rows, bars=bars, hunts=hunts)
+
+    def _is_own(self, test: StressTest, stress: Stress, sides: Array) -> Array:
+        """Where ranges run both ways, a state that rests at the one end has no say at the other.
+        So it answers only for the sides that it has been the worst for."""
+        is_worst = self.covers(test, stress.points.states(stress.anchors[sides], sides), sides)
+        return is_worst | np.isin(sides, [self.side, *self.rows.sides])
 
     def _barring(
         self, test: StressTest, held: Stress, bounds: Array, hunts: bool

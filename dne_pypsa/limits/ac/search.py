@@ -80,13 +80,16 @@ class _Search:
                 stress.add(nearer, [])
         if not (stress.points and plan.box.radius.any()):
             return stress
+        has_steps = not test.flow.taps.is_continuous.all()
+        runs_both_ways = not self.period.farms.setters.are_plants
         if not self.period.redispatch.has_one_infeed:
             for halving in range(1 + _HALVINGS):
                 named = self._midpoints(stress) if halving else self._other_corners()
                 self._add(stress, named)
-        elif test.flow.toolkit.laws.has_curves:
+        elif test.flow.toolkit.laws.has_curves or (has_steps and runs_both_ways):
             self._add(stress, self._other_corners(draws=False))
-        has_steps = not test.flow.taps.is_continuous.all()
+        if has_steps and runs_both_ways:
+            self._add(stress, self._opposed_corners())
         if has_steps:
             self._meet_every_state(stress)
         rough = leads.rough if leads else self._rough_slopes(stress)
@@ -154,6 +157,14 @@ class _Search:
             return {}
         corners = period.farms.groups.worst(self.plan.box, signs)[0]
         return self._dispatched({f"corner {at + 1}": each for at, each in enumerate(corners)})
+
+    def _opposed_corners(self) -> dict[str, Array]:
+        """Import and export each lower a tap's bus by their losses, and most where they meet."""
+        farms = self.period.farms
+        signs = np.where(farms.setters.plants, 1.0, -1.0)
+        corners = farms.groups.worst(self.plan.box, np.array([signs, -signs]))[0]
+        names = "plants at their upper limits alone", "plants at their lower limits alone"
+        return self._dispatched(dict(zip(names, corners, strict=True)))
 
     def _midpoints(self, stress: Stress) -> dict[str, Array]:
         """The cheapest correction may run up to a rating or a tangent. A side then peaks where two

@@ -88,7 +88,8 @@ def _jumps(test: StressTest, stress: Stress, states: Array) -> Array:
 
 def unmet_states(test: StressTest, stress: Stress, bounds: Array) -> list[PartialState]:
     """Where several taps govern a zone, each may rest at some point, and all together only between
-    the points. These are next to a state that rests, and may break a bound."""
+    the points. So may a single tap, where a curve bends its voltage. These are next to a state
+    that rests, and may break a bound."""
     taps = test.flow.taps
     regulators = test.flow.regulators(test.period)
     points = stress.points
@@ -96,10 +97,11 @@ def unmet_states(test: StressTest, stress: Stress, bounds: Array) -> list[Partia
     coupling = regulators.effects[taps.buses]
     # By solution, what the watched buses would have with every tap at position 0.
     untapped = regulators.watched(points.solutions) - states @ coupling.T
+    has_curves = test.flow.toolkit.laws.has_curves
     found = []
     for zone, governors in enumerate(regulators.zones & ~taps.is_continuous):
         counts = points.counts[:, zone]
-        if governors.sum() < 2 or regulators.are_too_many:
+        if governors.sum() < (1 if has_curves else 2) or regulators.are_too_many:
             continue
         met, firsts = np.unique(states[counts][:, governors], axis=0, return_index=True)
         steps = np.array(list(product([-1, 0, 1], repeat=governors.sum())))
@@ -110,7 +112,7 @@ def unmet_states(test: StressTest, stress: Stress, bounds: Array) -> list[Partia
         around = around[places[places >= 0]]
         around = around[(taps.range.clip(around) == around).all(1)]
         # A curve takes back some of a step, so this allows for half of one.
-        allowed = abs(regulators.step) / (2 if test.flow.toolkit.laws.has_curves else 6)
+        allowed = abs(regulators.step) / (2 if has_curves else 6)
         shifts = around @ coupling.T
         is_low = untapped[counts].max(0) + shifts < taps.band.lower - allowed
         is_high = untapped[counts].min(0) + shifts > taps.band.upper + allowed

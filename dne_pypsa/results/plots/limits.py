@@ -148,7 +148,7 @@ def limits(studies: Mapping[str, Any], units: list[str] | None) -> "Figure":
         (unit, at, name)
         for unit in known(units, farms.append(pd.Index(_groups(studies))))
         for at, name in enumerate(studies)
-        if unit in farms or unit in studies[name].group_upper
+        if unit in studies[name].upper or unit in studies[name].group_upper
     ]
     titles = [label(unit if len(studies) == 1 else f"{unit}, {name}") for unit, _, name in panels]
     figure = new_figure(

@@ -89,9 +89,7 @@ def _left_behind(comparison: Comparison) -> list[str]:
     """What sets the runs apart beside their total costs, and how that is counted."""
     adjustments = comparison._adjustments()
     found = []
-    used = pd.Series(
-        {name: each._charge_used().sum() for name, each in comparison._named().items()}
-    )
+    used = pd.Series([each.sum() for each in comparison._charges_used()], list(comparison._named()))
     measure = Measure.of(comparison._all[0])
     spread = measure.per_mw * (used.max() - used.min())
     if spread >= 0.005:  # less would be shown as 0
@@ -106,6 +104,13 @@ def _left_behind(comparison: Comparison) -> list[str]:
         found.append(
             f"The run '{used.idxmax()}' leaves {measure.of_energy(used.max() - used.min())} less "
             f"in storage than '{used.idxmin()}', {counts}."
+        )
+    denied = comparison.summary.get("denied_import_mwh", pd.Series([0.0])).fillna(0.0)
+    if not _same(denied.min(), denied.max()):
+        found.append(
+            f"The runs do not serve the same load: that with {comparison.option} = "
+            f"{denied.idxmax()} denies {measure.of_energy(denied.max() - denied.min())} more of "
+            "import. That has no price here, so it only saves fuel."
         )
     if not _same(adjustments["caps"].min(), adjustments["caps"].max()):
         found.append("The adjusted cost counts what each run uses of a cap at that cap's price.")

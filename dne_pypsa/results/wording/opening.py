@@ -97,12 +97,17 @@ def _table(result: Worded) -> pd.DataFrame:
     return result._shown().filter(_COMPARED)
 
 
+def _rounded(table: pd.DataFrame) -> pd.DataFrame:
+    """So that none reads -0.0."""
+    return table.round(2).replace(0.0, 0.0)
+
+
 def as_text(result: Worded) -> str:
     lines = opening(result)
     if isinstance(result, Comparison):
         lines.append(_table(result).round(3).to_string(na_rep="-"))
     elif not isinstance(result, Study):
-        lines.append(_table(result).round(2).to_string(max_rows=_MOST_ROWS))
+        lines.append(_rounded(_table(result)).to_string(max_rows=_MOST_ROWS))
     return "\n".join(lines)
 
 

@@ -40,6 +40,13 @@ def envelopes(result: Dispatch | Schedule | Study) -> list[str]:
     return [text]
 
 
+def periods_beyond(study: Study) -> int:
+    """In how many something uncontrolled has left its range."""
+    observed = study.uncontrolled_observed
+    is_below = observed < study.uncontrolled_lower - INSIDE
+    return int((is_below | (observed > study.uncontrolled_upper + INSIDE)).any(axis=1).sum())
+
+
 def uncontrolled(result: Dispatch | Schedule | Study) -> list[str]:
     zones = result.settings.get("uncontrolled")
     if not zones or (isinstance(result, Study) and result._knows_outcome):
@@ -53,10 +60,12 @@ def uncontrolled(result: Dispatch | Schedule | Study) -> list[str]:
         return [f"The proof covers {what} from {lower} to {upper} {measure.power}."]
     text = f"The proof covers the errors of {what}, within uncontrolled_ranges."
     if isinstance(result, Study):
-        observed = result.uncontrolled_observed
-        beyond = (observed < ranges["lower"] - INSIDE) | (observed > ranges["upper"] + INSIDE)
-        left = int(beyond.any(axis=1).sum())
-        text += f" Those were left in {counted(left, 'period') if left else 'no period'}."
+        left = periods_beyond(result)
+        text += (
+            f" They went beyond those in {counted(left, 'period')}."
+            if left
+            else " They always kept within those."
+        )
     return [text]
 
 

@@ -9,6 +9,7 @@ from dne_pypsa.model import held_text
 from dne_pypsa.results.fields import Study
 from dne_pypsa.results.schedule import Schedule
 from dne_pypsa.results.wording.cautions import why_held
+from dne_pypsa.results.wording.owners import periods_beyond
 
 AC_CHECK = "The AC check of the intact grid, which is no proof,"
 
@@ -45,7 +46,8 @@ def security(result: Study | Schedule, setting: str = "") -> str:
     periods = result.periods[result.periods["status"] != "emergency"]
     short = (~periods["guaranteed"].astype(bool)).sum() if "guaranteed" in periods else 0
     if short:
-        beyond = " or an uncontrolled one left its range" * bool(result.uncontrolled_lower.size)
+        has_left = isinstance(result, Study) and periods_beyond(result) > 0
+        beyond = " or an uncontrolled one went beyond its range" * has_left
         text += (
             f" In {counted(short, 'period')} a unit fell below its lower limit{beyond}, where no "
             "proof holds."

@@ -93,7 +93,10 @@ def incidents_of(
     if not method.foresee and setters.uncontrolled.any():
         found += _of_uncontrolled(decision, samples)
     upwards = method.rises_above_schedule
-    if not method.foresee and is_narrow(plan, samples, setters.plants, _COLLAPSED, upwards):
+    # Where the envelopes have got the room, that is how it was to be shared.
+    is_shared = plan.box.width[: len(setters.plants)] @ setters.envelopes > _UNCOVERED
+    is_open = not (method.foresee or is_shared)
+    if is_open and is_narrow(plan, samples, setters.plants, _COLLAPSED, upwards):
         advice = "" if setbacks else f" {_advice(period, decision.binding.values(), options)}"
         text = f"The limits have collapsed: they leave the units next to no range.{advice}"
         found += [Incident(Kind.COLLAPSE, text), *remedies(problem, step, period)]

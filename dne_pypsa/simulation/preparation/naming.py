@@ -4,10 +4,13 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from dne_pypsa.adapters import networks
 from dne_pypsa.errors import Faults, InputError, listing
+from dne_pypsa.history.cleaning import FAR_BEYOND
 from dne_pypsa.history.history import match_names
-from dne_pypsa.model import System
+from dne_pypsa.model import Proviso, System
 from dne_pypsa.options import Options
 
 _BY_UNIT = ("priority", "curtailment_price", "power_factor", "volt_var")
@@ -48,6 +51,21 @@ def with_wants(options: Options, system: System) -> Options:
     return replace(
         options, envelopes=dict(zip(system.names["envelopes"], map(list, ends), strict=True))
     )
+
+
+def oversized(system: System) -> list[str]:
+    """A want in kW would take nearly all of the others' shares."""
+    columns = system.columns
+    wants = np.maximum(columns.farm_range.upper, -columns.farm_range.lower)
+    carried = system.carried[columns.of_farms(columns.buses)]
+    is_beyond = columns.setters.envelopes & (wants > FAR_BEYOND * carried) & (carried > 0)
+    return [
+        Proviso(
+            f"envelopes: '{system.farm_names[at]}' wants {wants[at]:,.6g} MW, and the branches at "
+            f"its bus carry {carried[at]:.4g} MW. If that is in kW, divide it by 1000."
+        )
+        for at in np.flatnonzero(is_beyond)[:1]
+    ]
 
 
 def plants_alone(options: Options) -> Options:

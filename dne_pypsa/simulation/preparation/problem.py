@@ -21,7 +21,12 @@ from dne_pypsa.history.sampling import Sampler
 from dne_pypsa.model import Array, Proviso, System, Toolkit
 from dne_pypsa.options import Options
 from dne_pypsa.simulation.preparation.base_points import read_base_points
-from dne_pypsa.simulation.preparation.naming import split_labels, with_own_names, with_wants
+from dne_pypsa.simulation.preparation.naming import (
+    oversized,
+    split_labels,
+    with_own_names,
+    with_wants,
+)
 from dne_pypsa.simulation.preparation.readings import readings_of, with_readings
 from dne_pypsa.simulation.preparation.renewables import (
     farm_labels,
@@ -137,6 +142,7 @@ def prepare(
         options = replace(options, look_ahead=0)
     toolkit = load_toolkit(network, system, options) if options.ac else None
     notes += map(_warned, provisos(network, system, options, toolkit))
+    notes += map(_warned, oversized(system))
     notes += _assumed(system, options, toolkit)
     of_history = history.assumptions if history else ()
     assumptions = (*of_history, *system.assumptions, *notes, *sampler.assumptions)

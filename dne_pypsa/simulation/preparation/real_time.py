@@ -187,17 +187,12 @@ def _own_shares(system: System, like: pd.Series, option: str, notes: list[str]) 
     return shares.clip(-1, 1)
 
 
-def carried_at(system: System) -> Array:
-    """By bus, the MW that all its branches carry together."""
-    return np.asarray(abs(system.grid.incidence).T @ system.rating.max(0))
-
-
 def _refuse_other_scales(system: System) -> None:
     """Power that is far beyond all that a bus is connected to is in kW or W."""
     grid = system.grid
     buses, columns = system.ports
     sizes = abs(system.columns.range.sides).reshape(2, -1).max(0) * system.columns.is_unit
-    carried = carried_at(system)
+    carried = system.carried
     is_wired = carried > 0
     carried = carried + np.bincount(buses, sizes[columns], len(carried))
     peaks = abs(system.demand).max(0)

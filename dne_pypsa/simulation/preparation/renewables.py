@@ -23,12 +23,18 @@ from dne_pypsa.history.files.form import Form
 from dne_pypsa.history.files.members import read_coming
 from dne_pypsa.history.files.reading import Reader
 from dne_pypsa.history.files.sources import Files
-from dne_pypsa.history.history import History
+from dne_pypsa.history.history import History, match_names
 from dne_pypsa.history.known import ended_by, later_rows
 from dne_pypsa.history.persistence import for_want_of_forecast, persisted
-from dne_pypsa.history.placing import PlacedSampler, erring, placed, with_ranges_from
+from dne_pypsa.history.placing import (
+    PlacedSampler,
+    erring,
+    placed,
+    unlike_history,
+    with_ranges_from,
+)
 from dne_pypsa.history.sampling import HistorySampler, Sampler
-from dne_pypsa.model import Array, System
+from dne_pypsa.model import Array, Proviso, System
 from dne_pypsa.options import DATA, Options
 from dne_pypsa.simulation.preparation.naming import split_labels
 
@@ -130,7 +136,25 @@ def read_renewables(
     )
     system = replace(system, forecast=placed(system, part.forecast))
     available = None if available is None else placed(system, available)
+    doubts = [
+        *(unlike_history(system, history.actual) if history else ()),
+        *_unused(system, coming),
+    ]
+    for doubt in doubts:
+        warn(doubt)
+    notes += map(Proviso, doubts)
     return system, PlacedSampler(system, options, sampler), available, notes
+
+
+def _unused(system: System, given: list[Any]) -> list[str]:
+    envelopes = system.names["envelopes"]
+    columns = [name for each in given if isinstance(each, pd.DataFrame) for name in each]
+    names = listing(name for name in envelopes if name in match_names(columns, envelopes))
+    text = (
+        f"The data's column {names} is not used: an envelope asks for the network's own set point, "
+        "which profiles can change."
+    )
+    return [text] * bool(names)
 
 
 def _refuse_data(observed: Any, options: Options) -> None:

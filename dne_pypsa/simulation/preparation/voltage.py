@@ -97,8 +97,8 @@ def _check_units(system: System, factors: Mapping[str, Any], curves: Mapping[str
     zones = np.array(columns.names, object)[is_zone]
     for option, given in ("power_factor", factors), ("volt_var", curves):
         for name in given:
-            if name in zones:
-                faults.add(f"{option}: '{name}' is a zone, and only a single unit can have one.")
+            if name in zones or (name in system.members.labels and name not in known):
+                faults.add(f"{option}: '{name}' is a zone or in one. Only a single unit has one.")
             elif name not in known:
                 faults.add(
                     f"{option}: '{name}' is no active generator, envelope or dispatched storage."

@@ -228,5 +228,6 @@ def _numbers(given: pd.Series, names: Sequence[str], what: str, faults: Faults) 
         )
     values = pd.to_numeric(given, errors="coerce").reindex(names).to_numpy(float)
     for at in np.flatnonzero(~np.isfinite(values)).tolist():
-        faults.add(f"The {what} of '{names[at]}' is missing or not a number.")
+        hint = " If it is uncontrolled, give that option." * (what == "base point")
+        faults.add(f"The {what} of '{names[at]}' is missing or not a number.{hint}")
     return values
