@@ -46,7 +46,8 @@ def run_timeseries(code: str, chosen: list[int], run_control: bool = False) -> f
 
     case = dne.load_case(f"simbench:{code}")
     net = copy.deepcopy(case.network)
-    net.controller["in_service"] = run_control
+    if not run_control:  # even out of service, they would keep it from reusing its matrices
+        net.controller = net.controller.iloc[:0]
     profiles = {key: frame.reset_index(drop=True) for key, frame in case.profiles.items()}
     simbench.apply_const_controllers(net, profiles)
     timeseries.OutputWriter(net, chosen[:2], output_path=None)

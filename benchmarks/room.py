@@ -58,7 +58,8 @@ def bisection() -> Row:
     problem = prepare(case.network, case.history, days, Options(**options), case.observed)
     system = problem.system
     flow = PowerFlow(problem.toolkit, system)
-    outputs = system.columns.join(0.0, problem.available)
+    fixed = system.minimum * (system.minimum == system.maximum)
+    outputs = system.columns.join(fixed, problem.available)
     settings = (flow.setting(system.period(step, None)) for step in range(len(days)))
     powers = np.array(
         [each.power(row[None])[0] for each, row in zip(settings, outputs, strict=True)]
@@ -80,6 +81,7 @@ def bisection() -> Row:
         return low
 
     theirs, seconds = timed(search)
+    options["pro_rata_cutoff"] = 1e-6  # so that no plant yields
     ours = dne.hosting_capacity(case.network, case.observed, BUS, None, days, **options)
     apart = abs(ours.export_room[BUS] - theirs)[theirs > 0]
     return {"µs a room": 1e6 * seconds / len(days), "median MW apart": apart.median()}
