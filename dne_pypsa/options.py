@@ -405,9 +405,7 @@ class Options:
     snapshot_zone: str | None = _option(None, _zone, str, "ZONE", security=True)
     state: Any = _option(None, _ANY)
     issued_at: str | None = _option(None, _time)
-    envelopes: Any = _option(
-        {}, _envelopes, list, "UNIT=LEAST,MOST", security=True, table=True, common=True
-    )
+    envelopes: Any = _option({}, _envelopes, list, "UNIT=LEAST,MOST", security=True, table=True)
     uncontrolled: Mapping[str, list[str]] = _option(
         {}, _zones, list, "[ZONE=]UNIT", security=True, table=True
     )

@@ -21,9 +21,9 @@ from dne_pypsa.cli.flags import (
     BriefHelp,
     Data,
     Deciding,
+    DispatchMethod,
     InvestmentPeriod,
     Issuing,
-    IssuingMethod,
     Json,
     Like,
     Method,
@@ -31,10 +31,13 @@ from dne_pypsa.cli.flags import (
     Observing,
     Output,
     Profile,
+    QuoteMethod,
+    Rank,
     Reading,
     Room,
     Running,
     Scenario,
+    ScheduleMethod,
     Security,
     Snapshot,
     Voltage,
@@ -93,7 +96,7 @@ def _common(
 
 @app.command(cls=BriefHelp)
 @grouped
-def dispatch(flags: Deciding, method: IssuingMethod = None, snapshot: Snapshot = None) -> None:
+def dispatch(flags: Deciding, method: DispatchMethod = None, snapshot: Snapshot = None) -> None:
     """Compute the limits and base points of one period, by default the first.
 
     Example: dne-pypsa dispatch six-bus --snapshot "2020-12-24 09:00" --method cost
@@ -110,7 +113,7 @@ def dispatch(flags: Deciding, method: IssuingMethod = None, snapshot: Snapshot =
 
 @app.command(cls=BriefHelp)
 @grouped
-def schedule(issuing: Issuing, flags: Deciding, method: IssuingMethod = None) -> None:
+def schedule(issuing: Issuing, flags: Deciding, method: ScheduleMethod = None) -> None:
     """Issue limits for the coming periods. With --out, they are in limits.csv.
 
     Example: dne-pypsa schedule six-bus --start 2020-12-24 --periods 12 --out next
@@ -196,10 +199,8 @@ def connect(
         bool,
         typer.Option("--real-time", help="Control output in real time, as with no history."),
     ] = False,
-    rank: Annotated[
-        str, typer.Option(metavar="PLACE", help="Its place in the queue: last, equal or a number.")
-    ] = "last",
-    method: Method = "pro-rata",
+    rank: Rank = "last",
+    method: QuoteMethod = "pro-rata",
 ) -> None:
     """Find how much a new unit would lose, for each of its sizes. With no --like it is a battery.
 

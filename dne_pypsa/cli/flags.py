@@ -4,7 +4,7 @@ import contextlib
 import functools
 import inspect
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, is_dataclass
 from pathlib import Path
 from typing import Annotated, Any
@@ -44,9 +44,21 @@ Scenario = Annotated[str | None, _data(help="The scenario, if a PyPSA network ha
 InvestmentPeriod = Annotated[
     int | None, _data(metavar="YEAR", help="The investment period, if a PyPSA network has several.")
 ]
-Method = Annotated[str | None, Option(metavar="NAME", help=f"One of {', '.join(METHODS)}.")]
-_ISSUING = ", ".join(name for name, method in METHODS.items() if not method.foresee)
-IssuingMethod = Annotated[str | None, Option(metavar="NAME", help=f"One of {_ISSUING}.")]
+_ISSUING = [name for name, method in METHODS.items() if not method.foresee]
+
+
+def _methods(names: Iterable[str], usual: str) -> Any:
+    text = f"One of {', '.join(names)}. By default {usual}, or pro-rata for a queue or envelopes."
+    return Option(metavar="NAME", help=text)
+
+
+Method = Annotated[str | None, _methods(METHODS, "coverage")]
+DispatchMethod = Annotated[str | None, _methods(_ISSUING, "coverage")]
+ScheduleMethod = Annotated[str | None, _methods(_ISSUING, "cost")]
+QuoteMethod = Annotated[str, _method(metavar="NAME", help=f"One of {', '.join(METHODS)}.")]
+Rank = Annotated[
+    str, _method(metavar="PLACE", help="Its place in the queue: last, equal or a number.")
+]
 Profile = Annotated[
     list[str] | None,
     Option(

@@ -152,7 +152,7 @@ def test_limits_with_a_group_never_pass_for_a_box():
         ({"groups": {"g": ["W"]}}, "groups works only with method='cost'"),
         ({"groups": {"g": ["W"], "h": ["W"]}, "method": "cost"}, "'W' may be in one group"),
         ({"groups": {"g": ["G"]}, "method": "cost"}, "'G' in 'g' is no renewable unit"),
-        ({"priority": {"W": 1}}, "priority works only with method='pro-rata'"),
+        ({"priority": {"W": 1}, "method": "cost"}, "priority works only with method='pro-rata'"),
         ({"interfaces": {"i": {"branches": {"tye": 1}, "max": 1}}}, "Did you mean 'tie'"),
         ({"interfaces": {"i": {"branches": {"tie": 1}}}}, "needs a min or a max"),
     ],
@@ -192,9 +192,9 @@ def test_fair_shares(inner, priority, upper):
     assert result.summary["verified"]
 
 
-@pytest.mark.parametrize(("rating", "upper"), [(42, [22, 20]), (48, [25, 23]), (70, [45, 25])])
+@pytest.mark.parametrize(("rating", "upper"), [(42, [25, 17]), (48, [25, 23]), (70, [45, 25])])
 def test_room_beyond_its_samples_goes_to_later_ranks_first(rating, upper):
-    """Both expect 20 MW and give 25 at most. What neither can use goes back to the first."""
+    """Both expect 20 MW and give 25 at most. The first keeps those 25, and what neither can use."""
     network = two_buses(rating)
     network.add("Generator", "late", bus="farm", p_nom=50, p_max_pu=0.4)
     history = history_of({"W": [-5, 5], "late": [5, -5]})

@@ -25,7 +25,7 @@ def test_a_study_of_some_snapshots_keeps_its_place_in_time(six_bus, day, tmp_pat
     assert (loaded.generators_t.p.loc[day.upper.index] == day.output).all().all()
     assert (loaded.lines_t.p0.loc[day.upper.index] == day.flows).all().all()
     assert loaded.statistics.supply("Generator").sum() == pytest.approx(day.output.sum().sum())
-    assert (loaded.meta["mine"], loaded.meta["dne"]["format_version"]) == (1, 10)
+    assert (loaded.meta["mine"], loaded.meta["dne"]["format_version"]) == (1, 11)
     assert loaded.meta["dne"]["summary"]["cost"] == day.summary["cost"]
 
 
@@ -96,7 +96,7 @@ def test_a_newer_format_is_refused():
     dne.write_results(
         network, dne.simulate(network, history_of({"W": [0]}), observed_of(network, W=[20]))
     )
-    network.meta["dne"]["format_version"] = 11
+    network.meta["dne"]["format_version"] = 12
     with pytest.raises(dne.InputError, match="Upgrade"):
         dne.read_results(network)
 

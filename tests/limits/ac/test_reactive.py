@@ -142,7 +142,7 @@ def test_a_study_and_a_quote_keep_their_laws(tmp_path):
     [
         ({"power_factor": 95}, "from -1 to 1 and not 0"),
         ({"power_factor": {"pv": 0}}, "power_factor of 'pv' is 0"),
-        ({"power_factor": {"PV": 0.9}}, "'PV' is no generator.*Did you mean 'pv'"),
+        ({"power_factor": {"PV": 0.9}}, "'PV' is no active generator.*Did you mean 'pv'"),
         ({"power_factor": {"grid": 0.9}}, "'grid' cannot follow .* voltage"),
         ({"power_factor": 0.9, "volt_var": {"pv": CURVE}}, "can follow only one"),
         ({"volt_var": CURVE}, "dictionary"),
