@@ -64,13 +64,13 @@ class Outputs:
         self.notes = _notes(
             elements, [at for table, at in plants if table == "sgen" and (table, at) not in lawful]
         )
-        tables = {table for table, _ in members} & _SUPPLIES.keys()
-        gives = {table: np.nan_to_num(_mvar(elements, table)).any(0) for table in tables}
-        steady = [
-            table in gives and gives[table][at] and (table, at) not in lawful
-            for table, at in members
-        ]
-        self.notes += steady_reactive(compress(system.members.labels, steady))
+        giving = {
+            (table, at)
+            for table in {table for table, _ in members} & _SUPPLIES.keys()
+            for at in np.flatnonzero(np.nan_to_num(_mvar(elements, table)).any(0))
+        }
+        is_steady = [each in giving and each not in lawful for each in members]
+        self.notes += steady_reactive(compress(system.members.labels, is_steady))
 
     def only_injects(self, table: str, column: str) -> bool:
         """Whether a profile leaves the circuit as it is."""
