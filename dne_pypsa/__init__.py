@@ -30,8 +30,9 @@ from dne_pypsa.errors import FallbackWarning, InfeasibleError, InputError, Input
 from dne_pypsa.history.files.reading import read_as, read_history
 from dne_pypsa.history.history import History
 from dne_pypsa.keywords import DispatchOptions, SimulationOptions
+from dne_pypsa.results.comparison import Comparison
 from dne_pypsa.results.copies import apply_limits, as_operated
-from dne_pypsa.results.fields import Comparison, Dispatch, Study
+from dne_pypsa.results.fields import Dispatch, Study
 from dne_pypsa.results.hosting import Hosting
 from dne_pypsa.results.report import write_report
 from dne_pypsa.results.schedule import Schedule

@@ -4,7 +4,7 @@ import difflib
 import importlib.util
 import inspect
 import warnings
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from contextvars import ContextVar
 from datetime import date
@@ -125,6 +125,22 @@ def joined(words: Iterable[str]) -> str:
     """As in "a, b and c"."""
     *first, last = words
     return f"{', '.join(first)} and {last}" if first else last
+
+
+def in_words(value: object) -> str:
+    """An option's value, with none of Python's brackets and quotes."""
+    if isinstance(value, Mapping):
+        return "; ".join(f"{name}: {_nested(each)}" for name, each in value.items()) or "none"
+    if isinstance(value, list | tuple):
+        return ", ".join(map(_nested, value)) or "none"
+    if value is None or isinstance(value, bool):
+        return {None: "none", True: "yes", False: "no"}[value]
+    return f"{value:.10g}" if isinstance(value, float) else str(value)
+
+
+def _nested(value: object) -> str:
+    is_several = isinstance(value, Mapping | list | tuple) and len(value) > 1
+    return f"({in_words(value)})" if is_several else in_words(value)
 
 
 def moment(snapshot: object) -> str:

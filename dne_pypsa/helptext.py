@@ -32,9 +32,13 @@ def descriptions() -> dict[str, str]:
     }
 
 
+def first_sentence(option: str) -> str:
+    return re.split(r"(?<=\.) (?=[A-Z`])", descriptions().get(option, ""))[0]
+
+
 def flag_help(option: str) -> str:
-    """The first sentence of an option's help, in the words of the command line."""
-    sentence = re.split(r"(?<=\.) (?=[A-Z`])", descriptions().get(option, ""))[0]
+    """In the words of the command line."""
+    sentence = first_sentence(option)
     for setting, keyword, value in re.findall(r'(`(\w+)="?([\w-]+)"?`)', sentence):
         flag = "--" + keyword.replace("_", "-")
         sentence = sentence.replace(setting, flag if value == "True" else f"{flag} {value}")

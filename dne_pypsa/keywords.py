@@ -79,7 +79,7 @@ class ChoiceOptions(TypedDict, total=False):
     """Widen the chosen limits as far as the base points allow, which costs nothing."""
     algorithm: Literal["fast", "paper"]
     """`"fast"` for real grids, or `"paper"`, which follows the paper's equations in linopy. That
-    serves as a reference on small ones. See docs/algorithm.md."""
+    serves as a reference on small ones. See docs/method.md#the-fast-algorithm."""
 
 
 class DataOptions(TypedDict, total=False):
@@ -183,7 +183,7 @@ class SolvingOptions(TypedDict, total=False):
 
     time_limit: float | None
     """The seconds that one period may take. `None` sets no limit. If they run out, the limits are
-    still secure, and a warning says what was lost. See docs/algorithm.md#when-time-runs-out."""
+    still secure, and a warning says what was lost. See docs/method.md#when-time-runs-out."""
     verify: bool
     """Check every period with the independent verifier as well."""
     solver_name: str
@@ -200,7 +200,7 @@ class RunOptions(TypedDict, total=False):
     """Add each period to the history once it has passed."""
     blocks: int
     """Cut the run into this many independent parts. Ramps and stored energy then do not carry
-    from one part to the next. See docs/rules.md#long-runs."""
+    from one part to the next. See docs/running.md."""
     client: Any
     """A Dask client, on which studies, blocks, buses and periods that nothing links run side by
     side."""

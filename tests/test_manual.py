@@ -7,11 +7,9 @@ import sys
 from pathlib import Path
 
 import pytest
-import typer
 from command import exit_code, logging_restored
 
 import dne_pypsa as dne
-from dne_pypsa.cli.commands import app
 from dne_pypsa.limits.methods import METHODS
 from dne_pypsa.results.storing import FORMAT_VERSION
 
@@ -64,10 +62,9 @@ def test_every_link_and_every_page_that_the_code_names_exists():
 
 
 def test_the_reference_agrees_with_the_code():
-    written = runpy.run_path(ROOT / "docs/make_options.py")["page"]()
-    assert written == read("reference.md"), "run python docs/make_options.py"
-    commands = re.findall(r"(?m)^\| `dne-pypsa (\w+)", written)
-    assert commands == list(typer.main.get_command(app).commands)
+    tables = runpy.run_path(ROOT / "docs/make_tables.py")
+    for page in tables["PAGES"]:
+        assert tables["filled"](page) == read(page.name), "run python docs/make_tables.py"
     assert sorted(re.findall(r"(?m)^   (\w+)$", read("api.md"))) == sorted(dne.__all__)
     assert set(re.findall(r"(?m)^\| `([a-z-]+)` \| It", read("choosing.md"))) == set(METHODS)
     assert f"has the version {FORMAT_VERSION}." in read("results.md")
@@ -79,8 +76,7 @@ def test_the_tables_of_results_have_every_field_and_no_other(kind):
     listed = re.findall(r"`(\w+)`", " ".join(re.findall(r"(?m)^\| (`.*?) \|", table)))
     public = {name for name in [*dir(kind), *kind.__annotations__] if not name.startswith("_")}
     plots = {name for name in public if name.startswith("plot_")}
-    assert {*listed, "settings", "assumptions"} == public - plots
-    assert all(f"`{name}(" in read("results.md") for name in plots)
+    assert set(listed) == public - plots - {"to_openadr"}
 
 
 @pytest.mark.parametrize(

@@ -99,8 +99,8 @@ def make_case(
     history.assumptions = (
         MadeUpErrors(
             f"The forecast errors are made up: {100 * error:g} % of capacity for "
-            f"{counted(len(farms), 'unit')}, with seed {seed}. Coverage, curtailment and cost rest "
-            "on them; security does not."
+            f"{counted(len(farms), 'unit')}, with seed {seed}. The costs, the curtailment and how "
+            "often the limits hold depend on that seed (--seed); security does not."
         ),
     )
     observed = pd.DataFrame(actual[-count:], system.snapshots, farms)

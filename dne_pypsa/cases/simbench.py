@@ -44,8 +44,11 @@ def build(code: str, steps: int) -> tuple[Any, History, pd.DataFrame, dict[Any, 
     output[farms] = actual.shift(steps).bfill()
     profiles["sgen", "p_mw"] = output.copy()  # in one block again, or pandas warns of fragments
     actual = actual.set_axis(element_names(net)["sgen"][farms], axis=1)
-    history = History.persistence(actual.shift(freq=-_YEAR_BEFORE), steps)
-    history.assumptions += (
+    # The net's own profiles have the coming forecasts, which these meters would not reach.
+    past = History.persistence(actual.shift(freq=-_YEAR_BEFORE), steps)
+    history = History(past.forecast, past.actual)
+    history.assumptions = (
+        *past.assumptions,
         "SimBench has one year of profiles, so that year also serves as the history.",
     )
     return net, history, actual, profiles

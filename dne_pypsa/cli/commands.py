@@ -6,8 +6,7 @@ import logging
 import os
 import sys
 import warnings
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, nullcontext, suppress
+from contextlib import suppress
 from importlib.metadata import version
 from pathlib import Path
 from typing import Annotated, Any
@@ -18,7 +17,6 @@ from dne_pypsa import api
 from dne_pypsa.cli import auditing, display
 from dne_pypsa.cli.advice import as_flags
 from dne_pypsa.cli.flags import (
-    BriefHelp,
     Data,
     Deciding,
     DispatchMethod,
@@ -41,15 +39,26 @@ from dne_pypsa.cli.flags import (
     Security,
     Snapshot,
     Voltage,
-    grouped,
 )
+from dne_pypsa.cli.grouping import BriefHelp, grouped
 from dne_pypsa.cli.inputs import Inputs
 from dne_pypsa.cli.rules import merged
+from dne_pypsa.cli.running import (
+    check_files,
+    cluster,
+    inputs_of,
+    interruptible,
+    options_of,
+    own_folder,
+    show,
+    simulated,
+    study,
+    write,
+)
 from dne_pypsa.errors import (
     InfeasibleError,
     InputError,
     InputWarning,
-    require_extra,
     reworded,
     warn,
 )
@@ -57,14 +66,10 @@ from dne_pypsa.history.files.reading import Reader
 from dne_pypsa.limits.methods import COMPARED
 from dne_pypsa.limits.solver import Stopped
 from dne_pypsa.options import AC, SECURITY
-from dne_pypsa.results.delivery import doubts, listed_files, one_run
-from dne_pypsa.results.folder import check_folder, write_folder
+from dne_pypsa.results.delivery import doubts, listed_files
 from dne_pypsa.results.openadr import check_openadr
 from dne_pypsa.results.summaries import UNUSABLE
-from dne_pypsa.simulation.run import checkpoints
 from dne_pypsa.verification.ac import AcCheck
-
-_CHECKPOINT = "checkpoint"  # in the folder of --out
 
 app = typer.Typer(
     no_args_is_help=True,
@@ -101,12 +106,12 @@ def dispatch(flags: Deciding, method: DispatchMethod = None, snapshot: Snapshot 
 
     Example: dne-pypsa dispatch six-bus --snapshot "2020-12-24 09:00" --method cost
     """
-    with _running(flags, is_ahead=True) as inputs:
+    with inputs_of(flags, is_ahead=True) as inputs:
         inputs.issue_at(None, snapshot)
-        options = _options(flags, inputs, method=method)
+        options = options_of(flags, inputs, method=method)
         result = api.dispatch(inputs.network, inputs.history, snapshot, **options)
-        _write(result, inputs, flags.output)
-    _show(result, flags.output)
+        write(result, inputs, flags.output)
+    show(result, flags.output)
     if result.status == UNUSABLE:
         raise typer.Exit(3)
 
@@ -120,10 +125,10 @@ def schedule(issuing: Issuing, flags: Deciding, method: ScheduleMethod = None) -
     """
     if issuing.openadr is not None and not flags.output.out:
         raise InputError("--openadr writes openadr.json, so it needs --out.")
-    with _running(flags, is_ahead=True) as inputs:
+    with inputs_of(flags, is_ahead=True) as inputs:
         inputs.issue_at(issuing.issued_at, issuing.start)
         state = inputs.table(issuing.state)
-        options = _options(flags, inputs, method=method, state=state, issued_at=issuing.issued_at)
+        options = options_of(flags, inputs, method=method, state=state, issued_at=issuing.issued_at)
         if issuing.openadr is not None:
             check_openadr(issuing.openadr, options)
         snapshots = inputs.snapshots(issuing)
@@ -131,8 +136,8 @@ def schedule(issuing: Issuing, flags: Deciding, method: ScheduleMethod = None) -
             result = api.schedule(
                 inputs.network, inputs.history, snapshots, progress=progress, **options
             )
-        _write(result, inputs, flags.output, issuing.openadr)
-    _show(result, flags.output)
+        write(result, inputs, flags.output, issuing.openadr)
+    show(result, flags.output)
     if result.upper.isna().all(axis=None):
         raise typer.Exit(3)
 
@@ -144,7 +149,7 @@ def simulate(running: Running, flags: Deciding, method: Method = None) -> None:
 
     Example: dne-pypsa simulate six-bus --method cost --out run
     """
-    _study(api.simulate, flags, running, method=method)
+    study(api.simulate, flags, running, method=method)
 
 
 @app.command(cls=BriefHelp)
@@ -161,7 +166,7 @@ def compare(
 
     Example: dne-pypsa compare six-bus --curtailment-price 30 --out run
     """
-    _study(api.compare, flags, running, methods=_values(methods) if methods else None)
+    study(api.compare, flags, running, methods=_values(methods) if methods else None)
 
 
 @app.command(cls=BriefHelp)
@@ -180,7 +185,7 @@ def sweep(
     Example: dne-pypsa sweep six-bus curtailment-price 0,30,100 --method cost
     """
     name = option.replace("-", "_")
-    _study(api.sweep, flags, running, option=name, values=_values(listed), method=method)
+    study(api.sweep, flags, running, option=name, values=_values(listed), method=method)
 
 
 @app.command(cls=BriefHelp)
@@ -208,24 +213,24 @@ def connect(
     """
     place = rank if "," in rank else _values(rank)[0]
     request = {"bus": bus, "sizes": _values(sizes), "rank": place, "method": method}
-    with _interruptible(flags.output), _running(flags, resume=running.resume) as inputs:
+    with interruptible(flags.output), inputs_of(flags, resume=running.resume) as inputs:
         request |= {"like": inputs.like(like), "queue": inputs.table([queue] if queue else None)}
         if real_time and inputs.names_history:
             raise InputError("--real-time takes no forecasts. Give --observed FILE alone.")
         if real_time or not (inputs.names_history or inputs.case):
             observed = inputs.measured(running)
-            options = _options(flags, inputs, in_real_time=True, **request)
+            options = options_of(flags, inputs, in_real_time=True, **request)
             options |= {name: getattr(running, name) for name in ("learn", "blocks", "resume")}
             snapshots = inputs.snapshots(running, [observed, request["like"]])
-            with _cluster(running) as client, display.progress_bar() as progress:
+            with cluster(running) as client, display.progress_bar() as progress:
                 data = inputs.network, None, observed
                 result = api.connect(
                     *data, snapshots=snapshots, client=client, progress=progress, **options
                 )
-            _write(result, inputs, flags.output)
+            write(result, inputs, flags.output)
         else:
-            result = _simulated(api.connect, inputs, flags, running, **request)
-    _show(result, flags.output)
+            result = simulated(api.connect, inputs, flags, running, **request)
+    show(result, flags.output)
 
 
 @app.command(cls=BriefHelp)
@@ -249,13 +254,13 @@ def hosting(
 
     Example: dne-pypsa hosting six-bus --like W1 --out room
     """
-    with _interruptible(output), _own_folder(output):
+    with interruptible(output), own_folder(output):
         options = room.options()
         inputs = Inputs(Data(**vars(network)), reading, options.get("snapshot_zone"))
         observed = inputs.measured(observing)
         profile = inputs.like(like)
-        _check_files(inputs, output)
-        with _cluster(observing) as client, display.progress_bar("Buses") as progress:
+        check_files(inputs, output)
+        with cluster(observing) as client, display.progress_bar("Buses") as progress:
             result = api.hosting_capacity(
                 inputs.network,
                 observed,
@@ -268,8 +273,8 @@ def hosting(
                 progress=progress,
                 **options,
             )
-        _write(result, inputs, output)
-    _show(result, output)
+        write(result, inputs, output)
+    show(result, output)
 
 
 @app.command(cls=BriefHelp)
@@ -380,135 +385,6 @@ def _values(text: str) -> list[Any]:
             return word
 
     return [value(word.strip()) for word in text.split(",")]
-
-
-@contextmanager
-def _cluster(running: Observing) -> Iterator[Any]:
-    if not (running.workers or running.scheduler):
-        yield None
-        return
-    if running.workers and running.scheduler:
-        raise InputError("Give either --workers or --scheduler.")
-    require_extra("distributed", "dask")
-    from distributed import Client
-
-    local = {
-        "n_workers": running.workers,
-        "threads_per_worker": 1,
-        "host": "127.0.0.1",
-        "dashboard_address": "127.0.0.1:0",
-        "silence_logs": logging.CRITICAL,
-    }
-    try:
-        client = Client(running.scheduler, timeout=15) if running.scheduler else Client(**local)
-    except (OSError, ValueError) as error:
-        raise InputError(f"Cannot reach the Dask scheduler: {error}") from error
-    with client:
-        yield client
-
-
-@contextmanager
-def _own_folder(output: Output, resume: bool = False) -> Iterator[None]:
-    """The run has its folder to itself, from before it reads anything until it has written."""
-    out = output.out
-    if resume and not out:
-        raise InputError("--resume needs the --out folder of the run to continue.")
-    if output.verbose:
-        logging.disable(logging.NOTSET)
-        logging.getLogger().addHandler(logging.NullHandler())  # the toolkits' logs stay unseen
-        logging.getLogger("dne_pypsa").addHandler(logging.StreamHandler())
-        logging.getLogger("dne_pypsa").setLevel(logging.INFO)
-    with one_run(out) if out else nullcontext():
-        if out and not resume:
-            checkpoints.discard_if_delivered(out / _CHECKPOINT)
-        yield
-
-
-@contextmanager
-def _running(flags: Deciding, is_ahead: bool = False, resume: bool = False) -> Iterator[Inputs]:
-    with _own_folder(flags.output, resume):
-        given = flags.security.options()
-        zone = given.get("snapshot_zone")
-        yield Inputs(flags.data, flags.reading, zone, is_ahead, bool(given.get("envelopes")))
-
-
-@contextmanager
-def _interruptible(output: Output) -> Iterator[None]:
-    try:
-        yield
-    except KeyboardInterrupt:
-        is_saved = output.out and (output.out / _CHECKPOINT).exists()
-        hint = " Run the same command with --resume to continue." if is_saved else ""
-        display.say(f"The run was stopped.{hint}", "Interrupted")
-        raise typer.Exit(130) from None
-
-
-def _check_files(inputs: Inputs, output: Output) -> None:
-    """Refuses an --out that cannot be used, once all input files are known."""
-    for path in inputs.reading.by_file().keys() - {each.resolve() for each in inputs.files}:
-        raise InputError(f"--read-as names '{path}', which this command does not read.")
-    if output.out:
-        check_folder(output.out, inputs.files, output.overwrite)
-
-
-def _options(
-    flags: Deciding, inputs: Inputs, in_real_time: bool = False, **more: Any
-) -> dict[str, Any]:
-    _check_files(inputs, flags.output)
-    given = merged(flags.security.options(), flags.search.options())
-    return given | inputs.options(in_real_time) | more
-
-
-def _study(call: Callable[..., Any], flags: Deciding, running: Running, **more: Any) -> None:
-    with _interruptible(flags.output), _running(flags, resume=running.resume) as inputs:
-        result = _simulated(call, inputs, flags, running, **more)
-    _show(result, flags.output)
-
-
-def _simulated(
-    call: Callable[..., Any], inputs: Inputs, flags: Deciding, running: Running, **more: Any
-) -> Any:
-    """Runs it, and writes its folder."""
-    output = flags.output
-    saved = output.out and output.out / _CHECKPOINT
-    history = inputs.history
-    observed = inputs.observed(running)
-    options = _options(flags, inputs, **more) | ({"learn": True} if running.learn else {})
-    with _cluster(running) as client, display.progress_bar() as progress:
-        result = call(
-            inputs.network,
-            history,
-            observed,
-            snapshots=inputs.snapshots(running),
-            blocks=running.blocks,
-            client=client,
-            checkpoint=saved,
-            resume=running.resume,
-            progress=progress,
-            **options,
-        )
-    _write(result, inputs, output)
-    if saved:
-        checkpoints.mark_delivered(saved)
-    return result
-
-
-def _write(result: Any, inputs: Inputs, output: Output, program: str | None = None) -> None:
-    if not output.out:
-        return
-    title = Path(inputs.data.source).name
-    try:
-        write_folder(
-            output.out, title, inputs.network, inputs.profiles, result, inputs.files, program
-        )
-    except OSError as error:
-        raise InputError(f"Cannot write to '{output.out}': {error.strerror or error}.") from error
-
-
-def _show(result: Any, output: Output) -> None:
-    display.show(result, output.as_json)
-    if output.out and not output.as_json:
-        display.say(f"The results are in {output.out}. Open {output.out / 'report.html'}.")
 
 
 def main() -> None:

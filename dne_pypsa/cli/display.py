@@ -14,8 +14,9 @@ from rich.table import Table
 from rich.text import Text
 
 from dne_pypsa.model import IndependentBlocks
+from dne_pypsa.results.comparison import Comparison
 from dne_pypsa.results.connection import Connection
-from dne_pypsa.results.fields import Comparison, Dispatch, Study
+from dne_pypsa.results.fields import Dispatch, Study
 from dne_pypsa.results.folder import records, summary_fields, timed_limits
 from dne_pypsa.results.hosting import Hosting
 from dne_pypsa.results.measures import Measure
@@ -28,7 +29,14 @@ from dne_pypsa.results.wording.connection import causes_table, others_table, siz
 from dne_pypsa.results.wording.hosting import buses_table
 from dne_pypsa.results.wording.opening import as_comparison, leader, opening
 from dne_pypsa.results.wording.schedule import totals_table
-from dne_pypsa.results.wording.tables import at_zero, base_points_table, limits_table, summary_table
+from dne_pypsa.results.wording.tables import (
+    at_zero,
+    base_points_table,
+    carriers_table,
+    coverage_table,
+    limits_table,
+    summary_table,
+)
 from dne_pypsa.verification.ac import AcCheck
 from dne_pypsa.verification.check import Verification
 
@@ -102,16 +110,13 @@ def progress_bar(counting: str = "Periods") -> Iterator[Callable[[int, int], Non
 
 def _show_dispatch(result: Dispatch) -> None:
     lines = opening(result)
-    summary = result.summary
     if result.status == UNUSABLE:
         return _say_once(lines)
-    if "verified" in summary:
-        does = "confirms" if summary["verified"] else "could not confirm"
-        lines.append(f"The independent verifier {does} these limits.")
     _say_once(lines)
     limits = limits_table(result)
     points = base_points_table(result)
     _print_table(limits, most=_MOST_ROWS if len(limits) <= _MOST_ROWS else _MOST_CURTAILED)
+    _print_table(coverage_table(result))
     if len(points) > _MOST_ROWS:
         total = f"{result.base_points.sum():,.1f} MW"
         say(f"The base points of {len(points):,} units add up to {total}; see --out or --json.")
@@ -126,7 +131,8 @@ def _show_studies(comparison: Comparison) -> None:
         for table in sizes_table, causes_table, others_table:
             _print_table(table(comparison))
         return
-    _print_table(summary_table(comparison), comparison.option)
+    _print_table(summary_table(comparison))
+    _print_table(coverage_table(comparison))
     best = leader(comparison)
     study = comparison[best]
     measure = Measure.of(comparison[best])
@@ -136,7 +142,8 @@ def _show_studies(comparison: Comparison) -> None:
         "%": (100 * by_farm["curtailed_mwh"] / by_farm["available_mwh"]).map("{:.1f}".format),
         "caused by": by_farm["cause"],
     }
-    whose = f" with {best}" if len(comparison.studies) > 1 else ""
+    whose = f" with {comparison._labels[best]}" if len(comparison.studies) > 1 else ""
+    _print_table(carriers_table(study), f"by carrier{whose}")
     _print_table(pd.DataFrame(columns), f"most curtailed{whose}")
     _say_once([each for each in study.assumptions if isinstance(each, IndependentBlocks)])
 

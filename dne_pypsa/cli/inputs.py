@@ -28,7 +28,8 @@ from dne_pypsa.history.files.zones import snapshot_zone
 from dne_pypsa.history.history import History, folded
 from dne_pypsa.history.known import issue_time
 from dne_pypsa.keywords import Profiles
-from dne_pypsa.options import DATA, SOLVED, Options
+from dne_pypsa.options import DATA, Options
+from dne_pypsa.parsers import SOLVED
 from dne_pypsa.simulation.preparation.base_points import read_file
 from dne_pypsa.simulation.preparation.real_time import times_of
 

@@ -120,9 +120,8 @@ class Dispatcher:
     ) -> Decision | None:
         forecast = np.minimum(period.farms.forecast, samples.range.upper)
         widest = samples.installed if self._opens else samples.range
-        is_uncontrolled = np.tile(period.farms.setters.uncontrolled, 2)
-        if is_uncontrolled.any():
-            widest = Box.from_sides(np.where(is_uncontrolled, samples.reach.sides, widest.sides))
+        if period.farms.setters.uncontrolled.any():
+            widest = widest.with_sides(period.farms.are_uncontrolled, samples.reach)
         farms = replace(period.farms, range=widest, forecast=forecast)
         period = replace(period, farms=farms)
         foresee = self.method.foresee

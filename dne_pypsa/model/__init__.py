@@ -4,6 +4,7 @@ from dne_pypsa.model.ac import Circuit, Toolkit
 from dne_pypsa.model.assumptions import IndependentBlocks, MadeUpErrors, Proviso
 from dne_pypsa.model.box import Box
 from dne_pypsa.model.caps import CO2, Cap
+from dne_pypsa.model.carriers import FixedByCarrier
 from dne_pypsa.model.columns import Columns, Kind, Setter, renewable_range
 from dne_pypsa.model.constraints import Constraint, Held, Reason, cause_text, held_text, trade_text
 from dne_pypsa.model.costs import LEAVING, Costs

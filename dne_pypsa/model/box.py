@@ -60,6 +60,10 @@ class Box:
     def only(self, chosen: Array) -> "Box":
         return Box(self.lower[..., chosen], self.upper[..., chosen])
 
+    def with_sides(self, chosen: Array, other: "Box") -> "Box":
+        """With the sides of the `other` that a mask chooses."""
+        return Box.from_sides(np.where(chosen, other.sides, self.sides))
+
     def towards(self, other: "Box", share: float) -> "Box":
         return Box.from_sides(self.sides + share * (other.sides - self.sides))
 

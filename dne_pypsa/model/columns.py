@@ -71,6 +71,7 @@ class Columns:
     buses: Array  # a link's is that of its first port
     range: Box  # signed MW; it contains the range of every period
     set_by: Array  # of `Setter`
+    carriers: tuple[str, ...]  # under which a study counts it; empty for a load
 
     def __len__(self) -> int:
         return len(self.names)
@@ -83,12 +84,18 @@ class Columns:
             np.concatenate([each.buses for each in tables]),
             reduce(Box.concatenate, [each.range for each in tables]),
             np.concatenate([each.set_by for each in tables]),
+            tuple(carrier for each in tables for carrier in each.carriers),
         )
 
     def only(self, chosen: Array) -> "Columns":
-        whole = self.range.only(chosen)
-        names = tuple(self.names[column] for column in chosen)
-        return Columns(names, self.kinds[chosen], self.buses[chosen], whole, self.set_by[chosen])
+        return Columns(
+            tuple(self.names[column] for column in chosen),
+            self.kinds[chosen],
+            self.buses[chosen],
+            self.range.only(chosen),
+            self.set_by[chosen],
+            tuple(self.carriers[column] for column in chosen),
+        )
 
     @cached_property
     def is_unit(self) -> Array:
@@ -185,5 +192,5 @@ class Columns:
         unbounded = Box(np.full(count, -np.inf), np.full(count, np.inf))
         kinds = np.full(count, Kind.SHED_LOAD)
         set_by = np.full(count, Setter.EMERGENCY)
-        shedding = Columns(("shed load",) * count, kinds, buses, unbounded, set_by)
+        shedding = Columns(("shed load",) * count, kinds, buses, unbounded, set_by, ("",) * count)
         return Columns.concatenate([self, shedding])

@@ -71,6 +71,11 @@ class Farms:
         return np.tile(np.r_[self.setters.plants, np.ones(len(self.groups), bool)], 2)
 
     @cached_property
+    def are_uncontrolled(self) -> Array:
+        """By side of the farms' own ranges."""
+        return np.tile(self.setters.uncontrolled, 2)
+
+    @cached_property
     def least_sides(self) -> Array:
         """An envelope contains 0, and an uncontrolled farm's limits are its whole range."""
         widest = self.widest
@@ -86,8 +91,7 @@ class Farms:
 
     def at_schedule(self, scheduled: Array, limits: Box) -> Box:
         """The `limits`, with no range for any plant."""
-        sides = Box(scheduled, scheduled).sides
-        return Box.from_sides(np.where(self.are_chosen, sides, limits.sides))
+        return limits.with_sides(self.are_chosen, Box(scheduled, scheduled))
 
     def have_range(self, limits: Box) -> bool:
         """Whether any plant has."""

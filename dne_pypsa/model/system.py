@@ -11,6 +11,7 @@ from scipy import sparse
 
 from dne_pypsa.model.box import Box
 from dne_pypsa.model.caps import Cap
+from dne_pypsa.model.carriers import FixedByCarrier
 from dne_pypsa.model.columns import Columns
 from dne_pypsa.model.constraints import Constraint
 from dne_pypsa.model.costs import Costs
@@ -94,6 +95,7 @@ class System:
     starts: Array  # whether a unit with a ramp limit is taken to start from standstill
     forecast: Array
     costs: Costs  # the polynomial's terms are over time, the kinks are not
+    fixed: FixedByCarrier
     caps: tuple[Cap, ...]
     storage: Storage
     inherited: Inherited
@@ -301,13 +303,13 @@ class System:
             spilled = np.maximum(spilled, np.minimum(level - plan.levels[0], plan.spill))
         return State(output, level - spilled * storage.spills[step])
 
-    def keeping_cost(self, step: int, before: State, after: State) -> float:
-        """Per hour, for the energy that storage holds after a period, and for what it spilled."""
+    def keeping_costs(self, step: int, before: State, after: State) -> Array:
+        """By storage unit and per hour, for the energy that it holds and for what it spilled."""
         storage = self.storage
         if not len(storage.units):
-            return 0.0
+            return np.empty(0)
         spilled = (self._unspilled(step, before, after.output) - after.charge) / self.hours[step]
-        return float(storage.holding_cost[step] @ after.charge + storage.spill_cost[step] @ spilled)
+        return storage.holding_cost[step] * after.charge + storage.spill_cost[step] * spilled
 
     def _unspilled(self, step: int, state: State, output: Array) -> Array:
         """The levels after a period in which nothing is spilled."""

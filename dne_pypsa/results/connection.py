@@ -7,7 +7,8 @@ from typing import TYPE_CHECKING
 import pandas as pd
 
 from dne_pypsa.errors import InputError, listing
-from dne_pypsa.results.fields import INSIDE, Comparison, Study
+from dne_pypsa.results.comparison import Comparison
+from dne_pypsa.results.fields import INSIDE, Study
 from dne_pypsa.results.measures import Measure
 from dne_pypsa.results.plots.connection import loss_by_time
 

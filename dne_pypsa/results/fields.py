@@ -1,6 +1,6 @@
-"""What `dispatch` and `simulate` give back, and what `compare` and `sweep` make of studies."""
+"""What `dispatch` and `simulate` give back."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from functools import partial
 from typing import TYPE_CHECKING, Annotated, Any
@@ -14,7 +14,7 @@ from dne_pypsa.results.plots import costs as cost_plots
 from dne_pypsa.results.plots import grid as grid_plots
 from dne_pypsa.results.plots import limits as limit_plots
 from dne_pypsa.results.plots.control import voltage_control
-from dne_pypsa.results.plots.storage import storage_plot
+from dne_pypsa.results.plots.storage import busy_storage, storage_plot
 from dne_pypsa.results.shown import Shown
 from dne_pypsa.results.summaries import CAUSE, envelopes_of, main_causes, remarks
 from dne_pypsa.verification.ac import COLUMNS as AC
@@ -29,6 +29,7 @@ SITE = ["name", "bus", "x", "y"]
 BRANCH = ["name", "bus0", "bus1", "x0", "y0", "x1", "y1", "peak_loading", "mean_loading"]
 TAP = ["lowest", "highest"]
 CAP = ["name", "quantity", "limit", "used", "whole"]
+CARRIER = ["supply_mwh", "withdrawal_mwh", "curtailed_mwh", "cost"]
 _Inherited = Annotated[pd.DataFrame, series(csv=Csv.NEVER)]
 OfUncontrolled = Annotated[pd.DataFrame, by_period("uncontrolled", csv=Csv.IF_ANY)]
 UnwrittenOfUncontrolled = Annotated[pd.DataFrame, by_period("uncontrolled", csv=Csv.NEVER)]
@@ -43,18 +44,33 @@ def empty_table(*columns: str) -> pd.DataFrame:
 class Dispatch(Shown):
     """Limits and base points for one period, as `dispatch` gives them. Power is in MW.
 
-    See docs/results.md#dispatch for every field and column.
+    See docs/results.md#dispatch.
 
     Attributes
     ----------
-    limits
-        The `lower` and `upper` limit of each renewable unit and envelope.
+    limits, group_limits
+        The `lower` and `upper` limit of each plant and envelope, and of each group's total.
+    uncontrolled_ranges
+        What the proof covers of the uncontrolled, with a load as consumed.
     base_points
-        The output that each dispatched unit is set to before the renewable output is known.
+        The set point of each dispatched unit.
+    forecast, scheduled
+        The renewable output that is expected, and the part that the base points balance.
     binding
         What stops each limit from being wider.
+    overloads, overloads_by_period
+        The overloads that are held. The second adds the `snapshot` and the `reason`.
+    ac
+        The table of the AC check.
+    taps, reactive
+        The `lowest` and `highest` position of each regulated tap, and the Mvar of each unit with a
+        law at the scheduled output.
+    planned_charge
+        The MWh that the look-ahead plans in each storage after each period of its window.
+    snapshot, samples, log
+        The period, the samples that shaped the limits, and the steps of the search.
     summary
-        The period's figures, such as `total_cost` and `estimated_coverage`, and its `warning`.
+        The period's figures.
     settings, assumptions
         The options that were used, and what was assumed of the input.
     """
@@ -103,11 +119,7 @@ class Dispatch(Shown):
 
     @property
     def status(self) -> str:
-        """How good the answer is.
-
-        It is "optimal", or "feasible" if it is just as secure but not proven the best, or
-        "unusable" if the AC check that was asked for fails.
-        """
+        """Either "optimal", "feasible" (as secure, but not proven best) or "unusable" (in AC)."""
         return str(self.summary["status"])
 
     @property
@@ -170,24 +182,35 @@ class Dispatch(Shown):
 class Study(Shown):
     """A simulation, as `simulate` gives it. Its frames have a row for each snapshot, in MW.
 
-    See docs/results.md#study for every field and column.
+    See docs/results.md#study.
 
     Attributes
     ----------
-    lower, upper, base_points
-        The limits and the base points, as they were decided before each period.
+    lower, upper, group_lower, group_upper, base_points, forecast, scheduled
+        What was decided before each period.
     available, output
         The renewable output that was observed, and what every unit then gave.
-    flows, unserved
-        The branch flows, and the load that was shed at each bus.
-    prices
-        By bus, what one more MWh of load would have cost in the dispatch that was operated.
-    state_of_charge, planned_charge
-        The MWh in each storage after each period, and what the look-ahead had planned.
+    uncontrolled_lower, uncontrolled_upper, uncontrolled_observed
+        What the proof covered of the uncontrolled, and what they did.
+    flows, unserved, prices
+        The branch flows, and each bus's shed load and price. A surplus is negative.
+    initial_charge, state_of_charge, planned_charge
+        The MWh in corrective storage before and after each period, and what was planned.
     periods
-        The figures of each period, with its `status` and its `warning`.
+        The figures of each period, with its `status`, `warning` and `cause`.
+    carriers
+        By carrier, or by `type` in pandapower: `supply_mwh`, `withdrawal_mwh`, `curtailed_mwh` and
+        `cost`. Loads are left out.
+    binding, causes
+        In how many periods each constraint stopped a limit, and the MWh that each unit lost to it.
+    overloads, overloads_by_period, ac
+        The held overloads at their worst and by period, and the worst of the AC check.
+    lowest_tap, highest_tap, reactive
+        The range of each regulated tap, and the Mvar of each unit with a law.
+    branches, sites
+        Each branch's ends and loading in percent, and each plant's bus.
     settings, assumptions
-        The options that were used, and what was assumed of the input.
+        As in a dispatch.
     """
 
     lower: Annotated[pd.DataFrame, series("farms")]
@@ -262,6 +285,9 @@ class Study(Shown):
     uncontrolled_upper: OfUncontrolled = field(default_factory=pd.DataFrame)
     uncontrolled_observed: OfUncontrolled = field(default_factory=pd.DataFrame)
     _uncontrolled_forecast: UnwrittenOfUncontrolled = field(default_factory=pd.DataFrame)
+    carriers: Annotated[pd.DataFrame, table(index=("carrier",), csv=Csv.IF_ANY)] = field(
+        default_factory=partial(empty_table, *CARRIER)
+    )
 
     @property
     def _knows_outcome(self) -> bool:
@@ -270,12 +296,12 @@ class Study(Shown):
 
     @property
     def group_limits(self) -> pd.DataFrame:
-        """The limits of the groups' totals, with a column for each side and group."""
+        """`group_lower` and `group_upper` side by side."""
         return pd.concat({"lower": self.group_lower, "upper": self.group_upper}, axis=1)
 
     @property
     def uncontrolled_ranges(self) -> pd.DataFrame:
-        """What the proof covers of the uncontrolled, with a column for each side and name."""
+        """`uncontrolled_lower` and `uncontrolled_upper` side by side."""
         sides = {"lower": self.uncontrolled_lower, "upper": self.uncontrolled_upper}
         return pd.concat(sides, axis=1)
 
@@ -358,7 +384,12 @@ class Study(Shown):
 
     def plot_storage(self) -> "Figure":
         """Plot the energy in corrective storage, beside what the look-ahead planned."""
-        return storage_plot({"planned": self.planned_charge, "realised": self.state_of_charge})
+        levels = {"planned": self.planned_charge, "realised": self.state_of_charge}
+        return storage_plot(levels, self._busy_storage)
+
+    @property
+    def _busy_storage(self) -> pd.Index:
+        return busy_storage(self, self.output)
 
     def plot_branches(self) -> "Figure":
         """Plot the branches that came nearest to their ratings."""
@@ -373,7 +404,7 @@ class Study(Shown):
         return voltage_control(self)
 
     def plot_map(self) -> "Figure":
-        """Map the curtailment and the binding constraints, if the buses have coordinates."""
+        """Map the curtailment and the limiting constraints, if the buses have coordinates."""
         return grid_plots.grid_map(self)
 
     def _shown(self) -> pd.Series:
@@ -381,90 +412,3 @@ class Study(Shown):
         summary = self.summary
         hidden = summary.index.str.contains("coverage|guaranteed")
         return summary.mask(hidden & self._knows_outcome)
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class Comparison(Shown):
-    """Studies of the same data that differ in one option, as `compare` and `sweep` give them.
-
-    Attributes
-    ----------
-    option
-        The name of the option that varies.
-    studies
-        The study for each value of the option. `comparison[value]` gives one too.
-    """
-
-    option: str
-    studies: dict[Any, Study]
-
-    @property
-    def _all(self) -> list[Study]:
-        return list(self.studies.values())
-
-    @property
-    def summary(self) -> pd.DataFrame:
-        """A row for each value of the option, with its study's summary and computing `seconds`."""
-        return self._by_value([study.summary for study in self._all])
-
-    def _shown(self) -> pd.DataFrame:
-        return self._by_value([study._shown() for study in self._all])
-
-    def _by_value(self, summaries: list[pd.Series]) -> pd.DataFrame:
-        rows = pd.DataFrame(summaries).set_axis(pd.Index(list(self.studies), name=self.option))
-        rows = rows.assign(seconds=[each.periods["seconds"].sum() for each in self._all])
-        if any(len(each._charge_worth) or "cap_cost" in each.periods for each in self._all):
-            rows["adjusted_cost"] = rows["total_cost"] + self._adjustments().sum(axis=1)
-        return rows
-
-    def _adjustments(self) -> pd.DataFrame:
-        """By study, what its emissions cost at the caps' prices, and the worth of the stored
-        energy that it has used up. All studies count that at one worth, which is their mean."""
-        worths = [each._charge_worth.set_index("name")["worth"].astype(float) for each in self._all]
-        worth = pd.concat(worths, axis=1).mean(axis=1)
-        rows = [
-            {
-                "caps": each.periods["cap_cost"].sum() if "cap_cost" in each.periods else 0.0,
-                "charge": (used * worth).sum(),
-            }
-            for each, used in zip(self._all, self._charges_used(), strict=True)
-        ]
-        return pd.DataFrame(rows, pd.Index(list(self.studies), name=self.option))
-
-    def _charges_used(self) -> list[pd.Series]:
-        """By study, without the storage that is its owner's affair in any of them."""
-        owned = [name for each in self._all for name in envelopes_of(each)]
-        return [each._charge_used().drop(owned, errors="ignore") for each in self._all]
-
-    def __iter__(self) -> Iterator[Any]:
-        return iter(self.studies)
-
-    def __getitem__(self, value: Any) -> Study:
-        return self.studies[value]
-
-    def _named(self) -> dict[str, Study]:
-        prefix = "" if self.option == "method" else f"{self.option} = "
-        return {f"{prefix}{value}": study for value, study in self.studies.items()}
-
-    def plot_summary(self) -> "Figure":
-        """Plot the periods that the proof covers, the curtailment, the cost and the time."""
-        return cost_plots.summary(self._shown(), cost_plots.reference(self.studies))
-
-    def plot_limits(self, units: list[str] | None = None) -> "Figure":
-        """Plot each study's limits and the available output, for `units` or the most curtailed."""
-        return limit_plots.limits(self._named(), units)
-
-    def plot_output(self) -> "Figure":
-        """Plot the renewable output, the curtailment and the cost of each period."""
-        return cost_plots.output_and_cost(self._named())
-
-    def plot_binding(self) -> "Figure":
-        """Plot the constraints that most often stop a limit from being wider."""
-        return grid_plots.binding(self._named())
-
-    def plot_tradeoff(self) -> "Figure":
-        """Plot the fuel cost against the curtailment.
-
-        In a sweep of `curtailment_price`, the slope is what one more renewable MWh costs.
-        """
-        return cost_plots.tradeoff(self.summary)

@@ -15,9 +15,10 @@ from dne_pypsa.adapters.files import write_netcdf
 from dne_pypsa.adapters.pandapower.results import store_profiles
 from dne_pypsa.adapters.pandapower.tables import Elements, Steering, on_clock
 from dne_pypsa.errors import InputError
+from dne_pypsa.results.comparison import Comparison
 from dne_pypsa.results.connection import Connection
 from dne_pypsa.results.delivery import HOSTING_TABLES, may_write, replacing
-from dne_pypsa.results.fields import Comparison, Dispatch
+from dne_pypsa.results.fields import Dispatch
 from dne_pypsa.results.hosting import Hosting
 from dne_pypsa.results.layout import Csv, layouts
 from dne_pypsa.results.report import render

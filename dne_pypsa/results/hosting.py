@@ -43,14 +43,14 @@ def largest_sizes(room: Array, wanted: Array, hours: Array, losses: Sequence[flo
 class Hosting(Shown):
     """The room at each bus for one newcomer, as `hosting_capacity` gives it. Power is in MW.
 
-    See docs/results.md#hosting for every field and column.
+    See docs/results.md#hosting.
 
     Attributes
     ----------
     periods
         The `hours` of each snapshot, and the newcomer's output per MW as `like`.
     settings, assumptions
-        The options that were used, and what was assumed of the input.
+        As in a dispatch.
     """
 
     # By bus of the grid, in which switches have joined some of the user's. A file cannot hold an
@@ -106,7 +106,8 @@ class Hosting(Shown):
 
     @property
     def summary(self) -> pd.DataFrame:
-        """By bus, the firm room each way, which it has in every period, and what limits that."""
+        """By bus, the firm room each way, which it has in every period, and what limits that.
+        `yielded_mw` is the most that existing plants give up for it."""
         columns = {}
         least = self.binding.sort_values("least_mw", kind="stable")
         for direction, room in zip(DIRECTIONS, (self.export_room, self.import_room), strict=True):

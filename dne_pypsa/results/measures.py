@@ -31,7 +31,8 @@ class Measure:
         return f"{self.power}h"
 
     def number(self, mw_or_mwh: float) -> str:
-        return amount(round(self.per_mw * mw_or_mwh, 2) + 0.0)  # so that none reads -0.00
+        shown = self.per_mw * mw_or_mwh
+        return amount(shown if round(shown, 2) else 0.0)  # so that none reads -0.00
 
     def texts(self, table: pd.DataFrame) -> pd.DataFrame:
         """A table of MW as text in this measure."""

@@ -11,18 +11,19 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dne_pypsa.errors import InputError, counted, listing, moment
+from dne_pypsa.errors import InputError, counted, in_words, listing, moment
 from dne_pypsa.limits.methods import METHODS
 from dne_pypsa.options import Options
 from dne_pypsa.results.atomic import written_whole
+from dne_pypsa.results.comparison import Comparison
 from dne_pypsa.results.connection import Connection
-from dne_pypsa.results.fields import Comparison, Dispatch, Study
+from dne_pypsa.results.fields import Dispatch, Study
 from dne_pypsa.results.hosting import Hosting
 from dne_pypsa.results.measures import Measure
 from dne_pypsa.results.plots.control import has_control
 from dne_pypsa.results.plots.grid import binding, has_places
 from dne_pypsa.results.plots.limits import ranges
-from dne_pypsa.results.plots.style import thinned
+from dne_pypsa.results.plots.style import spans, thinned
 from dne_pypsa.results.report_of_hosting import hosting_page
 from dne_pypsa.results.schedule import Schedule
 from dne_pypsa.results.storing import Result, frames_of
@@ -31,9 +32,19 @@ from dne_pypsa.results.wording.connection import causes_table, others_table, siz
 from dne_pypsa.results.wording.opening import answer, as_comparison, cautions, leader
 from dne_pypsa.results.wording.owners import has_plants
 from dne_pypsa.results.wording.schedule import totals_table
-from dne_pypsa.results.wording.tables import at_zero, base_points_table, limits_table, summary_table
+from dne_pypsa.results.wording.tables import (
+    at_zero,
+    base_points_table,
+    carriers_table,
+    coverage_table,
+    is_zero,
+    limits_table,
+    summary_table,
+)
 
 _MOST_VALUES = 1_000_000  # in all units' series together; more periods are drawn as means
+_REMEMBERED = ("given_charge", "outage_count", "verdict", "plants")  # settings that are no options
+_MOST_ENTRIES = 8  # of a setting by unit; beyond these, the units with one value stand together
 _LEVELS = 65_534  # a value takes two bytes, and the last code stands for none
 
 
@@ -121,7 +132,6 @@ def _about(results: Sequence[Result | Hosting]) -> dict[str, Any]:
         things = ", ".join(counted(count, noun) for noun, count in counts.items() if count)
     return {
         "extent": _extent(things, table.index),
-        "is_real_time": first.settings.get("real_time"),
         "methods": {name: METHODS[name].sentence for name in methods},
         "settings": _settings(results),
         "assumptions": dict.fromkeys(each for result in results for each in result.assumptions),
@@ -144,6 +154,7 @@ def _of_dispatch(result: Dispatch) -> dict[str, Any]:
         "kind": "dispatch",
         "ranges": ranges(result).to_html(include_plotlyjs=False, full_html=False),
         "limits": limits,
+        "coverage": coverage_table(result),
         "base_points": base_points_table(result),
         "at_zero": at_zero(result, limits),
     }
@@ -172,7 +183,9 @@ def _of_studies(comparison: Comparison) -> dict[str, Any]:
     return _about(list(named.values())) | {
         "kind": "studies",
         "quote": quote,
-        "summary": None if studies[0].settings.get("real_time") else summary_table(comparison),
+        "summary": None if quote else summary_table(comparison),
+        "coverage": None if quote else coverage_table(comparison),
+        "carriers": [] if quote else [carriers_table(each) for each in studies],
         "choices": list(shown),
         "chosen": list(named)[best],
         "headings": [*energy, "Curtailed, %", "Within its limits, %"],
@@ -186,28 +199,28 @@ def _of_studies(comparison: Comparison) -> dict[str, Any]:
 
 def _of_schedule(schedule: Schedule) -> dict[str, Any]:
     by_farm = schedule.units
-    storage = schedule.planned_charge.size
-    numbers = [schedule.lower.iloc[0], schedule.upper.iloc[0]]
-    numbers = [*numbers, by_farm["forecast_mwh"], by_farm["above_limit_mwh"]]
     measure = Measure.of(schedule)
+    numbers = {
+        f"First lower limit, {measure.power}": schedule.lower.iloc[0],
+        f"First upper limit, {measure.power}": schedule.upper.iloc[0],
+        f"Forecast, {measure.energy}": by_farm["forecast_mwh"],
+        f"Above its limits, {measure.energy}": by_farm["above_limit_mwh"],
+    }
+    if is_zero(schedule.lower.iloc[0]):
+        del numbers[f"First lower limit, {measure.power}"]
     grid = [binding({"": schedule})] if len(schedule.binding) else []
     grid += [schedule.plot_voltage_control()] if has_control(schedule) else []
     details = {
         "fleet": _plain(schedule.plot_fleet()),
-        "storage": _of_storage(schedule, bool(storage)),
+        "storage": _of_storage(schedule),
         "grid": [_plain(figure) for figure in grid],
-        "units": _rows([each * measure.per_mw for each in numbers], by_farm["cause"]),
+        "units": _rows([each * measure.per_mw for each in numbers.values()], by_farm["cause"]),
     }
     return _about([schedule]) | {
         "kind": "schedule",
         "summary": totals_table(schedule),
         "choices": [""],
-        "headings": [
-            f"First lower limit, {measure.power}",
-            f"First upper limit, {measure.power}",
-            f"Forecast, {measure.energy}",
-            f"Above its limits, {measure.energy}",
-        ],
+        "headings": list(numbers),
         "data": {
             "overall": [],
             "studies": [details],
@@ -226,10 +239,10 @@ def _plain(figure: Any) -> Any:
     return json.loads(figure.update_layout(template=None).to_json())
 
 
-def _of_storage(result: Study | Schedule, is_dispatched: bool) -> list[Any]:
+def _of_storage(result: Study | Schedule) -> list[Any]:
     """With no plant, the fleet's figure shows the envelopes already."""
     figures = [result.plot_envelopes()] if envelopes_of(result) and has_plants(result) else []
-    figures += [result.plot_storage()] if is_dispatched else []
+    figures += [result.plot_storage()] if len(result._busy_storage) else []
     return [_plain(each) for each in figures]
 
 
@@ -239,7 +252,8 @@ def _limited(results: Sequence[Study | Schedule]) -> list[str]:
 
 
 def _details(study: Study, measure: Measure, names: list[str]) -> dict[str, Any]:
-    grid = [study.plot_map()] if has_places(study) else []
+    maps = [study.plot_map()] if has_places(study) else []
+    grid = [each for each in maps if len(each.data) > 1]  # the first trace is the bare grid
     grid += [study.plot_binding()] if len(study.binding) else []
     grid += [study.plot_branches()] if study.branches["peak_loading"].notna().any() else []
     grid += [study.plot_voltages()] if len(study.ac) else []
@@ -251,7 +265,7 @@ def _details(study: Study, measure: Measure, names: list[str]) -> dict[str, Any]
     return {
         "fleet": _plain(study.plot_fleet()),
         "grid": [_plain(figure) for figure in grid],
-        "storage": _of_storage(study, bool(study.state_of_charge.size)),
+        "storage": _of_storage(study),
         "units": _rows(numbers, by_farm["cause"]),
     }
 
@@ -267,9 +281,10 @@ def _series(name: str, results: Sequence[Study | Schedule], measure: Measure) ->
     values -= lowest[:, None]
     scale = np.nanmax(values, axis=(0, 2)).clip(1e-9) / _LEVELS
     codes = np.nan_to_num(values / scale[:, None], nan=_LEVELS + 1).round().astype("<u2")
-    times = short[0][0].index
+    starts, ends = spans(results[0].periods["hours"], short[0][0].index)
     return {
-        "times": times.tolist() if times.dtype.kind in "iuf" else times.astype(str).tolist(),
+        "starts": [each if isinstance(each, int | float) else str(each) for each in starts],
+        "ends": [each if isinstance(each, int | float) else str(each) for each in ends],
         "name": name,
         "remark": short[0][1],
         "power": measure.power,
@@ -283,9 +298,9 @@ def _settings(studies: Sequence[Result | Hosting]) -> dict[str, str]:
     """Those that are not the default."""
     usual = {**Options().settings(), "blocks": 1}
     return {
-        name: ", ".join(dict.fromkeys(_setting(name, study) for study in studies))
+        name: " | ".join(dict.fromkeys(_setting(name, study) for study in studies))
         for name in studies[0].settings
-        if name not in ("given_charge", "verdict", "plants")
+        if name not in _REMEMBERED
         if name == "method" or any(study.settings.get(name) != usual.get(name) for study in studies)
     }
 
@@ -293,7 +308,10 @@ def _settings(studies: Sequence[Result | Hosting]) -> dict[str, str]:
 def _setting(name: str, study: Result | Hosting) -> str:
     value = study.settings.get(name)
     if name == "profiles":  # their values would fill pages
-        return ", ".join(f"{each['component']}.{each['attribute']}" for each in value or ())
-    if name in ("envelopes", "uncontrolled"):
-        return listing(value or ())
-    return str(value)
+        value = [f"{each['component']}.{each['attribute']}" for each in value or ()]
+    if isinstance(value, dict) and len(value) > _MOST_ENTRIES:
+        alike: dict[str, list[str]] = {}
+        for unit, each in value.items():
+            alike.setdefault(in_words(each), []).append(unit)
+        return "; ".join(f"{text} for {listing(units, 3)}" for text, units in alike.items())
+    return in_words(value)

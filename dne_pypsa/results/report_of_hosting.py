@@ -30,7 +30,8 @@ def hosting_page(hosting: Hosting) -> dict[str, Any]:
     figures = figures_by_bus(hosting)
     texts = hosting.summary[[f"{each}_limited_by" for each in DIRECTIONS]].to_numpy().tolist()
     cells = zip(figures.index, _listed(figures * measure.per_mw, "inf"), texts, strict=True)
-    maps = [hosting.plot_map()] if has_sites(hosting) else []
+    has_differences = (figures.nunique() > 1).any()
+    maps = [hosting.plot_map()] if has_sites(hosting) and has_differences else []
     data = {
         "power": measure.power,
         "map": [json.loads(each.update_layout(template=None).to_json()) for each in maps],

@@ -12,7 +12,7 @@ from dne_pypsa.results.layout import Csv, by_period, series, table
 from dne_pypsa.results.openadr import check_openadr, events
 from dne_pypsa.results.plots import limits as limit_plots
 from dne_pypsa.results.plots.control import voltage_control
-from dne_pypsa.results.plots.storage import storage_plot
+from dne_pypsa.results.plots.storage import busy_storage, storage_plot
 from dne_pypsa.results.shown import Shown
 from dne_pypsa.results.summaries import envelopes_of, main_causes, remarks
 from dne_pypsa.results.times import ends_of, starts_of, zone_of
@@ -25,20 +25,22 @@ if TYPE_CHECKING:
 class Schedule(Shown):
     """Limits for the coming periods, as `schedule` gives them. Power is in MW.
 
-    See docs/results.md#schedule for every field and column.
+    See docs/results.md#schedule.
 
     Attributes
     ----------
-    lower, upper
-        The limits, with a row for each snapshot and a column for each renewable unit and envelope.
-    base_points
-        The output that each dispatched unit is set to, by snapshot.
-    forecast, scheduled
-        The renewable output that is expected, and the part of it that the base points balance.
+    lower, upper, group_lower, group_upper, uncontrolled_lower, uncontrolled_upper
+        The limits and ranges by snapshot. A period with no secure dispatch has NaN.
+    base_points, forecast, scheduled, reactive
+        As in a dispatch, by snapshot.
+    initial_charge, planned_charge
+        The MWh in corrective storage before and after each period, if it follows its base points.
     periods
         The figures of each period, with its `validity`, and the `cause` if it has no limits.
+    binding, causes, overloads, overloads_by_period, ac, lowest_tap, highest_tap
+        As in a study, with the forecast for the outcome.
     settings, assumptions
-        The options that were used, and what was assumed of the input.
+        As in a dispatch.
     """
 
     lower: Annotated[pd.DataFrame, series("farms")]
@@ -98,7 +100,7 @@ class Schedule(Shown):
 
     @property
     def limits(self) -> pd.DataFrame:
-        """A row for each period and unit. A period with no secure dispatch has NaN."""
+        """A long table with `start`, `end`, `unit`, `lower` and `upper`."""
         return self._long(self.lower, self.upper, "unit")
 
     @property
@@ -184,4 +186,8 @@ class Schedule(Shown):
 
     def plot_storage(self) -> "Figure":
         """Plot the energy in corrective storage, if it follows its base points."""
-        return storage_plot({"planned": self.planned_charge})
+        return storage_plot({"planned": self.planned_charge}, self._busy_storage)
+
+    @property
+    def _busy_storage(self) -> pd.Index:
+        return busy_storage(self, self.base_points)

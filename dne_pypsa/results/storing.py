@@ -24,7 +24,19 @@ from dne_pypsa.results.hosting import Hosting
 from dne_pypsa.results.layout import Kind, layouts, stored_name
 from dne_pypsa.results.schedule import Schedule
 
-FORMAT_VERSION = 11
+# What each version added. An older result opens with those fields empty.
+#  2: the causes of each unit's loss, and `total_cost`, which version 1 gets at the default prices.
+#  3: `forecast`.
+#  4: schedules, `planned_charge` and `estimated_guarantee`.
+#  5: the setting `voltage_band`.
+#  6: `overloads_by_period`, and the settings `cure_cutoff` and `pro_rata_cutoff`.
+#  7: `prices`, `emissions_t`, `base_points` as a setting, and the costs of what keeps its schedule.
+#  8: the taps, `reactive`, and the settings of voltage control.
+#  9: the settings of the control room, such as `state` and `issued_at`.
+# 10: hostings.
+# 11: envelopes and the uncontrolled.
+# 12: `carriers`, and the setting `outage_count`.
+FORMAT_VERSION = 12
 _ASSUMPTION_TYPES = {
     "made-up errors": MadeUpErrors,
     "independent blocks": IndependentBlocks,

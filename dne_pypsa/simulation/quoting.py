@@ -13,13 +13,13 @@ import pandas as pd
 from dne_pypsa.adapters import networks
 from dne_pypsa.adapters.new_unit import all_buses, find_buses
 from dne_pypsa.errors import InputError, InputWarning, listing, warn
-from dne_pypsa.history.cleaning import FAR_BEYOND
 from dne_pypsa.history.history import History
 from dne_pypsa.keywords import Snapshots
 from dne_pypsa.limits.methods import OWNERS
 from dne_pypsa.limits.room.outcomes import Trial
 from dne_pypsa.model import Proviso
-from dne_pypsa.options import Options, Running, is_number
+from dne_pypsa.options import Options, Running
+from dne_pypsa.parsers import is_number
 from dne_pypsa.quiet import ignoring
 from dne_pypsa.results.connection import Connection
 from dne_pypsa.results.fields import Study
@@ -35,7 +35,12 @@ from dne_pypsa.simulation.preparation.applicant import (
     ranked,
 )
 from dne_pypsa.simulation.preparation.connection import OWN_PROFILE, Grown
-from dne_pypsa.simulation.preparation.naming import plants_alone, split_labels, with_own_names
+from dne_pypsa.simulation.preparation.naming import (
+    oversized,
+    plants_alone,
+    split_labels,
+    with_own_names,
+)
 from dne_pypsa.simulation.preparation.problem import prepare
 from dne_pypsa.simulation.preparation.real_time import (
     RealTime,
@@ -170,19 +175,11 @@ class Quoting:
         with nullcontext() if is_real_time else ignoring(InputWarning):
             self._known = self._prepared(asking[-1].size)
         self._request = self._in_words(place)
-        self._doubts = [*self._of_sizes(), *self._of_queue()]
+        system = self._known.system
+        is_new = np.isin(system.columns.farms, self._known.newcomers)
+        self._doubts = [*oversized(system, is_new), *self._of_queue()]
         for note in self._doubts:
             warn(note)
-
-    def _of_sizes(self) -> Iterator[str]:
-        system = self._known.system
-        carried = system.carried[system.columns.buses[self._known.newcomers]]
-        for applicant, most in zip(self._asking, carried, strict=True):
-            if applicant.size > FAR_BEYOND * most > 0:
-                yield Proviso(
-                    f"'{applicant.name}' has {applicant.size:,.6g} MW, and the branches at its bus "
-                    f"carry {most:.4g} MW. If that size is in kW, divide it by 1000."
-                )
 
     def _of_queue(self) -> Iterator[str]:
         """A quote behind a queue is not always the cautious one."""
@@ -272,13 +269,9 @@ class Quoting:
             def run(problem: RealTime, some: list[Request] = some) -> list[Quote]:
                 if running.client is None:
                     return run_quotes(problem, some, tick)
-                found = {}
-                for place, (quote,) in each_of(
-                    running.client, run_quotes, problem, [[each] for each in some]
-                ):
-                    found[place] = quote
-                    tick(count)
-                return [found[place] for place in range(len(some))]
+                parts = [[each] for each in some]
+                found = each_of(running.client, run_quotes, problem, parts, lambda _: tick(count))
+                return [quote for (quote,) in found]
 
             found, verdict = judged(problem, run, _trials)
             quotes += found

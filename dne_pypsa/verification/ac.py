@@ -76,7 +76,7 @@ class AcCheck:
     ----------
     table
         Each bus's lowest and highest voltage and each branch's loading, with the worst first.
-        See docs/results.md#accheck.
+        See docs/results.md#checks.
     """
 
     table: pd.DataFrame

@@ -15,7 +15,7 @@ from random_options import draw, lower_some_thresholds
 
 import dne_pypsa as dne
 from dne_pypsa.adapters import networks
-from dne_pypsa.model import Box, Columns, Kind, Setter
+from dne_pypsa.model import Box, Kind, Setter
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 SEEDS = range(*map(int, os.environ.get("DNE_SEEDS", "0:16").split(":")))
@@ -25,9 +25,7 @@ def interleaved(system):
     """The same system, with farms and units taking turns in the table."""
     old = system.columns
     order = np.argsort(old.places + 0.5 * old.is_unit, kind="stable")
-    names = tuple(old.names[column] for column in order)
-    whole = Box(old.range.lower[order], old.range.upper[order])
-    columns = Columns(names, old.kinds[order], old.buses[order], whole, old.set_by[order])
+    columns = old.only(order)
     costs = replace(
         system.costs,
         linear=system.costs.linear[:, order],

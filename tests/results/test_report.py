@@ -26,7 +26,7 @@ def runs():
 def test_the_answer_comes_first(runs):
     security, outcome = repr(runs).splitlines()[:2]
     assert security.startswith("With method 'cost', the limits of 2 periods are proven secure")
-    assert "confirms 2 proofs. Voltages were not checked." in security
+    assert "confirms 2 proofs. Checked: ratings. Not checked: outages, voltages" in security
     assert outcome == (
         "Of the 2 methods that give limits, method 'cost' does best. It curtails 10.0 of 60.0 MWh "
         "(16.7 %). Its total cost of 1,500 is 100 (6.2 %) less than the plain cap at the forecast, "
@@ -49,7 +49,7 @@ def test_an_emergency_is_not_called_secure():
 
 def test_the_panels(runs):
     study = runs["cost"]
-    assert [list(each.y) for each in study.plot_fleet().data[1:]] == [[30, 30], [25, 25]]
+    assert [list(each.y) for each in study.plot_fleet().data[1:]] == [[30] * 4, [25] * 4]
     assert list(study.plot_branches().data[0].x) == pytest.approx([100])
     _, curtailed, binding = study.plot_map().data
     assert (list(curtailed.x), list(curtailed.hovertext)) == ([8], ["farm: 10.0 MWh"])
@@ -69,3 +69,23 @@ def test_a_year_of_a_large_fleet_stays_small(day):
     data = json.loads(re.search(r'application/json">(.*?)</script>', page)[1])
     assert len(data["studies"][0]["units"]) == 1000
     assert not any("Where output" in str(each["layout"]) for each in data["studies"][0]["grid"])
+
+
+def test_what_has_nothing_to_show_takes_no_room():
+    network = two_buses(snapshots=2)
+    network.buses[["x", "y"]] = [[8, 54], [9, 53]]
+    network.add("StorageUnit", "idle", bus="town", p_nom=5, marginal_cost=50)
+    history = history_of({"W": [-5, 10]})
+    options = {"method": "cost", "flexible": True, "curtailment_price": {"W": 30}}
+    study = dne.simulate(network, history, observed_of(network, W=[20, 20]), **options)
+    page = render(study, "title")
+    (details,) = json.loads(re.search(r'application/json">(.*?)</script>', page)[1])["studies"]
+    assert details["storage"] == []
+    assert "Where output" not in str(details["grid"])
+    assert "<td>W: 30</td>" in page
+    assert "lower" not in repr(dne.dispatch(network, history, **options))
+
+
+def test_a_comparison_has_its_table_before_its_charts(runs):
+    page = render(runs, "title")
+    assert page.index("<h2>The runs side by side") < page.index('<div id="overall">')

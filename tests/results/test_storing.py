@@ -25,7 +25,7 @@ def test_a_study_of_some_snapshots_keeps_its_place_in_time(six_bus, day, tmp_pat
     assert (loaded.generators_t.p.loc[day.upper.index] == day.output).all().all()
     assert (loaded.lines_t.p0.loc[day.upper.index] == day.flows).all().all()
     assert loaded.statistics.supply("Generator").sum() == pytest.approx(day.output.sum().sum())
-    assert (loaded.meta["mine"], loaded.meta["dne"]["format_version"]) == (1, 11)
+    assert (loaded.meta["mine"], loaded.meta["dne"]["format_version"]) == (1, 12)
     assert loaded.meta["dne"]["summary"]["cost"] == day.summary["cost"]
 
 
@@ -96,7 +96,7 @@ def test_a_newer_format_is_refused():
     dne.write_results(
         network, dne.simulate(network, history_of({"W": [0]}), observed_of(network, W=[20]))
     )
-    network.meta["dne"]["format_version"] = 12
+    network.meta["dne"]["format_version"] = 13
     with pytest.raises(dne.InputError, match="Upgrade"):
         dne.read_results(network)
 
@@ -228,3 +228,11 @@ def test_files_with_the_room_at_each_bus_still_open(name):
     assert list(room.summary["firm_import_mw"]) == pytest.approx([float("inf"), 11, 6])
     assert room.capacity.iloc[1, 0] == pytest.approx(7)
     assert "Where the room is" in render(room, "title")
+
+
+@pytest.mark.parametrize("name", files_of(12))
+def test_files_with_carriers_still_open(name):
+    """These files were written by a release. Never write them again."""
+    study = dne.read_results(dne.read_network(STORED / name))
+    assert study.carriers.loc["wind", ["supply_mwh", "curtailed_mwh"]].tolist() == [25, 5]
+    assert "Checked: ratings and 2 outages." in repr(study)

@@ -224,7 +224,7 @@ def test_the_first_lines_doubt_what_may_be_a_slip(site):
     options["envelopes"] = {"hub": (-4000, 0)}
     options["uncontrolled"] = {"town": ["west"]}
     text = repr(dne.simulate(network, HISTORY, OBSERVED.assign(hub=-1.0), **options))
-    assert "'hub' wants 4,000 MW, and the branches at its bus carry 10 MW" in text
+    assert "'hub' asks for 4,000 MW, and the branches at its bus carry 10 MW" in text
     assert "has 0.5 MW for 'town', and its history only 1 to 3 MW" in text
     assert "column 'hub' is not used" in text
 

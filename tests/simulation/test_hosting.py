@@ -272,6 +272,6 @@ def test_a_quote_says_when_it_counts_on_its_queue_or_has_a_size_in_kilowatts():
     queue = pd.DataFrame({"name": ["park"], "bus": "farm", "mw": 2000, "like": "pv"})
     quote = dne.connect(network, None, SUN, "farm", 8, pd.Series(-1.0, TIMES), queue=queue)
     assert "counts on 'park' being built" in repr(quote)
-    assert "'park' has 2,000 MW, and the branches at its bus carry 6 MW" in repr(quote)
+    assert "'park' asks for 2,000 MW, and the branches at its bus carry 6 MW" in repr(quote)
     with pytest.raises(dne.InputError, match="A quote has a unit that the network lacks"):
         dne.write_results(network, quote)

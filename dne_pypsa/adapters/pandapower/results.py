@@ -43,12 +43,12 @@ class PandapowerStore:
     """Each table has a row per snapshot, which it names as text: JSON turns times into integers."""
 
     def __init__(self, net: Any) -> None:
-        self.net = self.network = net
+        self.network = net
 
     def meta(self) -> dict[str, Any] | None:
-        if "res_dne" not in self.net or self.net["res_dne"].empty:
+        if "res_dne" not in self.network or self.network["res_dne"].empty:
             return None
-        table = self.net["res_dne"]
+        table = self.network["res_dne"]
         fields = table.groupby("field", sort=False)["json"]
         return {field: _from_cells(cells, "res_dne") for field, cells in fields}
 
@@ -60,7 +60,7 @@ class PandapowerStore:
         return {}
 
     def _table(self, field: str) -> pd.DataFrame:
-        table = self.net.get(f"res_dne_{field}")
+        table = self.network.get(f"res_dne_{field}")
         if table is None or table.empty:
             return pd.DataFrame()
         # By position, since a unit may be called "snapshot" too.
@@ -74,7 +74,7 @@ class PandapowerStore:
         return pd.DataFrame(table.to_numpy(float), snapshots, pd.Index(columns, name="name"))
 
     def _owners(self, units: pd.Index) -> dict[str, tuple[str, Any]]:
-        names = element_names(self.net)
+        names = element_names(self.network)
         owners = {
             name: (table, index)
             for table in ("gen", "sgen")
@@ -88,7 +88,7 @@ class PandapowerStore:
     def write(self, frames: dict[str, pd.DataFrame], meta: dict[str, Any]) -> None:
         first = next(iter(frames.values()))
         if "export_room" in frames:
-            unknown = first.columns.difference(element_names(self.net)["bus"])
+            unknown = first.columns.difference(element_names(self.network)["bus"])
             if len(unknown):
                 raise InputError(f"The result is for another net: this has no {listing(unknown)}.")
         else:
@@ -96,7 +96,9 @@ class PandapowerStore:
                 frames["lower"].columns.difference(meta["settings"].get("envelopes", {}).keys())
             )
         rows = [str(each) for each in first.index]
-        stored = [name.removeprefix("res_dne_") for name in self.net if name.startswith("res_dne_")]
+        stored = [
+            name.removeprefix("res_dne_") for name in self.network if name.startswith("res_dne_")
+        ]
         tables = {}
         for field in {*frames, *stored}:
             parts = [self._table(field).drop(rows, errors="ignore")]
@@ -109,8 +111,8 @@ class PandapowerStore:
         cells = [(field, cell) for field, value in meta.items() for cell in _cells(value)]
         tables["res_dne"] = pd.DataFrame(cells, columns=["field", "json"], dtype=object)
         for field in stored:
-            del self.net[f"res_dne_{field}"]
-        self.net.update(tables)
+            del self.network[f"res_dne_{field}"]
+        self.network.update(tables)
 
     def forecast(self, like: pd.DataFrame, used: pd.DataFrame | None) -> Array:
         """The net's own, unless the snapshot is one of a profile. Then it is the one `used`."""
@@ -122,15 +124,15 @@ class PandapowerStore:
                 "This result was stored without its forecast, so the net's own p_mw stands for "
                 "it. Set p_mw from the profile, or compute the result again."
             )
-        rows = [self.net[owners[name][0]].loc[owners[name][1]] for name in like.columns]
+        rows = [self.network[owners[name][0]].loc[owners[name][1]] for name in like.columns]
         return np.array([[row["p_mw"] * row["scaling"] for row in rows]])
 
     def keep_within(self, limits: dict[Element, pd.DataFrame]) -> None:
         """Hold each envelope to one snapshot's `lower` and `upper`. It asks for its `forecast`."""
-        names = element_names(self.net)
+        names = element_names(self.network)
         for (kind, name), ends in limits.items():
             table = "load" if kind == "Load" else "storage"
-            frame = self.net[table]
+            frame = self.network[table]
             index = names[table].index[names[table] == name][0]
             # Both tables count what is taken as positive.
             most, least, asked = 0.0 - ends[["lower", "upper", "forecast"]].iloc[0]
@@ -144,16 +146,16 @@ class PandapowerStore:
     def cap(self, upper: pd.DataFrame) -> None:
         """Hold `p_mw` and `max_p_mw` to one snapshot's limits, and let an OPF curtail further."""
         owners = self._owners(upper.columns)
-        elements = Elements(self.net, None)
+        elements = Elements(self.network, None)
         was_steered = {
             kind: pd.Series(
-                elements.flag(kind, "controllable", kind == "gen"), self.net[kind].index
+                elements.flag(kind, "controllable", kind == "gen"), self.network[kind].index
             )
             for kind in ("gen", "sgen")
         }
         for name, limit in upper.iloc[0].items():
             kind, index = owners[name]
-            table = self.net[kind]
+            table = self.network[kind]
             output = table.at[index, "p_mw"] * table.at[index, "scaling"]
             if "controllable" not in table:
                 table["controllable"] = kind == "gen"

@@ -9,6 +9,7 @@ import pandas as pd
 
 from dne_pypsa.adapters.pandapower.costs import read_costs
 from dne_pypsa.adapters.pandapower.tables import VOLTAGE_ONLY, Elements, Steering, add_components
+from dne_pypsa.adapters.pypsa.carriers import PANDAPOWER_TYPE
 from dne_pypsa.adapters.pypsa.undispatched import UNRATED
 from dne_pypsa.history.cleaning import rounding
 from dne_pypsa.model import Array
@@ -35,11 +36,23 @@ class UnitConverter:
         if kind != "Link" and "bus" not in attributes:
             attributes["bus"] = self._buses(table, "bus")
             attributes.setdefault("active", elements.in_service(table) & elements.supplied(table))
+        if kind != "Load":
+            attributes[PANDAPOWER_TYPE] = self._types(table)
         names = elements.names[table] if names is None else names
         picked = {
             name: each[..., chosen] if np.ndim(each) else each for name, each in attributes.items()
         }
         add_components(self.network, kind, names[chosen], **picked)
+
+    def _types(self, table: str) -> Array:
+        """An element with none goes by its table. A connection's type says nothing of a fuel."""
+        elements = self.elements.net[table]
+        given = elements.get("type", pd.Series("", elements.index))
+        unhelpful = ("", "wye", "delta", *(("PV", "sync", "async") if table == "gen" else ()))
+        return np.array(
+            [each if isinstance(each, str) and each not in unhelpful else table for each in given],
+            object,
+        )
 
     def _buses(self, table: str, column: str) -> Array:
         return self.merged[self.elements.net[table][column]].to_numpy()

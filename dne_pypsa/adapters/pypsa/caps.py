@@ -67,7 +67,7 @@ def _price(reader: Reader, name: str, constraint: Any, solved_use: Callable[[], 
             "costs leave that price out, and the limit itself is not enforced."
         )
     elif reader.solution.optimised and _has_room(constraint, solved_use()):
-        reader.assumptions.append(f"{subject} did not bind in the solve, so it has no price here.")
+        reader.assumptions.append(f"{subject} was not reached in the solve, so it has no price.")
     else:
         remedy = "Solve the network first"
         if reader.solution.optimised:

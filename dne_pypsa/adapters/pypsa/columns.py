@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from dne_pypsa.adapters.pypsa.carriers import carriers_of
 from dne_pypsa.adapters.pypsa.roles import Roles
 from dne_pypsa.adapters.pypsa.tables import Table
 from dne_pypsa.adapters.pypsa.units import Units, ports
@@ -35,10 +36,11 @@ def _of_units(part: Units, roles: Roles, grid: Grid) -> Columns:
     buses, _ = ports(table)[0]
     whole = Box(part.minimum.min(0), part.maximum.max(0))
     set_by = np.full(len(table), Setter.OPERATOR)
-    return Columns(tuple(roles.labels(table)), kinds, buses, whole, set_by)
+    return Columns(tuple(roles.labels(table)), kinds, buses, whole, set_by, carriers_of(table))
 
 
 def _of_farms(table: Table, capacity: Array) -> Columns:
     kinds = np.full(len(table), Kind.RENEWABLE)
     set_by = np.full(len(table), Setter.WEATHER)
-    return Columns(tuple(table.names), kinds, table.bus(), renewable_range(capacity), set_by)
+    whole = renewable_range(capacity)
+    return Columns(tuple(table.names), kinds, table.bus(), whole, set_by, carriers_of(table))

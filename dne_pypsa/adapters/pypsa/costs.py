@@ -1,4 +1,4 @@
-"""Operating costs of PyPSA components."""
+"""Operating costs of PyPSA components. Here the constant, too, is by snapshot and component."""
 
 import json
 from dataclasses import replace
@@ -115,7 +115,7 @@ def _with_curves(
         kinks[at] = output[-1]
         rises[at, : len(slopes) - 1] = np.diff(slopes).clip(least_rise)
         kinks[at, : len(slopes) - 1] = output[1:-1]
-    constant = ((_stand_by(table) + offset) * running).sum(1)
+    constant = (_stand_by(table) + offset) * running
     return Costs(constant, linear + slope, quadratic, kinks, rises, np.full(len(table), -np.inf))
 
 
@@ -151,7 +151,7 @@ def join_costs(parts: list[Costs]) -> Costs:
         return np.pad(values, widths, "edge") if mode == "edge" else np.pad(values, widths)
 
     return Costs(
-        constant=np.sum([part.constant for part in parts], axis=0),
+        constant=np.hstack([part.constant for part in parts]),
         linear=np.hstack([part.linear for part in parts]),
         quadratic=np.hstack([part.quadratic for part in parts]),
         kinks=np.vstack([padded(part.kinks, "edge") for part in parts]),

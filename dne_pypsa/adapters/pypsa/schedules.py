@@ -1,6 +1,5 @@
 """Links and storage that are not dispatched. They keep to their set or solved power."""
 
-from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -120,8 +119,8 @@ class Scheduled:
         nominal = self._lenient.capacity("p_nom", unlimited=True)
         return read_commitment(self._lenient, nominal, otherwise=self.power != 0)
 
-    def cost(self) -> Array:
-        """By snapshot, of them all and per hour."""
+    def costs(self) -> Array:
+        """Per hour."""
         table = self._lenient
         time = self.table.reader.time
         steps = table.reader.steps
@@ -135,5 +134,4 @@ class Scheduled:
                 before, after = self.levels
                 spill = self.energy.spilled(before, self.power, after) / time.hours[steps, None]
                 extra = extra + prices["holding_cost"] * after + prices["spill_cost"] * spill
-        costs = replace(costs, constant=np.nan_to_num(costs.constant))
-        return costs.constant + np.nansum(costs.by_column(self.power) + extra, 1)
+        return np.nan_to_num(costs.constant) + np.nan_to_num(costs.by_column(self.power) + extra)

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from dne_pypsa.adapters.pypsa.attributes import report_unused
 from dne_pypsa.adapters.pypsa.caps import read_caps
+from dne_pypsa.adapters.pypsa.carriers import read_fixed
 from dne_pypsa.adapters.pypsa.columns import keeps_its_angle, read_columns
 from dne_pypsa.adapters.pypsa.commitment import read_commitment
 from dne_pypsa.adapters.pypsa.costs import join_costs, read_costs
@@ -85,7 +86,7 @@ def read_system(
     _refuse_slow_external_grids(parts[0], grid, columns, reach)
     emergency_rating = read_emergency_ratings(reader)
     reader.faults.raise_any()
-    costs = replace(costs, constant=costs.constant + sum(each.cost() for each in scheduled))
+    fixed = read_fixed(columns, costs.constant, scheduled)
     caps = read_caps(reader, tables, scheduled)
     added = [(0, 0), (0, len(columns) - first_other)]
     caps = tuple(replace(cap, per_output=np.pad(cap.per_output, added)) for cap in caps)
@@ -110,7 +111,8 @@ def read_system(
         ramp_down=joined("ramp_down"),
         starts=joined("starts"),
         forecast=np.hstack([forecast, others.forecast]),
-        costs=costs,
+        costs=replace(costs, constant=fixed.cost.sum(1)),
+        fixed=fixed,
         caps=caps,
         storage=_without_cap_prices(storage, caps),
         inherited=_inherited(reader, roles, scheduled),

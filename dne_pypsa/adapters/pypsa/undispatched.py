@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from dne_pypsa.adapters.pypsa.carriers import carriers_of
 from dne_pypsa.adapters.pypsa.costs import read_costs
 from dne_pypsa.adapters.pypsa.schedules import Scheduled
 from dne_pypsa.adapters.pypsa.tables import Reader, Table
@@ -23,6 +24,7 @@ class _Column:
     name: str
     kind: Kind
     set_by: Setter
+    carrier: str
     range: tuple[float, float]  # one that is not known is infinite, until data tells it
     members: dict[str, Element]
     buses: Array  # by member
@@ -76,10 +78,11 @@ def read_others(reader: Reader, named: Undispatched, grid: Grid, taken: Collecti
             np.array([each.buses[0] for each in found], int),
             Box(*ends.T),
             np.array([each.set_by for each in found], object),
+            tuple(each.carrier for each in found),
         ),
         by_snapshot([each.injections.sum(1) for each in found]),
         Costs(
-            np.zeros(count),
+            np.zeros((count, len(found))),
             by_snapshot([each.linear for each in found]),
             by_snapshot([each.quadratic for each in found]),
             none,
@@ -146,6 +149,7 @@ def _envelope(
         name,
         Kind.ENVELOPE,
         Setter.OWNER,
+        carriers_of(table)[0],
         (least, most),
         {name: element},
         table.bus(),
@@ -172,10 +176,12 @@ def _zone(reader: Reader, name: str, members: dict[str, Element], grid: Grid) ->
         )
     free = np.zeros(len(injections))
     sizes = abs(injections).max(0)
+    carriers = set(carriers_of(table))
     column = _Column(
         name,
         Kind.LOAD,
         Setter.NOBODY,
+        carriers.pop() if len(carriers) == 1 else name,
         (-np.inf, np.inf),
         members,
         buses,

@@ -108,7 +108,7 @@ def read_machines(table: Table, binds: Array, unlimited: Array) -> Units:
     must_stop = (on.stopped > 0) & ~np.isnan(given_output(table))
     must_stop[1:] = False
     costs = read_costs(table, on.running)
-    switches = switching_costs(table, on).sum(1) / table.reader.time.weights[table.reader.steps]
+    switches = switching_costs(table, on) / table.reader.time.weights[table.reader.steps, None]
     return Units(
         table,
         minimum=span.lower,

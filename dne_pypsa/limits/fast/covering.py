@@ -69,7 +69,7 @@ def _growing(work: Workspace, wanted: Array, standing: Plan | None, is_exact: bo
     """`wanted` is the growth that participation factors are to suit, unless it `is_exact`. With no
     plan `standing`, the uncontrolled farms' ranges are yet to be found."""
     farms = work.period.farms
-    is_open = np.tile(farms.setters.uncontrolled, 2) & (standing is None)
+    is_open = farms.are_uncontrolled & (standing is None)
 
     def build(kind: type[Master]) -> _Growing:
         # A user's solver options may not cost the first secure plan.
@@ -113,8 +113,7 @@ def with_uncontrolled(work: Workspace, first: Plan | None) -> Solved | None:
             plan = _covered(work)
         except Infeasible:
             return None
-    is_uncontrolled = np.tile(farms.setters.uncontrolled, 2)
-    covered = Box.from_sides(np.where(is_uncontrolled, plan.box.sides, farms.range.sides))
+    covered = farms.range.with_sides(farms.are_uncontrolled, plan.box)
     period = replace(work.period, farms=replace(farms, range=covered))
     return replace(work, period=period), plan
 
@@ -138,9 +137,8 @@ def _covered(work: Workspace) -> Plan:
     every farm, so where they fall short, a few farms get the exact proof."""
     farms = work.period.farms
     plan = _most_covered(work, work.proof.complete)
-    is_uncontrolled = np.tile(farms.setters.uncontrolled, 2)
-    is_short = (is_uncontrolled & (plan.box.sides < farms.range.sides - TOLERANCE)).any()
-    are_few = work.prover.proof_for(Box.from_sides(1.0 * is_uncontrolled)).complete
+    is_short = (farms.are_uncontrolled & (plan.box.sides < farms.range.sides - TOLERANCE)).any()
+    are_few = work.prover.proof_for(Box.from_sides(1.0 * farms.are_uncontrolled)).complete
     if is_short and are_few and work.proof.takes_any_plan and not work.proof.complete:
         return _most_covered(work, is_exact=True)
     return plan
@@ -148,14 +146,13 @@ def _covered(work: Workspace) -> Plan:
 
 def _most_covered(work: Workspace, is_exact: bool) -> Plan:
     farms = work.period.farms
-    is_uncontrolled = np.tile(farms.setters.uncontrolled, 2)
     start = Box(farms.offered, farms.offered).sides
-    wanted = (farms.range.sides - start) * is_uncontrolled
+    wanted = (farms.range.sides - start) * farms.are_uncontrolled
     growing = _growing(work, wanted, None, is_exact)
     raised_by_program(growing.master, growing.growth, 0 * wanted, [wanted], work.real_part)
     plan = growing.plan()
     # Later programs have to meet a side that was stopped, so it keeps off the very edge.
-    is_short = is_uncontrolled & (plan.box.sides < farms.range.sides - TOLERANCE / 100)
+    is_short = farms.are_uncontrolled & (plan.box.sides < farms.range.sides - TOLERANCE / 100)
     inside = np.maximum(plan.box.sides - TOLERANCE / 2, start)
     return replace(plan, box=Box.from_sides(np.where(is_short, inside, plan.box.sides)))
 

@@ -79,7 +79,7 @@ def _fair_ranges(task: Task, queue: list[Array]) -> Array:
     farms = work.period.farms
     reserves = _reserves(task, queue)
     uncut = Box(farms.least, farms.offered + sum(reserves))
-    whole = Box.from_sides(np.where(farms.are_chosen, uncut.sides, farms.range.sides))
+    whole = farms.range.with_sides(farms.are_chosen, uncut)
     plan = runner.plan
     if (plan.scheduled == farms.offered).all() and is_proven(work, plan.base_points, whole):
         runner.plan = Plan(

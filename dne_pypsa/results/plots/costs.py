@@ -78,7 +78,7 @@ def summary(table: pd.DataFrame, first: Any) -> "Figure":
     least = table["total_cost"][first]
     extra_cost = (table["total_cost"] - least) / (abs(least) or 1)
     panels = {
-        ("Periods with no unit below its limits", "%"): 100 * table["guaranteed"],
+        ("Periods in which the limits held", "%"): 100 * table["guaranteed"],
         ("Curtailment", "MWh"): table["curtailed_mwh"],
         (
             f"Total cost above that of {f'{option} = ' * (option != 'method')}{label(first)}",

@@ -130,7 +130,7 @@ def grid_map(study: Any) -> "Figure":
     """Plain coordinates, so that it needs no tiles."""
     if not has_places(study):
         raise InputError("The network's buses have no coordinates, so there is no map.")
-    figure = new_figure("Where output is curtailed, and what binds", 720)
+    figure = new_figure("Where output is curtailed, and what limits it", 720)
     table = study.branches
     draw_branches(figure, table)
     by_bus = study.sites.assign(lost=study.units["curtailed_mwh"].to_numpy()).groupby("bus")
@@ -160,9 +160,9 @@ def grid_map(study: Any) -> "Figure":
             mode="lines+markers",
             line={"color": COLOURS[1], "width": 3.5},
             marker_size=4,
-            name="binding branch",
+            name="limiting branch",
             hovertext=np.repeat(
-                [f"{label(name)}: binds in {periods[name]} periods" for name in full["name"]], 3
+                [f"{label(name)}: limiting in {periods[name]} periods" for name in full["name"]], 3
             ),
             hoverinfo="text",
         )
@@ -180,7 +180,7 @@ def grid_map(study: Any) -> "Figure":
             y=tight["y"],
             mode="markers",
             marker=marker,
-            name="binding voltage",
+            name="limiting voltage",
             hovertext=names,
             hoverinfo="text",
         )

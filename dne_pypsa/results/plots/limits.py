@@ -9,13 +9,11 @@ from dne_pypsa.errors import InputError
 from dne_pypsa.results.measures import Measure
 from dne_pypsa.results.plots.style import (
     COLOURS,
-    axis,
     known,
     label,
     line_style,
-    mode,
     new_figure,
-    thinned,
+    stepped,
 )
 from dne_pypsa.results.summaries import envelopes_of
 
@@ -43,7 +41,6 @@ def _band(study: Any, name: str) -> pd.DataFrame:
 def _add_band(figure: "Figure", frame: pd.DataFrame, at: int, **style: Any) -> None:
     """An outline for each run of periods, so that the band breaks where there are no limits."""
     colour = line_style(at)["color"]
-    frame = frame.set_axis(axis(frame.index))
     runs = frame["upper"].isna().cumsum().to_numpy()[frame["upper"].notna()]
     outline: list[tuple[Any, Any]] = []
     for _, run in frame.dropna().groupby(runs):
@@ -52,22 +49,24 @@ def _add_band(figure: "Figure", frame: pd.DataFrame, at: int, **style: Any) -> N
         x=[point[0] for point in outline],
         y=[point[1] for point in outline],
         mode="lines",
-        line={"color": colour, "width": 1},
+        line={"color": colour, "width": 1, "shape": "hv"},
         fill="toself",
         fillcolor="rgba({},{},{},0.25)".format(*bytes.fromhex(colour[1:])),
         legendgroup=str(at),
         hoveron="points",
         **style,
     )
+    if frame.index.inferred_type == "string":  # the band may lack the first labels
+        figure.update_xaxes(type="category", categoryarray=frame.index.unique())
 
 
 def _add_available(figure: "Figure", frame: pd.DataFrame, **style: Any) -> None:
     line = {"color": "black", "width": 1}
     figure.add_scatter(
-        x=axis(frame.index),
+        x=frame.index,
         y=frame["available"],
         name="available",
-        mode=mode(frame),
+        mode="lines",
         line=line,
         legendgroup="available",
         legendrank=0,
@@ -116,18 +115,15 @@ def envelopes(result: Any, lines: Mapping[str, pd.DataFrame]) -> "Figure":
 def _together(
     result: Any, title: str, limits: pd.DataFrame, lines: Mapping[str, pd.DataFrame]
 ) -> "Figure":
-    frame, remark = thinned(
-        limits.assign(**{name: each.sum(axis=1) for name, each in lines.items()})
-    )
+    sums = {name: each.sum(axis=1) for name, each in lines.items()}
+    frame, remark = stepped(limits.assign(**sums), result.periods["hours"])
     figure = new_figure(f"{title}{remark}", 400)
     measure = Measure.of(result)
     frame = frame * measure.per_mw
     _add_band(figure, frame, 0, name="limits")
     for name, colour, width in zip(lines, ("black", COLOURS[1]), (1, 1.6), strict=True):
         line = {"color": colour, "width": width}
-        figure.add_scatter(
-            x=axis(frame.index), y=frame[name], name=name, mode=mode(frame), line=line
-        )
+        figure.add_scatter(x=frame.index, y=frame[name], name=name, mode="lines", line=line)
     return figure.update_yaxes(title_text=measure.power, rangemode="tozero")
 
 
@@ -160,7 +156,7 @@ def limits(studies: Mapping[str, Any], units: list[str] | None) -> "Figure":
         vertical_spacing=0.3 / len(panels),
     )
     for row, (unit, at, name) in enumerate(panels, 1):
-        frame, remark = thinned(_band(studies[name], unit))
+        frame, remark = stepped(_band(studies[name], unit), studies[name].periods["hours"])
         place = {"row": row, "col": 1}
         shown = unit == next(each[0] for each in panels if each[1] == at)
         _add_band(figure, frame, at, name=f"limits, {label(name)}", showlegend=shown, **place)
@@ -187,7 +183,7 @@ def samples_and_boxes(
     by = f" by {label(reference)}" if len(boxes) > 1 else ""
     others = " (in any unit)" if len(farms) > 2 else ""
     for chosen, name, symbol, colour in (
-        (inside, f"held{by}", "circle", "#777777"),
+        (inside, f"covered{by}", "circle", "#777777"),
         (~inside, f"missed{by}{others}", "x", "black"),
     ):
         marker = {"symbol": symbol, "color": colour, "size": 6, "opacity": 0.7}

@@ -1,7 +1,7 @@
 """Stored energy over time."""
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
@@ -12,15 +12,25 @@ if TYPE_CHECKING:
     from plotly.graph_objects import Figure
 
 _MOST_UNITS = 4
+_SLIGHT = 1e-3  # of the busiest one's power; a solver leaves more of what it has not built
+_IDLE = 1e-5  # MW; ten times the solver's rounding
 
 
-def storage_plot(levels: Mapping[str, pd.DataFrame]) -> "Figure":
+def busy_storage(result: Any, power: pd.DataFrame) -> pd.Index:
+    """The corrective storage that ever gives or takes any of that `power`."""
+    names = result.initial_charge.columns
+    peaks = abs(power[names]).max()
+    return names[peaks > max(_IDLE, _SLIGHT * peaks.max())]
+
+
+def storage_plot(levels: Mapping[str, pd.DataFrame], busy: pd.Index) -> "Figure":
     """A panel for each of the storage units whose level moves most, and a line for each frame."""
     levels = {name: each for name, each in levels.items() if each.size}
     if not levels:
         raise InputError("The result has no corrective storage.")
     last = [*levels.values()][-1]
-    busiest = last.diff().abs().sum().nlargest(_MOST_UNITS).index
+    moved = (last[busy] if len(busy) else last).diff().abs().sum()
+    busiest = moved.nlargest(_MOST_UNITS).index
     chosen = (
         f": the {len(busiest)} busiest of {last.shape[1]} units"
         if len(busiest) < last.shape[1]

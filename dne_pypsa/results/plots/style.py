@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from dne_pypsa.errors import InputError, suggestion
+from dne_pypsa.results.times import ends_of
 
 if TYPE_CHECKING:
     from plotly.graph_objects import Figure
@@ -49,6 +50,37 @@ def thinned(
     runs = frame.groupby(np.arange(len(frame)) // run)
     means = runs.agg(dict(zip(frame, how, strict=True))) if how else runs.mean()
     return means.set_axis(frame.index[::run]), f" (means of {run} periods)"
+
+
+def spans(hours: pd.Series, starts: pd.Index) -> tuple[list[Any], list[Any]]:
+    """On the axis, where each run of periods starts and ends. `starts` are those of `thinned`."""
+    index = hours.index
+    if isinstance(index, pd.DatetimeIndex):
+        ends = ends_of(index, hours)
+        # A weighting may count more hours than lie between two snapshots.
+        following = index[1:].append(ends[-1:])
+        ends = ends.where((ends < following) | (following < index), following)
+    elif index.dtype.kind in "iuf":
+        ends = index[1:].append(index[-1:] + 1)
+    else:
+        ends = pd.Index([*index[1:], "end"])
+    lasts = np.r_[index.get_indexer(starts[1:]), len(index)] - 1
+    return list(axis(starts)), list(axis(ends[lasts]))
+
+
+def stepped(frame: pd.DataFrame, hours: pd.Series) -> tuple[pd.DataFrame, str]:
+    """As `thinned`, with a row at each period's start and end, and an empty one in each gap."""
+    means, remark = thinned(frame)
+    starts, ends = spans(hours, means.index)
+    places = []
+    rows = []
+    for row, (start, end) in enumerate(zip(starts, ends, strict=True)):
+        if row and start != ends[row - 1]:
+            places.append(start)
+            rows.append(-1)
+        places += [start, end]
+        rows += [row, row]
+    return means.reset_index(drop=True).reindex(rows).set_axis(places), remark
 
 
 def mode(frame: pd.DataFrame) -> str:

@@ -7,7 +7,8 @@ import pandas as pd
 from dne_pypsa.errors import counted, joined, moment
 from dne_pypsa.limits.methods import METHODS
 from dne_pypsa.model import Held, Proviso, cause_text, held_text, trade_text
-from dne_pypsa.results.fields import Comparison, Dispatch
+from dne_pypsa.results.comparison import Comparison
+from dne_pypsa.results.fields import Dispatch
 from dne_pypsa.results.summaries import CAUSE, UNUSABLE, made_up
 from dne_pypsa.verification.ac import unbounded
 

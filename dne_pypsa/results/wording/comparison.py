@@ -8,7 +8,8 @@ import pandas as pd
 from dne_pypsa.errors import amount, joined
 from dne_pypsa.limits.methods import METHODS
 from dne_pypsa.model import CO2
-from dne_pypsa.results.fields import Comparison, Study
+from dne_pypsa.results.comparison import Comparison
+from dne_pypsa.results.fields import Study
 from dne_pypsa.results.measures import Measure
 from dne_pypsa.results.wording.cautions import (
     UNPRICED,
@@ -16,7 +17,7 @@ from dne_pypsa.results.wording.cautions import (
     cuts_for_free,
     is_unpriced,
 )
-from dne_pypsa.results.wording.security import security
+from dne_pypsa.results.wording.security import held, security
 
 _PRICES = ("curtailment_price", "unserved_price")
 _ALIKE = {
@@ -70,6 +71,7 @@ def comparison_answer(comparison: Comparison) -> list[str]:
     ranking = _ranking(comparison)
     study = comparison[tied[0]]
     by_method = option == "method"
+    tied = [comparison._labels[each] for each in tied]
     name = f"method '{tied[0]}'" if by_method else f"the run with {option} = {tied[0]}"
     outcome = f"{_outcome(study)} {_cost(comparison, study)}".strip()
     if len(tied) > 1 or len(ranking) == 1 or option in _PRICES:
@@ -81,7 +83,8 @@ def comparison_answer(comparison: Comparison) -> list[str]:
     lost, whole = study.summary[["curtailed_mwh", "available_mwh"]]
     beaten = lost - ranking["curtailed_mwh"].min() > WORTH_A_WORD * whole + 1e-6
     explains = cuts_for_free(study, lost, whole) or (beaten and is_unpriced(study))
-    sentences = [security(study, setting), verdict, *_left_behind(comparison), *_emissions(study)]
+    sentences = [security(study, setting), verdict, *held(study)]
+    sentences += [*_left_behind(comparison), *_emissions(study)]
     return sentences + [UNPRICED] * bool(explains)
 
 
@@ -105,7 +108,7 @@ def _left_behind(comparison: Comparison) -> list[str]:
             f"The run '{used.idxmax()}' leaves {measure.of_energy(used.max() - used.min())} less "
             f"in storage than '{used.idxmin()}', {counts}."
         )
-    denied = comparison.summary.get("denied_import_mwh", pd.Series([0.0])).fillna(0.0)
+    denied = comparison._shown().get("denied_import_mwh", pd.Series([0.0])).fillna(0.0)
     if not _same(denied.min(), denied.max()):
         found.append(
             f"The runs do not serve the same load: that with {comparison.option} = "

@@ -7,7 +7,7 @@ from dne_pypsa.model import cause_text
 from dne_pypsa.results.connection import Connection
 from dne_pypsa.results.measures import Measure
 from dne_pypsa.results.summaries import CAUSE
-from dne_pypsa.results.wording.security import in_real_time, security
+from dne_pypsa.results.wording.security import held, in_real_time, only_voltage, security
 
 _MOST_ROWS = 8  # of causes, and of other units
 _NOTHING = 0.005  # MWh or kWh; less would be shown as 0
@@ -23,13 +23,17 @@ def connection_answer(quote: Connection) -> list[str]:
     hours = quote[0].periods["hours"].sum()
     span = f"{hours / 24:,.4g} days" if hours >= 48 else f"{hours:,.4g} h"
     without = measure.of_energy(quote._units[0]["curtailed_mwh"].sum())
+    largest = quote[max(quote.studies)]
+    voltage = only_voltage(largest.causes.query("name == @quote.unit"), "curtailed_mwh")
+    proven = [in_real_time(largest, quote._verdict)]
+    if not quote._is_real_time:
+        proven = [security(largest, " and the largest size"), *held(largest)]
     return [
-        f"In {span}, the new unit loses {joined(losses)}.",
+        f"In {span}, the new unit loses {joined(losses)}."
+        + f" Only voltage causes that, most of all at '{voltage}'." * bool(voltage),
         f"{quote._request} Without it, the others lose {without}.",
+        " ".join(proven),
         f"{_control(quote)} {_limited(quote, hours)}",
-        in_real_time(quote[0].settings, quote._verdict)
-        if quote._is_real_time
-        else security(quote[max(quote.studies)], " and the largest size"),
     ]
 
 

@@ -7,7 +7,7 @@ from dne_pypsa.errors import moment
 from dne_pypsa.results.hosting import DIRECTIONS, Hosting
 from dne_pypsa.results.plots.hosting import figures_by_bus, leading_figure
 from dne_pypsa.results.wording.cautions import WORTH_A_WORD
-from dne_pypsa.results.wording.security import in_real_time
+from dne_pypsa.results.wording.security import in_real_time, only_voltage
 
 
 def _spread(hosting: Hosting, values: pd.Series) -> str:
@@ -30,14 +30,16 @@ def hosting_answer(hosting: Hosting) -> list[str]:
     who = f"the {len(summary):,} buses have" if len(summary) > 1 else f"'{summary.index[0]}' has"
     firm = summary[[f"firm_{each}_mw" for each in DIRECTIONS]]
     export, import_ = (_spread(hosting, values) for _, values in firm.items())
+    voltage = only_voltage(hosting.binding, "periods")
     endless = np.isinf(firm).any(axis=1).sum()
     but = f" That leaves out {endless:,} with no limit." * int(0 < endless < len(firm))
     return [
-        f"{when}, {who} room to export {export}, and to import {import_}.{but}",
+        f"{when}, {who} room to export {export}, and to import {import_}.{but}"
+        + f" Only voltage limits that, most often at '{voltage}'." * bool(voltage),
+        in_real_time(hosting, hosting.settings["verdict"]),
         *_of_sizes(hosting),
         "Each room is for one newcomer alone, which is last in the queue and is controlled in real "
         f"time.{_of_plants(hosting)}",
-        in_real_time(hosting.settings, hosting.settings["verdict"]),
     ]
 
 

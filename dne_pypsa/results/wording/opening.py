@@ -6,10 +6,12 @@ from typing import Any
 import pandas as pd
 
 from dne_pypsa.model import Proviso
+from dne_pypsa.results.comparison import Comparison
 from dne_pypsa.results.connection import Connection
-from dne_pypsa.results.fields import Comparison, Dispatch, Study
+from dne_pypsa.results.fields import Dispatch, Study
 from dne_pypsa.results.hosting import Hosting
 from dne_pypsa.results.schedule import Schedule
+from dne_pypsa.results.summaries import UNUSABLE
 from dne_pypsa.results.wording import cautions as caution
 from dne_pypsa.results.wording.comparison import best_studies, comparison_answer
 from dne_pypsa.results.wording.connection import connection_answer, sizes_table
@@ -18,21 +20,10 @@ from dne_pypsa.results.wording.dispatch import dispatch_answer
 from dne_pypsa.results.wording.hosting import buses_table, hosting_answer, yielding
 from dne_pypsa.results.wording.owners import owners
 from dne_pypsa.results.wording.schedule import schedule_answer, totals_table
+from dne_pypsa.results.wording.tables import carriers_table, limits_table, summary_table
 
 Worded = Dispatch | Schedule | Study | Comparison | Hosting
 _MOST_ROWS = 12  # of limits in a console; more would push the sentences off the screen
-_COMPARED = [
-    "coverage",
-    "guaranteed",
-    "curtailed_mwh",
-    "denied_import_mwh",
-    "unserved_mwh",
-    "cost",
-    "total_cost",
-    "adjusted_cost",
-    "emissions_t",
-    "seconds",
-]
 
 
 def as_comparison(result: Study | Comparison) -> Comparison:
@@ -77,7 +68,7 @@ def cautions(result: Worded) -> list[str]:
 def opening(result: Worded) -> list[str]:
     """The cautions come right after the first sentence, so that nobody reads past them."""
     first, *rest = answer(result)
-    if isinstance(result, Connection | Hosting):  # what is proven comes last in its answer
+    if isinstance(result, Connection | Hosting):  # its first sentence claims no proof
         return [first, *rest, *cautions(result)]
     return [first, *cautions(result), *rest]
 
@@ -86,32 +77,25 @@ def _table(result: Worded) -> pd.DataFrame:
     if isinstance(result, Hosting):
         return buses_table(result)
     if isinstance(result, Dispatch):
-        groups = result.group_limits.rename(index="{} (group total)".format)
-        return pd.concat([groups, result.limits]) if len(groups) else result.limits
+        return pd.DataFrame() if result.status == UNUSABLE else limits_table(result)
     if isinstance(result, Schedule):
         return totals_table(result)
-    if isinstance(result, Study):
-        return result._shown().dropna().to_frame()
     if isinstance(result, Connection):
         return sizes_table(result)
-    return result._shown().filter(_COMPARED)
+    return summary_table(as_comparison(result))
 
 
-def _rounded(table: pd.DataFrame) -> pd.DataFrame:
-    """So that none reads -0.0."""
-    return table.round(2).replace(0.0, 0.0)
+def _tables(result: Worded) -> list[pd.DataFrame]:
+    more = [carriers_table(result)] if isinstance(result, Study) else []
+    return [each for each in (_table(result), *more) if each.size]
 
 
 def as_text(result: Worded) -> str:
-    lines = opening(result)
-    if isinstance(result, Comparison):
-        lines.append(_table(result).round(3).to_string(na_rep="-"))
-    elif not isinstance(result, Study):
-        lines.append(_rounded(_table(result)).to_string(max_rows=_MOST_ROWS))
-    return "\n".join(lines)
+    most = None if isinstance(result, Study | Comparison) else _MOST_ROWS
+    tables = [each.to_string(max_rows=most) for each in _tables(result)]
+    return "\n\n".join(["\n".join(opening(result)), *tables])
 
 
 def as_html(result: Worded) -> str:
     paragraphs = [f"<p>{escape(line)}</p>" for line in opening(result)]
-    table = _table(result).to_html(max_rows=20, float_format="{:,.3f}".format, na_rep="-")
-    return "".join([*paragraphs, table])
+    return "".join([*paragraphs, *(each.to_html(max_rows=20) for each in _tables(result))])

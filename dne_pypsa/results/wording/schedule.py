@@ -9,7 +9,8 @@ from dne_pypsa.results.summaries import envelopes_of
 from dne_pypsa.results.times import with_offsets, zone_of
 from dne_pypsa.results.wording.cautions import UNPRICED, cuts_for_free
 from dne_pypsa.results.wording.owners import has_plants
-from dne_pypsa.results.wording.security import security
+from dne_pypsa.results.wording.security import expected_to_hold, security
+from dne_pypsa.results.wording.tables import is_zero
 
 
 def schedule_answer(schedule: Schedule) -> list[str]:
@@ -23,6 +24,7 @@ def schedule_answer(schedule: Schedule) -> list[str]:
         sentences.append(
             f"Of a forecast of {energy(forecast)}, {energy(above)} lie above the limits."
         )
+    sentences += expected_to_hold(schedule)
     is_advisory = schedule.periods["validity"] == "advisory"
     if is_advisory.iloc[0]:
         sentences.append(
@@ -42,10 +44,14 @@ def totals_table(schedule: Schedule) -> pd.DataFrame:
     by_period = totals(schedule)
     names = envelopes_of(schedule)
     by_period.insert(1, "forecast", schedule.forecast.drop(columns=names).sum(axis=1))
+    if is_zero(by_period["lower"]):
+        del by_period["lower"]
     if not has_plants(schedule):
         by_period = by_period[[]]
     if names:
         by_period[["import", "export"]] = abs(envelope_totals(schedule))
+        if is_zero(by_period["import"]):
+            del by_period["import"]
     measure = Measure.of(schedule)
     table = measure.texts(by_period).add_suffix(f", {measure.power}")
     table = table.assign(validity=schedule.periods["validity"])

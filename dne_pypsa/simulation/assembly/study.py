@@ -10,6 +10,7 @@ from dne_pypsa.results.fields import CAP, HELD, Study
 from dne_pypsa.results.layout import layouts
 from dne_pypsa.results.schedule import Schedule
 from dne_pypsa.results.summaries import CAUSE
+from dne_pypsa.simulation.assembly.carriers import by_carrier
 from dne_pypsa.simulation.assembly.geography import geography
 from dne_pypsa.simulation.period.outcome import cap_figure
 from dne_pypsa.simulation.preparation.problem import Problem
@@ -18,13 +19,17 @@ from dne_pypsa.verification.ac import COLUMNS as AC
 from dne_pypsa.verification.ac import worst_rows
 
 
+def _joined(stretches: list[Stretch], name: str) -> Array:
+    return np.vstack([each.arrays[name] for each in stretches])
+
+
 def _shared(problem: Problem, stretches: list[Stretch], kind: type, lost: str) -> dict[str, Any]:
     """The fields that a study and a schedule have in common. `lost` names the energy by cause."""
     snapshots = problem.snapshots
     declared = layouts(kind)
     frames = {
         name: pd.DataFrame(
-            np.vstack([each.arrays[name] for each in stretches]),
+            _joined(stretches, name),
             snapshots,
             pd.Index(problem.names[declared[name].of], name="name"),
         )
@@ -87,7 +92,7 @@ def _with_uncontrolled_apart(
 def _by_member(problem: Problem, stretches: list[Stretch]) -> pd.DataFrame:
     """What each uncontrolled load and generator has injected."""
     system = problem.system
-    output = np.vstack([each.arrays["output"] for each in stretches])
+    output = _joined(stretches, "output")
     injected = system.by_member(np.arange(problem.count), output)
     frame = pd.DataFrame(injected, problem.snapshots, list(system.members.labels))
     return frame.drop(columns=list(problem.names["envelopes"]))
@@ -118,8 +123,10 @@ def assemble_study(problem: Problem, stretches: list[Stretch], blocks: int) -> S
     if problem.names["uncontrolled"]:
         kept["output"] = kept["output"].iloc[: problem.count].join(_by_member(problem, stretches))
     inherited = {name: _first_rows(frame, problem.count) for name, frame in kept.items()}
+    operated = ("output", "available", "initial_charge", "state_of_charge")
     return Study(
         **fields,
+        carriers=by_carrier(system, *(_joined(stretches, name) for name in operated)),
         **geography(system, fields["flows"].to_numpy()),
         _caps=pd.DataFrame([each for each in caps if each[0]], columns=CAP),
         _charge_worth=_charge_worth(problem, fields["prices"].to_numpy()),

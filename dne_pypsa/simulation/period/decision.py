@@ -179,7 +179,7 @@ class Decider:
         system = self.problem.system
         period = decision.period
         after = system.state_after(period.step, state, decision.plan.base_points, guidance)
-        return system.keeping_cost(period.step, state, after) * period.weight
+        return float(system.keeping_costs(period.step, state, after).sum()) * period.weight
 
     def voltage_control(self, decided: Decided, output: Array) -> dict[str, Array]:
         """The taps at the points that were checked, and the reactive power at one output."""

@@ -80,7 +80,7 @@ def operate(decider: Decider, decided: Decided) -> Operated:
     system = problem.system
     step = decided.step
     after = _state_after(system, decided, operation.output)
-    keeping = system.keeping_cost(step, decided.state, after)
+    keeping = float(system.keeping_costs(step, decided.state, after).sum())
     figures = outcome_of(period, plan, operation, available, keeping, problem.options)
     figures |= use_of_caps(system, period, operation.output, decided.state.charge - after.charge)
     incidents = [*incidents, *missed_levels(system, step, after)]

@@ -18,7 +18,8 @@ from dne_pypsa.history.files.form import Form
 from dne_pypsa.history.files.queue import read_queue
 from dne_pypsa.history.files.sources import Files
 from dne_pypsa.limits.methods import OWNERS
-from dne_pypsa.options import Options, is_number
+from dne_pypsa.options import Options
+from dne_pypsa.parsers import is_number
 
 NEW_UNIT = "new unit"
 LAWS = ("power_factor", "volt_var")

@@ -15,7 +15,8 @@ from dne_pypsa.history.files.form import Form
 from dne_pypsa.history.files.reading import Reader
 from dne_pypsa.history.history import checked_frame, match_names
 from dne_pypsa.model import Array, System
-from dne_pypsa.options import SOLVED, Options
+from dne_pypsa.options import Options
+from dne_pypsa.parsers import SOLVED
 
 
 def read_file(source: Any, form: Form) -> pd.DataFrame | pd.Series:

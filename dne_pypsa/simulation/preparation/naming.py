@@ -10,10 +10,11 @@ from dne_pypsa.adapters import networks
 from dne_pypsa.errors import Faults, InputError, listing
 from dne_pypsa.history.cleaning import FAR_BEYOND
 from dne_pypsa.history.history import match_names
-from dne_pypsa.model import Proviso, System
+from dne_pypsa.model import Array, Proviso, System
 from dne_pypsa.options import Options
 
 _BY_UNIT = ("priority", "curtailment_price", "power_factor", "volt_var")
+_MOST_NAMED = 3  # more would bury the other warnings
 _OF_DISPATCHED = ("corrective", "previous", "state_of_charge")
 
 
@@ -53,18 +54,18 @@ def with_wants(options: Options, system: System) -> Options:
     )
 
 
-def oversized(system: System) -> list[str]:
-    """A want in kW would take nearly all of the others' shares."""
+def oversized(system: System, is_asked: Array) -> list[str]:
+    """Of the farms that a mask chooses. One in kW would take nearly all of the others' shares."""
     columns = system.columns
-    wants = np.maximum(columns.farm_range.upper, -columns.farm_range.lower)
+    sizes = np.maximum(columns.farm_range.upper, -columns.farm_range.lower)
     carried = system.carried[columns.of_farms(columns.buses)]
-    is_beyond = columns.setters.envelopes & (wants > FAR_BEYOND * carried) & (carried > 0)
+    is_beyond = is_asked & (sizes > FAR_BEYOND * carried) & (carried > 0)
     return [
         Proviso(
-            f"envelopes: '{system.farm_names[at]}' wants {wants[at]:,.6g} MW, and the branches at "
-            f"its bus carry {carried[at]:.4g} MW. If that is in kW, divide it by 1000."
+            f"'{system.farm_names[at]}' asks for {sizes[at]:,.6g} MW, and the branches at its bus "
+            f"carry {carried[at]:.4g} MW. If that is in kW, divide it by 1000."
         )
-        for at in np.flatnonzero(is_beyond)[:1]
+        for at in np.flatnonzero(is_beyond)[:_MOST_NAMED]
     ]
 
 

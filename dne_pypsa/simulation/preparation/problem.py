@@ -3,6 +3,7 @@
 import time
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
+from datetime import tzinfo
 from functools import cached_property, partial
 from typing import Any
 
@@ -10,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from dne_pypsa.adapters import networks
-from dne_pypsa.adapters.pypsa.profiles import packed
+from dne_pypsa.adapters.pypsa.profiles import Patches, packed
 from dne_pypsa.adapters.pypsa.time import positions
 from dne_pypsa.errors import listing, warn
 from dne_pypsa.history.clock import in_utc
@@ -78,7 +79,9 @@ class Problem:
         return range(step, min(end, len(self.system.hours)))
 
     def settings(self) -> dict[str, Any]:
-        return self.options.settings() | self.remembered
+        return (
+            self.options.settings() | {"outage_count": len(self.system.outages)} | self.remembered
+        )
 
     @property
     def snapshots(self) -> pd.Index:
@@ -105,10 +108,7 @@ def prepare(
     network, profiles, patches = networks.with_profiles(network, options.profiles, zone)
     options = with_own_names(network, replace(options, profiles=profiles))
     known = networks.snapshots_of(network, profiles)
-    steps = positions(known, snapshots, zone=zone)
-    count = len(steps)
-    if options.base_points is None:  # the look-ahead reaches further snapshots
-        steps = np.r_[steps, np.arange(steps[-1] + 1, len(known))[: options.look_ahead]]
+    steps, count = _steps(known, snapshots, options, zone)
     issue = None if observed is not None else issue_time(options.issued_at, known[steps], zone)
     began = time.perf_counter()
     options = with_files_read(options, network, history, issue)
@@ -118,9 +118,7 @@ def prepare(
     system = load_system(network, plants, known[steps], options, readings)
     options = with_wants(options, system)
     system, options, doubt = with_readings(system, network, options, readings, issue)
-    shares = patches.get(("Generator", "p_max_pu"), pd.DataFrame())
-    labels = network.snapshots[steps] if patches else system.snapshots
-    profiled = shares.reindex(index=labels, columns=system.farm_names).notna().to_numpy()
+    profiled = _profiled(network, patches, steps, system)
     began = time.perf_counter()
     system, sampler, available, notes = read_renewables(
         system, count, history, observed, options, issue, profiled
@@ -135,33 +133,47 @@ def prepare(
         notes += map(_warned, [*_late(issue, system), *[Proviso(doubt)] * bool(doubt)])
         written = issue if zone or issue is None else issue.tz_convert(None)
         remembered["issued_at"] = None if written is None else str(written)
+
     base_points = None
     if options.base_points is not None:
         base_points, remarks = read_base_points(network, system, options)
         notes += map(_warned, remarks)
         options = replace(options, look_ahead=0)
+
     toolkit = load_toolkit(network, system, options) if options.ac else None
-    notes += map(_warned, provisos(network, system, options, toolkit))
-    notes += map(_warned, oversized(system))
-    notes += _assumed(system, options, toolkit)
+    notes += _assumed(network, system, options, toolkit)
     of_history = history.assumptions if history else ()
-    assumptions = (*of_history, *system.assumptions, *notes, *sampler.assumptions)
-    extension = _extension(network, options)
     return Problem(
-        system,
-        count,
-        sampler,
-        options,
-        available,
-        extension,
-        assumptions,
-        toolkit,
-        base_points,
-        remembered,
-        seconds,
-        is_schedule,
-        not doubt,
+        system=system,
+        count=count,
+        sampler=sampler,
+        options=options,
+        available=available,
+        extension=_extension(network, options),
+        assumptions=(*of_history, *system.assumptions, *notes, *sampler.assumptions),
+        toolkit=toolkit,
+        base_points=base_points,
+        remembered=remembered,
+        reading_seconds=seconds,
+        is_schedule=is_schedule,
+        is_measured=not doubt,
     )
+
+
+def _steps(
+    known: pd.Index, snapshots: Iterable[Any] | slice, options: Options, zone: tzinfo | None
+) -> tuple[Array, int]:
+    """The positions of those to decide and then of those to look ahead to, and the first count."""
+    steps = positions(known, snapshots, zone=zone)
+    look_ahead = options.look_ahead if options.base_points is None else 0
+    return np.r_[steps, np.arange(steps[-1] + 1, len(known))[:look_ahead]], len(steps)
+
+
+def _profiled(network: Any, patches: Patches, steps: Array, system: System) -> Array:
+    """By snapshot and farm, whether a profile gives its forecast."""
+    shares = patches.get(("Generator", "p_max_pu"), pd.DataFrame())
+    labels = network.snapshots[steps] if patches else system.snapshots
+    return shares.reindex(index=labels, columns=system.farm_names).notna().to_numpy()
 
 
 def _late(issue: pd.Timestamp | None, system: System) -> Iterator[str]:
@@ -188,8 +200,12 @@ def _warned(note: str) -> str:
     return note
 
 
-def _assumed(system: System, options: Options, toolkit: Toolkit | None) -> Iterator[str]:
+def _assumed(
+    network: Any, system: System, options: Options, toolkit: Toolkit | None
+) -> Iterator[str]:
     """What the limits rest on. Whatever a user should act on is also a warning."""
+    yield from map(_warned, provisos(network, system, options, toolkit))
+    yield from map(_warned, oversized(system, system.columns.setters.envelopes))
     if options.groups:
         yield (
             "The units' limits are secure only together with their groups' ranges. "

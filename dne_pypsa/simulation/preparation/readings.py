@@ -61,10 +61,8 @@ def with_readings(
         {name: starts.get(name, value) for name, value in {**new.values, **old}.items()}
         for starts, new, old in zip(used, found, given, strict=True)
     )
-    options = replace(options, previous=previous, state_of_charge=charge)
-    options = replace(
-        options, state=None if options.state is None else True
-    )  # a file cannot travel
+    state = None if options.state is None else True  # a file cannot travel to a worker
+    options = replace(options, previous=previous, state_of_charge=charge, state=state)
     return system, options, _doubt(system, [previous, charge], [each.stale for each in found])
 
 

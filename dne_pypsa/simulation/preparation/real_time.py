@@ -38,9 +38,8 @@ class RealTime:
     plants: Array  # the columns of those that are there already
     available: Array  # snapshots by those
     newcomers: Array  # their columns
-    shares: list[
-        Array | None
-    ]  # by newcomer and snapshot, what it wants per MW; None for either way
+    # By newcomer and snapshot, what it wants per MW; None for either way.
+    shares: list[Array | None]
     doubts: tuple[str, ...]  # what any quote on this network has to say first
     assumptions: tuple[str, ...]
     dispute: str = ""  # why the toolkit has to solve every point
@@ -52,7 +51,10 @@ class RealTime:
         return np.array([priority.get(name, np.inf) for name in self.system.columns.names])
 
     def settings(self) -> dict[str, Any]:
-        return self.options.settings() | {"real_time": True}
+        return self.options.settings() | {
+            "outage_count": len(self.system.outages),
+            "real_time": True,
+        }
 
 
 def parse_real_time(given: Mapping[str, Any], call: str) -> tuple[Running, Options]:

@@ -40,13 +40,15 @@ def unchecked_voltages(
         return [] if has_band else [NO_BAND]
     if system.resistive and has_band:
         return [
-            "The network has voltage bands and resistive lines, so voltage may bind before any "
-            "rating. These limits ignore it; ac=True (--ac) keeps the bands too."
+            "The network has voltage bands and resistive lines, so voltage may be the limit "
+            "before any rating is. These limits ignore it; ac=True (--ac) keeps the bands "
+            "too."
         ]
     if system.resistive and even_unbanded:
         return [
-            "The lines are resistive, so voltage may bind before any rating, but no bus has a "
-            "band. Give ac=True and voltage_band=(0.95, 1.05) (--ac --voltage-band 0.95 1.05)."
+            "The lines are resistive, so voltage may be the limit before any rating is, but no bus "
+            "has a band. Give ac=True and voltage_band=(0.95, 1.05) (--ac --voltage-band 0.95 "
+            "1.05)."
         ]
     return []
 

@@ -2,12 +2,14 @@
 
 import warnings
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 from dne_pypsa.model import State
 from dne_pypsa.simulation.preparation.problem import Problem
 from dne_pypsa.simulation.run.blocks import Block
 from dne_pypsa.simulation.run.horizon import Horizon, Stretch
+
+Found = TypeVar("Found")
 
 
 def _run_stretch(problem: Problem, steps: range, state: State | None) -> Stretch:
@@ -28,17 +30,24 @@ def threads_of(client: Any) -> int:
 
 
 def each_of(
-    client: Any, run: Callable[[Any, Any], Any], problem: Any, parts: Sequence[Any]
-) -> Iterator[tuple[int, Any]]:
-    """What `run(problem, part)` gives, with the part's place, as they come in."""
+    client: Any,
+    run: Callable[[Any, Any], Found],
+    problem: Any,
+    parts: Sequence[Any],
+    tell: Callable[[Found], None],
+) -> list[Found]:
+    """What `run(problem, part)` gives for each part. `tell` gets each as soon as it comes in."""
     from distributed import as_completed
 
     shared = _shared(client, problem)
-    places = {client.submit(run, shared, part, pure=False): at for at, part in enumerate(parts)}
+    futures = [client.submit(run, shared, part, pure=False) for part in parts]
+    found = {}
     # In a client's threads, other libraries save and restore each other's warning filters.
     with warnings.catch_warnings():
-        finished = as_completed(places, loop=client.loop)
-        yield from ((places[future], future.result()) for future in finished)
+        for future in as_completed(futures, loop=client.loop):
+            found[future] = future.result()
+            tell(found[future])
+    return [found[future] for future in futures]
 
 
 def finished_stretches(

@@ -22,9 +22,8 @@ STRETCH = 24
 AC_STRETCH = 288
 
 IncidentRow = tuple[int, str, str]  # a step, and the kind and text of what went wrong in it
-Tick = Callable[
-    [int, list[IncidentRow]], None
-]  # takes how many steps are done, and their incidents
+# It takes how many steps are done, and their incidents.
+Tick = Callable[[int, list[IncidentRow]], None]
 
 
 @dataclass(frozen=True, eq=False)

@@ -62,11 +62,7 @@ def run_hosting(problem: RealTime, columns: Array, running: Running) -> tuple[li
 
         if running.client is None:
             return [_rooms(problem, part, tick) for part in parts]
-        found = {}
-        for place, rooms in each_of(running.client, _rooms, problem, parts):
-            found[place] = rooms
-            tick(rooms.mw[0].size)
-        return [found[place] for place in range(count)]
+        return each_of(running.client, _rooms, problem, parts, lambda rooms: tick(rooms.mw[0].size))
 
     return judged(problem, run, _trials)
 

@@ -15,9 +15,8 @@ from dne_pypsa.model import Array
 from dne_pypsa.simulation.preparation.real_time import RealTime
 from dne_pypsa.simulation.run.real_time import Causes, in_ranks, power_flow
 
-MOST_BATTERIES = (
-    4  # in the queue, whose directions are combined in every way; each doubles the work
-)
+# In the queue. Their directions are combined in every way, so each doubles the work.
+MOST_BATTERIES = 4
 
 
 class Request(NamedTuple):

@@ -107,7 +107,7 @@ def test_a_cap_steers_by_its_price_and_is_set_beside_the_emissions():
     with pytest.warns(dne.InputWarning, match="set its mu yourself"):
         hindsight(unpriced)
     unpriced.global_constraints["constant"] = 61.0
-    assert "'co2' did not bind" in " ".join(hindsight(unpriced).assumptions)
+    assert "'co2' was not reached" in " ".join(hindsight(unpriced).assumptions)
     # At that price the two units tie, which is no reason to leave a user's own dispatch.
     assert hindsight(network, base_points="solved").summary["emissions_t"] == pytest.approx(60)
 

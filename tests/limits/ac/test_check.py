@@ -233,7 +233,7 @@ def test_limits_that_fail_the_check_are_never_handed_out(tmp_path, monkeypatch):
     assert list(schedule.upper.notna().all(axis=1)) == [True, False]
     study = dne.simulate(*data, pd.DataFrame(1.0, times, FARMS), **options)
     assert "fails in 1 of 2 periods" in repr(study)
-    assert "passes in only 1 of them" in render(study, "title")
+    assert "passes in only 1 period" in render(study, "title")
 
 
 @pytest.mark.parametrize("call", ["dispatch", "simulate"])

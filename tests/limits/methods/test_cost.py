@@ -148,7 +148,8 @@ def test_hindsight_ramps_and_corrects_like_the_others():
     assert hindsight.summary["verified_periods"] == 2
     assert runs.summary["total_cost"].min() == pytest.approx(hindsight.summary["total_cost"])
     assert "cost" in runs.studies
-    assert repr(runs).splitlines()[-1].split()[:3] == ["hindsight", "-", "-"]
+    (held,) = [line for line in repr(runs).splitlines() if line.startswith("Limits held")]
+    assert held.split()[-1] == "-"
 
 
 def test_at_equal_cost_renewable_output_is_used():

@@ -53,7 +53,6 @@ def test_a_dispatch_in_words():
     lines = repr(dne.dispatch(network, history, method="cost", widen=False)).splitlines()
     assert lines[0].startswith("The limits of method 'cost' for 2020-01-01 00:00:00 are proven")
     assert "to 25.0 MW, and the forecast is 20.0 MW. On average, 2.50 MW will lie above" in lines[1]
-    assert lines[2].startswith("Every unit is within its limits in 1 of 2 likely outcomes")
 
 
 @pytest.mark.parametrize("call", [dne.simulate, dne.compare])
@@ -123,3 +122,45 @@ def test_every_stored_result_has_words_and_a_report(path, tmp_path):
         assert f"method '{result.settings['method']}'" in repr(result).splitlines()[0]
         dne.write_report(result, tmp_path / "report.html")
         assert "proven secure" in (tmp_path / "report.html").read_text("utf-8")
+
+
+def test_the_first_line_says_what_was_not_checked():
+    network, history, _ = data(25, 30)
+    network.add("Line", "twin", bus0="farm", bus1="town", x=0.1, s_nom=25)
+    network.add("Bus", "spur")
+    network.add("Line", "splits", bus0="town", bus1="spur", x=0.1, s_nom=25)
+    plain = repr(dne.schedule(network, history)).splitlines()[0]
+    assert plain.endswith("ratings. Not checked: outages, voltages and errors in the load.")
+    careful = repr(dne.schedule(network, history, branch_outages="all")).splitlines()[0]
+    assert careful.endswith("ratings and 2 outages. Not checked: voltages and errors in the load.")
+
+
+def test_where_only_voltage_limits_it_comes_first():
+    network, history, _ = data(100, 30)
+    network.buses["v_nom"] = 20.0
+    network.lines["r"] = 0.5
+    network.generators.loc["G", "control"] = "Slack"
+    options = {"method": "pro-rata", "ac": True}
+    tight = repr(dne.dispatch(network, history, voltage_band=(0.9, 1.03), **options))
+    assert tight.startswith("Only voltage narrows the limits, most often at 'farm'. The AC check")
+    assert "Checked: ratings and voltages." in tight
+    wide = repr(dne.dispatch(network, history, voltage_band=(0.9, 1.1), **options))
+    assert wide.startswith("The limits of method")
+
+
+def test_one_figure_tells_how_often_the_limits_held():
+    """A cut is no breach. An output of 0 is one, since the unit can rise by only 5 MW."""
+    network = two_buses(rating=25, snapshots=4)
+    observed = observed_of(network, W=[20, 40, 0, 20])
+    study = dne.simulate(network, history_of({"W": [-5, 5]}), observed, corrective={"G": 5})
+    sentences = repr(study).partition("\n\n")[0]
+    assert "The limits held in 3 of 4 periods (75.0 %)" in sentences
+    assert "within" not in sentences
+    assert study.summary["coverage"] == 0.5
+
+
+def test_made_up_errors_are_said_to_depend_on_the_seed():
+    network = two_buses()
+    case = dne.make_case(network, 0.1, ["W"])
+    assert "seed" in repr(dne.simulate(network, case.history, case.observed))
+    assert "seed" not in repr(dne.simulate(*data(25, 30)))
