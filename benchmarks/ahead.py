@@ -25,13 +25,13 @@ def load(study: Path | None) -> dne.Case:
 
 def savings(study: Path | None) -> list[Row]:
     case = load(study)
-    data, window = (case.network, case.history, case.observed), WINDOW if study else 12
+    data = case.network, case.history, case.observed
     best = dne.simulate(*data, method="hindsight", look_ahead=len(case.observed), **PRICES).summary
     rows = []
     for method, nowcast, look_ahead in [
         ("cost", False, 0),
         ("cost", True, 0),
-        ("cost", True, window),
+        ("cost", True, WINDOW if study else 12),
         ("odne", True, 0),
         ("forecast", True, 0),
     ]:
@@ -54,18 +54,13 @@ def rolling_horizon(study: Path) -> Row:
     return {"PyPSA s": timed(roll, horizon=horizon, overlap=horizon - 1, **quiet)[1]}
 
 
-def memory(window: int) -> Row:
+def window(periods: int) -> Row:
+    """Twelve periods, each of which plans for so many more."""
     case = load(None)
-    data, options = (case.network, case.history, case.observed), {"look_ahead": window, **PRICES}
-    seconds = timed(dne.simulate, *data, slice(96, 108), method="cost", **options)[1]
-    return {"look_ahead": window, "s": seconds, "MB": peak_mb()}
-
-
-def twelve_periods(scigrid: Path) -> Row:
-    case = germany(scigrid)
-    data, hours = (case.network, case.history), case.network.snapshots[6:18]
-    _, single = timed(lambda: [dne.dispatch(*data, hour, method="cost") for hour in hours])
-    return {"12 dispatch s": single, "schedule s": timed(dne.schedule, *data, hours)[1]}
+    data = repeated(case.network, 108 + periods), case.history, case.observed, slice(96, 108)
+    dne.dispatch(*data[:2], method="cost")  # imports are not its time
+    seconds = timed(dne.simulate, *data, method="cost", look_ahead=periods, **PRICES)[1]
+    return {"look_ahead": periods, "s": seconds, "MB": peak_mb()}
 
 
 def repeated(network: Any, count: int) -> Any:

@@ -5,7 +5,6 @@ import tempfile
 import time
 import warnings
 from collections.abc import Callable
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -56,40 +55,6 @@ def rsome_period(step: int, connection: Any) -> None:
     connection.send((*least_missed(period, samples.limits), peak_mb()))
 
 
-def whole_run(name: str, **options: Any) -> Row:
-    case = dne.load_case(name)
-    began = time.perf_counter()
-    study = dne.simulate(case.network, case.history, case.observed, verify=True, **options)
-    seconds, periods = time.perf_counter() - began, study.periods
-    most_missed = periods["limit_seconds"][periods["missed_samples"] > 350]
-    return {
-        "run": f"{name} {options or ''}",
-        "wall s": seconds,
-        "median period ms": 1000 * periods["seconds"].median(),
-        "slowest limits ms": 1000 * periods["limit_seconds"].max(),
-        "of over 350 missed": 1000 * most_missed.max(),
-        **study.summary[["verified_periods", "feasible_periods", "emergency_periods"]],
-        "MB": peak_mb(),
-    }
-
-
-def hard_regime(steps: range) -> list[Row]:
-    case, rows = dne.load_case("ieee118", lead="day-ahead"), []
-    for snapshot in case.network.snapshots[steps]:
-        row: Row = {"snapshot": snapshot}
-        for limit in 3, 120:
-            began = time.perf_counter()
-            result = dne.dispatch(case.network, case.history, snapshot, time_limit=limit)
-            row[f"{limit} s: took"] = time.perf_counter() - began
-            row[f"{limit} s: missed"], row[f"{limit} s: bound"] = (
-                result.missed_samples,
-                result.missed_bound,
-            )
-            assert dne.verify(case.network, result.limits, result.base_points, snapshot)
-        rows.append(row)
-    return rows
-
-
 def large_grid(case: str, farms: int, methods: list[str]) -> list[Row]:
     (network, history), rows = with_farms(case, farms), []
     for method in methods:
@@ -110,57 +75,6 @@ def large_grid(case: str, farms: int, methods: list[str]) -> list[Row]:
             }
         )
     return rows
-
-
-def more_data(samples: int, copies: int) -> Row:
-    """A longer history is the real one repeated, with a little noise so that rows differ."""
-    case = dne.load_case("ieee118")
-    frames = [pd.concat([frame] * copies) for frame in (case.history.forecast, case.history.actual)]
-    times = pd.date_range(end=frames[0].index[-1], periods=len(frames[0]), freq="h")
-    noise = np.random.default_rng(0).normal(0, 1, (2, *frames[0].shape)) * (copies > 1)
-    history = dne.History(
-        *(
-            (frame + each).clip(0, 200).set_axis(times)
-            for frame, each in zip(frames, noise, strict=True)
-        )
-    )
-    snapshots = case.network.snapshots[SPREAD]
-    results = pd.DataFrame(
-        [
-            dne.dispatch(case.network, history, each, limit_samples=samples).summary
-            for each in snapshots
-        ]
-    )
-    return {
-        "samples": samples,
-        "history rows": len(history),
-        "median s": results["seconds"].median(),
-        "slowest s": results["seconds"].max(),
-        "optimal": (results["status"] == "optimal").sum(),
-        "MB": peak_mb(),
-    }
-
-
-def year() -> Row:
-    """Resident memory through the 8,760 hours from 2 January."""
-    hours = pd.date_range("2020-01-02", periods=8760, freq="h")
-    # The case's own load, repeated: a real year's would often fall below the units' minimum.
-    load = iit.build("six-bus", "hour-ahead").load
-    load = load.iloc[np.arange(len(hours)) % len(load)].set_axis(hours)
-    tables = replace(iit.build("six-bus", "hour-ahead", hours), load=load)
-    history = dne.History(
-        *(frame.shift(freq="-366D") for frame in (tables.history.forecast, tables.history.actual))
-    )
-    network, row = builders.as_pypsa("six-bus", tables), {}
-
-    def record(done: int, _: int) -> None:
-        if done in (876, 4380, 8760):
-            pages = int(Path("/proc/self/statm").read_text().split()[1])
-            row[f"MB after {done}"] = pages * resource.getpagesize() / 2**20
-
-    began = time.perf_counter()
-    summary = dne.simulate(network, history, tables.observed, progress=record).summary
-    return {**row, "wall s": time.perf_counter() - began, **summary[["emergency_periods"]]}
 
 
 def estimate(name: str, start: str) -> Row:

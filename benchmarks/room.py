@@ -100,18 +100,3 @@ def losses() -> list[Row]:
         lost = room.export_room.rsub(wanted, axis=0).clip(lower=0).sum()
         rows.append({"cutoff": str(cutoff), **(100 * lost / wanted.sum())})
     return rows
-
-
-def with_no_error() -> list[Row]:
-    """The week from 18 July, in real time and with limits from a history that never errs."""
-    case, options = _warmed(RURAL)
-    week = case.observed.loc["2016-07-18":"2016-07-24"]
-    past = case.observed.shift(-366, "D")
-    exact = dne.History(past, past)
-    rows = []
-    for history, more in (None, {}), (exact, {"latest_forecast": week}):
-        request = case.network, history, week, BUS, [2, 5, 10], LIKE, week.index
-        summary = dne.connect(*request, **options, **more).summary.drop(0)
-        shares = 100 * summary["new_curtailed_mwh"] / summary["new_available_mwh"]
-        rows.append({"ahead": history is not None, **shares.rename("lost % at {:g} MW".format)})
-    return rows

@@ -80,20 +80,6 @@ def baselines() -> None:
     print(f"Peak MB: fast {fast_mb}, paper {paper_mb}, RSOME {rsome['MB'].max():.0f}")
 
 
-def runs() -> None:
-    every_outage = {"branch_outages": "all"}
-    chosen = [
-        ("six-bus", {}),
-        ("ieee118", {}),
-        ("rts-gmlc", {"method": "cost", **every_outage, "emergency_factor": 1.25}),
-    ]
-    show([apart(measure.whole_run, name, **options) for name, options in chosen])
-
-
-def hard() -> None:
-    show(apart(measure.hard_regime, range(0, 240, 20)))
-
-
 def large() -> None:
     grids = [("case2000_goc", 50), ("case2869_pegase", 100), ("case9241_pegase", 200)]
     methods = ["forecast", "cost", "coverage"]
@@ -128,7 +114,6 @@ def scigrid(path: Path) -> None:
     table, times = apart(real_fleets.scigrid, path)
     show(table)
     show([times])
-    show([apart(planning.twelve_periods, path)])
     show(apart(planning.guarantee, path))
 
 
@@ -137,8 +122,10 @@ def ahead(studies: list[Path]) -> None:
         show(apart(planning.savings, study))
     for study in studies[:1]:
         show([apart(planning.rolling_horizon, study)])
-    if not studies:
-        show([apart(planning.memory, window) for window in (0, 24, 48, 96, 192)])
+
+
+def windows() -> None:
+    show([apart(planning.window, periods) for periods in (0, 96, 960)])
 
 
 def uncontrolled(studies: list[Path]) -> None:
@@ -160,16 +147,16 @@ def simbench() -> None:
 
 def year() -> None:
     """The whole year for the first row, and one day in so many for the others."""
-    for code, every, methods in (
-        (distribution.RURAL, 1, ["pro-rata"]),
-        (distribution.RURAL, 12, ["cost"]),
-        ("1-LV-rural1--2-sw", 12, ["pro-rata", "cost"]),
-        ("1-HV-mixed--2-sw", 61, ["pro-rata"]),
+    for code, every, method in (
+        (distribution.RURAL, 1, "pro-rata"),
+        (distribution.RURAL, 12, "cost"),
+        ("1-LV-rural1--2-sw", 12, "pro-rata"),
+        ("1-HV-mixed--2-sw", 61, "pro-rata"),
     ):
         chosen = distribution.steps(every)
         theirs = apart(distribution.run_timeseries, code, chosen)
-        rows = [apart(distribution.ours, code, method, chosen) for method in methods]
-        show([row | {"run_timeseries s": theirs, "ratio": row["s"] / theirs} for row in rows])
+        row = apart(distribution.ours, code, method, chosen)
+        show([row | {"run_timeseries s": theirs, "ratio": row["s"] / theirs}])
 
 
 def room() -> None:
@@ -195,7 +182,6 @@ def other_rooms() -> None:
 
 def quotes() -> None:
     show(apart(hosting.losses))
-    show(apart(hosting.with_no_error))
 
 
 def taps() -> None:
@@ -236,11 +222,6 @@ def reading() -> None:
     show([apart(measure.reading, years) for years in (1, 10)])
 
 
-def scale() -> None:
-    show([apart(measure.more_data, *size) for size in ((400, 1), (4000, 1), (400, 10))])
-    show([apart(measure.year)])
-
-
 def estimates() -> None:
     starts = [f"2020-{month:02}-01" for month in (4, 6, 8, 10, 12)]
     show([apart(measure.estimate, case, at) for case in ("six-bus", "ieee118") for at in starts])
@@ -251,6 +232,7 @@ PARTS: dict[str, Callable[[], None]] = {
     for part in (
         cases,
         rts,
+        windows,
         schedules,
         simbench,
         year,
@@ -262,12 +244,9 @@ PARTS: dict[str, Callable[[], None]] = {
         park,
         solvers,
         baselines,
-        runs,
-        hard,
         large,
         outages,
         deterministic,
-        scale,
         reading,
         estimates,
     )

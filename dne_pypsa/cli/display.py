@@ -23,7 +23,7 @@ from dne_pypsa.results.measures import Measure
 from dne_pypsa.results.rounding import to_the_watt
 from dne_pypsa.results.schedule import Schedule
 from dne_pypsa.results.storing import plain
-from dne_pypsa.results.summaries import UNUSABLE
+from dne_pypsa.results.summaries import UNUSABLE, envelopes_of
 from dne_pypsa.results.times import starts_of, zone_of
 from dne_pypsa.results.wording.connection import causes_table, others_table, sizes_table
 from dne_pypsa.results.wording.hosting import buses_table
@@ -144,7 +144,8 @@ def _show_studies(comparison: Comparison) -> None:
     }
     whose = f" with {comparison._labels[best]}" if len(comparison.studies) > 1 else ""
     _print_table(carriers_table(study), f"by carrier{whose}")
-    _print_table(pd.DataFrame(columns), f"most curtailed{whose}")
+    denied = " or denied" * bool(envelopes_of(study))
+    _print_table(pd.DataFrame(columns), f"most curtailed{denied}{whose}")
     _say_once([each for each in study.assumptions if isinstance(each, IndependentBlocks)])
 
 

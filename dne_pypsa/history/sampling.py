@@ -20,7 +20,7 @@ from dne_pypsa.history.nowcast import Nowcast
 from dne_pypsa.model import Array, Box, Groups, System
 from dne_pypsa.options import Options
 
-_UNSEEN = 400  # rows for the coverage estimate
+_UNSEEN = 400  # rows for the coverage estimate; they know a share to within five points
 # Distances in one product with the history, 16 MB. For several snapshots it is hardly slower than
 # for one, since reading the history takes the time.
 _AT_ONCE = 2_000_000
@@ -80,8 +80,7 @@ class Samples:
 
     def cut_to(self, box: Box, chosen: Array) -> "Samples":
         """With the `chosen` farms' samples no further out than the `box`."""
-        sides = np.where(np.tile(chosen, 2), box.sides, self.installed.sides)
-        return replace(self, installed=Box.from_sides(sides))
+        return replace(self, installed=self.installed.with_sides(np.tile(chosen, 2), box))
 
     def _cut(self, outputs: Array) -> Array:
         """As `clip`, which takes twice as long."""

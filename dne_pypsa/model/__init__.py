@@ -1,7 +1,7 @@
 """The problem as frozen, plain arrays. Nothing here knows a toolkit or a solver."""
 
 from dne_pypsa.model.ac import Circuit, Toolkit
-from dne_pypsa.model.assumptions import IndependentBlocks, MadeUpErrors, Proviso
+from dne_pypsa.model.assumptions import NO_RATING, IndependentBlocks, MadeUpErrors, Proviso
 from dne_pypsa.model.box import Box
 from dne_pypsa.model.caps import CO2, Cap
 from dne_pypsa.model.carriers import FixedByCarrier

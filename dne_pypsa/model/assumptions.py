@@ -1,5 +1,7 @@
 """The assumptions that code has to recognise. To users, all assumptions are plain sentences."""
 
+NO_RATING = "No branch has a rating, so no flow is limited."
+
 
 class MadeUpErrors(str):
     """The history was drawn at random."""

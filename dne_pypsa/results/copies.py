@@ -69,7 +69,8 @@ def as_operated(network: Any, study: Study | None = None) -> Any:
     store = cast(PypsaStore, store_of(operated))
     outputs = store.write(frames, meta_of(store, study, frames, []))
     assert outputs
-    make_operated(operated, outputs)
+    envelopes = undispatched_of(operated, study.settings).envelopes
+    make_operated(operated, outputs, [element for element, _ in envelopes.values()])
     return operated
 
 

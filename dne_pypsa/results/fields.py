@@ -200,7 +200,7 @@ class Study(Shown):
         The figures of each period, with its `status`, `warning` and `cause`.
     carriers
         By carrier, or by `type` in pandapower: `supply_mwh`, `withdrawal_mwh`, `curtailed_mwh` and
-        `cost`. Loads are left out.
+        `cost`. Fixed loads are left out. A link counts at both ends.
     binding, causes
         In how many periods each constraint stopped a limit, and the MWh that each unit lost to it.
     overloads, overloads_by_period, ac
@@ -385,7 +385,7 @@ class Study(Shown):
     def plot_storage(self) -> "Figure":
         """Plot the energy in corrective storage, beside what the look-ahead planned."""
         levels = {"planned": self.planned_charge, "realised": self.state_of_charge}
-        return storage_plot(levels, self._busy_storage)
+        return storage_plot(self, levels)
 
     @property
     def _busy_storage(self) -> pd.Index:

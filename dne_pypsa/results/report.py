@@ -179,7 +179,8 @@ def _of_studies(comparison: Comparison) -> dict[str, Any]:
             of_size["when"] = [_plain(comparison.plot_loss(size))] if size else []
     elif len(named) > 1:
         overall += [comparison.plot_summary(), comparison.plot_output()]
-    energy = [f"{name}, {measure.energy}" for name in ("Available", "Curtailed")]
+    lost = "Curtailed or denied" if any(map(envelopes_of, studies)) else "Curtailed"
+    energy = [f"{name}, {measure.energy}" for name in ("Available", lost)]
     return _about(list(named.values())) | {
         "kind": "studies",
         "quote": quote,
@@ -188,7 +189,7 @@ def _of_studies(comparison: Comparison) -> dict[str, Any]:
         "carriers": [] if quote else [carriers_table(each) for each in studies],
         "choices": list(shown),
         "chosen": list(named)[best],
-        "headings": [*energy, "Curtailed, %", "Within its limits, %"],
+        "headings": [*energy, f"{lost}, %", "Within its limits, %"],
         "data": {
             "overall": [_plain(figure) for figure in overall],
             "studies": details,

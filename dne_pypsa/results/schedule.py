@@ -186,7 +186,7 @@ class Schedule(Shown):
 
     def plot_storage(self) -> "Figure":
         """Plot the energy in corrective storage, if it follows its base points."""
-        return storage_plot({"planned": self.planned_charge}, self._busy_storage)
+        return storage_plot(self, {"planned": self.planned_charge})
 
     @property
     def _busy_storage(self) -> pd.Index:

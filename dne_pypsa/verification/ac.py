@@ -8,7 +8,8 @@ import pandas as pd
 from dne_pypsa.errors import counted
 
 COLUMNS = ["quantity", "name", "value", "limit", "point", "verdict"]
-VERDICTS = ["within", "violated anyway", "caused by the limits", "made worse by the limits"]
+ANYWAY = "violated anyway"
+VERDICTS = ["within", ANYWAY, "caused by the limits", "made worse by the limits"]
 FAILED = "does not converge"
 _GIVE_A_BAND = "Give a band with voltage_band=(0.95, 1.05) (--voltage-band 0.95 1.05)."
 NO_BAND = f"No voltage was bounded, because no bus has a voltage band. {_GIVE_A_BAND}"
@@ -102,7 +103,7 @@ class AcCheck:
     @property
     def message(self) -> str:
         """The finding in words."""
-        anyway = self.table[self.table["verdict"] == VERDICTS[1]]
+        anyway = self.table[self.table["verdict"] == ANYWAY]
         held = [f"Whatever the limits, {describe(anyway)}."] if len(anyway) else []
         return " ".join([self._verdict, *unbounded(self.table), *held, *self._provisos])
 

@@ -235,4 +235,4 @@ def test_files_with_carriers_still_open(name):
     """These files were written by a release. Never write them again."""
     study = dne.read_results(dne.read_network(STORED / name))
     assert study.carriers.loc["wind", ["supply_mwh", "curtailed_mwh"]].tolist() == [25, 5]
-    assert "Checked: ratings and 2 outages." in repr(study)
+    assert "Checked: ratings and 2 branch outages." in repr(study)

@@ -59,3 +59,13 @@ def test_in_pandapower_the_type_is_the_carrier():
     study = dne.simulate(net, STEADY, observed, method="cost")
     assert study.carriers["supply_mwh"].to_dict() == pytest.approx({"WP": 15, "ext_grid": 85})
     assert study.carriers.at["ext_grid", "cost"] == pytest.approx(850)
+
+
+def test_an_envelope_costs_nothing_in_the_study_or_its_statistics():
+    network = two_buses()
+    battery = {"p_nom": 5, "max_hours": 4, "state_of_charge_initial": 20, "marginal_cost": 2}
+    network.add("StorageUnit", "B", bus="town", p_set=4.0, **battery)
+    data = history_of({"W": [0, 0]}), observed_of(network, W=[20])
+    study = dne.simulate(network, *data, envelopes="storage")
+    assert study.summary["cost"] == pytest.approx(760)
+    assert dne.as_operated(network, study).statistics.opex().sum() == pytest.approx(760)

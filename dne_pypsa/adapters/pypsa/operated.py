@@ -11,12 +11,13 @@ from dne_pypsa.adapters.pypsa.solution import MEMO, POWER
 from dne_pypsa.adapters.pypsa.storage import LEVELS
 from dne_pypsa.adapters.pypsa.tables import Table
 from dne_pypsa.errors import listing, warn
-from dne_pypsa.model import Array
+from dne_pypsa.model import Array, Element
 
 _UNSERVED = "unserved"
+_OPERATING_COSTS = "marginal_cost", "marginal_cost_quadratic", "marginal_cost_storage", "spill_cost"
 
 
-def make_operated(network: Any, outputs: Outputs) -> None:
+def make_operated(network: Any, outputs: Outputs, envelopes: list[Element]) -> None:
     """Change a copy into which the study is written."""
     steps = outputs.reader.steps
     time = outputs.reader.time
@@ -26,6 +27,8 @@ def make_operated(network: Any, outputs: Outputs) -> None:
     _use_available_output(outputs)
     for kind in outputs.power:
         _show_own_costs(outputs, outputs.reader.table(kind))
+    for element in envelopes:
+        _drop_costs(network, element)
     for kind, levels in outputs.first_levels.items():
         static = network.c[kind].static
         known = levels.dropna()
@@ -112,6 +115,15 @@ def _show_own_costs(outputs: Outputs, table: Table) -> None:
     static.loc[always_on.names, "committable"] = True
     for column in static.columns.intersection(["no_load_cost", "cost_curve"]):
         del static[column]
+
+
+def _drop_costs(network: Any, envelope: Element) -> None:
+    """They are its owner's affair, so the study has not counted them."""
+    component = network.c[envelope.kind]
+    for attribute in component.static.columns.intersection(_OPERATING_COSTS):
+        component.static.loc[envelope.name, attribute] = 0.0
+        series = component.dynamic[attribute]
+        component.dynamic[attribute] = series.drop(columns=envelope.name, errors="ignore")
 
 
 def _add_unplaced(network: Any, unplaced: Array) -> None:

@@ -14,9 +14,12 @@ _WORDS = {
     "actual": r"actuals?|measured|metered|observed|reali[sz]ed|available|real[ _-]?time|ist",
 }
 _CAMEL = r"(?-i:(?<=[a-z])(?=[A-Z]))"
-_START, _STOP = rf"(?:(?<![^\W_])|{_CAMEL})", rf"(?:(?![^\W_])|{_CAMEL})"
-_ROLE = {role: re.compile(rf"{_START}(?:{words}){_STOP}", re.I) for role, words in _WORDS.items()}
-_ANY_ROLE = rf"{_START}(?:{'|'.join(_WORDS.values())}){_STOP}"
+WORD_START = rf"(?:(?<![^\W_])|{_CAMEL})"
+_STOP = rf"(?:(?![^\W_])|{_CAMEL})"
+_ROLE = {
+    role: re.compile(rf"{WORD_START}(?:{words}){_STOP}", re.I) for role, words in _WORDS.items()
+}
+_ANY_ROLE = rf"{WORD_START}(?:{'|'.join(_WORDS.values())}){_STOP}"
 # The first pattern that matches gives the measure. Its group `cut` is no part of the name.
 _MEASURES = (
     r"(?P<cut>[\[(]\s*(?:in )?(?P<measure>[kmg]? ?w ?h?|p\.?u\.?|%)\s*[\])])",
@@ -27,13 +30,13 @@ _MEASURES = (
 # These also occur in names: "Moor W" lies in the west, and a "BioKW" is a power station.
 _DOUBTFUL = (
     r"^(?P<cut>(?P<measure>[kmg]wh?|p\.?u\.?|%))$",
-    rf"{_ANY_ROLE}(?P<cut>[ _-]?{_START}(?!(?-i:[KG]W.*[a-z]))(?P<measure>[kmg]wh?))(?![^\W_])",
-    rf"(?<!\d )(?P<cut>{_START}(?!(?-i:[KG]W.*[a-z]))(?P<measure>[kmg]wh?))[ _-]?{_ANY_ROLE}",
-    rf"(?P<cut>{_START}(?P<measure>[kmg]wh?))$",
+    rf"{_ANY_ROLE}(?P<cut>[ _-]?{WORD_START}(?!(?-i:[KG]W.*[a-z]))(?P<measure>[kmg]wh?))(?![^\W_])",
+    rf"(?<!\d )(?P<cut>{WORD_START}(?!(?-i:[KG]W.*[a-z]))(?P<measure>[kmg]wh?))[ _-]?{_ANY_ROLE}",
+    rf"(?P<cut>{WORD_START}(?P<measure>[kmg]wh?))$",
     rf"^(?!{_ANY_ROLE}[ _]wh?$).+(?P<cut>[ _](?P<measure>wh?))$",
-    rf"(?<!\d )(?P<cut>{_START}(?P<measure>(?-i:kWh?|[MG]Wh)))(?![^\W_])",
+    rf"(?<!\d )(?P<cut>{WORD_START}(?P<measure>(?-i:kWh?|[MG]Wh)))(?![^\W_])",
 )
-_ANYWHERE = rf"(?P<cut>{_START}(?P<measure>[kmg]wh?))(?![^\W_])"
+_ANYWHERE = rf"(?P<cut>{WORD_START}(?P<measure>[kmg]wh?))(?![^\W_])"
 _SCALING_WORD = re.compile(r"(?<![^\W_])(k[Ww]h?|[MG]Wh|[mg]wh|Wh?$)(?![^\W_])")
 _GENERIC = ("value", "values", "power", "output", "p", "energy", "generation", "quantity")
 

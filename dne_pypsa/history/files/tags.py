@@ -6,12 +6,10 @@ from collections.abc import Collection, Iterator, Sequence
 from functools import partial
 from typing import NamedTuple
 
-from dne_pypsa.history.files.headers import Header, every_reading
+from dne_pypsa.history.files.headers import WORD_START, Header, every_reading
 from dne_pypsa.history.history import folded
 
 POINT = "forecast"  # the label of a point forecast or a control run
-_CAMEL = r"(?-i:(?<=[a-z])(?=[A-Z]))"
-_START = rf"(?:(?<![^\W_])|{_CAMEL})"
 _NUMBER = r"(?<!\d)(?<!\d[.,])(?:0[_p]\d+|\d*[.,]?\d+(?:e-\d+)?)(?![.,]?\d)"
 _LEVEL = r"quantiles?|quantil|percentiles?|perzentil|perc|pctl?|probability|prob|level"
 _MEMBER = r"ensemble[ _-]?member|member|mem|ensemble|ens|scenario|sample|reali[sz]ation|run|pf"
@@ -35,7 +33,7 @@ class Vocabulary(NamedTuple):
 VOCABULARIES = {
     "quantiles": Vocabulary(
         rf"(?:(?:{_LEVEL})[ _]?)+|q|alpha|tau",
-        rf"{_START}(?:{_LEVEL}|poe|[pq]|lo(?:wer)?|hi|upper){_APART}{_NUMBER}(?: ?%)?"
+        rf"{WORD_START}(?:{_LEVEL}|poe|[pq]|lo(?:wer)?|hi|upper){_APART}{_NUMBER}(?: ?%)?"
         rf"|{_NUMBER}(?: ?%|(?:st|nd|rd|th)?{_APART}(?:{_LEVEL})|st|nd|rd|th)(?-i:(?![a-z]))",
         rf"{_NUMBER}(?![^\W_])",
         _LEVEL,
@@ -44,7 +42,7 @@ VOCABULARIES = {
     ),
     "samples": Vocabulary(
         rf"(?:{_MEMBER})(?<!run)(?:[ _]?(?:id|no|number))?|number",
-        rf"{_START}(?:{_MEMBER}|[mes])(?:[ _]?(?:id|no|number))?{_APART}\d+(?![^\W_])",
+        rf"{WORD_START}(?:{_MEMBER}|[mes])(?:[ _]?(?:id|no|number))?{_APART}\d+(?![^\W_])",
         r"(?<![\dpq])\d+(?![^\W_])",
         _MEMBER,
         r"control|ctrl|cf|det(?:erministic)?|hres",

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from dne_pypsa.errors import InputError
-from dne_pypsa.results.plots.style import axis, label, line_style, mode, new_figure, thinned
+from dne_pypsa.results.plots.style import label, line_style, mode, new_figure, spans, thinned
 
 if TYPE_CHECKING:
     from plotly.graph_objects import Figure
@@ -23,19 +23,17 @@ def busy_storage(result: Any, power: pd.DataFrame) -> pd.Index:
     return names[peaks > max(_IDLE, _SLIGHT * peaks.max())]
 
 
-def storage_plot(levels: Mapping[str, pd.DataFrame], busy: pd.Index) -> "Figure":
+def storage_plot(result: Any, levels: Mapping[str, pd.DataFrame]) -> "Figure":
     """A panel for each of the storage units whose level moves most, and a line for each frame."""
     levels = {name: each for name, each in levels.items() if each.size}
     if not levels:
         raise InputError("The result has no corrective storage.")
+    busy = result._busy_storage
     last = [*levels.values()][-1]
     moved = (last[busy] if len(busy) else last).diff().abs().sum()
     busiest = moved.nlargest(_MOST_UNITS).index
-    chosen = (
-        f": the {len(busiest)} busiest of {last.shape[1]} units"
-        if len(busiest) < last.shape[1]
-        else ""
-    )
+    which = "the busiest" if len(busiest) == 1 else f"the {len(busiest)} busiest"
+    chosen = f": {which} of {last.shape[1]} units" * (len(busiest) < last.shape[1])
     figure = new_figure(
         "",
         150 + 130 * len(busiest),
@@ -45,10 +43,11 @@ def storage_plot(levels: Mapping[str, pd.DataFrame], busy: pd.Index) -> "Figure"
         vertical_spacing=0.3 / len(busiest),
     )
     for at, (name, full) in enumerate(reversed(levels.items())):
-        frame, remark = thinned(full[busiest])
+        frame, remark = thinned(full[busiest].round(6))  # or the axis would show rounding
+        _, ends = spans(result.periods["hours"], frame.index)
         for row, unit in enumerate(busiest, 1):
             figure.add_scatter(
-                x=axis(frame.index),
+                x=ends,
                 y=frame[unit],
                 name=name,
                 mode=mode(frame),

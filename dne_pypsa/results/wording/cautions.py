@@ -103,7 +103,10 @@ def of_comparison(comparison: Comparison) -> list[str]:
         text if len(names) == len(comparison.studies) else f"With {joined(names)}: {text}"
         for text, names in owners.items()
     ]
-    widest = max(comparison._all, key=lambda each: each.summary.get("highest_voltage", 0))
+    named = comparison._named()
+    widest = max(named, key=lambda name: named[name].summary.get("highest_voltage", 0))
+    runs_differ = len({each.settings.get("ac") for each in comparison._all}) > 1
+    found += [f"With {widest}: " * runs_differ + each for each in unbounded(named[widest].ac)]
     of_any = (each for study in comparison._all for each in study.assumptions)
     left_out = [each for each in of_any if isinstance(each, Proviso)]
-    return [*found, *dict.fromkeys([*provisos(widest), *left_out])]
+    return [*found, *dict.fromkeys([*left_out, *made_up(named[widest].assumptions)])]

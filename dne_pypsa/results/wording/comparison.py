@@ -17,7 +17,7 @@ from dne_pypsa.results.wording.cautions import (
     cuts_for_free,
     is_unpriced,
 )
-from dne_pypsa.results.wording.security import held, security
+from dne_pypsa.results.wording.security import held, scope, security
 
 _PRICES = ("curtailment_price", "unserved_price")
 _ALIKE = {
@@ -83,9 +83,19 @@ def comparison_answer(comparison: Comparison) -> list[str]:
     lost, whole = study.summary[["curtailed_mwh", "available_mwh"]]
     beaten = lost - ranking["curtailed_mwh"].min() > WORTH_A_WORD * whole + 1e-6
     explains = cuts_for_free(study, lost, whole) or (beaten and is_unpriced(study))
-    sentences = [security(study, setting), verdict, *held(study)]
-    sentences += [*_left_behind(comparison), *_emissions(study)]
+    whose = "Its" if len(comparison.studies) > 1 else "The"
+    proof = " ".join([security(study, setting), *_other_scopes(comparison, study)])
+    sentences = [proof, verdict, *held(study, whose), *_emissions(study), *_left_behind(comparison)]
     return sentences + [UNPRICED] * bool(explains)
+
+
+def _other_scopes(comparison: Comparison, leader: Study) -> list[str]:
+    """The cheapest run is often the one that was checked least."""
+    owners: dict[str, list[str]] = {}
+    for name, study in comparison._named().items():
+        if not study._knows_outcome and scope(study) != scope(leader):
+            owners.setdefault(scope(study), []).append(name)
+    return [f"With {joined(names)}, that differs. {text}" for text, names in owners.items()]
 
 
 def _left_behind(comparison: Comparison) -> list[str]:

@@ -30,7 +30,7 @@ def connection_answer(quote: Connection) -> list[str]:
         proven = [security(largest, " and the largest size"), *held(largest)]
     return [
         f"In {span}, the new unit loses {joined(losses)}."
-        + f" Only voltage causes that, most of all at '{voltage}'." * bool(voltage),
+        + f" Voltage is always what stops it first, most of all at '{voltage}'." * bool(voltage),
         f"{quote._request} Without it, the others lose {without}.",
         " ".join(proven),
         f"{_control(quote)} {_limited(quote, hours)}",

@@ -32,10 +32,10 @@ def hosting_answer(hosting: Hosting) -> list[str]:
     export, import_ = (_spread(hosting, values) for _, values in firm.items())
     voltage = only_voltage(hosting.binding, "periods")
     endless = np.isinf(firm).any(axis=1).sum()
-    but = f" That leaves out {endless:,} with no limit." * int(0 < endless < len(firm))
+    but = f" Those ranges leave out {endless:,} with no limit." * int(0 < endless < len(firm))
     return [
         f"{when}, {who} room to export {export}, and to import {import_}.{but}"
-        + f" Only voltage limits that, most often at '{voltage}'." * bool(voltage),
+        + f" Voltage is always what ends it first, most often at '{voltage}'." * bool(voltage),
         in_real_time(hosting, hosting.settings["verdict"]),
         *_of_sizes(hosting),
         "Each room is for one newcomer alone, which is last in the queue and is controlled in real "

@@ -4,14 +4,14 @@ import pandas as pd
 
 from dne_pypsa.errors import counted, joined, listing, moment
 from dne_pypsa.limits.methods import METHODS
-from dne_pypsa.model import Constraint, held_text
+from dne_pypsa.model import NO_RATING, Constraint, held_text
 from dne_pypsa.results.fields import INSIDE, Dispatch, Study
 from dne_pypsa.results.hosting import Hosting
 from dne_pypsa.results.schedule import Schedule
 from dne_pypsa.results.summaries import envelopes_of
 from dne_pypsa.results.wording.cautions import why_held
 from dne_pypsa.results.wording.owners import has_plants, periods_beyond
-from dne_pypsa.verification.ac import NO_BAND
+from dne_pypsa.verification.ac import ANYWAY, NO_BAND
 
 _AC_CHECK = "The AC check of the intact grid, which is no proof,"
 _NO_CONSTRAINT = (Constraint.CAPACITY, Constraint.UNKNOWN, "method")
@@ -21,24 +21,26 @@ def _outages(result: Dispatch | Schedule | Study | Hosting) -> str:
     """Those that are covered, in words. It is empty if there are none."""
     count = result.settings.get("outage_count")
     if count is None:  # before format 12
-        return "outages that do not split the grid" * bool(result.settings["branch_outages"])
-    return counted(count, "outage") if count else ""
+        return "branch outages that do not split the grid" * bool(result.settings["branch_outages"])
+    return counted(count, "branch outage") if count else ""
 
 
 def scope(result: Dispatch | Schedule | Study | Hosting) -> str:
     """What was checked, and what was not."""
     settings = result.settings
-    checked = ["ratings"]
+    checked: list[str] = []
     unchecked: list[str] = []
+    (unchecked if NO_RATING in result.assumptions else checked).append("ratings")
     outages = _outages(result)
-    (checked if outages else unchecked).append(outages or "outages")
+    checked += [outages] * bool(outages)
+    unchecked.append("other outages" if outages else "outages")
     has_voltages = settings.get("ac") and NO_BAND not in result.assumptions
     (checked if has_voltages else unchecked).append("voltages")
     uncontrolled = settings.get("uncontrolled")
     if uncontrolled:
         checked.append(f"the errors of {listing(uncontrolled, 3)}")
-    unchecked.append("errors in any other load" if uncontrolled else "errors in the load")
-    return f"Checked: {joined(checked)}. Not checked: {joined(unchecked)}."
+    unchecked.append("errors in anything else" if uncontrolled else "errors in the load")
+    return f"Checked: {joined(checked or ['the balance'])}. Not checked: {joined(unchecked)}."
 
 
 def only_voltage(causes: pd.DataFrame, weight: str) -> str:
@@ -62,6 +64,8 @@ def security(result: Dispatch | Schedule | Study, setting: str = "") -> str:
         return _in_order(result, stops, *_of_one_period(result))
     method = result.settings["method"]
     count = result.summary["periods"]
+    if result.settings.get("real_time"):
+        return f"All output is controlled in real time, so no limits are issued. {scope(result)}"
     if METHODS[method].foresee:
         return (
             f"Method '{method}' knows the outcome of {counted(count, 'period')} beforehand. It is "
@@ -77,7 +81,7 @@ def _in_order(
 ) -> str:
     """Where only voltage narrows the limits, the AC check matters more than the DC proof."""
     bus = only_voltage(stops, "periods")
-    lead = f"Only voltage narrows the limits, most often at '{bus}'."
+    lead = f"Voltage is always what stops a limit first, most often at '{bus}'."
     sentences = [lead, ac_check, proof] if bus else [proof, ac_check]
     return " ".join(filter(None, [*sentences, scope(result)]))
 
@@ -91,7 +95,7 @@ def _of_one_period(result: Dispatch) -> tuple[str, str]:
     if "verified" in result.summary:
         does = "confirms" if result.summary["verified"] else "could not confirm"
         proof += f" The independent verifier {does} these limits."
-    return proof, "" if result.ac.empty else f"{_AC_CHECK} passes."
+    return proof, "" if result.ac.empty else f"{_AC_CHECK} passes{_anyway(result)}."
 
 
 def _of_periods(result: Schedule | Study, setting: str) -> tuple[str, str]:
@@ -111,24 +115,29 @@ def _of_periods(result: Schedule | Study, setting: str) -> tuple[str, str]:
     if "ac_passed_periods" not in summary:
         return proof, ""
     passed = summary["ac_passed_periods"]
-    return proof, (
-        f"{_AC_CHECK} passes in {'only ' * int(passed < secure)}{counted(passed, 'period')}; it "
-        f"found voltages from {summary['lowest_voltage']:.3f} to {summary['highest_voltage']:.3f} "
-        "per unit."
+    periods = f"{'only ' * int(passed < secure)}{counted(passed, 'period')}"
+    span = f"{summary['lowest_voltage']:.3f} to {summary['highest_voltage']:.3f} per unit"
+    return (
+        proof,
+        f"{_AC_CHECK} passes in {periods}{_anyway(result)}; it found voltages from {span}.",
     )
 
 
-def held(study: Study) -> list[str]:
+def _anyway(result: Dispatch | Schedule | Study) -> str:
+    return ", but for violations that exist anyway" * bool((result.ac["verdict"] == ANYWAY).any())
+
+
+def held(study: Study, whose: str = "The") -> list[str]:
     """In how many periods the proof applied to what really happened."""
     periods = study.periods
     count = len(periods)
     has_limits = periods["status"] != "emergency"
-    if study._knows_outcome or not has_limits.any():
+    if study._knows_outcome or study.settings.get("real_time") or not has_limits.any():
         return []
     is_short = has_limits & ~periods["guaranteed"].astype(bool)
     kept = int((has_limits & ~is_short).sum())
     if kept == count:
-        return [f"The limits held in {'every' if count > 1 else 'the'} period."]
+        return [f"{whose} limits held in {'every' if count > 1 else 'the'} period."]
     causes = {
         "a unit fell below its lower limit": is_short.any(),
         "an uncontrolled one left its range": periods_beyond(study) > 0,
@@ -136,8 +145,8 @@ def held(study: Study) -> list[str]:
     }
     why = ", or ".join(cause for cause, applies in causes.items() if applies)
     return [
-        f"The limits held in {kept:,} of {counted(count, 'period')} ({100 * kept / count:.1f} %). "
-        f"In the rest {why}, so no proof applied."
+        f"{whose} limits held in {kept:,} of {counted(count, 'period')} "
+        f"({100 * kept / count:.1f} %). In the rest {why}, so no proof applied."
     ]
 
 

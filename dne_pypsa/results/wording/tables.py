@@ -15,7 +15,7 @@ from dne_pypsa.results.summaries import envelopes_of
 _ROWS = {
     "total_cost": "Total cost",
     "cost": "Of that, generation",
-    "adjusted_cost": "With stored energy and caps",
+    "adjusted_cost": "Adjusted for storage and caps",
     "emissions_t": "Emissions, t",
     "moved_mw": "Base points moved, most MW",
     "curtailed_mwh": "Curtailed, {}",
@@ -50,12 +50,11 @@ def summary_table(comparison: Comparison) -> pd.DataFrame:
     summary = comparison._shown().dropna(axis=1, how="all")
     rows = {}
     measure = Measure.of(next(iter(comparison.studies.values())))
-    if summary["cost"].round().equals(summary["total_cost"].round()):
-        summary = summary.drop(columns="cost")
-    if "adjusted_cost" in summary and summary["adjusted_cost"].round().equals(
-        summary["total_cost"].round()
-    ):
-        summary = summary.drop(columns="adjusted_cost")
+    for field in summary.columns.intersection(["cost", "adjusted_cost"]):
+        if summary[field].round().equals(summary["total_cost"].round()):
+            summary = summary.drop(columns=field)
+    if len(summary) == 1:  # it only serves to rank runs
+        summary = summary.drop(columns="adjusted_cost", errors="ignore")
     for field, label in _ROWS.items():
         if field in summary and (field in _ALWAYS or (summary[field].abs() > _NOTHING).any()):
             values = summary[field] * (

@@ -59,9 +59,8 @@ def missed_levels(system: System, step: int, after: State) -> list[Incident]:
         if misses_level[at]:
             text = f"The storage '{name}' cannot reach {due[at]:,.6g} MWh, and holds {holds}."
         elif misses_cycle[at]:
-            text = (
-                f"The cyclic storage '{name}' ends with {holds}, and began with {first[at]:,.6g}."
-            )
+            began = f"{first[at]:,.6g} MWh"
+            text = f"The cyclic storage '{name}' ends with {holds}, and began with {began}."
         else:
             text = (
                 f"The storage '{name}' holds {holds}, so it cannot keep to {allowed[at]:,.6g} MW."

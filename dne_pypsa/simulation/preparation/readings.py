@@ -139,6 +139,6 @@ def _doubt(
     if not reasons:
         return ""
     return (
-        f"The first period is advisory, because {joined(reasons)}. Give a state (--state) that was "
-        "measured within the last period, or previous and state_of_charge."
+        f"No limit is more than advisory, because {joined(reasons)}. Give a state (--state) that "
+        "was measured within the last period, or previous and state_of_charge."
     )

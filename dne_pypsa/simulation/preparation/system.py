@@ -12,7 +12,7 @@ from dne_pypsa.errors import Faults, InputError, suggestion, warn
 from dne_pypsa.history.clock import is_twice, zoned
 from dne_pypsa.history.files.state import no_readings
 from dne_pypsa.history.files.zones import snapshot_zone
-from dne_pypsa.model import Box, System, with_groups, with_interfaces, with_outages
+from dne_pypsa.model import NO_RATING, Box, System, with_groups, with_interfaces, with_outages
 from dne_pypsa.options import Options
 from dne_pypsa.simulation.preparation.state import with_given_state
 
@@ -54,7 +54,9 @@ def load_system(
     if options.voltage_band:
         lowest, highest = (np.full(len(system.grid.buses), end) for end in options.voltage_band)
         system = replace(system, band=Box(lowest, highest))
-    return replace(system, strict_ramps=options.strict_ramps)
+    is_unrated = bool(system.rating.size) and np.isinf(system.rating).all()
+    assumptions = (*system.assumptions, *[NO_RATING] * int(is_unrated))
+    return replace(system, strict_ramps=options.strict_ramps, assumptions=assumptions)
 
 
 def _on_its_clock(system: System) -> System:

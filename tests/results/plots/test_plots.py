@@ -41,3 +41,10 @@ def test_a_limit_is_level_through_its_period_and_breaks_at_a_gap():
     corners = [(x.hour, round(y)) for x, y in zip(band.x, band.y, strict=True) if y]
     assert corners == [(0, 20), (1, 20), (1, 30), (2, 30), (3, 40), (4, 40)]
     assert list(band.y).count(None) == 2
+
+
+def test_a_level_is_drawn_at_the_end_of_its_period():
+    network = two_buses(snapshots=2)
+    network.add("Store", "B", bus="town", e_nom=10, e_initial=10)
+    schedule = dne.schedule(network, history_of({"W": [0]}), corrective={"B": 10})
+    assert [each.hour for each in schedule.plot_storage().data[0].x] == [1, 2]

@@ -9,6 +9,7 @@ from grids import history_of, observed_of, two_buses
 from storing import STORED
 
 import dne_pypsa as dne
+from dne_pypsa.results.report import render
 from dne_pypsa.results.storing import all_results
 
 UNPRICED = "Curtailment has no price"
@@ -132,7 +133,7 @@ def test_the_first_line_says_what_was_not_checked():
     plain = repr(dne.schedule(network, history)).splitlines()[0]
     assert plain.endswith("ratings. Not checked: outages, voltages and errors in the load.")
     careful = repr(dne.schedule(network, history, branch_outages="all")).splitlines()[0]
-    assert careful.endswith("ratings and 2 outages. Not checked: voltages and errors in the load.")
+    assert careful.count("ratings and 2 branch outages. Not checked: other outages, voltages")
 
 
 def test_where_only_voltage_limits_it_comes_first():
@@ -142,7 +143,9 @@ def test_where_only_voltage_limits_it_comes_first():
     network.generators.loc["G", "control"] = "Slack"
     options = {"method": "pro-rata", "ac": True}
     tight = repr(dne.dispatch(network, history, voltage_band=(0.9, 1.03), **options))
-    assert tight.startswith("Only voltage narrows the limits, most often at 'farm'. The AC check")
+    assert tight.startswith(
+        "Voltage is always what stops a limit first, most often at 'farm'. The AC"
+    )
     assert "Checked: ratings and voltages." in tight
     wide = repr(dne.dispatch(network, history, voltage_band=(0.9, 1.1), **options))
     assert wide.startswith("The limits of method")
@@ -164,3 +167,23 @@ def test_made_up_errors_are_said_to_depend_on_the_seed():
     case = dne.make_case(network, 0.1, ["W"])
     assert "seed" in repr(dne.simulate(network, case.history, case.observed))
     assert "seed" not in repr(dne.simulate(*data(25, 30)))
+
+
+def test_ratings_are_not_called_checked_where_there_are_none():
+    network, history, _ = data(float("inf"), 30)
+    assert "Checked: the balance. Not checked: ratings," in repr(dne.dispatch(network, history))
+
+
+def test_runs_that_were_checked_otherwise_say_so():
+    network, history, observed = data(25, 30)
+    network.add("Line", "twin", bus0="farm", bus1="town", x=0.1, s_nom=25)
+    runs = dne.sweep(network, history, observed, "branch_outages", [None, "all"], method="cost")
+    first = repr(runs).splitlines()[0]
+    assert "With branch_outages = all, that differs. Checked: ratings and 2 branch" in first
+
+
+def test_a_study_of_a_quote_in_real_time_can_be_shown():
+    network, _, observed = data(25, 20)
+    study = dne.connect(network, None, observed, "farm", 25, "W")[25]
+    assert repr(study).startswith("All output is controlled in real time")
+    assert "curtails 10.0 of 60.0 MWh" in render(study, "title")
