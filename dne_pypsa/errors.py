@@ -4,7 +4,7 @@ import difflib
 import importlib.util
 import inspect
 import warnings
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from contextvars import ContextVar
 from datetime import date
@@ -119,6 +119,11 @@ def listing(names: Iterable[object], most: int = 8) -> str:
     quoted = [f"'{name}'" for name in names]
     rest = f" and {len(quoted) - most} more" if len(quoted) > most else ""
     return ", ".join(quoted[:most]) + rest
+
+
+def subject(noun: str, plural: str, names: Collection[object]) -> str:
+    """The start of a sentence about them, which goes on in the singular."""
+    return f"{f'Each of the {plural}' if len(names) > 1 else f'The {noun}'} {listing(names, 3)}"
 
 
 def joined(words: Iterable[str]) -> str:

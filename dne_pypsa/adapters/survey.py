@@ -11,7 +11,7 @@ import pandas as pd
 from dne_pypsa.adapters import networks
 from dne_pypsa.adapters.pandapower.tables import Elements
 from dne_pypsa.adapters.pypsa.tables import Reader, Table
-from dne_pypsa.errors import Faults, listing
+from dne_pypsa.errors import Faults, subject
 from dne_pypsa.history.cleaning import FAR_BEYOND, rounding
 from dne_pypsa.keywords import Profiles
 from dne_pypsa.model import Proviso
@@ -103,15 +103,16 @@ def doubts(
         return
     if len(loads):
         yield Proviso(
-            f"The load {listing(loads, 3)} has no profile, and draws the same in every period. If "
-            "that is its peak, there is less room for export than this says."
+            f"{subject('load', 'loads', loads)} has no profile, and draws the same in every "
+            "period. If that is its peak, there is less room for export than this says."
         )
     unknown = (name for name in plants if name not in known)
     plants = [name for name in unknown if says_wind_or_solar(f"{name} {kinds.get(name, '')}")]
     if plants:
         yield Proviso(
-            f"The plant {listing(plants, 3)} has no profile and no observed output, and gives the "
-            "same by day and night. The room may be too large either way. Give it in observed."
+            f"{subject('plant', 'plants', plants)} has no profile and no observed output, and "
+            "gives the same by day and night. The room may be too large either way. Give it in "
+            "observed."
         )
 
 
@@ -135,8 +136,9 @@ def _scaled(elements: Elements, table: str, known: Collection[str]) -> Iterator[
     if is_scaled.any():
         ends = np.unique(np.sort(scaling[is_scaled])[[0, -1]])
         factors = " to ".join(f"{each:g}" for each in ends)
+        noun = "load" if table == "load" else "plant"
         yield Proviso(
-            f"The {'load' if table == 'load' else 'plant'} {listing(names[is_scaled], 3)} is "
+            f"{subject(noun, f'{noun}s', names[is_scaled])} is "
             f"scaled by {factors}, with any profile that it has. For metered MW, set "
             f"net.{table}.scaling to 1."
         )

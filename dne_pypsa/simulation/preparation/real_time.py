@@ -11,7 +11,7 @@ import pandas as pd
 from dne_pypsa.adapters import networks, survey
 from dne_pypsa.adapters.new_unit import NewUnit, with_new_units
 from dne_pypsa.adapters.pypsa.time import positions
-from dne_pypsa.errors import Faults, InputError, listing, suggestion, warn
+from dne_pypsa.errors import Faults, InputError, listing, subject, suggestion, warn
 from dne_pypsa.history.cleaning import FAR_BEYOND, by_snapshot, clean_given
 from dne_pypsa.history.files.zones import snapshot_zone
 from dne_pypsa.history.history import checked_frame
@@ -210,14 +210,14 @@ def _unbounded(system: System, toolkit: Toolkit | None) -> Iterator[str]:
         yield Proviso("Extendable assets stand at their existing capacity, as none is solved.")
     is_unrated = np.isinf(system.rating).any(0)
     if is_unrated.any():
-        names = listing(np.array(system.grid.branches)[is_unrated], 3)
-        yield Proviso(f"The branch {names} has no rating, so it limits nothing here.")
+        branches = subject("branch", "branches", np.array(system.grid.branches)[is_unrated])
+        yield Proviso(f"{branches} has no rating, so it limits nothing here.")
     yield from map(Proviso, unchecked_voltages(system, toolkit, even_unbanded=True))
     is_free = ~np.isfinite(system.band.sides).reshape(2, -1).any(0)
     is_free &= ~np.char.endswith(np.array(system.grid.buses), ":star")
     if toolkit and is_free.any() and np.isfinite(system.band.sides).any():
-        names = listing(np.array(system.grid.buses)[is_free], 3)
-        yield Proviso(f"The bus {names} has no voltage band, so its voltage limits nothing here.")
+        buses = subject("bus", "buses", np.array(system.grid.buses)[is_free])
+        yield Proviso(f"{buses} has no voltage band, so its voltage limits nothing here.")
 
 
 def _idle_storage(system: System) -> Iterator[str]:
