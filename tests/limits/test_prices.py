@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from generated import seeds
-from grids import random_grid
+from grids import history_of, observed_of, random_grid, two_buses
 
 import dne_pypsa as dne
 from dne_pypsa.limits.operation import Operator
@@ -61,3 +61,24 @@ def test_hindsight_has_the_prices_of_optimize():
     theirs = network.buses_t.marginal_price.iloc[0]
     assert theirs.round(1).nunique() > 3
     assert dict(study.prices.iloc[0]) == pytest.approx(dict(theirs), abs=1e-2)
+
+
+def test_remote_outages_add_no_rows(monkeypatch):
+    """The tie is full after each outage of a far ring. On a large grid, a row for each would fill
+    the memory."""
+    network = two_buses(rating=15)
+    ring = ["town", *(f"far {at}" for at in range(9))]
+    network.add("Bus", ring[1:])
+    network.add("Line", ring, bus0=ring, bus1=[*ring[1:], "town"], x=0.1, s_nom=50)
+    counts = []
+    bus_factors = FlowLimits.bus_factors
+
+    def counting(self, rows):
+        counts.append(len(rows))
+        return bus_factors(self, rows)
+
+    monkeypatch.setattr(FlowLimits, "bus_factors", counting)
+    data = history_of({"W": [0, 0]}), observed_of(network, W=[20])
+    study = dne.simulate(network, *data, method="hindsight", branch_outages=ring)
+    assert list(study.prices.iloc[0][["farm", "town", "far 4"]]) == pytest.approx([0, 10, 10])
+    assert counts == [1]

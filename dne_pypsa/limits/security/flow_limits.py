@@ -14,6 +14,8 @@ _DENSE_ENTRIES = 1_000_000  # above this a sparse solve beats a dense product
 _CHUNK = 2_000_000  # entries in a product that is taken at once: 16 MB
 # Rows added for one solve. More would mostly be cured by the worst ones, and slow every solve.
 BATCH = 50
+# Of a lost branch's flow. If another takes on less, its shift factors change by less than that too.
+_REMOTE = 1e-6
 Found = tuple[Array, Array]  # rows, and the MW by which each is broken
 
 
@@ -204,14 +206,20 @@ class FlowLimits:
         return [*self.screens(flows, swing)][-1]
 
     def tight(self, flows: Array, within: float) -> Array:
-        """The rows that `flows` break, or come `within` so many MW of breaking."""
+        """The rows that `flows` break, or come `within` so many MW of breaking.
+
+        A full branch is just as full after each of thousands of remote outages. Its intact row
+        stands for all of those.
+        """
         if not self._outages:
             return np.flatnonzero((flows[:, None] * [1, -1]).ravel() > self._intact_limits - within)
         lowered = copy.copy(self)
         lowered._intact_limits = self._intact_limits - within
         lowered._emergency = self._emergency - within
         lowered._raised_limits = self._raised_limits - within
-        return np.unique(lowered.all_overloads(flows)[0])
+        rows = lowered.all_overloads(flows)[0]
+        is_remote = abs(self.shares(rows)) < _REMOTE
+        return np.unique(np.where(is_remote, rows % (2 * self._count), rows))
 
     def may_overload(self, outputs: Array) -> Array:
         """For each row of outputs; one product clears most of them at once."""
