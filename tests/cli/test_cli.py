@@ -171,7 +171,9 @@ def test_the_report_works_offline(run, tmp_path, files):
             page.get_by_role("cell", name=name).click()
             assert title.text_content() == name
         drawn = page.evaluate("document.querySelector('#unit > div').data.map(each => each.y)")
-        assert drawn[1:] == [pytest.approx(each, abs=0.01) for each in ([20] * 3, [21, 20, 29])]
+        band, available = (each[:6] for each in drawn)  # each period has a start and an end
+        assert band == pytest.approx([20] * 6, abs=0.01)
+        assert available == pytest.approx([21, 21, 20, 20, 29, 29], abs=0.01)
         assert page.locator("#units b").count() == 0
 
 
